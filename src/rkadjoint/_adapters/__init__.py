@@ -1,0 +1,1 @@
+"""What the core asks of an AD framework, and how it finds one."""

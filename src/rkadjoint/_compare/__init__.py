@@ -1,0 +1,1 @@
+"""Comparing backends and modes on one model, from Python and from the shell."""

@@ -1,0 +1,60 @@
+"""Step-size controllers: how an error estimate is measured, and what it does to the next step."""
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any
+
+from rkadjoint._typing import Array, Namespace, Scalar
+
+SAFETY = 0.9
+SMALLEST_FACTOR = 0.2
+
+
+def rms(xp: Namespace, vector: Array) -> Array:
+    return xp.linalg.vector_norm(vector) / sqrt(vector.shape[0])
+
+
+@dataclass(frozen=True)
+class ProportionalIntegral:
+    """The controller of Hairer and Wanner (IV.2), on the root-mean-square error."""
+
+    LARGEST_FACTOR = 10.0
+
+    def step_factor(
+        self, xp: Namespace, error: Scalar, previous_error: Scalar, order: int, error_order: int
+    ) -> Scalar:
+        memory = 0.2 / (error_order + 1)
+        gain = 1 / (error_order + 1) - 0.75 * memory
+        history = xp.where(error > 1, 1.0, xp.maximum(previous_error, 1e-4) ** memory)
+        factor = xp.maximum(SAFETY * history * error**-gain, SMALLEST_FACTOR)
+        return xp.minimum(factor, xp.where(previous_error > 1, 1.0, self.LARGEST_FACTOR))
+
+
+@dataclass(frozen=True)
+class Odeint:
+    """The controller of Boost.odeint, on the largest error."""
+
+    def step_factor(
+        self, xp: Namespace, error: Scalar, previous_error: Scalar, order: int, error_order: int
+    ) -> Scalar:
+        shrink = xp.maximum(SAFETY * error ** (-1 / max(error_order - 1, 1)), SMALLEST_FACTOR)
+        grow = SAFETY * xp.maximum(error, 5.0**-order) ** (-1 / order)
+        return xp.where(error > 1, shrink, xp.where(error < 0.5, grow, 1.0))
+
+
+_BY_NAME = {"pi": ProportionalIntegral(), "odeint": Odeint()}
+
+
+def find_controller(controller: object) -> Any:
+    if isinstance(controller, str):
+        if controller.lower() not in _BY_NAME:
+            raise ValueError(
+                f"controller is {controller!r}, which is unknown. Give 'pi' or 'odeint'."
+            )
+        return _BY_NAME[controller.lower()]
+    if not callable(getattr(controller, "step_factor", None)):
+        raise TypeError(
+            f"controller is {controller!r}. Give 'pi', 'odeint', or an object with a method "
+            "step_factor(xp, error, previous_error, order, error_order)."
+        )
+    return controller

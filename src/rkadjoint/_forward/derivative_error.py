@@ -1,0 +1,125 @@
+"""Error control for derivatives.
+
+A step's error estimate is a function of the state and the parameters, as its result is. Pulling
+one cotangent back through both gives the derivative of the step and the error of that derivative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rkadjoint._forward.error import steering_part, worst_estimate
+from rkadjoint._methods.scheme import scheme_of
+from rkadjoint._methods.step import Stages, step_adjoint
+from rkadjoint._problem import Problem, add, replaced, selected
+from rkadjoint._typing import Array, Arrays, Scalar
+
+CHECK_INTERVAL = 8
+"""Trial steps between looks for components at rest, while nothing suggests any."""
+DEFAULT_TOLERANCE = 1e-6
+"""The tightest that the default control holds derivatives to."""
+
+
+class Watch(NamedTuple):
+    """What the default control remembers between trial steps."""
+
+    wait: Scalar = 0
+    binding: Scalar = False
+
+
+def with_derivative_error(
+    problem: Problem, times: Array, h: Scalar, stages: Stages, error: Scalar, watch: Watch
+) -> tuple[Scalar, Watch]:
+    """The larger of the state's `error` and that of the derivatives."""
+    control, scalars, rtol = problem.control, problem.control.scalars, problem.settings.rtol
+    if problem.options.error_control == "sensitivity":
+        return scalars.maximum(error, _error(problem, times, h, stages, None, rtol)), watch
+
+    def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
+        unseen = _unseen_components(problem, h, stages, watch.binding)
+        tolerance = scalars.maximum(rtol, DEFAULT_TOLERANCE)
+        derivative_error = control.rarely(
+            control.flag(control.xp.any(unseen)),
+            lambda _: _error(problem, times, h, stages, unseen, tolerance),
+            0.0 * error,
+        )
+        wait = scalars.where(derivative_error > 0, 0, CHECK_INTERVAL)
+        return scalars.maximum(error, derivative_error), Watch(wait, derivative_error > error)
+
+    # An error far below the tolerance is about to let the step grow as fast as it can.
+    due = ((watch.wait <= 0) | (error < 1e-3)) & (error <= 1)
+    return control.rarely(due, look, (error, Watch(watch.wait - 1, watch.binding)))
+
+
+def _unseen_components(problem: Problem, h: Scalar, stages: Stages, binding: Scalar) -> Array:
+    """The components that move too little for their error to say anything about the step."""
+    xp, span = problem.control.xp, problem.timeline.span
+    slopes = steering_part(problem, stages.slopes.stacked(xp))
+    size = xp.abs(steering_part(problem, stages.states.get(0)))
+    spread = xp.max(xp.abs(slopes - slopes[0, ...]), axis=0)
+    straight = spread * span * (span / abs(h)) <= problem.atol + problem.settings.rtol * size
+    slow = xp.max(xp.abs(slopes), axis=0) * span <= 1e-4 * (1 + size)
+    roughness = steering_part(problem, stages.slopes.combine(problem.scheme.errors, 0, 1.0, None))
+    unresolved = xp.abs(roughness) >= problem.control.scalars.where(binding, 0.0, 1e-3) * spread
+    return straight | (slow & unresolved)
+
+
+def _error(
+    problem: Problem, times: Array, h: Scalar, stages: Stages, among: Array | None, rtol: Scalar
+) -> Scalar:
+    """The error of the step's derivatives over their tolerance, for the components `among`."""
+    control, xp, scalars = problem.control, problem.control.xp, problem.control.scalars
+    atol = control.scalar(control.host.min(problem.host_atol))
+    # A step's derivative by a parameter shrinks with the step; the sum over the steps does not.
+    accumulation = scalars.maximum(1.0, 0.01 * problem.timeline.span / abs(h))
+    ratios = control.zeros((len(problem.scheme.errors.terms),), control.real_dtype)
+    for position, bar in enumerate(_pull_step_and_errors(problem, times, h, stages, among)):
+        if bar is None or 0 in bar.shape:
+            continue
+        sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
+        sizes = xp.max(xp.where(xp.isfinite(sizes), sizes, xp.zeros_like(sizes)), axis=1)
+        sizes = xp.astype(sizes, control.real_dtype)
+        scale = atol + rtol * sizes[0] * (accumulation if position else 1.0)
+        ratios = xp.maximum(ratios, sizes[1:] / scale)
+    error = control.scalar(worst_estimate(xp, problem.scheme.estimators, lambda row: ratios[row]))
+    # Better an unresolved derivative at a singularity than a failed solve.
+    return scalars.where(abs(h) > 64 * problem.timeline.smallest_step(times[0]), error, 0.0 * error)
+
+
+def _pull_step_and_errors(
+    problem: Problem, times: Array, h: Scalar, stages: Stages, among: Array | None
+) -> Arrays:
+    """Cotangents of the state and each parameter: in lane 0 of the step, then of its errors."""
+    control, adapter, ode = problem.control.compact(), problem.adapter, problem.steering
+    xp, scheme = control.xp, scheme_of(problem.options.tableau, True)
+    params = problem.params[: ode.param_count]
+    wanted = tuple(i for i, p in enumerate(params) if adapter._is_inexact(p.dtype))
+    states = steering_part(problem, stages.states.stacked(xp))
+    stage_times = problem.on_device(times)
+
+    def pull_at(m: Scalar, slope_bar: Array, param_bars: Arrays) -> tuple[Array, Arrays]:
+        _, pullback = adapter.vjp(
+            lambda y, *chosen: ode.rhs(stage_times[m], y, *replaced(params, wanted, chosen)),
+            states[m, ...],
+            *selected(params, wanted),
+        )
+        state_bar, *bars = adapter.map_lanes(pullback, slope_bar)
+        state_bar = xp.zeros_like(slope_bar) if state_bar is None else state_bar
+        return state_bar, tuple(map(add, param_bars, bars))
+
+    seed = control.to_device(irregular(ode.size), control.dtype)
+    if among is not None:
+        seed = xp.where(among, seed, xp.zeros_like(seed))
+    lanes = 1 + len(scheme.errors.terms)
+    of_step = control.to_device(np.eye(lanes, 1), control.dtype)
+    of_errors = np.pad(scheme.errors.matrix, ((1, 0), (0, 0))).T[:, :, None]
+    direct = h * control.to_device(of_errors, control.dtype) * seed
+    zeros = tuple(control.zeros((lanes, *p.shape), p.dtype) for p in selected(params, wanted))
+    y_bar, _, param_bars = step_adjoint(control, scheme, pull_at, h, of_step * seed, direct, zeros)
+    return y_bar, *param_bars
+
+
+def irregular(size: int) -> Array:
+    """Numbers of size 1/2 to 1 and either sign, with no pattern that a model could cancel."""
+    spread = np.sin(np.arange(1.0, size + 1) ** 2)
+    return (np.sign(spread) + spread) / 2

@@ -1,0 +1,1 @@
+"""Runge-Kutta methods: their coefficients, one step, and the adjoint of that step."""

@@ -1,0 +1,1 @@
+"""The ways in which `sensitivities` can differentiate a set of objectives."""

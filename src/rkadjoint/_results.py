@@ -1,0 +1,125 @@
+"""What `solve` and `sensitivities` return or raise."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from rkadjoint._typing import Array
+
+
+class Status(IntEnum):
+    """How an integration ended."""
+
+    SUCCESS = 0
+    """It reached `t1`."""
+    TOO_MANY_STEPS = 1
+    """It used up `max_steps`."""
+    STEP_UNDERFLOW = 2
+    """The tolerance needs steps too small to change the time."""
+    NON_FINITE = 3
+    """The state or `f` became NaN or infinite."""
+    STIFF = 4
+    """It used up `max_steps` with steps limited by stability, not by accuracy."""
+    INVALID_INPUT = 5
+    """An argument that could not be checked beforehand, under `jit` or `vmap`, is invalid."""
+
+
+class SolverError(RuntimeError):
+    """An integration failed.
+
+    Attributes:
+        status: The cause.
+        t: The time that was reached.
+    """
+
+    def __init__(self, message: str, status: Status, t: float) -> None:
+        super().__init__(message)
+        self.status = status
+        self.t = t
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.status, self.t)
+
+
+class Stats(NamedTuple):
+    """The work of the forward pass.
+
+    Attributes:
+        accepted: Accepted steps.
+        rejected: Rejected steps.
+        f_evals: Evaluations of `f` for those steps and for the first-step estimate.
+    """
+
+    accepted: Any
+    rejected: Any
+    f_evals: Any
+
+
+class Solution:
+    """The result of `solve`. Under `jit` and `vmap`, the status and the counts are arrays.
+
+    Attributes:
+        y_final: The state at `t1`, or NaN if it was not reached.
+        ts: The times `t_eval`, or None.
+        ys: The states at `ts`, with time on the leading axis and NaN where not reached; or None.
+        stats: The counts `accepted`, `rejected` and `f_evals`.
+        status: A `Status`.
+    """
+
+    __slots__ = ("_grid", "stats", "status", "ts", "y_final", "ys")
+
+    def __init__(
+        self, y_final: Any, ts: Array | None, ys: Any, grid: Any, stats: Stats, status: Any
+    ) -> None:
+        self.y_final = y_final
+        self.ts = ts
+        self.ys = ys
+        self.stats = stats
+        self.status = status
+        self._grid = grid
+
+    @property
+    def grid(self) -> Array:
+        """The accepted step times, from `t0` on. Under `jit` and `vmap`, padded with `t1`."""
+        # Trimming the padding is put off, since it can cost more than a small solve.
+        if callable(self._grid):
+            self._grid = self._grid()
+        return self._grid
+
+    @property
+    def success(self) -> Any:
+        """Whether `t1` was reached."""
+        return self.status == Status.SUCCESS.value
+
+    def _fields(self) -> tuple[Any, ...]:
+        return self.y_final, self.ts, self.ys, self.grid, self.stats, self.status
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution, self._fields()
+
+    def __repr__(self) -> str:
+        return f"Solution(y_final={self.y_final!r}, status={self.status!r}, stats={self.stats!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities:
+    """The result of `sensitivities`. A derivative that `wrt` leaves out is None.
+
+    Attributes:
+        value: The objectives; with no cost, the final state.
+        d_y0: Their derivatives by the initial state, of shape `value.shape + y0.shape`.
+        d_params: Laid out like `params`, each leaf of shape `value.shape + leaf.shape`, and None
+            for a leaf that is not floating-point.
+        solution: The forward solution.
+        d_t0: Their derivatives by the initial time.
+        d_t1: Their derivatives by the final time.
+        d_t_eval: Their derivatives by the output times.
+    """
+
+    value: Any
+    d_y0: Any
+    d_params: Any
+    solution: Solution
+    d_t0: Any = None
+    d_t1: Any = None
+    d_t_eval: Any = None

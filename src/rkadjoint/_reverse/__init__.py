@@ -1,0 +1,1 @@
+"""The reverse sweep over a trajectory."""

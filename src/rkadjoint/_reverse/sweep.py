@@ -1,0 +1,170 @@
+"""The reverse sweep: the adjoint of each accepted step, from the last to the first."""
+
+from typing import Any, NamedTuple
+
+from rkadjoint._forward.integrate import Run
+from rkadjoint._forward.outputs import end_outputs_adjoint, step_outputs_adjoint
+from rkadjoint._forward.stepper import Step, Stepper, kernel_key
+from rkadjoint._methods.step import step_adjoint
+from rkadjoint._problem import Mask, Problem, add, selected
+from rkadjoint._progress import FINISHED, ProgressBar
+from rkadjoint._reverse.deferred import Deferral, Waiting, pays_to_defer
+from rkadjoint._reverse.jumps import cross_adjoint
+from rkadjoint._trajectory.keeper import Keeper, step_times
+from rkadjoint._typing import Array, Arrays, Scalar
+
+
+class Bars(NamedTuple):
+    """Cotangents of the state, the wanted parameters and the jump times. None is zero."""
+
+    y: Array
+    params: Arrays
+    jumps: Array | None
+
+
+class _Place(NamedTuple):
+    remaining: Scalar
+    trajectory: Any
+    bars: Bars
+    waiting: Waiting | None
+
+
+def sweep(
+    problem: Problem, keeper: Keeper, run: Run, output_bars: Array, wanted: Mask, jumps: bool
+) -> Bars:
+    """Pull `output_bars`, of shape `(outputs, size)` or `(outputs, lanes, size)`, to the start."""
+    return _Sweep(problem, keeper, run, output_bars, wanted).run(jumps)
+
+
+class _Sweep:
+    def __init__(
+        self, problem: Problem, keeper: Keeper, run: Run, output_bars: Array, wanted: Mask
+    ) -> None:
+        self.problem, self.control, self.keeper = problem, problem.control, keeper
+        self.forward, self.output_bars, self.wanted = run, output_bars, wanted
+        self.lanes = tuple(output_bars.shape[1:-1])
+        self.accepted = self.control.integer(run.report[1])
+        self.deferral = None
+        if pays_to_defer(problem, wanted, self.lanes[0] if self.lanes else 1):
+            self.deferral = Deferral(problem, wanted, self.lanes)
+        self.stepper = Stepper(problem, () if self.deferral else wanted)
+        key = kernel_key(problem, "adjoint", self.stepper.wanted)
+        self.fused_adjoint = self.control.fuse(key, self.adjoint)
+        self.bar = ProgressBar("reverse") if problem.options.progress else None
+
+    def run(self, jumps: bool) -> Bars:
+        problem, control = self.problem, self.control
+        start_bar, y_bar = end_outputs_adjoint(problem, self.output_bars)
+        param_bars = tuple(
+            control.zeros(self.lanes + param.shape, param.dtype) if control.fixed_shapes else None
+            for param in selected(problem.params, self.wanted)
+        )
+        jump_bars = None
+        if jumps:
+            jump_bars = control.zeros(self.lanes + problem.timeline.jumps.shape, control.real_dtype)
+        waiting = self.deferral.begin() if self.deferral else None
+        place = _Place(
+            self.accepted, self.forward.trajectory, Bars(y_bar, param_bars, jump_bars), waiting
+        )
+        body = self.reverse_chunk if self.deferral else self.reverse_step
+        bars = control.while_loop(lambda place: place.remaining > 0, body, place).bars
+        if self.bar:
+            control.notify(self.bar, FINISHED)
+        return bars._replace(y=add(bars.y, start_bar))
+
+    def reverse_chunk(self, place: _Place) -> _Place:
+        deferral = self.deferral
+        assert deferral is not None
+
+        def unfinished(place: Any) -> Scalar:
+            return (place.remaining > 0) & (place.waiting.count < deferral.capacity)
+
+        remaining, trajectory, bars, waiting = self.control.while_loop(
+            unfinished, self.reverse_step, place
+        )
+        assert waiting is not None
+        bars = bars._replace(params=tuple(map(add, bars.params, deferral.pull(waiting))))
+        return _Place(remaining, trajectory, bars, waiting._replace(count=0))
+
+    def reverse_step(self, place: _Place) -> _Place:
+        problem, n, bars, waiting = self.problem, place.remaining - 1, place.bars, place.waiting
+        s, s_next, times, h = step_times(problem, self.forward.grid, n)
+        trajectory, taken = self.recall(place.trajectory, n, times, h)
+
+        if problem.timeline.has_jumps:
+            bars = Bars(*cross_adjoint(problem, self.wanted, s_next, taken.y_next, *bars))
+        y_bar = direct_slope_bars = y_next_bar = None
+        if problem.output_count:
+            y_bar, direct_slope_bars, y_next_bar = step_outputs_adjoint(
+                problem, self.output_bars, s, s_next
+            )
+        y_next_bar = add(bars.y, y_next_bar)
+        through_step, slope_bars, param_bars = self.fused_adjoint(
+            times,
+            h,
+            taken.stages.states,
+            taken.pullbacks,
+            problem.params,
+            y_next_bar,
+            direct_slope_bars,
+            () if self.deferral else bars.params,
+        )
+        if self.deferral and waiting is not None:
+            waiting = self.deferral.enqueue(waiting, times, taken.stages.states, slope_bars)
+            param_bars = bars.params
+        if self.bar:
+            self.control.notify(self.bar, 1 - n / self.accepted)
+        return _Place(
+            n, trajectory, Bars(add(through_step, y_bar), param_bars, bars.jumps), waiting
+        )
+
+    def recall(self, trajectory: Any, n: Scalar, times: Array, h: Scalar) -> tuple[Any, Step]:
+        """Step `n`, from its record if there is one, and else recomputed from its state."""
+        control, keeper = self.control, self.keeper
+
+        def recomputed() -> tuple[Any, Step]:
+            updated, y = keeper.state_at(trajectory, self.forward.grid, n)
+            return updated, self.stepper.retake(times, h, y, control.keeps_pullbacks)
+
+        def recorded() -> tuple[Any, Step]:
+            taken = control.get(trajectory.records, n)
+            reusable = keeper.wanted == self.stepper.wanted
+            return trajectory, taken if reusable else taken._replace(pullbacks=None)
+
+        if keeper.recorded in (0, self.problem.options.max_steps):
+            return recorded() if keeper.recorded else recomputed()
+        return control.either(n < keeper.recorded, recorded, recomputed)
+
+    def adjoint(
+        self,
+        times: Array,
+        h: Scalar,
+        states: Any,
+        pullbacks: Any,
+        params: Arrays,
+        y_next_bar: Array,
+        direct_slope_bars: Array | None,
+        param_bars: Arrays,
+    ) -> tuple[Array, Any, Arrays]:
+        problem, control = self.problem, self.control
+        times = problem.on_device(times) if pullbacks is None else None
+
+        def pull_at(m: Scalar, slope_bar: Array, param_bars: Arrays) -> tuple[Array, Arrays]:
+            if pullbacks is None:
+                _, pullback = problem.linearise(
+                    times[m], states.get(m), params, self.stepper.wanted
+                )
+            else:
+                pullback = pullbacks[m]
+            state_bar, *bars = (
+                problem.adapter.map_lanes(pullback, slope_bar)
+                if self.lanes
+                else pullback(slope_bar)
+            )
+            state_bar = control.zeros(slope_bar.shape) if state_bar is None else state_bar
+            return state_bar, tuple(map(add, param_bars, bars))
+
+        y_bar, slope_bars, param_bars = step_adjoint(
+            control, problem.scheme, pull_at, h, y_next_bar, direct_slope_bars, param_bars
+        )
+        return y_bar, slope_bars if self.deferral else None, param_bars

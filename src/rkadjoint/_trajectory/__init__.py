@@ -1,0 +1,1 @@
+"""What the forward pass leaves behind for the reverse sweep."""

@@ -1,0 +1,159 @@
+"""The checkpoint policies: what the forward pass keeps, and how the sweep gets it back.
+
+Every policy is the same mechanism with different numbers. The first `recorded` steps are kept
+whole. The states are kept in `slots`, under a `Schedule` if there may be more steps than that.
+"""
+
+from typing import Any, NamedTuple
+
+from rkadjoint import _memory
+from rkadjoint._adapters.control import Buffer
+from rkadjoint._forward.stepper import Step, Stepper
+from rkadjoint._methods.step import Stages
+from rkadjoint._problem import Mask, Problem
+from rkadjoint._trajectory.disk import Disk, DiskShelf
+from rkadjoint._trajectory.schedule import NOWHERE, Plan, Schedule
+from rkadjoint._typing import Array, Scalar
+
+COMPILED_SLOTS = 256
+"""A compiled loop pays for its slots whether it fills them or not."""
+PULLBACK_BYTES = 8000
+"""Roughly what a framework spends on the graph of one stage, beside its arrays."""
+
+
+class Trajectory(NamedTuple):
+    states: Buffer
+    records: Buffer | None
+    plan: Plan | None
+
+
+def _capacity(problem: Problem) -> tuple[int, int]:
+    """How many states, and how many whole steps, the policy keeps."""
+    control, policy, most = problem.control, problem.options.checkpoints, problem.options.max_steps
+    state_bytes = problem.ode.size * control.itemsize
+    stage_bytes = 2 * state_bytes
+    if control.keeps_pullbacks:
+        stage_bytes += problem.ode.footprint * control.itemsize + PULLBACK_BYTES
+    step_bytes = problem.scheme.stages * stage_bytes
+    slots = min(most, max(_memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES), 4))
+    recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
+    if isinstance(policy, int):
+        if control.traced:
+            what = f"checkpoints={policy}, of {problem.ode.size} numbers each,"
+            _memory.require(min(policy, most) * state_bytes, what, "Keep fewer states.")
+        return min(policy, most), 0
+    if policy == "auto":
+        return (min(slots, COMPILED_SLOTS), 0) if control.traced else (slots, recorded)
+    if control.traced:
+        return slots, recorded if policy == "stages" else 0
+    if problem.options.stepping != "adaptive" and not isinstance(policy, Disk):
+        steps = _known_length(problem) or 0
+        what = f"checkpoints={policy!r}, over {steps} steps of {problem.ode.size} numbers,"
+        size = steps * (step_bytes if policy == "stages" else state_bytes)
+        _memory.require(size, what, "Use checkpoints='auto', a number of states or rka.Disk.")
+    return most, most if policy == "stages" else 0
+
+
+def _known_length(problem: Problem) -> Scalar | None:
+    stepping = problem.options.stepping
+    if stepping == "adaptive":
+        return None
+    return problem.timeline.fixed_step_count(problem.settings.dt if stepping == "dt" else None)
+
+
+class Keeper:
+    """Runs a policy. Kept pullbacks reach the state and the `wanted` parameters."""
+
+    def __init__(self, problem: Problem, wanted: Mask) -> None:
+        self.problem, self.control = problem, problem.control
+        self.wanted = wanted
+        self.slots, self.recorded = _capacity(problem)
+        self.schedule = None
+        if self.slots < problem.options.max_steps:
+            self.schedule = Schedule(self.control, self.slots, _known_length(problem))
+        self._disk: DiskShelf | None = None
+
+    def keeps_pullbacks_of(self, step: Scalar) -> bool:
+        return self.control.keeps_pullbacks and step < self.recorded
+
+    def survives_a_sweep(self, accepted: int) -> bool:
+        """Whether the trajectory can be swept again. A schedule overwrites its checkpoints."""
+        return self.schedule is None or accepted <= self.recorded
+
+    def close(self) -> None:
+        if self._disk is not None:
+            self._disk.close()
+
+    # The forward pass
+
+    def begin(self) -> Trajectory:
+        problem, control, y0 = self.problem, self.control, self.problem.y0
+        if isinstance(problem.options.checkpoints, Disk):
+            self._disk = DiskShelf(problem.options.checkpoints, control)
+        states = control.shelf(self.slots, lambda: y0) if self._disk is None else Buffer(self._disk)
+
+        def blank_step() -> Step:
+            rows = control.items(problem.scheme.stages, y0)
+            for m in range(problem.scheme.stages):
+                rows = rows.put(m, y0)
+            return Step(y0, Stages(rows, rows), None)
+
+        records = control.shelf(self.recorded, blank_step) if self.recorded else None
+        return Trajectory(states, records, self.schedule.begin() if self.schedule else None)
+
+    def keep(self, trajectory: Trajectory, step: Scalar, y: Array, taken: Step) -> Trajectory:
+        control, (states, records, plan) = self.control, trajectory
+        if records is not None:
+            records = control.when(
+                step < self.recorded, lambda shelf: control.put(shelf, step, taken), records
+            )
+        if self.schedule is None or plan is None:
+            return Trajectory(control.put(states, step, y), records, None)
+        plan, slot = self.schedule.place(plan, step)
+        return Trajectory(self._hold(states, slot, y), records, plan)
+
+    def _hold(self, states: Buffer, slot: Scalar, y: Array) -> Buffer:
+        control = self.control
+        return control.when(slot != NOWHERE, lambda shelf: control.put(shelf, slot, y), states)
+
+    # The reverse pass
+
+    def state_at(self, trajectory: Trajectory, grid: Array, step: Scalar) -> tuple[Any, Array]:
+        """The state at the start of `step`. Steps must be asked for in descending order."""
+        control, schedule = self.control, self.schedule
+        if schedule is None or trajectory.plan is None:
+            return trajectory, control.get(trajectory.states, step)
+        plan, start, slot = schedule.latest(trajectory.plan, step)
+
+        def to_next_checkpoint(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            plan, states, start, y = state
+            stop = schedule.next_stop(plan, start, step)
+            y = self._recompute(grid, start, stop, y)
+            plan, slot = schedule.hold(plan, stop, step)
+            return plan, self._hold(states, slot, y), stop, y
+
+        plan, states, _, y = control.while_loop(
+            lambda state: state[2] < step,
+            to_next_checkpoint,
+            (plan, trajectory.states, start, control.get(trajectory.states, slot)),
+        )
+        return Trajectory(states, trajectory.records, plan), y
+
+    def _recompute(self, grid: Array, start: Scalar, stop: Scalar, y: Array) -> Array:
+        stepper = Stepper(self.problem, (), self.control.compact())
+
+        def advance(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
+            step, y = state
+            _, s_next, times, h = step_times(self.problem, grid, step)
+            return step + 1, stepper.across(s_next, stepper.retake(times, h, y, False).y_next)
+
+        return self.control.while_loop(lambda state: state[0] < stop, advance, (start, y))[1]
+
+
+def step_times(problem: Problem, grid: Array, step: Scalar) -> tuple[Scalar, Scalar, Array, Scalar]:
+    """The two positions, the stage times and the signed size of an accepted step."""
+    control, timeline = problem.control, problem.timeline
+    s = timeline.direction * control.scalar(grid[step])
+    s_next = timeline.direction * control.scalar(grid[step + 1])
+    times = timeline.stage_times(problem.scheme, s, s_next)
+    return s, s_next, times, timeline.direction * (s_next - s)
