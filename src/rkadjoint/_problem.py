@@ -1,7 +1,7 @@
 """One integration as the passes see it: flat arrays, and a static description of the rest."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from rkadjoint._adapters.base import Adapter
@@ -35,7 +35,7 @@ class Options:
     """The options that shape the program."""
 
     tableau: Tableau
-    controller: Any
+    controller: Any = field(compare=False)
     stepping: Literal["adaptive", "dt", "grid"]
     max_steps: int
     error_control: Literal["auto", "state", "sensitivity"]
@@ -56,9 +56,10 @@ class Ode:
     param_count: int
     footprint: int
     """How many array elements one evaluation computes from `y`."""
-    batchable: bool
     key: Callable[[], Hashable]
     """Equal for ODEs that can share compiled steps."""
+    fault: str | None = None
+    """Why `rhs` must not be differentiated."""
     kick: Callable[..., Array] | None = None
     """`kick(before, after, which, y, *params)`: the state on the far side of a jump."""
     primal: "Ode | None" = None

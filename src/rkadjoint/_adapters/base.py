@@ -15,6 +15,13 @@ from rkadjoint._typing import Array, Arrays, Namespace, Pullback
 
 Built = TypeVar("Built")
 
+NOT_A_FUNCTION = (
+    "The model is random or stateful: two calls with the same arguments need not agree, so it "
+    "has no gradient. Draw any noise beforehand and pass it in params, and put modules with "
+    "dropout or batch norm in eval mode."
+)
+WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new array instead."
+
 
 class Captured(NamedTuple):
     """A user's function made pure, and what one call of it showed."""
@@ -26,7 +33,6 @@ class Captured(NamedTuple):
     shape: tuple[int, ...]
     footprint: int
     """How many array elements a call computes from its first two arguments."""
-    batchable: bool = True
     fault: str | None = None
     """Why the function must not be differentiated."""
 
@@ -110,6 +116,26 @@ class Adapter(ABC):
         """The namespace for arrays that the framework may be tracing."""
         return self.xp
 
+    def _jvp_by_transposition(
+        self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
+    ) -> tuple[Array, Array]:
+        """For a framework whose pullbacks are differentiable: the pullback of the pullback."""
+        value, pullback = self.vjp(function, *primals)
+        zero = self.traced_xp.zeros_like(value)
+        used, transposed = self._vjp_of_many(pullback, zero)
+        derivative = None
+        if used:
+            (derivative,) = self.map_lanes(transposed, *(tangents[i] for i in used))
+        if derivative is None:
+            return value, self.xp.broadcast_to(zero, (tangents[0].shape[0], *value.shape))
+        return value, derivative
+
+    def _vjp_of_many(
+        self, function: Callable[[Array], Arrays], primal: Array
+    ) -> tuple[list[int], Callable[..., Arrays]]:
+        """Which results depend on `primal`, and the pullback from the cotangents of those."""
+        raise NotImplementedError
+
     def _pair(self, cotangents: Array, tangents: Array) -> Array:
         """The real inner product over the last axis."""
         xp = self.traced_xp
@@ -130,13 +156,32 @@ class Adapter(ABC):
     def _device(self, array: Array) -> Any:
         return getattr(array, "device", None)
 
-    def _default_dtype(self) -> Any:
-        return self.xp.float64
+    def _dtype(self, dtype: np.dtype[Any], argument: str | None) -> Any:
+        """The framework's version of a NumPy dtype, which `argument` has if it is no default."""
+        return getattr(self.xp, dtype.name)
+
+    def _numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
+        """The dtype of a floating-point array as NumPy's, and None for any other array."""
+        for name in ("float64", "float32", "complex128", "complex64", "float16"):
+            if array.dtype == getattr(self.xp, name, None):
+                return np.dtype(name)
+        return np.dtype("float16") if self._is_inexact(array.dtype) else None
 
     def _convert(self, value: Any, dtype: Any, like: Array | None) -> Array:
         """A NumPy array or a number as an array of the framework, on the device of `like`."""
         device = None if like is None else self._device(like)
         return self.xp.asarray(np.array(value), dtype=dtype, device=device)
+
+    def _as_input(self, value: Any, dtype: Any, like: Array | None) -> Array:
+        """Like `_convert`, for a function from `_compile`, which may convert it more quickly."""
+        return self._convert(value, dtype, like)
+
+    def _claims(self, value: object) -> bool:
+        """Whether `value` is an array, a container or a module of this framework."""
+        return self.owns(value)
+
+    def _astype(self, array: Array, dtype: Any) -> Array:
+        return array if array.dtype == dtype else self.traced_xp.astype(array, dtype)
 
     def _is_traced(self, array: Array) -> bool:
         """Whether the framework is differentiating, batching or compiling `array`."""
@@ -145,8 +190,10 @@ class Adapter(ABC):
     def _flatten(self, tree: Any) -> tuple[list[Any], Any]:
         return trees.flatten(tree)
 
-    def _capture(self, function: Callable[..., Array], *arguments: Array) -> Captured:
-        """Try `function` out on `arguments`."""
+    def _capture(
+        self, function: Callable[..., Array], arguments: Arrays, compile: bool
+    ) -> Captured:
+        """Try `function` out on `arguments`: a time, a state and parameters."""
         value = function(*arguments)
         return Captured(function, (), tuple(value.shape), 4 * int(np.prod(value.shape)))
 
@@ -160,7 +207,7 @@ class Adapter(ABC):
         """A key that changes whenever a function or object could behave differently."""
         raise NotImplementedError
 
-    def _compile(self, function: Function) -> Function:
+    def _compile(self, function: Function, compile: bool) -> Function:
         """Make one program of a function of arrays."""
         return function
 
@@ -168,9 +215,8 @@ class Adapter(ABC):
         """The state that the framework must be in, on this thread, while the core runs."""
         return nullcontext()
 
-    def _one_thread_each(self) -> AbstractContextManager[Any]:
-        """Keep the framework's kernels on the thread that calls them."""
-        return nullcontext()
+    def _use_one_thread(self) -> None:  # noqa: B027
+        """Keep the kernels that this worker thread calls on this thread."""
 
     def _apply(self, operation: Any, inputs: Arrays) -> Arrays:
         """Run an `Operation` so that the framework knows its derivatives."""

@@ -114,11 +114,6 @@ class Control:
         """Like `when`, for a body that must cost nothing when it is skipped."""
         return body(carry) if condition else carry
 
-    def either(
-        self, condition: Scalar, if_true: Callable[[], Carry], if_false: Callable[[], Carry]
-    ) -> Carry:
-        return if_true() if condition else if_false()
-
     def each_stage(self, stages: range, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
         for m in stages:
             carry = body(m, carry)
@@ -138,7 +133,14 @@ class Control:
         """Compile a function that depends on nothing but `key()` and its arguments."""
         return kernel
 
-    def notify(self, listener: Callable[[float], None], fraction: Scalar) -> None:
+    def shapes_of(self, function: Callable[[], Carry]) -> Carry:
+        """What `function` returns, as far as shapes and dtypes go."""
+        return function()
+
+    def notify(
+        self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
+    ) -> None:
+        """Call `listener(fraction)`, but not before `after` has been computed."""
         listener(fraction)
 
     # Storage

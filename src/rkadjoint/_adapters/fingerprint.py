@@ -16,7 +16,9 @@ import numpy as np
 
 _PLAIN = frozenset({int, bool, str, bytes, type(None), range})
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_FRAMEWORKS = frozenset({"jax", "jaxlib", "torch", "numpy", "rkadjoint", "logging", "builtins"})
+_FRAMEWORKS = frozenset({"jax", "jaxlib", "torch", "numpy", "rkadjoint", "logging", "builtins"}) | {
+    f"rkadjoint_{name}" for name in ("autograd", "jax", "torch")
+}
 _MAX_DEPTH = 40
 
 
@@ -36,13 +38,15 @@ class Identity:
 
 
 @lru_cache(maxsize=1024)
-def _names(code: CodeType) -> tuple[str, ...]:
+def mentioned_names(code: CodeType) -> tuple[str, ...]:
     """The globals and attributes that `code` and the functions inside it mention."""
-    nested = (name for c in code.co_consts if isinstance(c, CodeType) for name in _names(c))
+    nested = (
+        name for c in code.co_consts if isinstance(c, CodeType) for name in mentioned_names(c)
+    )
     return tuple(dict.fromkeys((*code.co_names, *nested)))
 
 
-def _is_library(module_name: str | None, filename: str | None) -> bool:
+def is_library(module_name: str | None, filename: str | None) -> bool:
     """Installed code, whose globals are taken to be constant."""
     top = (module_name or "").partition(".")[0]
     return top in _FRAMEWORKS or (filename is not None and filename.startswith(_LIBRARY_FOLDERS))
@@ -78,14 +82,14 @@ class _Walk:
 
     def _function(self, function: FunctionType, depth: int) -> Hashable:
         code = function.__code__
-        names = _names(code)
+        names = mentioned_names(code)
         parts = [function.__defaults__, function.__kwdefaults__]
         for cell in function.__closure__ or ():
             try:
                 parts.append(cell.cell_contents)
             except ValueError:
                 parts.append(None)
-        if not _is_library(function.__module__, code.co_filename):
+        if not is_library(function.__module__, code.co_filename):
             parts += [function.__globals__[name] for name in names if name in function.__globals__]
         return Identity(code), *[self.key(part, names, depth) for part in parts]
 
@@ -104,7 +108,7 @@ class _Walk:
             parts, names = (value.__func__, value.__self__), ()
         elif kind is partial:
             parts = value.func, value.args, value.keywords
-        elif hasattr(value, "__wrapped__") and _is_library(kind.__module__, None):
+        elif hasattr(value, "__wrapped__") and is_library(kind.__module__, None):
             return Identity(value), self.key(value.__wrapped__, names, depth)
         else:
             return self._instance(value, depth)
@@ -124,13 +128,13 @@ def _members(owner: ModuleType | type, names: tuple[str, ...]) -> list[Any]:
     """What a user's module or class holds that could change."""
     if isinstance(owner, ModuleType):
         filename = vars(owner).get("__file__")
-        if filename is None or _is_library(owner.__name__, filename):
+        if filename is None or is_library(owner.__name__, filename):
             return []
         return [vars(owner)[name] for name in names if name in vars(owner)]
     return [
         member
         for base in owner.__mro__
-        if not _is_library(base.__module__, None)
+        if not is_library(base.__module__, None)
         for name, member in vars(base).items()
         if name == "__call__" or not name.startswith(("__", "_abc"))
     ]

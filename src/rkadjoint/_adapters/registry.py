@@ -64,7 +64,7 @@ def _search(value: Any) -> Adapter | None:
             adapter = load(name)
         except ValueError:
             continue
-        if adapter.owns(value):
+        if adapter._claims(value):
             return adapter
     return None
 
@@ -76,7 +76,7 @@ def choose(backend: object, arguments: Iterable[tuple[str, Any]]) -> Adapter:
     chosen = load(backend) if isinstance(backend, str) else backend
     reason = "backend is"
     for name, value in arguments:
-        if isinstance(value, NEUTRAL) or (chosen is not None and chosen.owns(value)):
+        if isinstance(value, NEUTRAL) or (chosen is not None and chosen._claims(value)):
             continue
         found = owner(value)
         if found is None and is_array_api_obj(value):

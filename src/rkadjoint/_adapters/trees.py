@@ -1,6 +1,6 @@
 """Nested tuples, lists and dicts, for frameworks that have no trees of their own."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 
@@ -41,20 +41,24 @@ class Tree(NamedTuple):
 LEAF = Tree(None)
 
 
-def flatten(value: Any) -> tuple[list[Any], Tree]:
+def flatten(value: Any, unwrap: Callable[[Any], Any] | None = None) -> tuple[list[Any], Tree]:
+    """`unwrap` turns a framework's own containers into plain ones."""
     leaves: list[Any] = []
-    return leaves, _collect(value, leaves)
+    return leaves, _collect(value, leaves, unwrap)
 
 
-def _collect(value: Any, leaves: list[Any]) -> Tree:
+def _collect(value: Any, leaves: list[Any], unwrap: Callable[[Any], Any] | None) -> Tree:
+    value = unwrap(value) if unwrap else value
     kind = type(value)
     if value is None:
         return Tree(kind)
     if isinstance(value, dict):
         # A defaultdict cannot be built from its items alone.
         kind = dict if hasattr(value, "default_factory") else kind
-        return Tree(kind, tuple(value), tuple(_collect(item, leaves) for item in value.values()))
+        return Tree(
+            kind, tuple(value), tuple(_collect(item, leaves, unwrap) for item in value.values())
+        )
     if isinstance(value, tuple | list):
-        return Tree(kind, None, tuple(_collect(item, leaves) for item in value))
+        return Tree(kind, None, tuple(_collect(item, leaves, unwrap) for item in value))
     leaves.append(value)
     return LEAF

@@ -1,1 +1,1 @@
-"""The solve as a differentiable map, to second order, in a form frameworks can register."""
+"""A solve as an operation whose derivatives a framework can ask for."""

@@ -13,7 +13,7 @@ from rkadjoint._forward.stepper import Slope, Step, Stepper
 from rkadjoint._problem import Problem
 from rkadjoint._progress import FINISHED, ProgressBar
 from rkadjoint._results import Status
-from rkadjoint._trajectory.keeper import Keeper
+from rkadjoint._trajectory.keeper import Recorder
 from rkadjoint._typing import Array, Scalar
 
 RUNNING = Status.SUCCESS.value
@@ -51,13 +51,15 @@ class _Search(NamedTuple):
     watch: Watch
 
 
-def integrate(problem: Problem, keeper: Keeper | None = None, differentiating: bool = False) -> Run:
+def integrate(
+    problem: Problem, keeper: Recorder | None = None, differentiating: bool = False
+) -> Run:
     """Solve from `t0` to `t1`, or as far as possible."""
     return _Integration(problem, keeper, differentiating).run()
 
 
 class _Integration:
-    def __init__(self, problem: Problem, keeper: Keeper | None, differentiating: bool) -> None:
+    def __init__(self, problem: Problem, keeper: Recorder | None, differentiating: bool) -> None:
         self.problem = problem
         self.control, self.scalars = problem.control, problem.control.scalars
         self.timeline, self.options = problem.timeline, problem.options
@@ -80,7 +82,7 @@ class _Integration:
             (path, search),
         )
         if self.bar:
-            control.notify(self.bar, FINISHED)
+            control.notify(self.bar, FINISHED, after=path.accepted)
         return self.finish(path, search, valid)
 
     def linearises(self, accepted: Scalar) -> bool:
@@ -206,7 +208,7 @@ class _Integration:
         counts = [status, path.accepted, search.attempts - path.accepted, at_start + in_steps]
         return Run(
             end_outputs(problem, path.outputs, y_start, y_final),
-            control.host.asarray(counts),
+            control.host.asarray(counts, dtype=control.host.int32),
             self.timeline.direction * control.as_vector(path.grid),
             path.trajectory,
         )

@@ -1,1 +1,1 @@
-"""The ways in which `sensitivities` can differentiate a set of objectives."""
+"""The methods behind `sensitivities`, each giving the derivatives of M objectives."""

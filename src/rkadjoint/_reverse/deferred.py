@@ -19,7 +19,7 @@ LONGEST_CHUNK = 32
 
 def pays_to_defer(problem: Problem, wanted: Mask, lanes: int) -> bool:
     """Deferring repeats the work of `f`, and saves a pass over the parameters."""
-    if not wanted or not problem.ode.batchable:
+    if not wanted:
         return False
     if problem.options.route is not None:
         return problem.options.route == "deferred"

@@ -67,10 +67,10 @@ class _Sweep:
             self.accepted, self.forward.trajectory, Bars(y_bar, param_bars, jump_bars), waiting
         )
         body = self.reverse_chunk if self.deferral else self.reverse_step
-        bars = control.while_loop(lambda place: place.remaining > 0, body, place).bars
+        place = control.while_loop(lambda place: place.remaining > 0, body, place)
         if self.bar:
-            control.notify(self.bar, FINISHED)
-        return bars._replace(y=add(bars.y, start_bar))
+            control.notify(self.bar, FINISHED, after=place.remaining)
+        return place.bars._replace(y=add(place.bars.y, start_bar))
 
     def reverse_chunk(self, place: _Place) -> _Place:
         deferral = self.deferral
@@ -122,18 +122,18 @@ class _Sweep:
         """Step `n`, from its record if there is one, and else recomputed from its state."""
         control, keeper = self.control, self.keeper
 
-        def recomputed() -> tuple[Any, Step]:
-            updated, y = keeper.state_at(trajectory, self.forward.grid, n)
+        def recomputed(state: tuple[Any, Any]) -> tuple[Any, Step]:
+            updated, y = keeper.state_at(state[0], self.forward.grid, n)
             return updated, self.stepper.retake(times, h, y, control.keeps_pullbacks)
 
-        def recorded() -> tuple[Any, Step]:
-            taken = control.get(trajectory.records, n)
-            reusable = keeper.wanted == self.stepper.wanted
-            return trajectory, taken if reusable else taken._replace(pullbacks=None)
-
-        if keeper.recorded in (0, self.problem.options.max_steps):
-            return recorded() if keeper.recorded else recomputed()
-        return control.either(n < keeper.recorded, recorded, recomputed)
+        if not keeper.recorded:
+            return recomputed((trajectory, None))
+        taken = control.get(trajectory.records, control.scalars.minimum(n, keeper.recorded - 1))
+        if keeper.wanted != self.stepper.wanted:
+            taken = taken._replace(pullbacks=None)
+        if keeper.recorded == self.problem.options.max_steps:
+            return trajectory, taken
+        return control.rarely(n >= keeper.recorded, recomputed, (trajectory, taken))
 
     def adjoint(
         self,

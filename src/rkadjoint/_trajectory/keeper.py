@@ -4,7 +4,7 @@ Every policy is the same mechanism with different numbers. The first `recorded` 
 whole. The states are kept in `slots`, under a `Schedule` if there may be more steps than that.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from rkadjoint import _memory
 from rkadjoint._adapters.control import Buffer
@@ -25,6 +25,18 @@ class Trajectory(NamedTuple):
     states: Buffer
     records: Buffer | None
     plan: Plan | None
+
+
+class Recorder(Protocol):
+    """What the forward pass hands its accepted steps to."""
+
+    wanted: Mask
+
+    def keeps_pullbacks_of(self, step: Scalar) -> bool: ...
+
+    def begin(self) -> Any: ...
+
+    def keep(self, trajectory: Any, step: Scalar, y: Array, taken: Step) -> Any: ...
 
 
 def _capacity(problem: Problem) -> tuple[int, int]:
@@ -76,9 +88,9 @@ class Keeper:
     def keeps_pullbacks_of(self, step: Scalar) -> bool:
         return self.control.keeps_pullbacks and step < self.recorded
 
-    def survives_a_sweep(self, accepted: int) -> bool:
-        """Whether the trajectory can be swept again. A schedule overwrites its checkpoints."""
-        return self.schedule is None or accepted <= self.recorded
+    def survives_a_sweep(self, accepted: Scalar) -> bool:
+        """Whether the trajectory can be swept again. An eager schedule overwrites checkpoints."""
+        return self.control.traced or self.schedule is None or accepted <= self.recorded
 
     def close(self) -> None:
         if self._disk is not None:

@@ -1,0 +1,76 @@
+"""An operation as an autograd primitive."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from autograd.builtins import tuple as traced_tuple
+from autograd.extend import defjvp_argnums, defvjp_argnums, primitive
+from autograd.tracer import isbox
+
+from rkadjoint._derivatives.operation import Operation, Pull, Push
+from rkadjoint._problem import SETTINGS, Mask
+from rkadjoint._typing import Arrays
+
+
+@dataclass
+class _Context:
+    operation: Operation
+    mask: Mask
+    tape: Any
+    other_results: Arrays = ()
+
+
+def apply(operation: Operation, operands: Arrays, tape: Any = None) -> Arrays:
+    mask = tuple(i for i, operand in enumerate(operands) if isbox(operand) and i != SETTINGS)
+    if not any(map(isbox, operands)):
+        return operation.run(operands, tape)
+    context = _Context(operation, mask, tape)
+    results = _differentiable_results(context, *operands)
+    return *(results[i] for i in range(len(results))), *context.other_results
+
+
+@primitive
+def _differentiable_results(context: _Context, *operands: Any) -> Arrays:
+    operation, arrays = context.operation, tuple(map(np.asarray, operands))
+    if operation.order:
+        results = operation.run(arrays, context.tape)
+    else:
+        results, context.tape = operation.record(arrays, context.mask)
+    context.other_results = results[operation.differentiable_results :]
+    return tuple(results[: operation.differentiable_results])
+
+
+def _operands(args: Arrays) -> Arrays:
+    return tuple(x if isbox(x) else np.asarray(x) for x in args)
+
+
+def _vjp(argnums: tuple[int, ...], _: Any, args: Arrays, kwargs: Any) -> Any:
+    context, operands = args[0], _operands(args[1:])
+    mask = tuple(argnum - 1 for argnum in argnums if argnum - 1 != SETTINGS)
+
+    def pullback(bars: Any) -> list[Any]:
+        lanes = [bars[i][None] for i in range(len(bars))]
+        pulled = (
+            apply(Pull(context.operation, mask), (*operands, *lanes), context.tape) if mask else ()
+        )
+        to_settings = [np.zeros(operands[SETTINGS].shape)] * (len(argnums) - len(mask))
+        return to_settings + [bar[0, ...] for bar in pulled]
+
+    return pullback
+
+
+def _jvp(argnums: tuple[int, ...], tangents: Any, results: Any, args: Arrays, kwargs: Any) -> Any:
+    context, operands = args[0], _operands(args[1:])
+    given = {
+        n - 1: t for n, t in zip(argnums, _operands(tangents), strict=True) if n - 1 != SETTINGS
+    }
+    if not given:
+        return tuple(np.zeros_like(results[i]) for i in range(len(results)))
+    lanes = [tangent[None] for tangent in given.values()]
+    pushed = apply(Push(context.operation, tuple(given)), (*operands, *lanes), context.tape)
+    return traced_tuple([tangent[0, ...] for tangent in pushed])
+
+
+defvjp_argnums(_differentiable_results, _vjp)
+defjvp_argnums(_differentiable_results, _jvp)

@@ -1,0 +1,52 @@
+"""The call signature and result layout of `jax.experimental.ode.odeint`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import rkadjoint as rka
+
+
+def odeint(
+    func: Callable[..., Any],
+    y0: Any,
+    t: Any,
+    *args: Any,
+    rtol: float = 1.4e-8,
+    atol: float = 1.4e-8,
+    mxstep: float = math.inf,
+    hmax: float = math.inf,
+) -> Any:
+    """Solve `y' = func(y, t, *args)` by Dormand-Prince, with the discrete adjoint as its gradient.
+
+    Args:
+        func: Note that the state comes first.
+        y0: The state at `t[0]`, an array or a pytree.
+        t: The times.
+        *args: Parameters of `func`.
+        rtol: The relative tolerance. One below the precision of `y0` is raised to that.
+        atol: The absolute tolerance.
+        mxstep: The most steps for each time in `t`; by default, 100,000 in all.
+        hmax: The longest step.
+
+    Returns:
+        A pytree like `y0`, whose leaves have a leading axis for `t`.
+    """
+    y0, t = jax.tree.map(jnp.asarray, y0), jnp.asarray(t) if isinstance(t, list | tuple) else t
+    if isinstance(rtol, float):
+        rtol = max(rtol, float(jnp.finfo(jnp.result_type(float, *jax.tree.leaves(y0))).eps))
+    return rka.solve(
+        lambda time, y, arguments: func(y, time, *arguments),
+        (t[0], t[-1]),
+        y0,
+        args,
+        t_eval=t,
+        rtol=rtol,
+        atol=atol,
+        max_step=hmax,
+        max_steps=100_000 if mxstep == math.inf else int(mxstep) * len(t),
+        backend="jax",
+    ).ys

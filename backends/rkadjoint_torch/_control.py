@@ -1,0 +1,106 @@
+"""Eager loops over tensors, whose steps are plain PyTorch or compiled one by one."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import torch
+
+from rkadjoint._adapters import trees
+from rkadjoint._adapters.control import Control, Function
+from rkadjoint._adapters.rows import Rows
+from rkadjoint._typing import Array
+
+KEPT_KERNELS = 32
+
+
+class TorchControl(Control):
+    def to_device(self, array: Array, dtype: Any) -> Array:
+        if isinstance(array, torch.Tensor):
+            return array.to(self.device, dtype)
+        return torch.from_numpy(np.array(array)).to(self.device, dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        return torch.empty(shape, dtype=dtype or self.dtype, device=self.device)
+
+    def contract(self, weights: Array, matrix: Array, scale: float, base: Array | None) -> Array:
+        if base is None:
+            return torch.addmv(matrix[0], matrix.T, weights, beta=0, alpha=scale)
+        return torch.addmv(base, matrix.T, weights, alpha=scale)
+
+
+class CompiledControl(TorchControl):
+    fixed_shapes = True
+    keeps_pullbacks = False
+
+    def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
+        super().__init__(adapter, dtype, device)
+        self._eager = TorchControl(adapter, dtype, device)
+        self._kernels: OrderedDict[Hashable, dict[Hashable, Any]] = OrderedDict()
+        self._lock = Lock()
+
+    def rows(self, count: int, like: Array) -> Rows:
+        return self.items(count, like)
+
+    def compact(self) -> Control:
+        return self._eager
+
+    def fuse(self, key: Callable[[], Hashable], kernel: Function) -> Any:
+        with self._lock:
+            name = key()
+            self._kernels[name] = variants = self._kernels.pop(name, {})
+            if len(self._kernels) > KEPT_KERNELS:
+                self._kernels.popitem(last=False)
+
+        def fused(*arguments: Any) -> Any:
+            leaves, tree = trees.flatten(arguments)
+            tensors = [self._as_tensor(leaf) for leaf in leaves if not isinstance(leaf, bool)]
+            layout = (
+                tree,
+                *[
+                    leaf if isinstance(leaf, bool) else getattr(leaf, "shape", ())
+                    for leaf in leaves
+                ],
+            )
+            if layout not in variants:
+                with self._lock:
+                    variants[layout] = _compile(kernel, tree, leaves, tensors)
+            if variants[layout] is None:
+                return kernel(*arguments)
+            compiled, result_tree = variants[layout]
+            return result_tree.unflatten(compiled(*tensors))
+
+        return fused
+
+    def _as_tensor(self, leaf: Any) -> torch.Tensor:
+        return (
+            leaf.contiguous()
+            if isinstance(leaf, torch.Tensor)
+            else self.to_device(leaf, self.real_dtype)
+        )
+
+
+def _compile(
+    kernel: Callable[..., Any], tree: trees.Tree, leaves: list[Any], tensors: list[torch.Tensor]
+) -> Any:
+    """The kernel as compiled code and the tree of its results, or None if `f` branches."""
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    result_trees = []
+
+    def flat_kernel(*flat: torch.Tensor) -> list[torch.Tensor]:
+        rest = iter(flat)
+        results, result_tree = trees.flatten(
+            kernel(*tree.unflatten(x if isinstance(x, bool) else next(rest) for x in leaves))
+        )
+        result_trees.append(result_tree)
+        return results
+
+    try:
+        # Tracing first turns autograd's backward passes into plain operations.
+        graph = make_fx(flat_kernel)(*[tensor.clone() for tensor in tensors])
+    except RuntimeError:
+        return None
+    return torch.compile(graph, fullgraph=True, dynamic=False), result_trees[0]

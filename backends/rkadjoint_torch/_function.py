@@ -1,0 +1,157 @@
+"""An operation as a `torch.autograd.Function`."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch.nn.functional import pad
+
+from rkadjoint._derivatives.operation import THIRD_ORDER, Linear, Operation, Pull, Push
+from rkadjoint._problem import SETTINGS, Mask
+from rkadjoint._typing import Arrays
+from rkadjoint_torch._transforms import is_traced, is_wrapped
+
+
+@dataclass
+class _Use:
+    operation: Operation
+    mask: Mask
+    """The operands that are known to be differentiated."""
+    tape: Any
+
+
+def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask = ()) -> Arrays:
+    traced = [i for i, x in enumerate(operands) if isinstance(x, torch.Tensor) and is_traced(x)]
+    if isinstance(operation, Linear) and operation.order > 1:
+        point = len(operands) - operation.lane_count
+        operands = tuple(
+            _NoFurther.apply(x) if i in traced and i < point else x for i, x in enumerate(operands)
+        )
+    differentiated = [
+        i
+        for i in traced
+        if i != SETTINGS and (operands[i].requires_grad or not is_wrapped(operands[i]))
+    ]
+    return _Solve.apply(_Use(operation, mask or tuple(differentiated), tape), *operands)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(use: _Use, *operands: Any) -> Arrays:
+        arrays = tuple(x.detach() if isinstance(x, torch.Tensor) else x for x in operands)
+        if use.operation.order or not use.mask:
+            results = use.operation.run(arrays, use.tape)
+        else:
+            results, use.tape = use.operation.record(arrays, use.mask)
+            # The tape must not hold the tensor whose graph holds the tape.
+            results = (results[0].clone(), *results[1:])
+        return tuple(torch.tensor(x) if isinstance(x, np.ndarray) else x for x in results)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Arrays) -> None:
+        ctx.use, *operands = inputs
+        ctx.constants = [None if isinstance(x, torch.Tensor) else x for x in operands]
+        tensors = [x for x in operands if isinstance(x, torch.Tensor)]
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+        count = ctx.use.operation.differentiable_results
+        ctx.types = [(x.shape, x.dtype, x.device) for x in output]
+        ctx.set_materialize_grads(False)
+        if count:
+            ctx.mark_non_differentiable(*output[count:])
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Any) -> Any:
+        operation, operands = ctx.use.operation, _operands(ctx)
+        count = operation.differentiable_results
+        if not count:
+            operation.pull(operands, (), bars, None)
+        first = len(operands) - operation.lane_count if operation.order > 1 else SETTINGS + 1
+        mask = tuple(i for i in range(first, len(operands)) if ctx.needs_input_grad[1 + i])
+        if not mask or all(bar is None for bar in bars[:count]):
+            return (None,) * (1 + len(operands))
+        lanes = [
+            (torch.zeros(shape, dtype=dtype, device=device) if bar is None else bar)[None]
+            for bar, (shape, dtype, device) in zip(bars[:count], ctx.types, strict=False)
+        ]
+        pulled = dict(
+            zip(mask, apply(Pull(operation, mask), (*operands, *lanes), ctx.use.tape), strict=True)
+        )
+        return None, *(pulled[i][0] if i in pulled else None for i in range(len(operands)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Any) -> Any:
+        operation = ctx.use.operation
+        given = {i: t[None] for i, t in enumerate(tangents) if t is not None and i != SETTINGS}
+        types = ctx.types[: operation.differentiable_results]
+        if given:
+            push = Push(operation, tuple(given))
+            pushed = [x[0] for x in apply(push, (*_operands(ctx), *given.values()), ctx.use.tape)]
+        else:
+            pushed = [
+                torch.zeros(shape, dtype=dtype, device=device) for shape, dtype, device in types
+            ]
+        return *pushed, *[None] * (len(ctx.types) - len(pushed))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, use: _Use, *operands: Any) -> Any:
+        operation, size, dims = use.operation, info.batch_size, in_dims[1:]
+        if isinstance(operation, Linear) and operation.order == 1:
+            point, lanes = operation.split(operands)
+            if all(dim is None for dim in dims[: len(point)]):
+                # A batch of tangents or cotangents alone is just more lanes.
+                folded = [
+                    (x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
+                    for x, dim in zip(lanes, dims[len(point) :], strict=True)
+                ]
+                results = apply(operation, (*point, *folded), use.tape)
+                return tuple(x.unflatten(0, (size, -1)) for x in results), (0,) * len(results)
+        # Each member takes its own steps. Its tape, if any, belongs to its own graph.
+        members = [
+            apply(
+                operation,
+                tuple(
+                    x if d is None else x.select(d, i) for x, d in zip(operands, dims, strict=True)
+                ),
+                None,
+                use.mask,
+            )
+            for i in range(size)
+        ]
+        return tuple(map(_stack_padded, zip(*members, strict=True))), (0,) * len(members[0])
+
+
+def _operands(ctx: Any) -> Arrays:
+    tensors = iter(ctx.saved_tensors)
+    return tuple(next(tensors) if x is None else x for x in ctx.constants)
+
+
+def _stack_padded(tensors: Arrays) -> torch.Tensor:
+    """Grids differ in length, and are padded with their last time."""
+    if len({x.shape for x in tensors}) > 1:
+        length = max(x.shape[0] for x in tensors)
+        tensors = tuple(
+            pad(x[None], (0, length - x.shape[0]), mode="replicate")[0] for x in tensors
+        )
+    return torch.stack(tensors)
+
+
+class _NoFurther(torch.autograd.Function):
+    """Raises only if a third derivative really is asked for, which `backward` cannot tell."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is nothing to save."""
+
+    @staticmethod
+    def backward(ctx: Any, *bars: Any) -> NoReturn:
+        raise NotImplementedError(THIRD_ORDER)
+
+    jvp = backward

@@ -1,0 +1,51 @@
+"""Stepping outside `torch.func`'s transforms, to look at values and to use plain autograd."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch.autograd import forward_ad
+from torch.func import debug_unwrap
+
+Result = TypeVar("Result")
+
+
+def is_wrapped(tensor: torch.Tensor) -> bool:
+    return debug_unwrap(tensor, recurse=False) is not tensor
+
+
+def is_traced(tensor: torch.Tensor) -> bool:
+    if is_wrapped(tensor) or (tensor.requires_grad and torch.is_grad_enabled()):
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def sample_of(tensor: torch.Tensor) -> torch.Tensor:
+    """A detached tensor of the same shape: under `vmap`, with values from some members."""
+    plain = debug_unwrap(tensor).detach()
+    if plain.shape == tensor.shape:
+        return plain
+    return plain.reshape(-1)[: tensor.numel()].reshape(tensor.shape)
+
+
+class _Outside(torch.autograd.Function):
+    """Every transform has been peeled off by the time `forward` runs."""
+
+    @staticmethod
+    def forward(thunk: Callable[[], None]) -> torch.Tensor:
+        thunk()
+        return torch.empty(0)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """There is nothing to differentiate."""
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, thunk: Callable[[], None]) -> Any:
+        return _Outside.apply(thunk), None
+
+
+def outside_transforms(function: Callable[[], Result]) -> Result:
+    results = []
+    _Outside.apply(lambda: results.append(function()))
+    return results[0]

@@ -1,0 +1,96 @@
+"""The map from the inputs of a solve to its outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+from rkadjoint._adapters.base import Adapter
+from rkadjoint._derivatives.operation import ArrayType, Operation
+from rkadjoint._derivatives.recording import Recording
+from rkadjoint._derivatives.tangent import Lifted
+from rkadjoint._forward.integrate import Run, integrate
+from rkadjoint._problem import PARAMS, TIMES, Y0, Mask, Ode, Options, Problem
+from rkadjoint._trajectory.disk import Disk
+from rkadjoint._trajectory.keeper import COMPILED_SLOTS
+from rkadjoint._typing import Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Flow(Operation):
+    """Its results are the outputs, the report and the grid of a `Run`.
+
+    Its tape maps the mask that was recorded to the `Run`, for as long as that can be swept.
+    """
+
+    adapter: Adapter
+    ode: Ode
+    options: Options
+
+    differentiable_results = 1
+
+    def problem(self, inputs: Arrays) -> Problem:
+        return Problem(self.adapter, self.ode, self.options, inputs)
+
+    def require_differentiable(self) -> None:
+        if self.ode.fault:
+            raise ValueError(self.ode.fault)
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        with self.adapter._running():
+            return integrate(self.problem(operands))[:3]
+
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, dict[Mask, Run]]:
+        self.require_differentiable()
+        with self.adapter._running():
+            run = Recording(self.problem(operands), mask, 1).run
+        return run[:3], {mask: run}
+
+    def pull(
+        self, operands: Arrays, mask: Mask, bars: Arrays, tape: dict[Mask, Run] | None
+    ) -> Arrays:
+        self.require_differentiable()
+        run = tape.pop(mask, None) if tape else None
+        lanes = 1 if run else bars[0].shape[0]
+        with (
+            self.adapter._running(),
+            Recording(self.problem(operands), mask, lanes, run) as recording,
+        ):
+            input_bars = recording.pull(bars[0])
+        if (
+            tape is not None
+            and run
+            and recording.reusable
+            and not isinstance(self.options.checkpoints, Disk)
+        ):
+            tape[mask] = run
+        return input_bars
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        with self.adapter._running():
+            return (self._lifted(mask, (*operands, *tangents)).run()[0],)
+
+    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
+        with self.adapter._running():
+            return (self._lifted(mask, operands).push(outer, tangents),)
+
+    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
+        with self.adapter._running():
+            return self._lifted(mask, operands).pull(outer, bars[0])
+
+    def _lifted(self, mask: Mask, operands: Arrays) -> Lifted:
+        self.require_differentiable()
+        return Lifted(self.problem(operands[: -len(mask)]), mask, operands[-len(mask) :])
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
+        times, y0 = operands[TIMES], operands[Y0]
+        return [
+            ArrayType((times.shape[0] - 1, *y0.shape), y0.dtype),
+            ArrayType((4,), self.adapter.xp.int32),
+            ArrayType((self.options.max_steps + 1,), times.dtype),
+        ]
+
+    def working_bytes(self, operands: Arrays) -> int:
+        states = operands[Y0].shape[0] * (COMPILED_SLOTS + 2 * operands[TIMES].shape[0])
+        params = sum(prod(param.shape) for param in operands[PARAMS:])
+        return 8 * (self.options.max_steps + states + 2 * params)

@@ -1,0 +1,58 @@
+"""A forward solution that can be read at any time."""
+
+from rkadjoint import _memory
+from rkadjoint._adapters.control import Buffer
+from rkadjoint._forward.integrate import Run
+from rkadjoint._forward.stepper import Step, Stepper
+from rkadjoint._methods.interpolant import interpolate
+from rkadjoint._problem import Mask, Problem
+from rkadjoint._trajectory.keeper import step_times
+from rkadjoint._typing import Array, Scalar
+
+
+class Dense:
+    """Records each step's state, and its slopes if the method has an interpolant."""
+
+    wanted: Mask = ()
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.control = problem, problem.control
+        self.interpolates = problem.options.tableau.interpolant is not None
+        self.rows = 1 + self.interpolates * problem.scheme.stages
+        self.capacity = problem.options.max_steps
+        if self.control.traced:
+            step_bytes = self.rows * problem.ode.size * self.control.itemsize
+            self.capacity = max(min(self.capacity, _memory.STAGE_BUDGET // step_bytes), 1)
+
+    def keeps_pullbacks_of(self, step: Scalar) -> bool:
+        return False
+
+    def begin(self) -> Buffer:
+        control = self.control
+        return control.shelf(
+            self.capacity, lambda: control.zeros((self.rows, self.problem.ode.size))
+        )
+
+    def keep(self, trajectory: Buffer, step: Scalar, y: Array, taken: Step) -> Buffer:
+        xp, record = self.control.xp, y[None, :]
+        if self.interpolates:
+            record = xp.concat([record, taken.stages.slopes.stacked(xp)])
+        return self.control.put(trajectory, step, record)
+
+    def state(self, run: Run, t: Array) -> Array:
+        """By the interpolant, or without one by a shorter step from the last state before `t`."""
+        problem, control, timeline = self.problem, self.control, self.problem.timeline
+        position = timeline.direction * control.scalar(t)
+        last = control.scalars.maximum(control.integer(run.report[1]) - 1, 0)
+        step = control.count_up_to(timeline.direction * run.grid, position) - 1
+        step = control.scalars.minimum(control.scalars.maximum(step, 0), last)
+        s, s_next, _, h = step_times(problem, run.grid, step)
+        record = control.get(run.trajectory, step)
+        if self.interpolates:
+            theta = control.host.asarray([(position - s) / (s_next - s)])
+            return interpolate(control, problem.scheme, h, theta, record[0, :], record[1:, :])[0, :]
+        times = timeline.stage_times(problem.scheme, s, position)
+        stepper = Stepper(problem, (), control.compact())
+        return stepper.retake(
+            times, timeline.direction * (position - s), record[0, :], False
+        ).y_next

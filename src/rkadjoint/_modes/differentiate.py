@@ -1,0 +1,100 @@
+"""`sensitivities` as one operation: pick the mode, and credit jump times to the parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from rkadjoint._adapters.base import Adapter
+from rkadjoint._derivatives.flow import Flow
+from rkadjoint._derivatives.operation import Operation
+from rkadjoint._derivatives.recording import wanted_params
+from rkadjoint._modes import continuous, forward, reverse
+from rkadjoint._modes.switches import Switches
+from rkadjoint._modes.task import Answer, Request, Task
+from rkadjoint._problem import JUMPS, PARAMS, Mask, Options, Problem, add, replaced, selected
+from rkadjoint._typing import Array, Arrays
+
+MODES: dict[str, Callable[[Task], Answer]] = {
+    "adjoint": reverse.adjoint,
+    "tangent": forward.tangent,
+    "continuous_forward": forward.continuous_forward,
+    "continuous_adjoint": continuous.continuous_adjoint,
+    "backsolve": continuous.backsolve,
+    "finite_difference": forward.finite_difference,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Differentiate(Operation):
+    """Its results: those of the flow, the objectives, a diagnosis, then the derivatives.
+
+    The diagnosis holds the status of the mode's own solves, the drift of a backsolve, and
+    whether a jump time depends on the parameters in an unknown way.
+    """
+
+    flow: Flow
+    request: Request
+    mask: Mask
+    count: int
+    objective: Callable[..., Array]
+    reads_inputs: bool
+    jump_times: Callable[..., Array] | None
+    """`jump_times(*inputs)`, if `jumps` was given as a function."""
+
+    differentiable_results = 0
+
+    @property
+    def adapter(self) -> Adapter:  # type: ignore[override]
+        return self.flow.adapter
+
+    @property
+    def options(self) -> Options:
+        return self.flow.options
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        with self.adapter._running():
+            problem = self.flow.problem(operands)
+            control, xp = problem.control, problem.control.xp
+            moves_jumps = problem.timeline.has_jumps and bool(wanted_params(self.mask))
+            mask = tuple(sorted({*self.mask, JUMPS})) if moves_jumps else self.mask
+            direct = self.mask if self.reads_inputs else ()
+            task = Task(problem, self.request, mask, self.count, self.objective, direct)
+            run, value, derivatives, trouble = MODES[self.request.mode](task)
+
+            found, unclear = dict(zip(mask, derivatives, strict=True)), control.zeros((), xp.bool)
+            if moves_jumps:
+                via_jumps, unclear = self._pull_jumps(problem, run.outputs[-1, :], found[JUMPS])
+                for i, bar in via_jumps.items():
+                    found[PARAMS + i] = add(found[PARAMS + i], bar)
+            worst = (
+                control.zeros((2,), control.real_dtype)
+                if trouble is None
+                else xp.max(trouble, axis=0)
+            )
+            diagnosis = xp.concat([worst, xp.astype(unclear, control.real_dtype)[None]])
+            return *run[:3], value, diagnosis, *(found[i] for i in self.mask)
+
+    def _pull_jumps(
+        self, problem: Problem, y_final: Array, bars: Array
+    ) -> tuple[dict[int, Array], Array]:
+        wanted, jump_times = wanted_params(self.mask), self.jump_times
+        if jump_times is None:
+            return Switches(problem, wanted, y_final).pull(bars)
+        positions = tuple(PARAMS + i for i in wanted)
+        _, pullback = self.adapter.vjp(
+            lambda *chosen: jump_times(*replaced(problem.inputs, positions, chosen)),
+            *selected(problem.inputs, positions),
+        )
+        pulled = dict(zip(wanted, self.adapter.map_lanes(pullback, bars), strict=True))
+        return pulled, problem.control.zeros((), problem.control.xp.bool)
+
+    def refuse(self, *_: object) -> NoReturn:
+        raise NotImplementedError(
+            "The results of sensitivities cannot be differentiated again. Differentiate solve, "
+            "which has first and second derivatives, with the framework's own functions."
+        )
+
+    record = push = pull = refuse
+
+    def working_bytes(self, operands: Arrays) -> int:
+        return self.flow.working_bytes(operands) * (1 + self.count // 8)

@@ -1,0 +1,96 @@
+"""`solve`."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from rkadjoint._arguments.call import Call, with_call
+from rkadjoint._arguments.options import SolveOptions, refuse_unknown
+from rkadjoint._arguments.state import Layout
+from rkadjoint._results import Solution
+from rkadjoint._typing import Array, Arrays
+
+
+def solve(
+    f: Callable[..., Any], t_span: Any, y0: Any, params: Any = None, **options: Unpack[SolveOptions]
+) -> Solution:
+    """Solve `y' = f(t, y, params)` by an explicit Runge-Kutta method.
+
+    This is an ordinary differentiable function of the framework that its arrays belong to. Its
+    gradient is the discrete adjoint: the exact derivative of the accepted steps, their sizes held
+    fixed.
+
+    Args:
+        f: `f(t, y, params)`, or `f(t, y)` where there are no parameters. It returns `dy/dt`, laid
+            out like `y0`.
+        t_span: `(t0, t1)`, in either order.
+        y0: The initial state: an array of any shape, or a tuple or dict of arrays. Its precision,
+            single or double, is that of the whole solve.
+        params: An array, or nested tuples, lists and dicts. Leaves that are not floating-point
+            reach `f` unchanged and have no derivative.
+
+    Keyword Args:
+        method (str | Tableau): `"euler"`, `"midpoint"`, `"heun"` or `"rk4"`, which need `dt` or
+            `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default), `"tsit5"`,
+            `"fehlberg78"` or `"dop853"`; or a `Tableau`.
+        rtol (float): The relative tolerance: by default 1e-6, or 1e-4 in single precision.
+        atol (float | array): The absolute tolerance, perhaps for each component: by default 1e-9,
+            or 1e-6 in single precision.
+        dt (float): Take fixed steps of this size. The last may be shorter.
+        grid (array): Take exactly these steps, such as an earlier `sol.grid`.
+        first_step (float): The first adaptive step; by default, estimated.
+        max_step (float): The longest adaptive step.
+        max_steps (int): The most steps to try: by default 10,000 adaptive ones, beside those
+            that `t_eval` and `jumps` force, or as many fixed ones as it takes.
+        controller (str | object): `"pi"` (the default); `"odeint"`, the rule of Boost.odeint; or
+            an object whose `step_factor(xp, error, previous_error, order, error_order)` gives
+            the ratio of the next step to this one. A step passes if `error <= 1`, and `xp` has
+            `minimum`, `maximum` and `where`.
+        error_control (str): `"state"`, or `"sensitivity"` for steps that resolve the derivatives
+            too. By default the derivatives are controlled only where they are being taken and
+            the state is at rest.
+        t_eval (array): Output times, sorted in the direction of `t_span`.
+        jumps (array | callable): The times at which `f` is discontinuous, or a function of
+            `params` that gives them.
+        checkpoints (str | int | Disk): What the forward pass keeps for the reverse one:
+            `"stages"`, `"steps"`, a number of states, a `Disk`, or `"auto"` (the default).
+        compile (bool): Use the framework's compiler: by default on JAX, not on PyTorch.
+        backend (str | Adapter): `"autograd"`, `"jax"`, `"torch"`, a plug-in's name or an adapter.
+            NumPy inputs are converted. By default, the framework of the arrays.
+        throw (bool): Raise `SolverError` on failure (the default), or else set `status` and give
+            NaN for what was not reached. Under `jit` and `vmap` nothing can raise.
+        progress (bool): Show a progress bar for each pass.
+
+    Raises:
+        ValueError: An argument has a bad value.
+        TypeError: An argument has the wrong type, or an option is unknown.
+        SolverError: The integration failed.
+    """
+    refuse_unknown(options, ())
+    return with_call(f, t_span, y0, params, options, _solve)
+
+
+def _solve(call: Call) -> Solution:
+    program, closed_over = call.adapter._prepare(
+        lambda: call.key(call.has_t_eval), lambda: _build(call)
+    )
+    return call.solution(*program(call.vectors(), call.state.leaves, (*call.arrays, *closed_over)))
+
+
+def _build(call: Call) -> tuple[Callable[..., Any], Arrays]:
+    layout, has_t_eval = call.layout, call.has_t_eval
+    flow, closed_over = call.flow(call.model.rhs(call.arrays), 0)
+
+    def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
+        outputs, report, grid = flow.adapter._apply(flow, (*vectors, layout.join(leaves), *arrays))
+        return states_of(layout, outputs, vectors[1] if has_t_eval else None), report, grid
+
+    return call.adapter._compile(program, call.options.compile), closed_over
+
+
+def states_of(layout: Layout, outputs: Array, times: Array | None) -> Any:
+    """`y_final`, `ts` and `ys`, the states as leaves."""
+    y_final, adapter = layout.split(outputs[-1, :]), layout.adapter
+    if times is None:
+        return y_final, None, None
+    ts = times[1:-1] if adapter.owns(times) else adapter._convert(times[1:-1], None, outputs)
+    return y_final, ts, layout.split(outputs[:-1, :])
