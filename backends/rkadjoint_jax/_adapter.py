@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import fields
 from threading import Lock
 from typing import Any
@@ -166,6 +166,9 @@ class JaxAdapter(Adapter):
         if compile:
             return jax.jit(function)
         return lambda *arguments: function(*jax.tree.map(jnp.asarray, arguments))
+
+    def _double_precision(self) -> AbstractContextManager[Any]:
+        return jax.enable_x64(True)
 
     def _apply(self, operation: Any, inputs: Arrays) -> Arrays:
         return tuple(bind(Spec(operation, operation.options.compile), *inputs))

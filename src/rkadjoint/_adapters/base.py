@@ -215,6 +215,10 @@ class Adapter(ABC):
         """The state that the framework must be in, on this thread, while the core runs."""
         return nullcontext()
 
+    def _double_precision(self) -> AbstractContextManager[Any]:
+        """A context in which the framework allows float64."""
+        return nullcontext()
+
     def _use_one_thread(self) -> None:  # noqa: B027
         """Keep the kernels that this worker thread calls on this thread."""
 

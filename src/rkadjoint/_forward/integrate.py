@@ -153,10 +153,12 @@ class _Integration:
             factor = self.options.controller.step_factor(
                 scalars, error, search.error, scheme.tableau.order, scheme.error_order
             )
+            # Rounding may lengthen a step, which must not undo its shrinking for ever.
+            size = scalars.where(passed, size, scalars.minimum(size, search.size))
             proposed = size * scalars.where(finite, factor, SMALLEST_FACTOR)
             # A step that a stop cut short says little about the size that would have done.
             cut_short = passed & (size < 0.5 * search.size)
-            stuck = stuck & (scalars.minimum(size, search.size) <= self.timeline.smallest_step(s))
+            stuck = stuck & (size <= self.timeline.smallest_step(s))
             size = scalars.where(cut_short, scalars.maximum(proposed, search.size), proposed)
         arrived = passed & (s_next >= self.timeline.end)
         exhausted = (attempts >= self.options.max_steps) & scalars.logical_not(arrived)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 from rkadjoint._adapters.base import Adapter
@@ -55,15 +56,20 @@ class Differentiate(Operation):
         with self.adapter._running():
             problem = self.flow.problem(operands)
             control, xp = problem.control, problem.control.xp
-            moves_jumps = problem.timeline.has_jumps and bool(wanted_params(self.mask))
-            mask = tuple(sorted({*self.mask, JUMPS})) if moves_jumps else self.mask
+            pull_jumps, mask = None, self.mask
+            if problem.timeline.has_jumps and wanted_params(mask):
+                pull_jumps = partial(self._pull_jumps, problem)
+                # Finite differences must move a jump and its parameter together, not one by one.
+                if self.request.mode != "finite_difference":
+                    mask = tuple(sorted({*mask, JUMPS}))
             direct = self.mask if self.reads_inputs else ()
-            task = Task(problem, self.request, mask, self.count, self.objective, direct)
+            task = Task(problem, self.request, mask, self.count, self.objective, direct, pull_jumps)
             run, value, derivatives, trouble = MODES[self.request.mode](task)
 
             found, unclear = dict(zip(mask, derivatives, strict=True)), control.zeros((), xp.bool)
-            if moves_jumps:
-                via_jumps, unclear = self._pull_jumps(problem, run.outputs[-1, :], found[JUMPS])
+            if pull_jumps:
+                none = control.zeros((self.count, *problem.timeline.jumps.shape), control.real_dtype)
+                via_jumps, unclear = pull_jumps(run.outputs[-1, :], found.get(JUMPS, none))
                 for i, bar in via_jumps.items():
                     found[PARAMS + i] = add(found[PARAMS + i], bar)
             worst = (

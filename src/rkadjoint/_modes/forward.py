@@ -7,7 +7,7 @@ from math import prod
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import Run, integrate
 from rkadjoint._modes.task import Answer, Task
-from rkadjoint._problem import Y0, Problem, replaced, selected
+from rkadjoint._problem import JUMPS, PARAMS, Y0, Problem, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
 Directional = Callable[[Arrays], tuple[Array, Run]]
@@ -84,18 +84,21 @@ def finite_difference(task: Task) -> Answer:
     bump = task.request.bump or problem.control.eps**0.5
     run = integrate(problem, differentiating=True)
     value = task.objective_at(run.outputs, *task.direct_inputs())
-    chosen = [
-        problem.on_device(problem.inputs[i]) if i < Y0 else problem.inputs[i] for i in task.mask
-    ]
+    chosen = selected(problem.inputs, task.mask)
+    jump_count, links = problem.timeline.jumps.shape[0], {}
+    if task.pull_jumps:
+        each_jump = task.unit_vectors(0, jump_count, jump_count, problem.control.real_dtype)
+        links, _ = task.pull_jumps(run.outputs[-1, :], each_jump)
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
-        moved = [
-            x + bump * (1 + xp.abs(x)) * dot[0, ...]
-            for x, dot in zip(chosen, tangents, strict=True)
-        ]
+        moved = [x + bump * (1 + xp.abs(x)) * dot[0, ...] for x, dot in zip(chosen, tangents, strict=True)]
         distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, chosen, strict=True))
-        inputs = replaced(problem.inputs, task.mask, tuple(moved))
-        nearby = Problem(problem.adapter, problem.ode, problem.options, inputs)
+        inputs = list(replaced(problem.inputs, task.mask, tuple(moved)))
+        for i, link in links.items():
+            if link is not None:
+                change = xp.reshape(link * (inputs[PARAMS + i] - problem.params[i]), (jump_count, -1))
+                inputs[JUMPS] = problem.on_device(inputs[JUMPS]) + xp.sum(xp.real(change), axis=1)
+        nearby = Problem(problem.adapter, problem.ode, problem.options, tuple(inputs))
         own_run = integrate(nearby, differentiating=True)
         return ((task.objective(own_run.outputs, *inputs) - value) / distance)[None, :], own_run
 

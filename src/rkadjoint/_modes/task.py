@@ -44,6 +44,8 @@ class Task:
     """`objective(outputs, *inputs)`, a vector."""
     direct: Mask
     """The part of `mask` that the objective may read by itself."""
+    pull_jumps: Callable[[Array, Array], tuple[dict[int, Array], Array]] | None
+    """From `y_final` and cotangents of the jumps, those of the parameters that are their times."""
 
     def objective_at(self, outputs: Array, *direct: Array) -> Array:
         return self.objective(outputs, *replaced(self.problem.inputs, self.direct, direct))

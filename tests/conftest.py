@@ -1,0 +1,42 @@
+"""Every backend is imported outright: a missing one fails the tests instead of skipping them."""
+
+import os
+
+# The tests compile hundreds of small programs, and run each once.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax
+import pytest
+import torch
+from frameworks import BACKENDS, ROUTES
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+torch.set_num_threads(1)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    return BACKENDS[request.param]
+
+
+@pytest.fixture(params=["autograd", "torch"])
+def eager(request):
+    return BACKENDS[request.param]
+
+
+@pytest.fixture(params=ROUTES)
+def route(request):
+    """A way to a gradient: `sensitivities`, or the framework's own, on each backend."""
+    return ROUTES[request.param]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    yield
+    jax.clear_caches()

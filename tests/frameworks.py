@@ -1,0 +1,128 @@
+"""The three frameworks behind one small interface, and the ways to a gradient in each."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import autograd
+import jax
+import jax.numpy as jnp
+import numpy as np
+import torch
+
+import rkadjoint as rka
+
+
+def to_numpy(tree):
+    return jax.tree.map(lambda x: x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x), tree)
+
+
+def assert_close(found, right, tolerance):
+    """Each leaf, relative to its largest entry; absolutely where that is zero."""
+    found, right = to_numpy(found), to_numpy(right)
+    for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(right), strict=True):
+        assert ours.shape == theirs.shape
+        assert np.isfinite(theirs).all()
+        scale = np.abs(theirs).max(initial=0) or 1
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * scale)
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+
+    def array(self, tree):
+        """NumPy's are read-only, so that a write to a caller's array fails."""
+
+        def convert(value):
+            value = np.array(value)
+            if self.name == "autograd":
+                value.flags.writeable = False
+                return value
+            return jnp.asarray(value) if self.name == "jax" else torch.tensor(value)
+
+        return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, list))
+
+    def value_and_grad(self, function, tree):
+        tree = self.array(tree)
+        if self.name != "torch":
+            return to_numpy((jax if self.name == "jax" else autograd).value_and_grad(function)(tree))
+        tree = jax.tree.map(torch.Tensor.requires_grad_, tree)
+        value = function(tree)
+        value.backward()
+        return to_numpy((value, jax.tree.map(lambda x: 0 * x if x.grad is None else x.grad, tree)))
+
+    def grad(self, function, tree):
+        return self.value_and_grad(function, tree)[1]
+
+    @property
+    def grad_transform(self):
+        return {"autograd": autograd, "jax": jax, "torch": torch.func}[self.name].grad
+
+    def jacobian(self, function, x):
+        transform = {"autograd": autograd.jacobian, "jax": jax.jacrev, "torch": torch.func.jacrev}
+        return to_numpy(transform[self.name](function)(self.array(x)))
+
+    def hessian(self, function, x):
+        transform = {"autograd": autograd.hessian, "jax": jax.hessian, "torch": torch.func.hessian}
+        return to_numpy(transform[self.name](function)(self.array(x)))
+
+    def jvp(self, function, x, tangent):
+        x, tangent = self.array(x), self.array(tangent)
+        if self.name == "autograd":
+            return autograd.make_jvp(function)(x)(tangent)[1]
+        return to_numpy((jax if self.name == "jax" else torch.func).jvp(function, (x,), (tangent,))[1])
+
+
+BACKENDS = {name: Backend(name) for name in ("autograd", "jax", "torch")}
+
+
+def total(y):
+    xp = rka.namespace(y)
+    return xp.sum(xp.real(y))
+
+
+@dataclass(frozen=True)
+class Route:
+    backend: Backend
+    way: str
+
+    def __call__(self, f, t_span, y0, params=None, *, loss=total, wrt=("y0", "params"), **options):
+        """The value and gradients of `loss` of the states at `t_eval`, or else of the final one."""
+        inputs = {"y0": y0, "params": params, "t0": t_span[0], "t1": t_span[1]}
+        inputs["t_eval"] = options.pop("t_eval", None)
+        wrt = [name for name in wrt if inputs[name] is not None]
+        observed = inputs["t_eval"] is not None
+
+        def solved(varied):
+            x = {**inputs, **{name: varied[name] for name in wrt}}
+            span = x["t0"], x["t1"]
+            return rka.solve(f, span, x["y0"], x["params"], t_eval=x["t_eval"], backend=self.backend.name, **options)
+
+        def scalar(varied):
+            solution = solved(varied)
+            return loss(solution.ys if observed else solution.y_final)
+
+        varied = {name: inputs[name] for name in wrt}
+        if self.way == "sensitivities":
+            cost = rka.Cost(**{"observed" if observed else "terminal": lambda _, y, p: loss(y)})
+            y0, params = self.backend.array((y0, params))
+            result = rka.sensitivities(f, t_span, y0, params, cost=cost, wrt=wrt, t_eval=inputs["t_eval"], **options)
+            value, found = to_numpy((result.value, {name: getattr(result, f"d_{name}") for name in wrt}))
+        elif self.way == "grad":
+            value, found = self.backend.value_and_grad(scalar, varied)
+        else:
+            batch = jax.tree.map(lambda x: jnp.stack([x, x]), self.backend.array(varied))
+            members = jax.jit(jax.vmap(jax.value_and_grad(scalar)))(batch)
+            value, found = to_numpy(jax.tree.map(lambda x: x[1], members))
+        return SimpleNamespace(value=value, **found)
+
+    @property
+    def can_raise(self):
+        return self.way != "jit_vmap_grad"
+
+
+ROUTES = {
+    f"{name}-{way}": Route(backend, way)
+    for name, backend in BACKENDS.items()
+    for way in ("sensitivities", "grad", *["jit_vmap_grad"] * (name == "jax"))
+}
