@@ -16,21 +16,23 @@ ORDERS = dict(zip(METHODS, [1, 2, 2, 4, 3, 5, 5, 5, 8, 8], strict=True))
 ADAPTIVE = [name for name in METHODS if find_method(name).b_embedded is not None]
 
 
-def logistic(t, y, rate):
-    return rate * y * (1 - y) * (1 + t)
+def chirp(t, y, rate):
+    return [rate * (1 + t) * y[1], -rate * (1 + t) * y[0]]
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_solution_and_the_gradient_show_the_order(backend, method):
-    order, y0, rate, clock = ORDERS[method], 0.1, 1.5, 1.5
-    exact = 1 / (1 + (1 / y0 - 1) * np.exp(-rate * clock))
+    order, rate, clock = ORDERS[method], 2.0, 1.5
+    sine, cosine = np.sin(rate * clock), np.cos(rate * clock)
     errors = []
     for steps in (8, 16) if order == 8 else (32, 64):
         # Equal lengths let JAX compile once.
         grid = np.minimum(np.arange(65) / steps, 1)
-        result = to_numpy(rka.sensitivities(logistic, (0, 1), backend.array(y0), rate, method=method, grid=grid))
-        errors.append([result.value - exact, result.d_params - clock * exact * (1 - exact)])
-    observed_orders = np.log2(np.abs(np.divide(*errors)))
+        y0 = backend.array([0.0, 1.0])
+        result = rka.sensitivities(chirp, (0, 1), y0, rate, method=method, grid=grid)
+        value, slope = to_numpy((result.value, result.d_params / clock))
+        errors.append(np.linalg.norm([value - [sine, cosine], slope - [cosine, -sine]], axis=1))
+    observed_orders = np.log2(np.divide(*errors))
     assert find_method(method).order == order
     assert np.all((observed_orders > order - 0.4) & (observed_orders < order + 1))
 

@@ -11,7 +11,7 @@ from autograd.numpy import numpy_wrapper
 from autograd.numpy.numpy_boxes import ArrayBox
 
 from rkadjoint_autograd._graph import Op
-from rkadjoint_autograd._pullback import dot_subscripts, is_basic, scatter
+from rkadjoint_autograd._pullback import WHERE, dot_subscripts, is_basic, scatter
 
 PLAN_EINSUM_ABOVE = 20_000
 """The number of elements from which an einsum repays the search for matrix products."""
@@ -239,7 +239,7 @@ def _outer(call: Call) -> Any:
 
 
 _RULES: dict[Any, Callable[[Call], Any]] = {
-    **dict.fromkeys([anp.where, anp.clip, VSpace.add], _elementwise),
+    **dict.fromkeys([WHERE, anp.clip, VSpace.add], _elementwise),
     numpy_wrapper._array_from_scalar_or_array: _array,
     anp.array_from_args: _array_of_parts,
     anp.concatenate_args: _concatenate,

@@ -14,10 +14,13 @@ from autograd.core import add_outgrads, primitive_vjps
 from autograd.extend import defjvp, defvjp, primitive
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.numpy.numpy_vjps import match_complex, unbroadcast
+from autograd.tracer import trace_primitives_map
 
 from rkadjoint_autograd._graph import Graph, Op
 
 ARRAYS = (np.ndarray, ArrayBox, np.generic, float, complex)
+WHERE = trace_primitives_map[np.where]
+"""The primitive behind `anp.where`."""
 Rule = Callable[[Op, int], Callable[[Any], Any] | None]
 """The VJP of an operation for one argument, or None to leave it to autograd."""
 
@@ -89,7 +92,7 @@ def _where(op: Op, argnum: int) -> Any:
     if argnum == 0:
         return lambda bar: np.zeros(meta[0], meta[2])
     return lambda bar: unbroadcast(
-        anp.where(condition, *((bar, 0) if argnum == 1 else (0, bar))), meta
+        WHERE(condition, *((bar, 0) if argnum == 1 else (0, bar))), meta
     )
 
 
@@ -160,7 +163,7 @@ _RULES: dict[Any, Rule] = {
     anp.add: _add,
     anp.subtract: _subtract,
     anp.multiply: _multiply,
-    anp.where: _where,
+    WHERE: _where,
     anp.broadcast_to: _broadcast_to,
     anp.matmul: _matmul,
     anp.dot: _dot,

@@ -1,0 +1,137 @@
+"""Small programs as a single CPU kernel.
+
+XLA's CPU runtime dispatches each fused operation by itself, which for a small model costs several
+times the arithmetic. XLA compiles a tiny loop as one kernel instead; this asks it to do so for a
+whole program. That emitter lacks some operations, so anything not known to work is left alone.
+"""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from itertools import accumulate
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from rkadjoint._typing import Array
+
+TESTED_VERSIONS = ((0, 10),)
+LARGEST_REDUCTION = 2048
+"""From about twice as many elements, XLA hands a reduction to a library that needs its runtime."""
+LARGEST_PRODUCT = 20_000
+"""The multiplications above which a matrix product is better left to a library."""
+
+_PLAIN = """
+    abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp complex concatenate conj
+    convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice eq erf exp expm1
+    floor gather ge gt imag integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min
+    mul ne neg not or pad pow real rem reshape rev round rsqrt select_n sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack xor
+    custom_jvp_call custom_vjp_call closed_call jit scan while
+"""
+_SUPPORTED = frozenset(_PLAIN.split())
+_REDUCTIONS = frozenset({"argmax", *(f"reduce_{n}" for n in ("sum", "max", "min", "and", "or"))})
+
+
+class _Unsuitable(Exception):
+    pass
+
+
+def as_function(closed: ClosedJaxpr, platforms: Any) -> Callable[..., Any]:
+    """The program, as one kernel if it qualifies."""
+    usual_runtime = "fusion" not in os.environ.get("XLA_FLAGS", "")
+    on_one_cpu = tuple(platforms) == ("cpu",) and jax.device_count() == 1
+    if not (usual_runtime and on_one_cpu and jax.__version_info__[:2] in TESTED_VERSIONS):
+        return jaxpr_as_fun(closed)
+    try:
+        return _in_one_kernel(_rewritten(closed))
+    except _Unsuitable:
+        return jaxpr_as_fun(closed)
+
+
+def _in_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any]:
+    """XLA cannot emit a kernel with an unused argument, so all go in as the bits of one vector."""
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    types = closed.in_avals
+    if any(t.dtype.name not in ("float32", "float64", "int32", "int64") for t in types):
+        raise _Unsuitable
+    word = f"int{8 * max(t.dtype.itemsize for t in types)}"
+    edges = list(accumulate((t.size for t in types), initial=0))
+
+    def packed(x: Array) -> Array:
+        return lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}").astype(word).ravel()
+
+    def unpacked(bits: Array, like: Any) -> Array:
+        bits = bits.astype(f"int{8 * like.dtype.itemsize}").reshape(like.shape)
+        return lax.bitcast_convert_type(bits, like.dtype)
+
+    @partial(xla_metadata_call, xla_cpu_small_call="true", inlineable="false")
+    def kernel(vector: Array) -> Any:
+        spans = zip(edges, edges[1:], types, strict=False)
+        return jaxpr_as_fun(closed)(*[unpacked(vector[i:j], like) for i, j, like in spans])
+
+    return lambda *arguments: kernel(jnp.concatenate(list(map(packed, arguments))))
+
+
+def _rewritten(closed: ClosedJaxpr) -> ClosedJaxpr:
+    return ClosedJaxpr(closed.jaxpr.replace(eqns=list(map(_equation, closed.jaxpr.eqns))), closed.consts)
+
+
+def _equation(equation: Any) -> Any:
+    name, params = equation.primitive.name, equation.params
+    shapes = [variable.aval.shape for variable in equation.invars]
+    if name == "dot_general" and _is_matrix_times_vector(equation):
+        return equation
+    if name == "dot_general":
+        return _replaced(equation, lambda a, b: _dot(a, b, params["dimension_numbers"], equation.outvars[0].aval.dtype))
+    if name == "sort" and len(shapes) == 1 and len(shapes[0]) == 1:
+        return _replaced(equation, _sort)
+    if name not in _SUPPORTED and (name not in _REDUCTIONS or prod(shapes[0]) > LARGEST_REDUCTION):
+        raise _Unsuitable
+    inner = {key: _rewritten(value) for key, value in params.items() if isinstance(value, ClosedJaxpr)}
+    return equation.replace(params={**params, **inner}) if inner else equation
+
+
+def _is_matrix_times_vector(equation: Any) -> bool:
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    a, b = sorted((variable.aval for variable in equation.invars), key=lambda aval: aval.ndim)
+    plain = len(summed) == 1 and not batch and a.dtype == b.dtype and a.dtype.kind == "f"
+    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size <= LARGEST_REDUCTION
+
+
+def _replaced(equation: Any, function: Callable[..., Array]) -> Any:
+    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
+    return _equation(call.replace(invars=equation.invars, outvars=equation.outvars))
+
+
+def _dot(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
+    """A loop of outer products, over the axes: batch, the rest of `a`, the rest of `b`."""
+
+    def summed_first(x: Array, summed: Any, batch: Any) -> Array:
+        rest = [i for i in range(x.ndim) if i not in (*summed, *batch)]
+        x = lax.transpose(x.astype(dtype), (*summed, *batch, *rest))
+        return x.reshape(prod(x.shape[: len(summed)]), *x.shape[len(summed) :])
+
+    (a_summed, b_summed), (a_batch, b_batch) = dimensions
+    a, b = summed_first(a, a_summed, a_batch), summed_first(b, b_summed, b_batch)
+    shared = 1 + len(a_batch)
+    a, b = lax.expand_dims(a, range(a.ndim, a.ndim + b.ndim - shared)), lax.expand_dims(b, range(shared, a.ndim))
+    shape = jnp.broadcast_shapes(a.shape, b.shape)
+    if prod(shape) > LARGEST_PRODUCT:
+        raise _Unsuitable
+    return lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros(shape[1:], dtype), (a, b))[0]
+
+
+def _sort(values: Array) -> Array:
+    """By the rank of each value. NaN goes last, as in `jnp.sort`."""
+    order, nan = jnp.arange(values.shape[0]), values != values
+    below = (values < values[:, None]) | (nan[:, None] & ~nan)
+    tied = (values == values[:, None]) | (nan[:, None] & nan)
+    ranks = jnp.sum(below | (tied & (order < order[:, None])), axis=1)
+    return jnp.sum(jnp.where(ranks == order[:, None], values, 0), axis=1, dtype=values.dtype)
