@@ -36,7 +36,9 @@ def diffrax(problem):
             problem.options.get("first_step"),
             y0,
             params,
-            saveat=diffrax.SaveAt(ts=ts) if "t_eval" in problem.options else diffrax.SaveAt(t1=True),
+            saveat=diffrax.SaveAt(ts=ts)
+            if "t_eval" in problem.options
+            else diffrax.SaveAt(t1=True),
             stepsize_controller=diffrax.PIDController(**_tolerances(problem)),
             adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=_room(problem)),
         ).ys
@@ -61,12 +63,25 @@ def torchdiffeq(problem, adjoint=False):
 
     def states(params):
         solver = torchdiffeq.odeint_adjoint if adjoint else torchdiffeq.odeint
-        extra = {"adjoint_params": leaves(params), "adjoint_options": {"norm": "seminorm"}} if adjoint else {}
-        return solver(lambda t, y: problem.f(t, y, params), y0, ts, **_tolerances(problem), options=options, **extra)
+        extra = (
+            {"adjoint_params": leaves(params), "adjoint_options": {"norm": "seminorm"}}
+            if adjoint
+            else {}
+        )
+        return solver(
+            lambda t, y: problem.f(t, y, params),
+            y0,
+            ts,
+            **_tolerances(problem),
+            options=options,
+            **extra,
+        )
 
     if "cost" in problem.options:
         return gradient_call("torch", lambda p: objective(problem, y0, ts, states(p), p), params)
-    return lambda: torch.autograd.functional.jacobian(lambda *p: states(p)[-1], params, vectorize=True)
+    return lambda: torch.autograd.functional.jacobian(
+        lambda *p: states(p)[-1], params, vectorize=True
+    )
 
 
 def torchdiffeq_adjoint(problem):
@@ -81,7 +96,9 @@ def autograd_odeint(problem):
         return problem.f(t, y, params)
 
     def loss(params):
-        ys = odeint(rate, problem.y0, _times(problem), traced_tuple((params,)), **_tolerances(problem))
+        ys = odeint(
+            rate, problem.y0, _times(problem), traced_tuple((params,)), **_tolerances(problem)
+        )
         return objective(problem, problem.y0, _times(problem), ys, params)
 
     return gradient_call("autograd", loss, problem.params)
@@ -100,7 +117,9 @@ def casadi(problem):
         "linear_multistep_method": "adams",
         "nonlinear_solver_iteration": "functional",
     }
-    integrator = casadi.integrator("flow", "cvodes", {"x": y, "p": p, "ode": rate}, *problem.t_span, options)
+    integrator = casadi.integrator(
+        "flow", "cvodes", {"x": y, "p": p, "ode": rate}, *problem.t_span, options
+    )
     final = integrator(x0=problem.y0, p=p)["xf"]
     seeds = casadi.DM.ones(size) if "cost" in problem.options else casadi.DM(np.eye(size))
     function = casadi.Function("derivatives", [p], [casadi.jtimes(final, p, seeds, True)])
@@ -115,7 +134,9 @@ def casadi(problem):
 @cache
 def _petsc_program():
     if not shutil.which("pkg-config") or subprocess.call(["pkg-config", "--exists", "petsc"]):
-        raise ImportError("PETSc: apt-get install libpetsc-real-dev libopenblas0-pthread pkg-config")
+        raise ImportError(
+            "PETSc: apt-get install libpetsc-real-dev libopenblas0-pthread pkg-config"
+        )
     folder = tempfile.TemporaryDirectory()
     flags = subprocess.check_output(["pkg-config", "--cflags", "--libs", "petsc", "mpi"], text=True)
     source, program = Path(__file__).with_name("petsc_glv.c"), Path(folder.name, "petsc_glv")

@@ -43,7 +43,9 @@ def workload(name, size=None):
 
 def leaves(tree):
     parts = tree if isinstance(tree, tuple | list) else [tree]
-    return [x for part in parts for x in (leaves(part) if isinstance(part, tuple | list) else [part])]
+    return [
+        x for part in parts for x in (leaves(part) if isinstance(part, tuple | list) else [part])
+    ]
 
 
 def map_leaves(function, tree):
@@ -58,13 +60,17 @@ def exact(name, size=None):
         matrix = problem.reference().d_params
         return matrix if name == "jacobian" else tuple(leaf.sum(axis=0) for leaf in matrix)
     double = {key: map_leaves(np.float64, getattr(problem, key)) for key in ("y0", "params")}
-    return problem.sensitivities(**double, method="dop853", dt=None, rtol=1e-11, atol=1e-11).d_params
+    return problem.sensitivities(
+        **double, method="dop853", dt=None, rtol=1e-11, atol=1e-11
+    ).d_params
 
 
 def error(derivatives, name, size=None):
     """The largest error, relative to the largest derivative."""
     pairs = list(zip(leaves(derivatives), leaves(exact(name, size)), strict=True))
-    worst = max(np.abs(np.asarray(found).reshape(right.shape) - right).max() for found, right in pairs)
+    worst = max(
+        np.abs(np.asarray(found).reshape(right.shape) - right).max() for found, right in pairs
+    )
     return float(worst / max(np.abs(right).max() for _, right in pairs))
 
 
@@ -114,7 +120,9 @@ def objective(problem, y0, ts, ys, params):
 def by_sensitivities(problem, backend, **changes):
     y0, params = on_backend(backend, problem.y0), on_backend(backend, problem.params)
     options = {**problem.options, **changes}
-    return lambda: finished(rka.sensitivities(problem.f, problem.t_span, y0, params, **options).d_params)
+    return lambda: finished(
+        rka.sensitivities(problem.f, problem.t_span, y0, params, **options).d_params
+    )
 
 
 def loss_by_solve(problem, backend, **changes):

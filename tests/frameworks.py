@@ -13,7 +13,9 @@ import rkadjoint as rka
 
 
 def to_numpy(tree):
-    return jax.tree.map(lambda x: x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x), tree)
+    return jax.tree.map(
+        lambda x: x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x), tree
+    )
 
 
 def assert_close(found, right, tolerance):
@@ -45,7 +47,9 @@ class Backend:
     def value_and_grad(self, function, tree):
         tree = self.array(tree)
         if self.name != "torch":
-            return to_numpy((jax if self.name == "jax" else autograd).value_and_grad(function)(tree))
+            return to_numpy(
+                (jax if self.name == "jax" else autograd).value_and_grad(function)(tree)
+            )
         tree = jax.tree.map(torch.Tensor.requires_grad_, tree)
         value = function(tree)
         value.backward()
@@ -70,7 +74,9 @@ class Backend:
         x, tangent = self.array(x), self.array(tangent)
         if self.name == "autograd":
             return autograd.make_jvp(function)(x)(tangent)[1]
-        return to_numpy((jax if self.name == "jax" else torch.func).jvp(function, (x,), (tangent,))[1])
+        return to_numpy(
+            (jax if self.name == "jax" else torch.func).jvp(function, (x,), (tangent,))[1]
+        )
 
 
 BACKENDS = {name: Backend(name) for name in ("autograd", "jax", "torch")}
@@ -96,7 +102,15 @@ class Route:
         def solved(varied):
             x = {**inputs, **{name: varied[name] for name in wrt}}
             span = x["t0"], x["t1"]
-            return rka.solve(f, span, x["y0"], x["params"], t_eval=x["t_eval"], backend=self.backend.name, **options)
+            return rka.solve(
+                f,
+                span,
+                x["y0"],
+                x["params"],
+                t_eval=x["t_eval"],
+                backend=self.backend.name,
+                **options,
+            )
 
         def scalar(varied):
             solution = solved(varied)
@@ -106,8 +120,12 @@ class Route:
         if self.way == "sensitivities":
             cost = rka.Cost(**{"observed" if observed else "terminal": lambda _, y, p: loss(y)})
             y0, params = self.backend.array((y0, params))
-            result = rka.sensitivities(f, t_span, y0, params, cost=cost, wrt=wrt, t_eval=inputs["t_eval"], **options)
-            value, found = to_numpy((result.value, {name: getattr(result, f"d_{name}") for name in wrt}))
+            result = rka.sensitivities(
+                f, t_span, y0, params, cost=cost, wrt=wrt, t_eval=inputs["t_eval"], **options
+            )
+            value, found = to_numpy(
+                (result.value, {name: getattr(result, f"d_{name}") for name in wrt})
+            )
         elif self.way == "grad":
             value, found = self.backend.value_and_grad(scalar, varied)
         else:

@@ -26,5 +26,7 @@ def frozen_solve(f, method, grid, y0, params, t_eval=()):
 def complex_step(function, x):
     """The Jacobian, of shape `function(x).shape + x.shape`."""
     x = np.asarray(x, dtype=float)
-    columns = [np.imag(function(x + 1e-30j * unit.reshape(x.shape))) / 1e-30 for unit in np.eye(x.size)]
+    columns = [
+        np.imag(function(x + 1e-30j * unit.reshape(x.shape))) / 1e-30 for unit in np.eye(x.size)
+    ]
     return np.stack(columns, axis=-1).reshape(np.shape(columns[0]) + x.shape)

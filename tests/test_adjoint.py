@@ -18,7 +18,11 @@ def frozen_objective(method, grid, kinds, y0, p):
         return np.concatenate([pendulum(t, z[:2], p), running(t, z[:2], p)])
 
     z, zs = frozen_solve(extended, method, grid, np.concatenate([y0, np.zeros(2)]), p, T_EVAL)
-    terms = {"terminal": terminal(y0, z[:2], p), "running": z[2:], "observed": observed(T_EVAL, zs[:, :2], p)}
+    terms = {
+        "terminal": terminal(y0, z[:2], p),
+        "running": z[2:],
+        "observed": observed(T_EVAL, zs[:, :2], p),
+    }
     return sum(terms[kind] for kind in kinds) if kinds else z[:2]
 
 
@@ -26,12 +30,27 @@ def check_against_frozen_steps(backend, method, kinds, **options):
     cost = rka.Cost(**{kind: TERMS[kind] for kind in kinds}) if kinds else None
     steps = {"dt": 0.13} if find_method(method).b_embedded is None else {"rtol": 1e-5}
     result = rka.sensitivities(
-        pendulum, SPAN, *backend.array((Y0, PARAMS)), method=method, cost=cost, t_eval=T_EVAL, **steps, **options
+        pendulum,
+        SPAN,
+        *backend.array((Y0, PARAMS)),
+        method=method,
+        cost=cost,
+        t_eval=T_EVAL,
+        **steps,
+        **options,
     )
     grid = to_numpy(result.solution.grid)
     assert_close(result.value, frozen_objective(method, grid, kinds, Y0, PARAMS), 1e-12)
-    assert_close(result.d_y0, complex_step(lambda y0: frozen_objective(method, grid, kinds, y0, PARAMS), Y0), 1e-11)
-    assert_close(result.d_params, complex_step(lambda p: frozen_objective(method, grid, kinds, Y0, p), PARAMS), 1e-11)
+    assert_close(
+        result.d_y0,
+        complex_step(lambda y0: frozen_objective(method, grid, kinds, y0, PARAMS), Y0),
+        1e-11,
+    )
+    assert_close(
+        result.d_params,
+        complex_step(lambda p: frozen_objective(method, grid, kinds, Y0, p), PARAMS),
+        1e-11,
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -65,7 +84,11 @@ def test_the_frameworks_gradient_is_that_of_the_frozen_steps(backend):
 
     found = backend.grad(loss, PARAMS)
     grid = to_numpy(grids[0])
-    assert_close(found, complex_step(lambda p: frozen_objective("dopri5", grid, ["observed"], Y0, p)[1], PARAMS), 1e-11)
+    assert_close(
+        found,
+        complex_step(lambda p: frozen_objective("dopri5", grid, ["observed"], Y0, p)[1], PARAMS),
+        1e-11,
+    )
 
 
 def test_nested_params_and_a_matrix_state_keep_their_layout(backend):
@@ -74,17 +97,27 @@ def test_nested_params_and_a_matrix_state_keep_their_layout(backend):
 
     y0 = np.arange(6.0).reshape(2, 3) / 5
     matrix, offset = np.array([[0.1, -1.0], [0.8, -0.2]]), np.array([0.5, -0.5, 1.0])
-    params = {"linear": (backend.array(matrix), [0.9]), "offset": backend.array(offset), "name": "a"}
+    params = {
+        "linear": (backend.array(matrix), [0.9]),
+        "offset": backend.array(offset),
+        "name": "a",
+    }
     result = rka.sensitivities(f, SPAN, backend.array(y0), params)
     grid = to_numpy(result.solution.grid)
 
     def final(y0=y0, matrix=matrix, scale=0.9, offset=offset):
-        return frozen_solve(f, "dopri5", grid, y0, {"linear": (matrix, [scale]), "offset": offset})[0]
+        return frozen_solve(f, "dopri5", grid, y0, {"linear": (matrix, [scale]), "offset": offset})[
+            0
+        ]
 
     assert result.d_params["name"] is None
     assert_close(result.d_y0, complex_step(lambda x: final(y0=x), y0), 1e-11)
-    assert_close(result.d_params["linear"][0], complex_step(lambda x: final(matrix=x), matrix), 1e-11)
-    assert_close(result.d_params["linear"][1][0], complex_step(lambda x: final(scale=x), 0.9), 1e-11)
+    assert_close(
+        result.d_params["linear"][0], complex_step(lambda x: final(matrix=x), matrix), 1e-11
+    )
+    assert_close(
+        result.d_params["linear"][1][0], complex_step(lambda x: final(scale=x), 0.9), 1e-11
+    )
     assert_close(result.d_params["offset"], complex_step(lambda x: final(offset=x), offset), 1e-11)
 
 

@@ -30,7 +30,13 @@ def ends_at_half(t, y):
     [
         (lambda t, y: y * y, {}, rka.Status.STEP_UNDERFLOW, 1, "blow up"),
         (stiff, {"max_steps": 500}, rka.Status.STIFF, 0, "looks stiff.*implicit solver"),
-        (lambda t, y: -y, {"max_steps": 3, "max_step": 1e-4}, rka.Status.TOO_MANY_STEPS, 0, "Raise max_steps"),
+        (
+            lambda t, y: -y,
+            {"max_steps": 3, "max_step": 1e-4},
+            rka.Status.TOO_MANY_STEPS,
+            0,
+            "Raise max_steps",
+        ),
         (ends_at_half, {}, rka.Status.NON_FINITE, 0.5, "domain of f"),
         (ends_at_half, {"dt": 0.25}, rka.Status.NON_FINITE, 0.5, "fixed steps"),
     ],
@@ -49,16 +55,25 @@ def test_each_cause_is_told_apart(backend, f, options, status, time, remedy):
 
 
 def test_only_what_was_reached_has_a_value_and_a_gradient(route):
-    options = {"t_eval": [0.5, 2.0], "throw": False, "wrt": ("y0", "params", "t_eval"), "rtol": 1e-8}
+    options = {
+        "t_eval": [0.5, 2.0],
+        "throw": False,
+        "wrt": ("y0", "params", "t_eval"),
+        "rtol": 1e-8,
+    }
     early = route(square, (0.0, 2.0), 1.0, 1.0, loss=lambda ys: ys[0], **options)
-    assert (early.value, early.y0, early.params, *early.t_eval) == pytest.approx((2, 4, 2, 4, 0), rel=1e-6)
+    assert (early.value, early.y0, early.params, *early.t_eval) == pytest.approx(
+        (2, 4, 2, 4, 0), rel=1e-6
+    )
     late = route(square, (0.0, 2.0), 1.0, 1.0, loss=lambda ys: ys[1], **options)
     assert np.isnan([late.value, late.y0, late.params]).all()
 
 
 @pytest.mark.parametrize("mode", MODES)
 def test_no_mode_gives_a_number_after_a_failure(eager, mode):
-    result = rka.sensitivities(square, (0, 2), eager.array(1.0), 1.0, mode=mode, throw=False, rtol=1e-3)
+    result = rka.sensitivities(
+        square, (0, 2), eager.array(1.0), 1.0, mode=mode, throw=False, rtol=1e-3
+    )
     assert not result.solution.success
     assert np.isnan(to_numpy([result.value, result.d_y0, result.d_params])).all()
 

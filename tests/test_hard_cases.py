@@ -28,7 +28,9 @@ def test_a_trial_step_into_nan_is_rejected(route):
 
 
 def test_a_rejected_step_does_not_poison_the_gradient(route):
-    found = route(lambda t, y, k: -k * rka.namespace(y).sqrt(y), (0.0, 1.9), 1.0, 1.0, first_step=1.9, **TIGHT)
+    found = route(
+        lambda t, y, k: -k * rka.namespace(y).sqrt(y), (0.0, 1.9), 1.0, 1.0, first_step=1.9, **TIGHT
+    )
     assert (found.value, found.params) == near((0.0025, -0.095))
 
 
@@ -73,7 +75,10 @@ def test_nor_by_an_equilibrium_beside_a_moving_component(backend):
 def test_with_sensitivity_control_the_error_follows_the_tolerance(route):
     for tolerance in (1e-4, 1e-7, 1e-10):
         options = {"rtol": tolerance, "atol": tolerance, "error_control": "sensitivity"}
-        assert abs(route(forced, (0.0, 5.0), 0.0, 0.0, **options).params - FORCED_DERIVATIVE) < 10 * tolerance
+        assert (
+            abs(route(forced, (0.0, 5.0), 0.0, 0.0, **options).params - FORCED_DERIVATIVE)
+            < 10 * tolerance
+        )
 
 
 def test_ordinary_problems_take_the_same_steps_by_default():
@@ -145,14 +150,18 @@ def test_a_complex_state(route):
     assert not np.iscomplexobj(found.params)
     assert (found.params, found.t1) == near((-np.sin(1), -np.sin(1)))
     xp = rka.namespace(route.backend.array(1.0))
-    assert found.y0 == near(route.backend.grad(lambda y0: xp.real(y0 * complex(np.exp(-1j))), 1 + 0j))
+    assert found.y0 == near(
+        route.backend.grad(lambda y0: xp.real(y0 * complex(np.exp(-1j))), 1 + 0j)
+    )
 
 
 @pytest.mark.parametrize("mode", ["adjoint", "tangent", "continuous_adjoint", "finite_difference"])
 def test_complex_parameters_follow_the_frameworks_convention(backend, mode):
     y0, w, xp = 1 + 0.5j, 1 - 0.2j, rka.namespace(backend.array(1.0))
     cost = rka.Cost(terminal=lambda y0, y, w: xp.imag(y))
-    result = rka.sensitivities(rotation, (0, 1), *backend.array((y0, w)), cost=cost, mode=mode, **TIGHT)
+    result = rka.sensitivities(
+        rotation, (0, 1), *backend.array((y0, w)), cost=cost, mode=mode, **TIGHT
+    )
     right = backend.grad(lambda x: xp.imag(x[0] * xp.exp(-1j * x[1])), (y0, w))
     assert_close((result.d_y0, result.d_params), right, 1e-6)
 
@@ -164,7 +173,9 @@ def test_single_precision_stays_single(route):
 
 
 @pytest.mark.parametrize(
-    "y0", [[1, 2], (1.0, 2.0), np.array([1, 2]), [np.float64(1), 2]], ids=["list", "tuple", "ints", "mixed"]
+    "y0",
+    [[1, 2], (1.0, 2.0), np.array([1, 2]), [np.float64(1), 2]],
+    ids=["list", "tuple", "ints", "mixed"],
 )
 def test_inputs_as_people_type_them(backend, y0):
     def f(t, y, k):
@@ -190,7 +201,9 @@ def test_python_control_flow(eager, options):
             return -k[0] * y
         return -k[1] * y if y[0] > 0 else y
 
-    result = rka.sensitivities(f, (0, 3), *eager.array(([1.0, 2.0], [0.5, 0.25])), jumps=[1], **options, **TIGHT)
+    result = rka.sensitivities(
+        f, (0, 3), *eager.array(([1.0, 2.0], [0.5, 0.25])), jumps=[1], **options, **TIGHT
+    )
     assert_close(result.d_params, -np.outer([1, 2], [1, 2]) / np.e, 1e-8)
 
 
@@ -204,8 +217,12 @@ def test_a_blind_error_estimate_still_keeps_the_tolerance(route):
 
 
 def test_f_that_differentiates_a_potential(route):
-    gradient = {"autograd": autograd.grad, "jax": jax.grad, "torch": torch.func.grad}[route.backend.name]
-    found = route(lambda t, y, k: -gradient(lambda y: k * y**4 / 4)(y), (0.0, 1.0), 1.0, 1.0, **TIGHT)
+    gradient = {"autograd": autograd.grad, "jax": jax.grad, "torch": torch.func.grad}[
+        route.backend.name
+    ]
+    found = route(
+        lambda t, y, k: -gradient(lambda y: k * y**4 / 4)(y), (0.0, 1.0), 1.0, 1.0, **TIGHT
+    )
     assert (found.value, found.params) == near((0.5773503, -0.1924501))
 
 

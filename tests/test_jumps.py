@@ -31,7 +31,9 @@ def test_jumps_at_the_ends_at_an_output_and_outside(route):
 
     def f(t, y, rates):
         xp = rka.namespace(y)
-        return y * xp.where((t <= 0) | (t >= 2), 100 + 0 * rates[0], xp.where(t < 1, rates[0], rates[1]))
+        return y * xp.where(
+            (t <= 0) | (t >= 2), 100 + 0 * rates[0], xp.where(t < 1, rates[0], rates[1])
+        )
 
     found = route(f, (0.0, 2.0), 1.0, [0.5, -1.0], **options)
     early, late = np.exp(0.5), np.exp(-0.5)
@@ -76,7 +78,9 @@ def test_a_jump_that_depends_on_params_in_an_unknown_way_is_refused(backend):
 
     with pytest.raises(ValueError, match="jumps as a function of params"):
         rka.sensitivities(f, (0, 1), backend.array(1.0), 0.25, jumps=[0.5])
-    result = rka.sensitivities(f, (0, 1), backend.array(1.0), 0.25, jumps=lambda half: 2 * half, **TIGHT)
+    result = rka.sensitivities(
+        f, (0, 1), backend.array(1.0), 0.25, jumps=lambda half: 2 * half, **TIGHT
+    )
     assert_close(result.d_params, -2 * np.exp(-0.5), 1e-8)
 
 
@@ -89,5 +93,7 @@ def test_a_kink_needs_no_link(backend):
 
 
 def test_fixed_steps_land_on_jumps(backend):
-    solution = rka.solve(switched_off, (0, 1), backend.array(1.0), 0.5, jumps=[0.5], method="rk4", dt=0.3)
+    solution = rka.solve(
+        switched_off, (0, 1), backend.array(1.0), 0.5, jumps=[0.5], method="rk4", dt=0.3
+    )
     assert_close(solution.grid, np.array([0, 0.3, 0.5, 0.6, 0.9, 1]), 1e-15)

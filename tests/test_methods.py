@@ -54,8 +54,12 @@ def test_the_odeint_controller_takes_boosts_steps(backend, method):
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-8])
 def test_outputs_keep_the_tolerance(method, tolerance):
     times = np.linspace(*SPAN, 41)
-    right = solve_ivp(pendulum, SPAN, Y0, "DOP853", times, args=(PARAMS,), rtol=1e-13, atol=1e-14).y.T
-    solution = rka.solve(pendulum, SPAN, Y0, PARAMS, method=method, t_eval=times, rtol=tolerance, atol=tolerance)
+    right = solve_ivp(
+        pendulum, SPAN, Y0, "DOP853", times, args=(PARAMS,), rtol=1e-13, atol=1e-14
+    ).y.T
+    solution = rka.solve(
+        pendulum, SPAN, Y0, PARAMS, method=method, t_eval=times, rtol=tolerance, atol=tolerance
+    )
     assert_close(solution.ys, right, 20 * tolerance)
 
 
@@ -89,11 +93,15 @@ def test_a_controller_object(backend):
         def step_factor(self, xp, error, previous_error, order, error_order):
             return xp.where(error > 1, 0.5, 1.0)
 
-    solution = rka.solve(decay, (0, 1), backend.array(1.0), 1.0, controller=NeverGrows(), first_step=1 / 16)
+    solution = rka.solve(
+        decay, (0, 1), backend.array(1.0), 1.0, controller=NeverGrows(), first_step=1 / 16
+    )
     assert_close(solution.grid, np.arange(17) / 16, 0)
 
 
-@pytest.mark.parametrize(("name", "same"), [("RK45", "dopri5"), ("rk23", "bs3"), ("Tsit5", "tsit5")])
+@pytest.mark.parametrize(
+    ("name", "same"), [("RK45", "dopri5"), ("rk23", "bs3"), ("Tsit5", "tsit5")]
+)
 def test_names_in_any_case(name, same):
     assert find_method(name) is find_method(same)
 

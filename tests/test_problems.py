@@ -30,18 +30,24 @@ def test_the_heat_table(backend, method, size):
 def test_van_der_pol(backend):
     problem = problems.van_der_pol()
     result = problem.sensitivities(backend=backend.name, rtol=1e-12, atol=1e-12)
-    for found, right in zip((result.value, result.d_y0, result.d_params), problem.reference(), strict=True):
+    for found, right in zip(
+        (result.value, result.d_y0, result.d_params), problem.reference(), strict=True
+    ):
         np.testing.assert_allclose(to_numpy(found), right, rtol=1e-7)
 
 
 def test_lynx_and_hare(backend):
     problem = problems.lynx_hare()
     result = problem.sensitivities(backend=backend.name, rtol=1e-11, atol=1e-11)
-    for found, right in zip((result.value, result.d_y0, result.d_params), problem.reference(), strict=True):
+    for found, right in zip(
+        (result.value, result.d_y0, result.d_params), problem.reference(), strict=True
+    ):
         np.testing.assert_allclose(to_numpy(found), right, rtol=0, atol=2e-7)
 
 
 def test_glv(backend):
     problem = problems.glv(20)
-    result = problem.sensitivities(backend=backend.name, wrt=("y0", "params"), rtol=1e-11, atol=1e-13)
+    result = problem.sensitivities(
+        backend=backend.name, wrt=("y0", "params"), rtol=1e-11, atol=1e-13
+    )
     assert_close((result.value, result.d_y0, result.d_params), tuple(problem.reference()), 1e-8)

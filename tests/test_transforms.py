@@ -39,7 +39,11 @@ def test_the_hessian_is_exact_for_the_frozen_steps(backend):
     # An eighth-order difference of the complex-step gradient.
     weights, h = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280]), 0.01
     right = [
-        sum(w * (gradient(X + k * h * e) - gradient(X - k * h * e)) for k, w in enumerate(weights, 1)) / h
+        sum(
+            w * (gradient(X + k * h * e) - gradient(X - k * h * e))
+            for k, w in enumerate(weights, 1)
+        )
+        / h
         for e in np.eye(5)
     ]
     assert_close(backend.hessian(loss(outputs), X), np.array(right), 1e-10)
@@ -47,7 +51,9 @@ def test_the_hessian_is_exact_for_the_frozen_steps(backend):
 
 def test_second_derivatives_by_the_times(backend):
     def solved(x):
-        solution = rka.solve(lambda t, y, k: -k * t * y, (x[0], x[2]), x[3], x[4], t_eval=x[1:2], **TIGHT)
+        solution = rka.solve(
+            lambda t, y, k: -k * t * y, (x[0], x[2]), x[3], x[4], t_eval=x[1:2], **TIGHT
+        )
         return solution.ys[0] * solution.y_final
 
     def closed_form(x):
@@ -61,7 +67,9 @@ def test_values_that_f_closes_over(backend):
     def final(x):
         rates = {"decay": [x]}
         y0 = backend.array(1.0)
-        return rka.solve(lambda t, y: -rates["decay"][0] * y, (0, 9.9), y0, checkpoints=2, **TIGHT).y_final
+        return rka.solve(
+            lambda t, y: -rates["decay"][0] * y, (0, 9.9), y0, checkpoints=2, **TIGHT
+        ).y_final
 
     assert_close(backend.grad(final, 0.01), -8.9668528, 1e-8)
     assert_close(backend.jvp(final, 0.01, 1.0), -8.9668528, 1e-8)
@@ -97,4 +105,6 @@ def test_a_third_derivative_is_refused(backend):
 
 def test_sensitivities_cannot_be_differentiated_again(backend):
     with pytest.raises(NotImplementedError, match="Differentiate solve"):
-        backend.grad_transform(lambda k: rka.sensitivities(decay, (0, 1), 1.0, k).d_params)(backend.array(1.0))
+        backend.grad_transform(lambda k: rka.sensitivities(decay, (0, 1), 1.0, k).d_params)(
+            backend.array(1.0)
+        )

@@ -91,9 +91,7 @@ def _where(op: Op, argnum: int) -> Any:
     condition, meta = op.args[0], anp.metadata(op.args[argnum])
     if argnum == 0:
         return lambda bar: np.zeros(meta[0], meta[2])
-    return lambda bar: unbroadcast(
-        WHERE(condition, *((bar, 0) if argnum == 1 else (0, bar))), meta
-    )
+    return lambda bar: unbroadcast(WHERE(condition, *((bar, 0) if argnum == 1 else (0, bar))), meta)
 
 
 def _broadcast_to(op: Op, argnum: int) -> Any:

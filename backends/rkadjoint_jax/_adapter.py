@@ -170,6 +170,9 @@ class JaxAdapter(Adapter):
     def _double_precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(True)
 
+    def _wait_for(self, results: Any) -> None:
+        jax.block_until_ready((results.value, results.d_y0, results.d_params))
+
     def _apply(self, operation: Any, inputs: Arrays) -> Arrays:
         return tuple(bind(Spec(operation, operation.options.compile), *inputs))
 

@@ -18,16 +18,15 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from rkadjoint._typing import Array
+from rkadjoint_jax._rewriting import LIBRARY_REDUCTION, rewritten
 
 TESTED_VERSIONS = ((0, 10),)
-LARGEST_REDUCTION = 2048
-"""From about twice as many elements, XLA hands a reduction to a library that needs its runtime."""
 LARGEST_PRODUCT = 20_000
 """The multiplications above which a matrix product is better left to a library."""
 
 _PLAIN = """
     abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp complex concatenate conj
-    convert_element_type copy cos cosh div dynamic_slice dynamic_update_slice eq erf exp expm1
+    convert_element_type copy cos cosh div dot_general dynamic_slice dynamic_update_slice eq erf exp expm1
     floor gather ge gt imag integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min
     mul ne neg not or pad pow real rem reshape rev round rsqrt select_n sign sin sinh slice split
     sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack xor
@@ -41,16 +40,15 @@ class _Unsuitable(Exception):
     pass
 
 
-def as_function(closed: ClosedJaxpr, platforms: Any) -> Callable[..., Any]:
-    """The program, as one kernel if it qualifies."""
-    usual_runtime = "fusion" not in os.environ.get("XLA_FLAGS", "")
-    on_one_cpu = tuple(platforms) == ("cpu",) and jax.device_count() == 1
-    if not (usual_runtime and on_one_cpu and jax.__version_info__[:2] in TESTED_VERSIONS):
-        return jaxpr_as_fun(closed)
+def as_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any] | None:
+    """The program as one kernel, or None if it does not qualify."""
+    usual_runtime = "fusion" not in os.environ.get("XLA_FLAGS", "") and jax.device_count() == 1
+    if not usual_runtime or jax.__version_info__[:2] not in TESTED_VERSIONS:
+        return None
     try:
-        return _in_one_kernel(_rewritten(closed))
+        return _in_one_kernel(rewritten(closed, _for_the_emitter))
     except _Unsuitable:
-        return jaxpr_as_fun(closed)
+        return None
 
 
 def _in_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any]:
@@ -78,36 +76,27 @@ def _in_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any]:
     return lambda *arguments: kernel(jnp.concatenate(list(map(packed, arguments))))
 
 
-def _rewritten(closed: ClosedJaxpr) -> ClosedJaxpr:
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=list(map(_equation, closed.jaxpr.eqns))), closed.consts)
-
-
-def _equation(equation: Any) -> Any:
-    name, params = equation.primitive.name, equation.params
-    shapes = [variable.aval.shape for variable in equation.invars]
-    if name == "dot_general" and _is_matrix_times_vector(equation):
-        return equation
-    if name == "dot_general":
-        return _replaced(equation, lambda a, b: _dot(a, b, params["dimension_numbers"], equation.outvars[0].aval.dtype))
-    if name == "sort" and len(shapes) == 1 and len(shapes[0]) == 1:
-        return _replaced(equation, _sort)
-    if name not in _SUPPORTED and (name not in _REDUCTIONS or prod(shapes[0]) > LARGEST_REDUCTION):
-        raise _Unsuitable
-    inner = {key: _rewritten(value) for key, value in params.items() if isinstance(value, ClosedJaxpr)}
-    return equation.replace(params={**params, **inner}) if inner else equation
+def _for_the_emitter(equation: Any) -> Callable[..., Array] | None:
+    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+    if name == "dot_general" and not _is_matrix_times_vector(equation):
+        dimensions, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+        return partial(_dot, dimensions=dimensions, dtype=dtype)
+    if (
+        name == "sort"
+        and len(operands) == operands[0].ndim == 1
+        and operands[0].size ** 2 < LIBRARY_REDUCTION
+    ):
+        return _sort
+    if name in _SUPPORTED or (name in _REDUCTIONS and operands[0].size < LIBRARY_REDUCTION):
+        return None
+    raise _Unsuitable
 
 
 def _is_matrix_times_vector(equation: Any) -> bool:
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
     a, b = sorted((variable.aval for variable in equation.invars), key=lambda aval: aval.ndim)
     plain = len(summed) == 1 and not batch and a.dtype == b.dtype and a.dtype.kind == "f"
-    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size <= LARGEST_REDUCTION
-
-
-def _replaced(equation: Any, function: Callable[..., Array]) -> Any:
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
-    return _equation(call.replace(invars=equation.invars, outvars=equation.outvars))
+    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size < LIBRARY_REDUCTION
 
 
 def _dot(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
@@ -121,11 +110,16 @@ def _dot(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
     (a_summed, b_summed), (a_batch, b_batch) = dimensions
     a, b = summed_first(a, a_summed, a_batch), summed_first(b, b_summed, b_batch)
     shared = 1 + len(a_batch)
-    a, b = lax.expand_dims(a, range(a.ndim, a.ndim + b.ndim - shared)), lax.expand_dims(b, range(shared, a.ndim))
+    a, b = (
+        lax.expand_dims(a, range(a.ndim, a.ndim + b.ndim - shared)),
+        lax.expand_dims(b, range(shared, a.ndim)),
+    )
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     if prod(shape) > LARGEST_PRODUCT:
         raise _Unsuitable
-    return lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros(shape[1:], dtype), (a, b))[0]
+    return lax.scan(
+        lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros(shape[1:], dtype), (a, b)
+    )[0]
 
 
 def _sort(values: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from rkadjoint import _memory
@@ -18,7 +18,8 @@ from rkadjoint._derivatives.operation import ArrayType, Linear, Operation, Push
 from rkadjoint._problem import SETTINGS, Mask
 from rkadjoint._typing import Array, Arrays
 from rkadjoint_jax._control import batched_over
-from rkadjoint_jax._one_kernel import as_function
+from rkadjoint_jax._one_kernel import as_one_kernel
+from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 
 BLOCK_BUDGET = 64 * _memory.MIB
 """For the members of a `vmap` that are integrated together."""
@@ -161,7 +162,11 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
         return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    function = as_function(_trace(spec, context.avals_in)[0], context.module_context.platforms)
+    program, function = _trace(spec, context.avals_in)[0], None
+    if tuple(context.module_context.platforms) == ("cpu",):
+        function = as_one_kernel(program)
+        program = program if function else rewritten(program, leading_sums_as_products)
+    function = function or jaxpr_as_fun(program)
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 

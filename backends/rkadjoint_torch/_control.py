@@ -10,10 +10,39 @@ import torch
 
 from rkadjoint._adapters import trees
 from rkadjoint._adapters.control import Control, Function
-from rkadjoint._adapters.rows import Rows
-from rkadjoint._typing import Array
+from rkadjoint._adapters.rows import Rows, Weights
+from rkadjoint._typing import Array, Namespace
 
 KEPT_KERNELS = 32
+FEW = 4096
+
+
+class FewRows:
+    """Rows so short that summing them all, zeros included, is quicker than slicing some out."""
+
+    __slots__ = ("_columns", "_control", "_matrix", "_rows")
+
+    def __init__(self, control: Control, count: int, like: Array) -> None:
+        self._control = control
+        self._matrix = like.new_zeros((count, *like.shape))
+        self._rows = self._matrix.unbind()
+        self._columns = self._matrix.view(count, -1).T
+
+    def put(self, m: int, value: Array) -> "FewRows":
+        self._rows[m].copy_(value)
+        return self
+
+    def get(self, m: int) -> Array:
+        return self._rows[m]
+
+    def combine(self, weights: Weights, m: int, scale: float, base: Array | None) -> Array:
+        row, like = weights.whole_rows(self._control)[m], self._rows[0] if base is None else base
+        flat = like if like.ndim == 1 else like.reshape(-1)
+        total = torch.addmv(flat, self._columns, row, beta=int(base is not None), alpha=scale)
+        return total if like.ndim == 1 else total.view(like.shape)
+
+    def stacked(self, xp: Namespace) -> Array:
+        return self._matrix
 
 
 class TorchControl(Control):
@@ -24,6 +53,9 @@ class TorchControl(Control):
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return torch.empty(shape, dtype=dtype or self.dtype, device=self.device)
+
+    def rows(self, count: int, like: Array) -> Rows:
+        return FewRows(self, count, like) if like.numel() <= FEW else super().rows(count, like)
 
     def contract(self, weights: Array, matrix: Array, scale: float, base: Array | None) -> Array:
         if base is None:

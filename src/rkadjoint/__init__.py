@@ -1,8 +1,10 @@
 """Derivatives of ODE solutions by the vectorised discrete adjoint of Runge-Kutta methods."""
 
+from rkadjoint import problems, testing
 from rkadjoint._adapters.base import Adapter
 from rkadjoint._adapters.registry import namespace
 from rkadjoint._arguments.cost import Cost
+from rkadjoint._compare.run import compare
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._results import Sensitivities, Solution, SolverError, Status
 from rkadjoint._sensitivities import sensitivities
@@ -18,7 +20,10 @@ __all__ = [
     "SolverError",
     "Status",
     "Tableau",
+    "compare",
     "namespace",
+    "problems",
     "sensitivities",
     "solve",
+    "testing",
 ]

@@ -10,7 +10,7 @@ STATE_BUDGET = 256 * MIB
 """For the step states that `checkpoints="auto"` keeps."""
 LANE_BUDGET = 256 * MIB
 """For the cotangents or tangents of the lanes that are swept together."""
-DEFERRAL_BUDGET = 256 * MIB
+DEFERRAL_BUDGET = 512 * MIB
 """For the stages that wait for their parameter pullback."""
 
 OBJECT_BYTES = 200

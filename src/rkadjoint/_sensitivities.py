@@ -22,6 +22,7 @@ from rkadjoint._results import Sensitivities, SolverError, Status
 from rkadjoint._solve import states_of
 from rkadjoint._typing import Array, Arrays
 
+OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
 _TIME_INPUTS = {"t0": 0, "t1": -1, "t_eval": slice(1, -1)}
 _INPUTS = ("y0", "params", *_TIME_INPUTS)
 
@@ -64,7 +65,7 @@ def sensitivities(
         MemoryError: The result would not fit in memory.
         SolverError: The integration failed.
     """
-    refuse_unknown(options, ("cost", "wrt", "lanes", "workers", "mode", "bump"))
+    refuse_unknown(options, OWN_OPTIONS)
     if cost is not None and not isinstance(cost, Cost):
         raise TypeError(
             f"cost is {cost!r}. Give rka.Cost(terminal=..., running=..., observed=...)."

@@ -113,11 +113,15 @@ def glv(size: int = 10, seed: int = 0) -> Problem:
     integrates the adjoint ODE with a Jacobian written by hand.
     """
     shape, random = (positive_integer("size", size), size), np.random.default_rng(seed)
-    interaction = random.normal(0, min(1, 5 / np.sqrt(size / 2)), shape) * (random.random(shape) < 0.5)
+    interaction = random.normal(0, min(1, 5 / np.sqrt(size / 2)), shape) * (
+        random.random(shape) < 0.5
+    )
     np.fill_diagonal(interaction, -10.0)
     y0, params, end = np.full(size, 0.1), (np.full(size, 0.1), interaction), 10.0
     options = {"rtol": 1e-8, "atol": 1e-8, "first_step": 1e-3, "wrt": "params"}
-    return Problem(_glv_rate, (0.0, end), y0, params, options, lambda: _glv_reference(y0, params, end))
+    return Problem(
+        _glv_rate, (0.0, end), y0, params, options, lambda: _glv_reference(y0, params, end)
+    )
 
 
 def _glv_reference(y0: Any, params: Any, end: float) -> Reference:
@@ -151,7 +155,9 @@ _LOG_PELTS = np.log(np.array([_HARE.split(), _LYNX.split()], dtype=float).T)
 
 def _lynx_hare_rate(t: Any, y: Any, rates: Any) -> Any:
     hare, lynx = y[0], y[1]
-    return namespace(y).stack([hare * (rates[0] - rates[1] * lynx), lynx * (rates[3] * hare - rates[2])])
+    return namespace(y).stack(
+        [hare * (rates[0] - rates[1] * lynx), lynx * (rates[3] * hare - rates[2])]
+    )
 
 
 def _log_residuals(ts: Any, ys: Any, rates: Any) -> Any:
@@ -171,6 +177,11 @@ def lynx_hare() -> Problem:
         d_rates = np.array([-36.1318459, -192.1845473, -47.6138823, 155.1991235])
         return Reference(np.array(5.96997768), np.array([-0.2205373, -3.5554845]), d_rates)
 
-    options = {"cost": Cost(observed=_log_residuals), "t_eval": np.arange(21.0), "rtol": 1e-8, "atol": 1e-8}
+    options = {
+        "cost": Cost(observed=_log_residuals),
+        "t_eval": np.arange(21.0),
+        "rtol": 1e-8,
+        "atol": 1e-8,
+    }
     y0, rates = np.array([30.0, 4.0]), np.array([0.5, 0.03, 0.8, 0.03])
     return Problem(_lynx_hare_rate, (0.0, 20.0), y0, rates, options, reference)

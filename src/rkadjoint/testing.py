@@ -40,7 +40,9 @@ def check_adapter(adapter: Adapter | str) -> None:
         for checks in (_methods, _solves):
             for what, found, right in checks(chosen, array):
                 values = np.zeros_like(right) if found is None else chosen.to_numpy(found)
-                if values.shape != right.shape or not np.allclose(values, right, rtol=1e-7, atol=1e-9):
+                if values.shape != right.shape or not np.allclose(
+                    values, right, rtol=1e-7, atol=1e-9
+                ):
                     raise AssertionError(f"{chosen.name}: {what} gave {values}, not {right}.")
 
 
@@ -82,4 +84,8 @@ def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Compariso
         yield f"d_y0 with {options}", result.d_y0, np.diag(np.exp(_W / 2))
         yield f"d_params with {options}", result.d_params, np.diag(y_final / 2)
     cost = Cost(running=lambda t, y, w: w * t * y)
-    yield "a running cost", sensitivities(*problem, cost=cost, **tight).d_params, np.diag(y_final / 2)
+    yield (
+        "a running cost",
+        sensitivities(*problem, cost=cost, **tight).d_params,
+        np.diag(y_final / 2),
+    )

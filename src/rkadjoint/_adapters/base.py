@@ -219,6 +219,9 @@ class Adapter(ABC):
         """A context in which the framework allows float64."""
         return nullcontext()
 
+    def _wait_for(self, results: Any) -> None:  # noqa: B027
+        """Return once a `Sensitivities` has been computed."""
+
     def _use_one_thread(self) -> None:  # noqa: B027
         """Keep the kernels that this worker thread calls on this thread."""
 

@@ -13,7 +13,13 @@ class Weights:
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self.terms = [[(int(j), float(row[j])) for j in np.flatnonzero(row)] for row in matrix]
+        self._whole: dict[Any, list[Array]] = {}
         self._on_device: dict[Any, list[tuple[slice, Array] | None]] = {}
+
+    def whole_rows(self, control: Any) -> list[Array]:
+        if control not in self._whole:
+            self._whole[control] = [control.to_device(row, control.dtype) for row in self.matrix]
+        return self._whole[control]
 
     def trimmed_rows(self, control: Any) -> list[tuple[slice, Array] | None]:
         """Each row between its first and last nonzero entry, on the device of `control`."""

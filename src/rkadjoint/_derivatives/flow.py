@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from rkadjoint._adapters.base import Adapter
 from rkadjoint._derivatives.operation import ArrayType, Operation
 from rkadjoint._derivatives.recording import Recording
 from rkadjoint._derivatives.tangent import Lifted
+from rkadjoint._derivatives.witness import Witness
 from rkadjoint._forward.integrate import Run, integrate
 from rkadjoint._problem import PARAMS, TIMES, Y0, Mask, Ode, Options, Problem
 from rkadjoint._trajectory.disk import Disk
@@ -16,12 +17,15 @@ from rkadjoint._trajectory.keeper import COMPILED_SLOTS
 from rkadjoint._typing import Arrays
 
 
+class Tape(NamedTuple):
+    runs: dict[Mask, Run]
+    """The run by the mask that it was recorded for, for as long as it can be swept."""
+    witness: Witness | None
+
+
 @dataclass(frozen=True, eq=False)
 class Flow(Operation):
-    """Its results are the outputs, the report and the grid of a `Run`.
-
-    Its tape maps the mask that was recorded to the `Run`, for as long as that can be swept.
-    """
+    """Its results are the outputs, the report and the grid of a `Run`."""
 
     adapter: Adapter
     ode: Ode
@@ -40,30 +44,25 @@ class Flow(Operation):
         with self.adapter._running():
             return integrate(self.problem(operands))[:3]
 
-    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, dict[Mask, Run]]:
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
         self.require_differentiable()
         with self.adapter._running():
-            run = Recording(self.problem(operands), mask, 1).run
-        return run[:3], {mask: run}
+            problem = self.problem(operands)
+            run = Recording(problem, mask, 1).run
+            witness = None if problem.control.traced else Witness.of(problem, run)
+        return run[:3], Tape({mask: run}, witness)
 
-    def pull(
-        self, operands: Arrays, mask: Mask, bars: Arrays, tape: dict[Mask, Run] | None
-    ) -> Arrays:
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
         self.require_differentiable()
-        run = tape.pop(mask, None) if tape else None
-        lanes = 1 if run else bars[0].shape[0]
-        with (
-            self.adapter._running(),
-            Recording(self.problem(operands), mask, lanes, run) as recording,
-        ):
-            input_bars = recording.pull(bars[0])
-        if (
-            tape is not None
-            and run
-            and recording.reusable
-            and not isinstance(self.options.checkpoints, Disk)
-        ):
-            tape[mask] = run
+        run = tape.runs.pop(mask, None) if tape else None
+        with self.adapter._running():
+            problem, lanes = self.problem(operands), bars[0].shape[0]
+            with Recording(problem, mask, 1 if run else lanes, run) as recording:
+                if tape and tape.witness and not (run and recording.kept_every_pullback(lanes)):
+                    tape.witness.check(problem)
+                input_bars = recording.pull(bars[0])
+        if tape and run and recording.reusable and not isinstance(self.options.checkpoints, Disk):
+            tape.runs[mask] = run
         return input_bars
 
     def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:

@@ -39,6 +39,13 @@ class Recording:
     def reusable(self) -> bool:
         return self.keeper.survives_a_sweep(self.run.report[1])
 
+    def kept_every_pullback(self, lanes: int) -> bool:
+        """Whether a sweep will get by without calling `f`."""
+        wanted = wanted_params(self.mask)
+        direct = self.keeper.wanted == wanted and not pays_to_defer(self.problem, wanted, lanes)
+        timeless = TIMES not in self.mask and JUMPS not in self.mask
+        return direct and timeless and self.keeper.keeps_pullbacks_of(self.run.report[1] - 1)
+
     def pull(self, output_bars: Array) -> Arrays:
         """From cotangents of shape `(lanes, outputs, size)`, those of the inputs in the mask."""
         problem, xp, wanted = self.problem, self.problem.control.xp, wanted_params(self.mask)

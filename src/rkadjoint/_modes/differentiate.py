@@ -68,7 +68,9 @@ class Differentiate(Operation):
 
             found, unclear = dict(zip(mask, derivatives, strict=True)), control.zeros((), xp.bool)
             if pull_jumps:
-                none = control.zeros((self.count, *problem.timeline.jumps.shape), control.real_dtype)
+                none = control.zeros(
+                    (self.count, *problem.timeline.jumps.shape), control.real_dtype
+                )
                 via_jumps, unclear = pull_jumps(run.outputs[-1, :], found.get(JUMPS, none))
                 for i, bar in via_jumps.items():
                     found[PARAMS + i] = add(found[PARAMS + i], bar)

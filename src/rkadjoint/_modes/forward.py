@@ -91,12 +91,17 @@ def finite_difference(task: Task) -> Answer:
         links, _ = task.pull_jumps(run.outputs[-1, :], each_jump)
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
-        moved = [x + bump * (1 + xp.abs(x)) * dot[0, ...] for x, dot in zip(chosen, tangents, strict=True)]
+        moved = [
+            x + bump * (1 + xp.abs(x)) * dot[0, ...]
+            for x, dot in zip(chosen, tangents, strict=True)
+        ]
         distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, chosen, strict=True))
         inputs = list(replaced(problem.inputs, task.mask, tuple(moved)))
         for i, link in links.items():
             if link is not None:
-                change = xp.reshape(link * (inputs[PARAMS + i] - problem.params[i]), (jump_count, -1))
+                change = xp.reshape(
+                    link * (inputs[PARAMS + i] - problem.params[i]), (jump_count, -1)
+                )
                 inputs[JUMPS] = problem.on_device(inputs[JUMPS]) + xp.sum(xp.real(change), axis=1)
         nearby = Problem(problem.adapter, problem.ode, problem.options, tuple(inputs))
         own_run = integrate(nearby, differentiating=True)

@@ -14,7 +14,9 @@ from rkadjoint._adapters.rows import Rows
 from rkadjoint._problem import Mask, Problem, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
-LONGEST_CHUNK = 32
+LONGEST_CHUNK = 64
+FIXED_CHUNK = 9
+"""In steps. A compiled loop pays for a whole chunk however little of it is filled."""
 
 
 def pays_to_defer(problem: Problem, wanted: Mask, lanes: int) -> bool:
@@ -43,7 +45,8 @@ class Deferral:
         self.stages = problem.scheme.live_stages
         stage_bytes = (prod(lanes) + 1) * (problem.ode.size + problem.ode.footprint)
         affordable = _memory.DEFERRAL_BUDGET // (stage_bytes * self.control.itemsize * self.stages)
-        self.capacity = self.stages * max(min(affordable, LONGEST_CHUNK), 1)
+        longest = FIXED_CHUNK if self.control.traced else LONGEST_CHUNK
+        self.capacity = self.stages * max(min(affordable, longest), 1)
 
     def begin(self) -> Waiting:
         control, size = self.control, self.problem.ode.size

@@ -1,0 +1,180 @@
+"""`compare`."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from rkadjoint._adapters import registry
+from rkadjoint._adapters.base import Adapter
+from rkadjoint._arguments.numbers import values_of
+from rkadjoint._arguments.options import one_of, positive_integer, refuse_unknown
+from rkadjoint._compare.table import Comparison, Row
+from rkadjoint._modes.differentiate import MODES
+from rkadjoint._results import Sensitivities
+from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
+
+Arguments = tuple[Any, Any, Any, Any]
+"""`f`, `t_span`, `y0` and `params`."""
+
+_TIGHT = {
+    "method": "dop853",
+    "rtol": 1e-12,
+    "atol": 1e-14,
+    "max_steps": 200_000,
+    "error_control": "sensitivity",
+}
+_DEFINING = ("cost", "wrt", "t_eval", "jumps")
+
+
+def compare(
+    f: Callable[..., Any],
+    t_span: Any,
+    y0: Any,
+    params: Any = None,
+    *,
+    backends: str | Iterable[str | Adapter] | None = None,
+    modes: str | Iterable[str] = "adjoint",
+    repeats: int = 3,
+    **options: Any,
+) -> Comparison:
+    """Time `sensitivities` of one model on several backends and in several modes.
+
+    Write `f` with `namespace`, or with operators alone, so that it runs on each backend. The other
+    arguments are those of `sensitivities`, and arrays are converted for each backend.
+
+    Args:
+        backends: Names or adapters; by default, all that are registered.
+        modes: Values of `mode`.
+        repeats: The steady time is the least of this many calls after the first.
+
+    Returns:
+        A table that prints well. Iterating over it gives rows with `backend`, `mode`, `first_call`
+        and `steady` (in seconds), `steps`, `error` and `note`. The error is the largest in any
+        derivative, over the largest derivative, against DOP853 at `rtol=1e-12` in double
+        precision. A backend that is missing or fails has None for figures, and a note on why.
+    """
+    for name in options.keys() & {"backend", "mode"}:
+        raise TypeError(f"compare takes {name}s, not {name}.")
+    refuse_unknown(
+        {k: v for k, v in options.items() if k not in OWN_OPTIONS}, ("backends", "modes", "repeats")
+    )
+    chosen_modes = [one_of("modes", mode, MODES) for mode in _listed(modes)]
+    chosen = registry.backend_names() if backends is None else _listed(backends)
+    arguments = f, t_span, _in_numpy(y0), _in_numpy(params)
+    options = {
+        k: _in_numpy(v) if k in ("t_eval", "grid", "atol") else v for k, v in options.items()
+    }
+    repeats = positive_integer("repeats", repeats)
+    measured = [
+        _measure(arguments, backend, mode, repeats, options)
+        for backend in chosen
+        for mode in chosen_modes
+    ]
+
+    working = dict.fromkeys(adapter for _, adapter, _ in measured if adapter)
+    reference, excuse = _reference(arguments, working, options)
+    rows = []
+    for fields, _, derivatives in measured:
+        if derivatives is not None and reference is not None:
+            scale = np.abs(reference).max(initial=0) or 1
+            fields["error"] = float(np.abs(derivatives - reference).max(initial=0) / scale)
+        elif derivatives is not None:
+            fields["note"] = f"no reference: {excuse}"
+        rows.append(Row(**fields))
+    return Comparison(tuple(rows))
+
+
+def _listed(value: Any) -> list[Any]:
+    return [value] if isinstance(value, str | Adapter) else list(value)
+
+
+def _map_arrays(adapter: Adapter, function: Callable[[Any], Any], tree: Any) -> Any:
+    leaves, structure = adapter._flatten(tree)
+    return structure.unflatten(
+        [function(leaf) if hasattr(leaf, "dtype") else leaf for leaf in leaves]
+    )
+
+
+def _in_numpy(tree: Any) -> Any:
+    def convert(array: Any) -> Any:
+        return values_of(registry.choose(None, [("an argument", array)]), array)
+
+    return _map_arrays(registry.load(registry.NUMPY_BACKEND), convert, tree)
+
+
+def _converted(adapter: Adapter, arguments: Arguments, double: bool) -> Arguments:
+    def convert(array: Any) -> Any:
+        floating = array.dtype.kind in "fc"
+        dtype = np.promote_types(array.dtype, np.float64) if double else array.dtype
+        return adapter._convert(array, adapter._dtype(dtype, None), None) if floating else array
+
+    f, t_span, y0, params = arguments
+    return f, t_span, _map_arrays(adapter, convert, y0), _map_arrays(adapter, convert, params)
+
+
+def _as_vector(adapter: Adapter, result: Sensitivities) -> Any:
+    """In an order that does not depend on how the backend orders the keys of a dict."""
+
+    def ordered(tree: Any) -> list[Any]:
+        if isinstance(tree, dict):
+            tree = [tree[key] for key in sorted(tree, key=str)]
+        if isinstance(tree, tuple | list):
+            return [array for part in tree for array in ordered(part)]
+        return [values_of(adapter, leaf).ravel() for leaf in adapter._flatten(tree)[0]]
+
+    parts = ordered((result.d_y0, result.d_params, result.d_t0, result.d_t1, result.d_t_eval))
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def _one_line(error: BaseException | Warning) -> str:
+    return f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
+
+
+def _measure(
+    arguments: Arguments, backend: str | Adapter, mode: str, repeats: int, options: dict[str, Any]
+) -> tuple[dict[str, Any], Adapter | None, Any]:
+    """The fields of a row and, if it ran, its adapter and its derivatives."""
+    fields: dict[str, Any] = {"backend": getattr(backend, "name", backend), "mode": mode}
+    options = {k: v for k, v in options.items() if k != "bump" or mode == "finite_difference"}
+    try:
+        adapter, seconds = registry.choose(backend, ()), []
+        with adapter._double_precision(), warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            converted = _converted(adapter, arguments, False)
+            for _ in range(1 + repeats):
+                start = time.perf_counter()
+                result = sensitivities(*converted, backend=adapter, mode=mode, **options)
+                adapter._wait_for(result)
+                seconds.append(time.perf_counter() - start)
+            derivatives = _as_vector(adapter, result)
+    except Exception as error:
+        return {**fields, "note": _one_line(error)}, None, None
+    fields.update(
+        first_call=seconds[0], steady=min(seconds[1:]), steps=result.solution.stats.accepted
+    )
+    if warned:
+        fields["note"] = str(warned[0].message).splitlines()[0]
+    return fields, adapter, derivatives
+
+
+def _reference(
+    arguments: Arguments, adapters: Iterable[Adapter], options: dict[str, Any]
+) -> tuple[Any, str]:
+    tight: dict[str, Any] = {
+        **_TIGHT,
+        **{name: options[name] for name in _DEFINING if name in options},
+    }
+    excuse = ""
+    for adapter in adapters:
+        try:
+            with adapter._double_precision():
+                result = sensitivities(
+                    *_converted(adapter, arguments, True), backend=adapter, **tight
+                )
+                return _as_vector(adapter, result), ""
+        except Exception as error:
+            excuse = _one_line(error)
+    return None, excuse

@@ -1,0 +1,140 @@
+"""Models that are not pure functions give the right answer or a clear error."""
+
+import gc
+import weakref
+
+import numpy as np
+import pytest
+import torch
+from frameworks import BACKENDS, assert_close, to_numpy
+from models import decay
+
+import rkadjoint as rka
+from rkadjoint._adapters.registry import load
+
+
+def test_f_that_writes_to_its_argument(eager):
+    def f(t, y):
+        y[0], y[1] = 1.0, 0.0
+        return y
+
+    y0 = np.array([0.0, 1.0]) if eager.name == "autograd" else torch.tensor([0.0, 1.0])
+    with pytest.raises(ValueError, match="writes to one of its arguments"):
+        rka.solve(f, (0, 2), y0)
+    assert y0.tolist() == [0, 1]
+
+
+def test_f_that_reuses_a_buffer(eager):
+    buffer = np.zeros(2) if eager.name == "autograd" else torch.zeros(2, dtype=torch.float64)
+
+    def f(t, y):
+        buffer[0], buffer[1] = y[1], -y[0]
+        return buffer
+
+    y0 = eager.array([0.0, 1.0])
+    assert_close(rka.solve(f, (0, 2), y0).y_final, np.array([np.sin(2), np.cos(2)]), 1e-5)
+    with pytest.raises(ValueError, match=r"stateful|not by assigning"):
+        rka.sensitivities(f, (0, 2), y0)
+
+
+def test_a_random_f_has_no_gradient(eager):
+    random = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="random or stateful"):
+        eager.grad(
+            lambda k: (
+                rka.solve(lambda t, y, k: k * random.random() * y, (0, 1), 1.0, k, dt=0.5).y_final
+            ),
+            1.0,
+        )
+
+
+class Noisy(torch.nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layers = torch.nn.Sequential(torch.nn.Linear(3, 3), layer)
+
+    def forward(self, t, y):
+        return self.layers(y)
+
+
+@pytest.mark.parametrize(
+    "layer", [torch.nn.Dropout(0.01), torch.nn.BatchNorm1d(3)], ids=["dropout", "batch_norm"]
+)
+def test_modules_in_training_mode(layer):
+    module, y0 = Noisy(layer).train(), torch.arange(12.0).reshape(4, 3)
+    with pytest.raises(ValueError, match="eval mode"):
+        rka.solve(module, (0, 1), y0, dt=0.25)
+    rka.solve(module.eval(), (0, 1), y0, dt=0.25).y_final.sum().backward()
+    assert module.layers[0].weight.grad.abs().min() > 0
+
+
+def test_a_model_that_changes_before_the_reverse_pass(eager):
+    def loss(rate):
+        finals = []
+        for scale in (1.0, 2.0):
+            finals.append(
+                rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate, **options).y_final
+            )  # noqa: B023
+        return finals[0] + finals[1]
+
+    options = {"checkpoints": "steps"}
+    with pytest.raises(ValueError, match="changed since the forward pass"):
+        eager.grad(loss, 1.0)
+    options = {"checkpoints": "stages"}
+    assert_close(eager.grad(loss, 1.0), -np.exp(-1) - 2 * np.exp(-2), 1e-5)
+
+
+def test_a_changed_global_or_closure_is_never_stale():
+    state = {"rate": 1.0, "offset": np.zeros(())}
+
+    def f(t, y):
+        return -state["rate"] * y + state["offset"]
+
+    def final():
+        return to_numpy(rka.solve(f, (0, 1), 1.0, backend="jax").y_final)
+
+    assert_close(final(), np.exp(-1), 1e-5)
+    state["rate"] = 2.0
+    assert_close(final(), np.exp(-2), 1e-5)
+    state["offset"][...] = 2.0
+    assert_close(final(), 1.0, 1e-5)
+
+
+def test_fresh_lambdas_share_one_program():
+    programs = load("jax")._programs
+    rka.solve(decay, (0, 1), 1.0, 1.0, backend="jax")
+    before = set(programs)
+    for _ in range(200):
+        rka.solve(lambda t, y: -y, (0, 1), 1.0, backend="jax")
+    assert len(set(programs) - before) == 1
+
+
+def test_the_kept_programs_are_bounded(monkeypatch):
+    monkeypatch.setattr("rkadjoint_jax._adapter.KEPT_PROGRAMS", 2)
+    adapter = type(load("jax"))()
+    for rate in range(4):
+        rka.solve(
+            lambda t, y, rate=rate: -rate * y, (0, 1), 1.0, backend=adapter, method="euler", dt=0.5
+        )
+    assert len(adapter._programs) == 2
+
+
+def test_a_result_kept_on_a_module_is_freed_with_it():
+    module = Noisy(torch.nn.Tanh())
+    module.kept = rka.solve(module, (0, 1), torch.ones(2, 3)).y_final
+    alive = weakref.ref(module)
+    del module
+    gc.collect()
+    assert alive() is None
+
+
+def test_a_dropped_result_is_freed_without_the_collector():
+    y0 = BACKENDS["torch"].array([1.0]).requires_grad_()
+    gc.disable()
+    try:
+        result = rka.solve(decay, (0, 1), y0, 1.0).y_final
+        alive = weakref.ref(result._base.grad_fn.use)
+        del result
+        assert alive() is None
+    finally:
+        gc.enable()
