@@ -1,18 +1,26 @@
-"""Steady time, as the best of repeated calls."""
+"""Steady times, as the best of repeated calls."""
 
 import time
 
-SETTLE = 0.2
+SETTLE = 0.15
 """Seconds for the previous library's threads to stop spinning."""
 
 
-def best_time(call, seconds=1.5):
-    """The least time of at least three calls over about `seconds`, and the call's result."""
-    result = call()
-    time.sleep(SETTLE)
-    best, calls, deadline = float("inf"), 0, time.perf_counter() + seconds
-    while calls < 3 or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        call()
-        best, calls = min(best, getattr(call, "seconds", time.perf_counter() - start)), calls + 1
-    return best, result
+def best_times(calls, rounds=4, seconds=0.3):
+    """The least time of each call, and its result. They take turns, to share the machine's moods.
+
+    A call that times itself leaves that time in its attribute `seconds`.
+    """
+    results, best = [call() for call in calls], [float("inf")] * len(calls)
+    for _ in range(rounds):
+        for i, call in enumerate(calls):
+            time.sleep(SETTLE)
+            deadline = time.perf_counter() + seconds
+            while (start := time.perf_counter()) < deadline:
+                call()
+                best[i] = min(best[i], getattr(call, "seconds", time.perf_counter() - start))
+    return best, results
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"

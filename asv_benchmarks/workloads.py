@@ -11,7 +11,7 @@ from rkadjoint import problems
 BACKENDS = ["autograd", "jax", "torch"]
 
 
-def _total(y0, y_final, params):
+def total(y0, y_final, params):
     return rka.namespace(y_final).sum(y_final)
 
 
@@ -20,25 +20,25 @@ def _network(t, y, weights):
     return tanh(tanh(y @ weights[0]) @ weights[1]) @ weights[2]
 
 
-def neural(rows=256):
+def neural(rows):
     random, widths = np.random.default_rng(0), [(16, 128), (128, 128), (128, 16)]
     weights = tuple(random.normal(0, 1.5 / np.sqrt(w[0]), w).astype(np.float32) for w in widths)
     y0 = random.normal(size=(rows, 16)).astype(np.float32)
-    options = {"rtol": 1e-5, "atol": 1e-5, "wrt": "params", "cost": rka.Cost(terminal=_total)}
+    options = {"rtol": 1e-5, "atol": 1e-5, "wrt": "params", "cost": rka.Cost(terminal=total)}
     return problems.Problem(_network, (0.0, 5.0), y0, weights, options)
 
 
 @cache
 def workload(name, size=None):
-    """`jacobian`, `gradient` and `heat` take a size; `neural` and `fit` do not."""
+    """The size is of species for `jacobian` and `gradient`, points for `heat`, rows for `neural`."""
     if name == "jacobian":
         return problems.glv(size)
     if name == "gradient":
         glv = problems.glv(size)
-        return replace(glv, options={**glv.options, "cost": rka.Cost(terminal=_total)})
+        return replace(glv, options={**glv.options, "cost": rka.Cost(terminal=total)})
     if name == "heat":
         return problems.heat(size)
-    return {"neural": neural, "fit": problems.lynx_hare}[name]()
+    return neural(size or 256) if name == "neural" else problems.lynx_hare()
 
 
 def leaves(tree):
@@ -143,3 +143,20 @@ def ours(problem, backend, **changes):
         return by_sensitivities(problem, backend, **changes)
     loss = loss_by_solve(problem, backend, **changes)
     return gradient_call(backend, loss, on_backend(backend, problem.params))
+
+
+def hessian_vector_call(problem, backend):
+    """A call that gives the Hessian of the cost times a vector, by the framework's own means."""
+    loss, params = loss_by_solve(problem, backend), on_backend(backend, problem.params)
+    if backend == "jax":
+        import jax
+
+        compiled = jax.jit(lambda p, v: jax.jvp(jax.grad(loss), (p,), (v,))[1])
+        return lambda: finished(compiled(params, params))
+    if backend == "torch":
+        import torch
+
+        return lambda: torch.autograd.functional.vhp(lambda *p: loss(p), params, params)[1]
+    import autograd
+
+    return lambda: autograd.make_hvp(loss)(params)[0](params)

@@ -8,8 +8,9 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import pytest
 import torch
-from frameworks import BACKENDS, ROUTES
 from hypothesis import HealthCheck, settings
+
+from frameworks import BACKENDS, ROUTES
 
 jax.config.update("jax_enable_x64", True)
 torch.set_num_threads(1)

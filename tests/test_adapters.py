@@ -7,10 +7,10 @@ from pathlib import Path
 import array_api_strict as strict
 import numpy as np
 import pytest
-from frameworks import assert_close
-from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
 
 import rkadjoint as rka
+from frameworks import assert_close
+from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
 from rkadjoint._modes.differentiate import MODES
 from rkadjoint.testing import check_adapter
 

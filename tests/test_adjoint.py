@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+
+import rkadjoint as rka
 from frameworks import assert_close, to_numpy
 from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
 from oracle import complex_step, frozen_solve
-
-import rkadjoint as rka
 from rkadjoint._methods.catalogue import METHODS, find_method
 
 T_EVAL = np.array([0.2, 0.55, 0.9, 0.9, 1.7])

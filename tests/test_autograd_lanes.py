@@ -5,8 +5,8 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 from autograd.extend import defvjp, primitive
-from frameworks import assert_close
 
+from frameworks import assert_close
 from rkadjoint._adapters.registry import load
 from rkadjoint_autograd import _batch_rules
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 import torch
-from models import decay
 
 import rkadjoint as rka
+from models import decay
 from rkadjoint._adapters import registry
 
 VALUE_ERRORS = [

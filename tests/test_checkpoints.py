@@ -10,10 +10,10 @@ from math import comb
 import jax
 import numpy as np
 import pytest
-from frameworks import assert_close
-from models import PARAMS, SPAN, Y0, decay, observed, pendulum
 
 import rkadjoint as rka
+from frameworks import assert_close
+from models import PARAMS, SPAN, Y0, decay, observed, pendulum
 from rkadjoint import _memory, problems
 from rkadjoint._adapters.registry import load
 from rkadjoint._trajectory.schedule import NOWHERE, Schedule
@@ -40,7 +40,8 @@ def recomputed_steps(length, slots, known):
     for step in range(length):
         plan, slot = schedule.place(plan, step)
         stored[slot] = step
-    for step in reversed(range(length)):
+    # The state of the last step is still in hand.
+    for step in reversed(range(length - 1)):
         plan, start, slot = schedule.latest(plan, step)
         assert stored[slot] == start <= step
         while start < step:

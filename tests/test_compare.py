@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pytest
 import torch
-from models import decay
 
 import rkadjoint as rka
+from models import decay
 from rkadjoint._compare.command import main
 
 QUICK = ["--backends", "autograd", "--repeats", "1"]

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from frameworks import assert_close
 from scipy.integrate import solve_ivp
 
 import rkadjoint as rka
+from frameworks import assert_close
 
 
 def linear(matrix):

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 import torch
-from frameworks import BACKENDS, assert_close, to_numpy
-from models import TIGHT, decay
 
 import rkadjoint as rka
+from frameworks import BACKENDS, assert_close, to_numpy
+from models import TIGHT, decay
 from rkadjoint._modes.differentiate import MODES
 
 

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import pytest
 import torch
-from frameworks import assert_close, to_numpy
-from models import TIGHT, decay
 
 import rkadjoint as rka
+from frameworks import assert_close, to_numpy
+from models import TIGHT, decay
 from rkadjoint import problems
 
 ALL = ("y0", "params", "t0", "t1", "t_eval")

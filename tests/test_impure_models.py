@@ -6,10 +6,10 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from frameworks import BACKENDS, assert_close, to_numpy
-from models import decay
 
 import rkadjoint as rka
+from frameworks import BACKENDS, assert_close, to_numpy
+from models import decay
 from rkadjoint._adapters.registry import load
 
 
@@ -74,7 +74,7 @@ def test_a_model_that_changes_before_the_reverse_pass(eager):
         for scale in (1.0, 2.0):
             finals.append(
                 rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate, **options).y_final
-            )  # noqa: B023
+            )
         return finals[0] + finals[1]
 
     options = {"checkpoints": "steps"}
@@ -126,6 +126,14 @@ def test_a_result_kept_on_a_module_is_freed_with_it():
     del module
     gc.collect()
     assert alive() is None
+
+
+def test_a_module_may_be_dropped_before_the_backward_pass():
+    module, y0 = Noisy(torch.nn.Tanh()), torch.ones(2, 3, requires_grad=True)
+    kept, dropped = (rka.solve(module, (0, 1), y0, checkpoints="steps").y_final for _ in range(2))
+    right = torch.autograd.grad(kept.sum(), y0)
+    del module
+    assert_close(torch.autograd.grad(dropped.sum(), y0), right, 0)
 
 
 def test_a_dropped_result_is_freed_without_the_collector():

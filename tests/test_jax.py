@@ -5,12 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from frameworks import assert_close
 from jax.experimental.ode import odeint as jax_odeint
-from models import PARAMS, SPAN, TIGHT, Y0, decay, observed, pendulum
 
 import rkadjoint as rka
 import rkadjoint_jax
+from frameworks import assert_close
+from models import PARAMS, SPAN, TIGHT, Y0, decay, observed, pendulum
 from rkadjoint_jax import _one_kernel, _primitive
 
 

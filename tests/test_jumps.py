@@ -4,10 +4,10 @@ import operator
 
 import numpy as np
 import pytest
-from frameworks import assert_close
-from models import TIGHT
 
 import rkadjoint as rka
+from frameworks import assert_close
+from models import TIGHT
 from rkadjoint._modes.differentiate import MODES
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from frameworks import assert_close, to_numpy
-from models import PARAMS, SPAN, Y0, decay, pendulum
 from scipy.integrate import solve_ivp
 
 import rkadjoint as rka
+from frameworks import assert_close, to_numpy
+from models import PARAMS, SPAN, Y0, decay, pendulum
 from rkadjoint._methods.catalogue import METHODS, find_method
 
 ORDERS = dict(zip(METHODS, [1, 2, 2, 4, 3, 5, 5, 5, 8, 8], strict=True))

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from frameworks import assert_close, to_numpy
 
+from frameworks import assert_close, to_numpy
 from rkadjoint import problems
 
 HEAT_ERRORS = {

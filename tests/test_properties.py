@@ -1,13 +1,15 @@
 """Seeded property tests, with complex step through the frozen steps as the oracle."""
 
+import itertools
+
 import numpy as np
 import pytest
-from frameworks import BACKENDS, assert_close, to_numpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import complex_step, frozen_solve
 
 import rkadjoint as rka
+from frameworks import BACKENDS, assert_close, to_numpy
+from oracle import complex_step, frozen_solve
 from rkadjoint import problems
 from rkadjoint._methods.catalogue import METHODS, find_method
 
@@ -69,7 +71,7 @@ def test_random_spans_outputs_jumps_and_tableaus(name):
         def frozen(y, p):
             """Step by step, each told which side of the jumps it is on."""
             found = {t0: y}
-            for step in zip(grid, grid[1:], strict=False):
+            for step in itertools.pairwise(grid):
                 inside = [t for t in t_eval if min(step) < t < max(step)]
                 y, ys = frozen_solve(
                     lambda t, y, p, s=step: f(t, y, p, np.mean(s)), method, step, y, p, inside

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 import torchdiffeq
-from frameworks import BACKENDS, assert_close
-from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
 from torch.func import functional_call, grad, jacfwd, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rkadjoint as rka
 import rkadjoint_torch
+from frameworks import BACKENDS, assert_close
+from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
 from rkadjoint._trajectory.keeper import Keeper
 
 tensor = BACKENDS["torch"].array
@@ -217,8 +217,10 @@ def test_compiled_steps_give_the_same_gradient_and_a_branch_is_not_frozen():
 def test_odeint_stands_in_for_torchdiffeqs(method, tolerance):
     field, results = Field(), []
     y0, times = tensor([Y0, -Y0]).requires_grad_(), tensor([1.0, 0.5, -0.25])
-    for odeint in (rkadjoint_torch.odeint, torchdiffeq.odeint):
-        ys = odeint(field, y0, times, method=method, rtol=1e-9, atol=1e-10)
+    # Their dopri8 interpolates at fourth order, and misses the tolerance.
+    theirs = None if method == "dopri8" else method
+    for odeint, name in ((rkadjoint_torch.odeint, method), (torchdiffeq.odeint, theirs)):
+        ys = odeint(field, y0, times, method=name, rtol=1e-9, atol=1e-10)
         results.append((ys, torch.autograd.grad(ys.square().sum(), (y0, *field.parameters()))))
     assert_close(*results, tolerance)
 

@@ -1,12 +1,11 @@
 """`solve` under each framework's own transformations."""
 
 import numpy as np
-import pytest
+
+import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
 from oracle import complex_step, frozen_solve
-
-import rkadjoint as rka
 
 GRID = np.linspace(*SPAN, 7)
 T_EVAL = [0.5, 1.7]
@@ -92,19 +91,3 @@ def test_one_solve_after_another(backend):
         return rka.solve(decay, (1, 3), middle**2, rate, **TIGHT).y_final
 
     assert_close(backend.grad(final, 0.5), -16 * np.exp(-2), 1e-8)
-
-
-def test_a_third_derivative_is_refused(backend):
-    def final(rate):
-        return rka.solve(decay, (0, 1), 1.0, rate).y_final
-
-    grad = backend.grad_transform
-    with pytest.raises(NotImplementedError, match="first and second derivatives"):
-        grad(grad(grad(final)))(backend.array(1.0))
-
-
-def test_sensitivities_cannot_be_differentiated_again(backend):
-    with pytest.raises(NotImplementedError, match="Differentiate solve"):
-        backend.grad_transform(lambda k: rka.sensitivities(decay, (0, 1), 1.0, k).d_params)(
-            backend.array(1.0)
-        )

@@ -112,6 +112,12 @@ def _reduction(call: Call) -> Any:
     return call.op.fun(call.args[0], **options)
 
 
+def _norm(call: Call) -> Any:
+    if len(call.args) > 1 or call.op.kwargs.keys() - {"axis"}:
+        return None
+    return anp.sqrt(anp.sum(anp.abs(call.args[0]) ** 2, axis=call.axes(call.option(2, "axis"))))
+
+
 def _cumsum(call: Call) -> Any:
     axis = call.option(1, "axis")
     if axis is None:
@@ -261,6 +267,7 @@ _ONE_ARRAY_RULES: dict[Any, Callable[[Call], Any]] = {
     ),
     **dict.fromkeys([ArrayBox.__getitem__, scatter], _indexing),
     anp.broadcast_to: _broadcast_to,
+    anp.linalg.norm: _norm,
     anp.cumsum: _cumsum,
     anp.diff: _diff,
     anp.roll: _roll,

@@ -73,7 +73,7 @@ class JaxAdapter(Adapter):
         return jax.vmap(linear)(*lanes)
 
     def _claims(self, value: object) -> bool:
-        return self.owns(value) or not jax.tree_util.all_leaves([value])
+        return self.owns(value) or not (value is None or jax.tree_util.all_leaves([value]))
 
     def _is_inexact(self, dtype: Any) -> bool:
         return jax.dtypes.issubdtype(dtype, jnp.inexact)

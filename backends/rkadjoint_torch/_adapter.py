@@ -17,6 +17,7 @@ from rkadjoint._adapters.fingerprint import Identity, fingerprint
 from rkadjoint._typing import Array, Arrays, Pullback
 from rkadjoint_torch import _function, _probe, _transforms
 from rkadjoint_torch._control import CompiledControl, TorchControl
+from rkadjoint_torch._weak import held
 
 _DTYPES = {
     np.dtype(name): getattr(torch, name)
@@ -43,27 +44,25 @@ def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list
 
 def _pull(results: Any, leaves: list[torch.Tensor], bars: Any) -> Arrays:
     nested = torch.is_grad_enabled()
-    if nested and any(
-        isinstance(n, BackwardCFunction) for x in results for n in _probe.graph_of(x)
-    ):
-        return _checked_for_second_order(
-            torch.autograd.grad(results, leaves, bars, create_graph=True, allow_unused=True)
-        )
-    return torch.autograd.grad(
+    custom = nested and any(map(_has_custom_backward, results))
+    if custom:
+        # A backward that cannot be differentiated says so only to a cotangent that requires grad.
+        bars = [bar if bar.requires_grad else bar.detach().requires_grad_() for bar in bars]
+    pulled = torch.autograd.grad(
         results, leaves, bars, retain_graph=True, create_graph=nested, allow_unused=True
     )
-
-
-def _checked_for_second_order(bars: Arrays) -> Arrays:
-    for bar in bars:
-        if bar is not None and any(
-            node.name().endswith("::Error") for node in _probe.graph_of(bar)
-        ):
+    if custom:
+        nodes = (node for bar in pulled if bar is not None for node in _probe.graph_of(bar))
+        if any(node.name().endswith("::Error") for node in nodes):
             raise NotImplementedError(
                 "The model holds an autograd.Function marked once_differentiable, so it has no "
                 "second derivative. Give it a differentiable backward."
             )
-    return bars
+    return pulled
+
+
+def _has_custom_backward(tensor: torch.Tensor) -> bool:
+    return any(isinstance(node, BackwardCFunction) for node in _probe.graph_of(tensor))
 
 
 class TorchAdapter(Adapter):
@@ -96,7 +95,7 @@ class TorchAdapter(Adapter):
     ) -> tuple[Array, Array]:
         def built_in_only(*arguments: Array) -> Array:
             value = function(*arguments)
-            if any(isinstance(node, BackwardCFunction) for node in _probe.graph_of(value)):
+            if _has_custom_backward(value):
                 raise _CustomBackward
             return value
 
@@ -161,6 +160,9 @@ class TorchAdapter(Adapter):
 
     def _is_traced(self, array: Array) -> bool:
         return _transforms.is_traced(array)
+
+    def _held(self, f: Any) -> Any:
+        return held(f)
 
     def _capture(
         self, function: Callable[..., Array], arguments: Arrays, compile: bool

@@ -39,7 +39,7 @@ def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask =
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(use: _Use, *operands: Any) -> Arrays:
-        arrays = tuple(x.detach() if isinstance(x, torch.Tensor) else x for x in operands)
+        arrays = tuple(_plain(x) if isinstance(x, torch.Tensor) else x for x in operands)
         if use.operation.order or not use.mask:
             results = use.operation.run(arrays, use.tape)
         else:
@@ -78,6 +78,9 @@ class _Solve(torch.autograd.Function):
         pulled = dict(
             zip(mask, apply(Pull(operation, mask), (*operands, *lanes), ctx.use.tape), strict=True)
         )
+        if ctx.use.tape:
+            # Like PyTorch's own buffers, it is freed now. A second backward pass integrates again.
+            ctx.use.tape.runs.clear()
         return None, *(pulled[i][0] if i in pulled else None for i in range(len(operands)))
 
     @staticmethod
@@ -120,6 +123,13 @@ class _Solve(torch.autograd.Function):
             for i in range(size)
         ]
         return tuple(map(_stack_padded, zip(*members, strict=True))), (0,) * len(members[0])
+
+
+def _plain(tensor: torch.Tensor) -> torch.Tensor:
+    if not tensor.is_inference():
+        return tensor.detach()
+    with torch.inference_mode(False):
+        return tensor.clone()
 
 
 def _operands(ctx: Any) -> Arrays:

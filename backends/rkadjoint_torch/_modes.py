@@ -1,6 +1,7 @@
 """Seeing and replacing the tensors that a function closes over, through `TorchFunctionMode`."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,15 +12,16 @@ from rkadjoint._adapters.base import NOT_A_FUNCTION
 from rkadjoint._typing import Arrays
 
 REBUILT_TENSOR = (
-    "The model builds a tensor with torch.tensor from its own arguments, which cuts their "
-    "gradient. Use torch.stack."
+    "The model passes its arguments through torch.tensor or NumPy, which cuts their gradient. "
+    "Use PyTorch's functions, and build the result with torch.stack."
 )
 CUT_GRAPH = (
     "The model calls torch.autograd.grad without create_graph=True, or on a detached state, which "
     "cuts its gradient. Pass create_graph=True and do not detach, or use torch.func.grad."
 )
 _CONSTRUCTORS = (torch.tensor, torch.as_tensor, torch.asarray, torch.Tensor.new_tensor)
-_TO_PYTHON = frozenset({"__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy"})
+_TO_NUMPY = frozenset({"numpy", "__array__"})
+_TO_PYTHON = _TO_NUMPY | {"__bool__", "__float__", "__int__", "__index__", "item", "tolist"}
 
 Table = dict[int, torch.Tensor]
 """Replacements, by the id of the tensor that each replaces."""
@@ -79,8 +81,12 @@ class Watch(Swap):
         for tensor in outside:
             if id(tensor) not in self.table:
                 self.meet(tensor)
-        self.inspect(func, args, kwargs or {}, tensors)
-        result = super().__torch_function__(func, types, args, kwargs)
+        loses_graph = self.inspect(func, args, kwargs or {}, tensors)
+        if _writes(func, kwargs) and any(x is (kwargs or {}).get("out", args[0]) for x in outside):
+            self.fault, loses_graph = NOT_A_FUNCTION, True
+        # These work in a plain solve, and must not fail or leave a graph behind in a trial.
+        with torch.no_grad() if loses_graph else nullcontext():
+            result = super().__torch_function__(func, types, args, kwargs)
         varies = any(id(x) in self.varying for x in tensors)
         for tensor in _tensors_in(result):
             if any(tensor is x for x in outside):
@@ -91,19 +97,23 @@ class Watch(Swap):
                 self.footprint += tensor.numel()
             if varies and func is torch.Tensor.detach:
                 self.detached.add(id(tensor))
-        if _writes(func, kwargs) and any(x is (kwargs or {}).get("out", args[0]) for x in outside):
-            self.fault = NOT_A_FUNCTION
         return result
 
-    def inspect(self, func: Any, args: Any, kwargs: Any, tensors: list[torch.Tensor]) -> None:
-        self.branches |= getattr(func, "__name__", "") in _TO_PYTHON
+    def inspect(self, func: Any, args: Any, kwargs: Any, tensors: list[torch.Tensor]) -> bool:
+        """Note what the call means for gradients, and say whether it takes values out of the graph."""
+        name = getattr(func, "__name__", "")
+        self.branches |= name in _TO_PYTHON
         lists = [argument for argument in args if isinstance(argument, tuple | list)]
-        if func in _CONSTRUCTORS and any(self.swapped(x).requires_grad for x in _tensors_in(lists)):
+        rebuilt = func in _CONSTRUCTORS and any(
+            self.swapped(x).requires_grad for x in _tensors_in(lists)
+        )
+        if rebuilt or (name in _TO_NUMPY and self.swapped(args[0]).requires_grad):
             self.fault = REBUILT_TENSOR
         if func is torch.autograd.grad:
             self.differentiates = True
             if not kwargs.get("create_graph") or any(id(x) in self.detached for x in tensors):
                 self.fault = CUT_GRAPH
+        return rebuilt or name in _TO_PYTHON
 
 
 def _writes(func: Any, kwargs: Any) -> bool:

@@ -1,5 +1,6 @@
 """Trying a user's function out: what it closes over, and whether its gradient can be trusted."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from rkadjoint._adapters.fingerprint import fingerprint
 from rkadjoint._typing import Array, Arrays
 from rkadjoint_torch._modes import Swap, Table, Watch
 from rkadjoint_torch._transforms import is_traced, outside_transforms, sample_of
+from rkadjoint_torch._weak import WeakCall
 
 HIDDEN_TENSOR = (
     "The model uses a tensor that requires grad where rkadjoint cannot follow it: in a branch "
@@ -95,7 +97,7 @@ class _Probe:
 
     def taking_closed_over(self, function: Callable[..., Array], arity: int, branches: bool) -> Any:
         """The function with what it closes over as further arguments."""
-        homes: dict[int, tuple[torch.nn.Module, str]] = {}
+        homes: dict[int, tuple[weakref.ref[torch.nn.Module], str]] = {}
         for reachable in _reachable(function):
             if isinstance(reachable, torch.Tensor):
                 if branches and reachable.is_leaf:
@@ -103,7 +105,7 @@ class _Probe:
                 continue
             for module in reachable.modules():
                 for name, parameter in module.named_parameters(recurse=False):
-                    homes[id(parameter)] = module, name
+                    homes[id(parameter)] = weakref.ref(module), name
                     if branches:
                         self.meet(parameter)
         # By the backward pass, functional_call may have put other tensors in a module.
@@ -115,7 +117,10 @@ class _Probe:
                 raise ValueError(HIDDEN_TENSOR)
 
         def pure(*arguments: Array) -> Array:
-            current = [tensor if home is None else getattr(*home) for tensor, home in places]
+            current = [
+                tensor if home is None else getattr(home[0](), home[1], tensor)
+                for tensor, home in places
+            ]
             table = dict(zip(map(id, current), arguments[arity:], strict=True))
             with Watch(table, arguments, refuse) if branches else Swap(table) as mode:
                 result = mode.swapped(function(*arguments[:arity]))
@@ -130,6 +135,7 @@ def _reachable(function: Callable[..., Array]) -> list[torch.Tensor | torch.nn.M
     found = []
 
     def note(value: Any) -> int | None:
+        value = value.module() if isinstance(value, WeakCall) else value
         if not isinstance(value, torch.Tensor | torch.nn.Module):
             return None
         found.append(value)

@@ -187,6 +187,10 @@ class Adapter(ABC):
         """Whether the framework is differentiating, batching or compiling `array`."""
         return False
 
+    def _held(self, f: Any) -> Any:
+        """`f`, in the form in which a result may hold on to it."""
+        return f
+
     def _flatten(self, tree: Any) -> tuple[list[Any], Any]:
         return trees.flatten(tree)
 

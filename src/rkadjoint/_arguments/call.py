@@ -66,7 +66,9 @@ class Call:
         self.state = state = read_state(adapter, y0, param_leaves)
         self.layout, self.precision = state.layout, state.precision
         param_template, param_arrays = take_arrays(state.precision, param_leaves, param_tree, True)
-        f_template, f_arrays = take_arrays(state.precision, *adapter._flatten(f), False)
+        f_template, f_arrays = take_arrays(
+            state.precision, *adapter._flatten(adapter._held(f)), False
+        )
         self.model = Model(state.layout, f_template, param_template, params is not None)
         self.arrays = (*param_arrays, *f_arrays)
 

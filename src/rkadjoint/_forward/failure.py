@@ -12,7 +12,7 @@ POWER_ITERATIONS = 10
 def looks_stiff(problem: Problem, s: Scalar, y: Array, size: Scalar) -> Scalar:
     """Whether steps of this `size` are near the method's stability limit at `y`."""
     control, ode = problem.control.compact(), problem.steering
-    xp, norm = control.xp, control.xp.linalg.vector_norm
+    _xp, norm = control.xp, control.xp.linalg.vector_norm
     t, y = problem.on_device(problem.timeline.time_after(s)), steering_part(problem, y)
     params = problem.params[: ode.param_count]
     slope = ode.rhs(t, y, *params)

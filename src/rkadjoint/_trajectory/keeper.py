@@ -25,6 +25,8 @@ class Trajectory(NamedTuple):
     states: Buffer
     records: Buffer | None
     plan: Plan | None
+    last: tuple[Scalar, Array] | None
+    """Under a schedule, the latest step and its state, with which the sweep will begin."""
 
 
 class Recorder(Protocol):
@@ -111,18 +113,20 @@ class Keeper:
             return Step(y0, Stages(rows, rows), None)
 
         records = control.shelf(self.recorded, blank_step) if self.recorded else None
-        return Trajectory(states, records, self.schedule.begin() if self.schedule else None)
+        if self.schedule is None:
+            return Trajectory(states, records, None, None)
+        return Trajectory(states, records, self.schedule.begin(), (0, y0))
 
     def keep(self, trajectory: Trajectory, step: Scalar, y: Array, taken: Step) -> Trajectory:
-        control, (states, records, plan) = self.control, trajectory
+        control, (states, records, plan, _) = self.control, trajectory
         if records is not None:
             records = control.when(
                 step < self.recorded, lambda shelf: control.put(shelf, step, taken), records
             )
         if self.schedule is None or plan is None:
-            return Trajectory(control.put(states, step, y), records, None)
+            return Trajectory(control.put(states, step, y), records, None, None)
         plan, slot = self.schedule.place(plan, step)
-        return Trajectory(self._hold(states, slot, y), records, plan)
+        return Trajectory(self._hold(states, slot, y), records, plan, (step, y))
 
     def _hold(self, states: Buffer, slot: Scalar, y: Array) -> Buffer:
         control = self.control
@@ -136,6 +140,9 @@ class Keeper:
         if schedule is None or trajectory.plan is None:
             return trajectory, control.get(trajectory.states, step)
         plan, start, slot = schedule.latest(trajectory.plan, step)
+        last, nearest = trajectory.last, (start, control.get(trajectory.states, slot))
+        assert last is not None
+        nearest = control.when(step == last[0], lambda _: last, nearest)
 
         def to_next_checkpoint(state: tuple[Any, ...]) -> tuple[Any, ...]:
             plan, states, start, y = state
@@ -147,9 +154,9 @@ class Keeper:
         plan, states, _, y = control.while_loop(
             lambda state: state[2] < step,
             to_next_checkpoint,
-            (plan, trajectory.states, start, control.get(trajectory.states, slot)),
+            (plan, trajectory.states, *nearest),
         )
-        return Trajectory(states, trajectory.records, plan), y
+        return Trajectory(states, trajectory.records, plan, last), y
 
     def _recompute(self, grid: Array, start: Scalar, stop: Scalar, y: Array) -> Array:
         stepper = Stepper(self.problem, (), self.control.compact())

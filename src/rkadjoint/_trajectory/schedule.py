@@ -105,6 +105,8 @@ class Schedule:
     def _stride(self, length: Scalar, slots: Scalar) -> Scalar:
         """The best distance to the next checkpoint, to reverse `length` steps with `slots`."""
         control, scalars = self._control, self._scalars
+        # A compiler may run this ahead of the test that there is a slot, and it must still end.
+        slots = scalars.maximum(slots, 1)
 
         # With r repetitions, c slots reverse reach(c, r) = binomial(c + r, c) steps.
         def grown(state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

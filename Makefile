@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN = .venv/bin
+# Benchmarks let OpenBLAS detect the processor.
+UNTUNED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+
+.PHONY: demo test lint docs benchmarks ratios figures
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python docs/examples/demo.py
+
+test: lint docs
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
+
+benchmarks: .venv/installed
+	$(BIN)/asv machine --yes
+	$(UNTUNED) $(BIN)/asv run --python=same --set-commit-hash $$(git rev-parse HEAD) $(ASV_FLAGS)
+	$(BIN)/asv publish
+
+ratios: .venv/installed
+	$(UNTUNED) $(BIN)/python -m asv_benchmarks.ratios
+
+figures: .venv/installed
+	$(UNTUNED) $(BIN)/python -m asv_benchmarks.figures
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/pip install --quiet --editable . scipy
+	touch $@
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

@@ -1,0 +1,247 @@
+"""Prints the tables of the performance page: `python -m asv_benchmarks.ratios [section ...]`."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
+
+import numpy as np
+
+import rkadjoint as rka
+
+from .peers import PEERS
+from .timing import best_times, duration
+from .workloads import BACKENDS, error, hessian_vector_call, on_backend, ours, workload
+
+ALLOWED_ERROR_RATIO = 2
+COMPILED_TORCH = "torch, compiled"
+
+# A workload and its size, then for each peer the floors that our backends aim at, or None.
+CONTESTS = [
+    (
+        "jacobian",
+        10,
+        {"PETSc": {"jax": 4}, "Diffrax": {"jax": 2.5}, "CasADi CVODES": {"jax": None}},
+    ),
+    (
+        "jacobian",
+        55,
+        {"PETSc": {"jax": 4}, "Diffrax": {"jax": 2.5}, "CasADi CVODES": {"jax": None}},
+    ),
+    (
+        "jacobian",
+        100,
+        {
+            "PETSc": {"jax": 4, "autograd": None},
+            "Diffrax": {"jax": 2.5},
+            "torchdiffeq odeint": {"torch": 8},
+        },
+    ),
+    ("jacobian", 200, {"PETSc": dict.fromkeys(BACKENDS, 6), "Diffrax": {"jax": 2.5}}),
+    (
+        "gradient",
+        10,
+        {
+            "Diffrax": {"jax": 3},
+            "torchdiffeq odeint": {"torch": 1.5, COMPILED_TORCH: 6},
+            "autograd odeint": {"autograd": 4},
+            "CasADi CVODES": {"jax": None, "autograd": None},
+            "PETSc": {"jax": None},
+        },
+    ),
+    ("gradient", 55, {"autograd odeint": {"autograd": 4}}),
+    ("gradient", 100, {"Diffrax": {"jax": 2}}),
+    ("fit", None, {"Diffrax": {"jax": 3}}),
+    (
+        "neural",
+        None,
+        {
+            "Diffrax": {"jax": 1.5},
+            "torchdiffeq odeint": {"torch": 1.1},
+            "torchdiffeq odeint_adjoint": {"torch": 3},
+        },
+    ),
+]
+
+
+def _table(*heading):
+    print(f"\n| {' | '.join(heading)} |\n|{'---|' * len(heading)}")
+
+
+def _row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def _label(name, size):
+    return f"`{name}`" + (f", {size}" if size else "")
+
+
+def _verdict(ratio, floor):
+    return (
+        f"{ratio:.2g}" if ratio < 1 else f"{ratio:.1f}",
+        "" if floor is None else f"{floor}{'' if ratio >= floor else ', **missed**'}",
+    )
+
+
+def _matching(name, size, who, peer_error):
+    """Our call, at the workload's tolerances or tighter until our error matches the peer's."""
+    problem, scale = workload(name, size), 1.0
+    backend, options = ("torch", {"compile": True}) if who == COMPILED_TORCH else (who, {})
+    while True:
+        tolerances = {key: scale * problem.options[key] for key in ("rtol", "atol")}
+        call = ours(problem, backend, **options, **tolerances)
+        if error(call(), name, size) <= ALLOWED_ERROR_RATIO * peer_error:
+            return call
+        scale /= 2
+
+
+def peers():
+    _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker", "aim")
+    for name, size, contest in CONTESTS:
+        for peer, floors in contest.items():
+            try:
+                theirs = PEERS[peer](workload(name, size))
+            except ImportError as missing:
+                _row(_label(name, size), "", "", "", peer, f"not installed: {missing}", "", "", "")
+                continue
+            their_error = error(theirs(), name, size)
+            calls = [_matching(name, size, who, their_error) for who in floors]
+            (their_time, *times), (_, *results) = best_times([theirs, *calls])
+            for (who, floor), seconds, result in zip(floors.items(), times, results, strict=True):
+                mine = duration(seconds), f"{error(result, name, size):.0e}"
+                other = duration(their_time), f"{their_error:.0e}"
+                _row(
+                    _label(name, size),
+                    who,
+                    *mine,
+                    peer,
+                    *other,
+                    *_verdict(their_time / seconds, floor),
+                )
+
+
+def _first_call(who, name, size):
+    """In a process that has imported both libraries and started JAX, but compiled nothing else."""
+    import diffrax  # noqa: F401
+
+    problem = workload(name, size)
+    (on_backend("jax", np.ones(2)) + 1).block_until_ready()
+    call = ours(problem, "jax") if who == "jax" else PEERS[who](problem)
+    start = time.perf_counter()
+    call()
+    print(time.perf_counter() - start)
+
+
+def first_calls():
+    _table("first call", "jax", "Diffrax", "times quicker", "aim")
+    for name, size in (("gradient", 10), ("fit", None), ("jacobian", 100), ("neural", None)):
+        seconds = {"jax": [], "Diffrax": []}
+        for who in [*seconds] * 2:
+            script = (
+                f"from {__spec__.name} import _first_call; _first_call({who!r}, {name!r}, {size})"
+            )
+            seconds[who].append(float(subprocess.check_output([sys.executable, "-c", script])))
+        mine, theirs = map(min, seconds.values())
+        _row(_label(name, size), duration(mine), duration(theirs), *_verdict(theirs / mine, 2))
+
+
+def _relative(title, make_calls):
+    """A row of the second call's time over the first's, on each backend."""
+    times = [best_times(make_calls(backend), rounds=3, seconds=0.2)[0] for backend in BACKENDS]
+    _row(title, *(f"{second / first:.2f}" for first, second in times))
+
+
+def _versus(problem, usual, changed):
+    return lambda backend: [ours(problem, backend, **usual), ours(problem, backend, **changed)]
+
+
+def options():
+    _table("time, as a multiple", *BACKENDS)
+    gradient, fit = workload("gradient", 10), workload("fit")
+    _relative(
+        "`lanes=1` over the default (`jacobian`, 100)",
+        _versus(workload("jacobian", 100), {}, {"lanes": 1}),
+    )
+    _relative(
+        "`workers=2` over 1 (`jacobian`, 200)",
+        _versus(workload("jacobian", 200), {}, {"workers": 2}),
+    )
+    _relative(
+        "`workers=2` over 1 (heat, 20)",
+        _versus(workload("heat", 20), {"dt": 5e-4}, {"dt": 5e-4, "workers": 2}),
+    )
+    for size in (10, 100):
+        problem = workload("gradient", size)
+        title = f"Hessian-vector product over gradient (`gradient`, {size})"
+        _relative(title, lambda b, p=problem: [ours(p, b), hessian_vector_call(p, b)])
+    for name, control in (("the default", None), ('`"sensitivity"`', "sensitivity")):
+        title = f'`error_control`: {name} over `"state"` (`gradient`, 10)'
+        _relative(title, _versus(gradient, {"error_control": "state"}, {"error_control": control}))
+    _relative("1,000 steps over 100 (`gradient`, 10)", _versus(gradient, {"dt": 0.1}, {"dt": 0.01}))
+    few, many = ({"t_eval": np.linspace(0, 20, n)} for n in (200, 2000))
+    summed = rka.Cost(observed=lambda ts, ys, p: rka.namespace(ys).sum(ys))
+    dense = replace(fit, options={**fit.options, "cost": summed})
+    _relative("2,000 output times over 200 (`fit`'s model)", _versus(dense, few, many))
+
+
+def routes():
+    _table("pullback", "backend", "automatic", "deferred", "per stage", "automatic over the better")
+    for name, size, changes in (("jacobian", 100, {}), ("heat", 20, {"dt": 5e-4})):
+        for backend in BACKENDS:
+            problem = workload(name, size)
+            calls = [
+                ours(problem, backend, **changes, _route=r) for r in (None, "deferred", "per_stage")
+            ]
+            times, _ = best_times(calls, rounds=3, seconds=0.2)
+            _row(
+                _label(name, size),
+                backend,
+                *map(duration, times),
+                f"{times[0] / min(times[1:]):.2f}",
+            )
+
+
+def floor():
+    """The `jacobian` workload beside its matrix products alone, in NumPy."""
+    size, problem = 200, workload("jacobian", 200)
+    stages = 6 * problem.sensitivities().solution.stats.accepted
+    square, bars, states = np.eye(size), np.ones((stages, size * size)), np.ones((stages, size))
+
+    def products():
+        for _ in range(stages):
+            np.matmul(square, bars[0].reshape(size, size))
+        return bars.T @ states
+
+    (least, *times), _ = best_times([products, *(ours(problem, backend) for backend in BACKENDS)])
+    _table("`jacobian`, 200", "matrix products alone", *BACKENDS)
+    _row(
+        "time, and its multiple",
+        duration(least),
+        *(f"{duration(t)}, {t / least:.1f}" for t in times),
+    )
+
+
+def machine():
+    versions = []
+    for package in ("numpy", "autograd", "jax", "torch", "diffrax", "torchdiffeq", "casadi"):
+        try:
+            versions.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    print(
+        f"{os.cpu_count()} {platform.machine()} cores; Python {platform.python_version()}, {', '.join(versions)}."
+    )
+
+
+SECTIONS = {f.__name__: f for f in (machine, peers, first_calls, options, routes, floor)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - SECTIONS.keys():
+        raise SystemExit(
+            f"Unknown section {', '.join(unknown)}. Give some of {', '.join(SECTIONS)}."
+        )
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()

@@ -1,0 +1,45 @@
+"""Holding a module without keeping it alive.
+
+A result's graph holds `f`. If the module keeps that result, the cycle runs through PyTorch's C++
+nodes, where Python's collector cannot see it.
+"""
+
+import weakref
+from types import MethodType
+from typing import Any
+
+import torch
+
+from rkadjoint._results import Solution
+
+
+class WeakCall:
+    """Calls a method of the module or, once that is gone, of a twin with the same attributes."""
+
+    def __init__(self, module: torch.nn.Module, method: Any) -> None:
+        self.reference, self.kind, self.method = weakref.ref(module), type(module), method
+        self.attributes: dict[str, Any] = {}
+        self.results: dict[str, weakref.ref[torch.Tensor]] = {}
+        for name, value in vars(module).items():
+            if isinstance(value, torch.Tensor) and value.grad_fn is not None:
+                self.results[name] = weakref.ref(value)
+            elif not isinstance(value, Solution):
+                self.attributes[name] = value
+
+    def module(self) -> torch.nn.Module:
+        module = self.reference()
+        if module is None:
+            module = object.__new__(self.kind)
+            vars(module).update(self.attributes, **{name: r() for name, r in self.results.items()})
+        return module
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.method(self.module(), *arguments)
+
+
+def held(f: Any) -> Any:
+    if isinstance(f, torch.nn.Module):
+        return WeakCall(f, type(f).__call__)
+    if isinstance(f, MethodType) and isinstance(f.__self__, torch.nn.Module):
+        return WeakCall(f.__self__, f.__func__)
+    return f

@@ -1,0 +1,79 @@
+"""Each benchmark runs once at its smallest size, so that the suite cannot rot. No time is judged."""
+
+import json
+import os
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+
+import pytest
+
+from asv_benchmarks import figures, memory, ratios, speed
+
+ROOT = Path(__file__).parents[1]
+KINDS = ("time_", "peakmem_", "track_")
+SIZES = ("species", "rows", "states", "steps", "points", "members")
+
+
+def smallest_cases():
+    for module in (speed, memory):
+        for name, suite in vars(module).items():
+            if isinstance(suite, type) and hasattr(suite, "params"):
+                pairs = zip(suite.param_names, suite.params, strict=True)
+                for values in product(
+                    *(options[:1] if key in SIZES else options for key, options in pairs)
+                ):
+                    yield pytest.param(suite, values, id=f"{name}{values}")
+
+
+@pytest.mark.parametrize(("suite", "values"), list(smallest_cases()))
+def test_at_the_smallest_size(suite, values):
+    benchmark = suite()
+    try:
+        getattr(benchmark, "setup", lambda *_: None)(*values)
+    except NotImplementedError:
+        assert values in [
+            (peer, 3, "jacobian") for peer in ("autograd odeint", "torchdiffeq odeint_adjoint")
+        ]
+        return
+    results = {
+        name: getattr(benchmark, name)(*values) for name in dir(suite) if name.startswith(KINDS)
+    }
+    assert results
+    assert results.get("track_error", 0) < 1e-3
+
+
+def test_asv_runs_and_publishes(tmp_path):
+    settings = json.loads((ROOT / "asv.conf.json").read_text())
+    settings |= {"repo": str(ROOT), "benchmark_dir": str(ROOT / settings["benchmark_dir"])}
+    (tmp_path / "asv.conf.json").write_text(json.dumps(settings))
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
+    one = [
+        "--python=same",
+        "--quick",
+        "--set-commit-hash",
+        commit,
+        "--bench",
+        r"Fit.track_error\('autograd'\)",
+    ]
+    for command in (["machine", "--yes"], ["run", *one], ["publish"]):
+        environment = {**os.environ, "HOME": str(tmp_path)}
+        subprocess.check_call(
+            [sys.executable, "-m", "asv", *command], cwd=tmp_path, env=environment
+        )
+    assert (tmp_path / ".asv/html/index.html").is_file()
+
+
+def test_a_row_of_the_ratios(monkeypatch, capsys):
+    monkeypatch.setattr(
+        ratios, "CONTESTS", [("gradient", 2, {"autograd odeint": {"autograd": None}})]
+    )
+    ratios.peers()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
+
+
+def test_a_figure(monkeypatch, tmp_path):
+    monkeypatch.setattr(figures, "FOLDER", tmp_path)
+    figures.error_control()
+    assert (tmp_path / "error_control.png").read_bytes().startswith(b"\x89PNG")
