@@ -1,4 +1,4 @@
-"""asv: peak memory. The first value of each list is the smallest."""
+"""asv: peak memory. Sizes are listed smallest first."""
 
 import numpy as np
 

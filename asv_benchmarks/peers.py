@@ -1,4 +1,4 @@
-"""The same workloads in other libraries. Each function returns a call that gives the derivatives."""
+"""The same workloads in other libraries. Each function returns a call for the derivatives."""
 
 import os
 import shutil

@@ -231,9 +231,8 @@ def machine():
             versions.append(f"{package} {version(package)}")
         except PackageNotFoundError:
             continue
-    print(
-        f"{os.cpu_count()} {platform.machine()} cores; Python {platform.python_version()}, {', '.join(versions)}."
-    )
+    print(f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}")
+    print(", ".join(versions))
 
 
 SECTIONS = {f.__name__: f for f in (machine, peers, first_calls, options, routes, floor)}

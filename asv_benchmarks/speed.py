@@ -1,4 +1,4 @@
-"""asv: one algorithm over backends, sizes and modes. The first value of each list is the smallest."""
+"""asv: one algorithm over backends, sizes and modes. Sizes are listed smallest first."""
 
 from . import workloads
 from .peers import PEERS

@@ -30,7 +30,7 @@ def neural(rows):
 
 @cache
 def workload(name, size=None):
-    """The size is of species for `jacobian` and `gradient`, points for `heat`, rows for `neural`."""
+    """The size counts species, or points for `heat`, or rows for `neural`."""
     if name == "jacobian":
         return problems.glv(size)
     if name == "gradient":

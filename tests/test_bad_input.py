@@ -85,7 +85,7 @@ def test_arrays_of_two_frameworks():
 
 
 def test_a_backend_that_is_unknown_or_not_installed(monkeypatch):
-    with pytest.raises(ValueError, match="'tensorflow', which is unknown.*autograd, jax, torch"):
+    with pytest.raises(ValueError, match=r"'tensorflow', which is unknown.*autograd, jax, torch"):
         rka.solve(decay, (0, 1), 1.0, 1.0, backend="tensorflow")
     monkeypatch.setitem(sys.modules, "rkadjoint_jax", None)
     with pytest.raises(ValueError, match=r"not installed.*rkadjoint\[jax\]"):

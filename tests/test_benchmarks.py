@@ -1,4 +1,4 @@
-"""Each benchmark runs once at its smallest size, so that the suite cannot rot. No time is judged."""
+"""Each benchmark runs once at its smallest size, so that the suite cannot rot."""
 
 import json
 import os

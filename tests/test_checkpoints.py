@@ -148,7 +148,7 @@ def test_disk_checkpoints_are_removed_after_an_interrupt(eager, tmp_path, scratc
 def test_a_full_disk_a_missing_folder_and_jax(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="folder does not exist"):
         derivatives("autograd", checkpoints=rka.Disk(tmp_path / "missing"))
-    with pytest.raises(ValueError, match="cannot write files.*number of states"):
+    with pytest.raises(ValueError, match=r"cannot write files.*number of states"):
         derivatives("jax", checkpoints=rka.Disk(tmp_path))
 
     class Full(io.BytesIO):
@@ -156,7 +156,7 @@ def test_a_full_disk_a_missing_folder_and_jax(tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(tempfile, "TemporaryFile", lambda **options: Full())
-    with pytest.raises(OSError, match="Cannot write checkpoints.*No space left.*Free some space"):
+    with pytest.raises(OSError, match=r"Cannot write checkpoints.*No space left.*Free some space"):
         derivatives("autograd", checkpoints=rka.Disk(tmp_path))
 
 

@@ -91,7 +91,8 @@ def test_the_built_in_problems(name, capsys):
 def test_a_users_file_through_python_m(tmp_path):
     (tmp_path / "rates.py").write_text("RATE = 2.0\n")
     (tmp_path / "my model.py").write_text(
-        "from rates import RATE\ndef build(size=1):\n    return lambda t, y, k: -k * y, (0, 1), [1.0] * size, RATE\n"
+        "from rates import RATE\ndef build(size=1):\n"
+        "    return lambda t, y, k: -k * y, (0, 1), [1.0] * size, RATE\n"
     )
     command = [
         sys.executable,

@@ -1,4 +1,4 @@
-"""The 25 non-stiff problems of Hull, Enright, Fellen and Sedgwick (1972), against SciPy's DOP853."""
+"""The 25 non-stiff problems of Hull, Enright, Fellen and Sedgwick (1972), against DOP853."""
 
 import numpy as np
 import pytest

@@ -70,12 +70,13 @@ def test_modules_in_training_mode(layer):
 
 def test_a_model_that_changes_before_the_reverse_pass(eager):
     def loss(rate):
-        finals = []
-        for scale in (1.0, 2.0):
-            finals.append(
-                rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate, **options).y_final
-            )
-        return finals[0] + finals[1]
+        def f(t, y, k):
+            return -scale * k * y
+
+        scale = 1.0
+        first = rka.solve(f, (0, 1), 1.0, rate, **options).y_final
+        scale = 2.0
+        return first + rka.solve(f, (0, 1), 1.0, rate, **options).y_final
 
     options = {"checkpoints": "steps"}
     with pytest.raises(ValueError, match="changed since the forward pass"):

@@ -69,7 +69,7 @@ def test_the_failure_of_a_modes_own_solve_is_reported(eager):
         (forced, (0, 5), eager.array(0.0), 0.0),
         {"error_control": "state", "max_steps": 40},
     )
-    with pytest.raises(rka.SolverError, match="continuous_forward.*TOO_MANY_STEPS"):
+    with pytest.raises(rka.SolverError, match=r"continuous_forward.*TOO_MANY_STEPS"):
         rka.sensitivities(*arguments, mode="continuous_forward", **options)
     result = rka.sensitivities(*arguments, mode="continuous_adjoint", throw=False, **options)
     assert not result.solution.success

@@ -241,5 +241,5 @@ def test_odeint_with_a_tuple_state_options_and_single_precision():
             1e-5,
         )
     for lacking in ({"method": "implicit_adams"}, {"options": {"norm": max}}, {"event_fn": f}):
-        with pytest.raises(ValueError, match="rkadjoint (lacks|has no)"):
+        with pytest.raises(ValueError, match=r"rkadjoint (lacks|has no)"):
             rkadjoint_torch.odeint(f, y0, times, **lacking)

@@ -76,7 +76,7 @@ class JaxAdapter(Adapter):
         return self.owns(value) or not (value is None or jax.tree_util.all_leaves([value]))
 
     def _is_inexact(self, dtype: Any) -> bool:
-        return jax.dtypes.issubdtype(dtype, jnp.inexact)
+        return jnp.issubdtype(dtype, jnp.inexact)
 
     def _numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
         if not self._is_inexact(array.dtype):
@@ -140,7 +140,7 @@ class JaxAdapter(Adapter):
                 raise _ClosesOverTracer
             return Identity(leaf) if isinstance(leaf, jax.Array) else None
 
-        return fingerprint(value, array_key), jax.config.jax_enable_x64
+        return fingerprint(value, array_key), jax.dtypes.canonicalize_dtype(np.float64)
 
     def _prepare(
         self, key: Callable[[], Hashable], build: Callable[[], tuple[Built, Arrays]]

@@ -69,7 +69,11 @@ class JaxControl(Control):
     def to_host(self, array: Array) -> Array:
         return jnp.asarray(array, self.real_dtype)
 
-    constant = scalar = to_host
+    def constant(self, array: Array) -> Array:
+        return self.to_host(array)
+
+    def scalar(self, value: Array) -> Scalar:
+        return self.to_host(value)
 
     def to_device(self, array: Array, dtype: Any) -> Array:
         return jnp.asarray(array, dtype)

@@ -25,12 +25,12 @@ LARGEST_PRODUCT = 20_000
 """The multiplications above which a matrix product is better left to a library."""
 
 _PLAIN = """
-    abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp complex concatenate conj
-    convert_element_type copy cos cosh div dot_general dynamic_slice dynamic_update_slice eq erf exp expm1
-    floor gather ge gt imag integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min
-    mul ne neg not or pad pow real rem reshape rev round rsqrt select_n sign sin sinh slice split
-    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack xor
-    custom_jvp_call custom_vjp_call closed_call jit scan while
+    abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp closed_call complex
+    concatenate conj convert_element_type copy cos cosh custom_jvp_call custom_vjp_call div
+    dot_general dynamic_slice dynamic_update_slice eq erf exp expm1 floor gather ge gt imag
+    integer_pow iota is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not or
+    pad pow real rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh transpose unstack while xor
 """
 _SUPPORTED = frozenset(_PLAIN.split())
 _REDUCTIONS = frozenset({"argmax", *(f"reduce_{n}" for n in ("sum", "max", "min", "and", "or"))})

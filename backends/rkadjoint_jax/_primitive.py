@@ -1,6 +1,7 @@
 """An operation as a JAX primitive, so that no transformation ever sees the solver's loops."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from math import ceil
@@ -132,7 +133,7 @@ def _trace(spec: Spec, arguments: Sequence[Any]) -> tuple[Any, Any]:
 
 @solve_p.def_impl
 def _eagerly(*arguments: Array, spec: Spec) -> list[Array]:
-    with jax.disable_jit(not spec.compiled or jax.config.jax_disable_jit):
+    with nullcontext() if spec.compiled else jax.disable_jit():
         return jax.tree.leaves(_evaluate(spec, *arguments))
 
 
@@ -174,7 +175,8 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
 
 
 def _jvp(primals: Arrays, tangents: Arrays, *, spec: Spec) -> tuple[list[Array], list[Any]]:
-    operation, (operands, tape), tape_tree = spec.operation, spec.split(primals), spec.tape
+    operation, (operands, tape) = spec.operation, spec.split(primals)
+    tape_tree: Any = spec.tape
     mask = tuple(
         i for i in range(len(operands)) if i != SETTINGS and type(tangents[i]) is not ad.Zero
     )
@@ -182,8 +184,9 @@ def _jvp(primals: Arrays, tangents: Arrays, *, spec: Spec) -> tuple[list[Array],
     primal_spec = replace(spec, records=mask) if starts_recording else spec
     results = bind(primal_spec, *primals)
     if primal_spec.makes_tape:
-        tape_tree = jax.tree.structure(_trace(primal_spec, primals)[1][1])
-        count = len(results) - tape_tree.num_leaves
+        tape_shapes = _trace(primal_spec, primals)[1][1]
+        tape_tree = jax.tree.structure(tape_shapes)
+        count = len(results) - len(jax.tree.leaves(tape_shapes))
         results, tape = results[:count] if starts_recording else results, tuple(results[count:])
 
     pushed = []

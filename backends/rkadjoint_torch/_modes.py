@@ -100,7 +100,7 @@ class Watch(Swap):
         return result
 
     def inspect(self, func: Any, args: Any, kwargs: Any, tensors: list[torch.Tensor]) -> bool:
-        """Note what the call means for gradients, and say whether it takes values out of the graph."""
+        """Take notes on a call, and say whether it takes values out of the graph."""
         name = getattr(func, "__name__", "")
         self.branches |= name in _TO_PYTHON
         lists = [argument for argument in args if isinstance(argument, tuple | list)]

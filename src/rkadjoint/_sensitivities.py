@@ -92,7 +92,9 @@ def _read_request(mode: Any, lanes: Any, workers: Any, bump: Any, wrt: frozenset
             "wrt names a time, which finite differences do not move. Use another mode."
         )
     lanes = None if lanes is None else positive_integer("lanes", lanes)
-    return Request(mode, lanes, positive_integer("workers", workers), bump and float(bump))
+    return Request(
+        mode, lanes, positive_integer("workers", workers), None if bump is None else float(bump)
+    )
 
 
 def _differentiate(
@@ -231,7 +233,8 @@ def _mask(call: Call, wrt: frozenset[str], count: int) -> Mask:
 
 def _build(call: Call, cost: Cost | None, wrt: frozenset[str], request: Request) -> Any:
     adapter, layout, has_t_eval = call.adapter, call.layout, call.has_t_eval
-    rhs, running_shape, appended = call.model.rhs(call.arrays), (), 0
+    rhs, appended = call.model.rhs(call.arrays), 0
+    running_shape: tuple[int, ...] = ()
     if cost is not None and cost.running is not None:
         rate = costs.running_rate(call.model, cost)
         running_shape = call.capture(rate).shape

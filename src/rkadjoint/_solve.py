@@ -30,8 +30,8 @@ def solve(
 
     Keyword Args:
         method (str | Tableau): `"euler"`, `"midpoint"`, `"heun"` or `"rk4"`, which need `dt` or
-            `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default), `"tsit5"`,
-            `"fehlberg78"` or `"dop853"`; or a `Tableau`.
+            `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default),
+            `"tsit5"`, `"fehlberg78"` or `"dop853"`; or a `Tableau`.
         rtol (float): The relative tolerance: by default 1e-6, or 1e-4 in single precision.
         atol (float | array): The absolute tolerance, perhaps for each component: by default 1e-9,
             or 1e-6 in single precision.

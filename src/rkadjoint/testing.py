@@ -80,7 +80,7 @@ def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Compariso
         {"mode": "tangent"},
     ]
     for options in variants:
-        result = sensitivities(*problem, **tight, **options)
+        result = sensitivities(*problem, **(tight | options))
         yield f"d_y0 with {options}", result.d_y0, np.diag(np.exp(_W / 2))
         yield f"d_params with {options}", result.d_params, np.diag(y_final / 2)
     cost = Cost(running=lambda t, y, w: w * t * y)

@@ -63,7 +63,7 @@ class _Walk:
         self._seen: dict[tuple[int, int], int] = {}
 
     def key(self, value: Any, names: tuple[str, ...], depth: int) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind in _PLAIN:
             return kind, value
         if isinstance(value, float | complex | np.generic | slice):

@@ -218,8 +218,8 @@ def _checkpoints(adapter: Adapter, policy: Any) -> Any:
     if isinstance(policy, Disk):
         if adapter._compiles_by_default:
             raise ValueError(
-                f"checkpoints is a Disk, but backend {adapter.name!r} runs as one compiled program, "
-                "which cannot write files. Give a number of states to keep in memory."
+                f"checkpoints is a Disk, but backend {adapter.name!r} runs as one compiled "
+                "program, which cannot write files. Give a number of states to keep in memory."
             )
         check_folder(policy)
         return policy

@@ -179,7 +179,9 @@ class _Integration:
         y, slope, restarts = self.stepper.across(s_next, taken.y_next), None, path.restarts
         if self.reuses_slope:
             last = self.problem.scheme.stages - 1
-            slope = Slope(taken.stages.slopes.get(last), taken.pullbacks and taken.pullbacks[last])
+            slope = Slope(
+                taken.stages.slopes.get(last), taken.pullbacks[last] if taken.pullbacks else None
+            )
         if self.reuses_slope and timeline.has_jumps:
             slope, restarts = control.rarely(
                 timeline.is_jump(s_next),

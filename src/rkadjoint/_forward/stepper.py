@@ -22,7 +22,7 @@ class Step(NamedTuple):
     """One for each stage, if the step was linearised as it was taken."""
 
 
-def kernel_key(problem: Problem, *details: Hashable) -> Callable[[], Hashable]:
+def kernel_key(problem: Problem, *details: Any) -> Callable[[], Hashable]:
     return lambda: (problem.ode.key(), problem.scheme, *details)
 
 

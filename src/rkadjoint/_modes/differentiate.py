@@ -96,7 +96,7 @@ class Differentiate(Operation):
         pulled = dict(zip(wanted, self.adapter.map_lanes(pullback, bars), strict=True))
         return pulled, problem.control.zeros((), problem.control.xp.bool)
 
-    def refuse(self, *_: object) -> NoReturn:
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise NotImplementedError(
             "The results of sensitivities cannot be differentiated again. Differentiate solve, "
             "which has first and second derivatives, with the framework's own functions."

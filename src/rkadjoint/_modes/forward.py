@@ -85,7 +85,8 @@ def finite_difference(task: Task) -> Answer:
     run = integrate(problem, differentiating=True)
     value = task.objective_at(run.outputs, *task.direct_inputs())
     chosen = selected(problem.inputs, task.mask)
-    jump_count, links = problem.timeline.jumps.shape[0], {}
+    jump_count = problem.timeline.jumps.shape[0]
+    links: dict[int, Array] = {}
     if task.pull_jumps:
         each_jump = task.unit_vectors(0, jump_count, jump_count, problem.control.real_dtype)
         links, _ = task.pull_jumps(run.outputs[-1, :], each_jump)

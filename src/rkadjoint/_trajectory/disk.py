@@ -47,13 +47,13 @@ class DiskShelf:
         return OSError(
             error.errno,
             f"Cannot write checkpoints to {str(self._disk.folder)!r}: {error.strerror}. Free some "
-            "space or name another folder, or give checkpoints a number of states to keep in memory",
+            "space or name another folder, or give checkpoints a number of states",
         )
 
     def __setitem__(self, step: int, state: Array) -> None:
         values = np.ascontiguousarray(self._control.adapter.to_numpy(state))
         self._shape, self._dtype = values.shape, values.dtype
-        unwritten = memoryview(values.view(np.uint8))
+        unwritten = values.view(np.uint8).data
         try:
             self._file.seek(step * values.nbytes)
             while unwritten:
