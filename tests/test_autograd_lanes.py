@@ -66,8 +66,8 @@ LOOPED = {
 }
 
 
-def refuse(*_):
-    raise AssertionError("looped over lanes")
+def refuse(*arguments):
+    raise AssertionError(f"looped over lanes: {arguments}")
 
 
 @pytest.mark.parametrize("name", BATCHED | LOOPED)

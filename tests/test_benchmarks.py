@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from asv_benchmarks import figures, memory, ratios, speed
+from asv_benchmarks import figures, memory, peers, ratios, speed, workloads
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("time_", "peakmem_", "track_")
@@ -27,6 +27,14 @@ def smallest_cases():
                     yield pytest.param(suite, values, id=f"{name}{values}")
 
 
+def allowed_error(suite, values):
+    if suite is not speed.Neural:
+        return 1e-3
+    # In single precision at loose tolerances, only a peer can say what to expect.
+    peer = peers.torchdiffeq(workloads.workload("neural", values[1]))
+    return ratios.ALLOWED_ERROR_RATIO * workloads.error(peer(), "neural", values[1])
+
+
 @pytest.mark.parametrize(("suite", "values"), list(smallest_cases()))
 def test_at_the_smallest_size(suite, values):
     benchmark = suite()
@@ -41,7 +49,7 @@ def test_at_the_smallest_size(suite, values):
         name: getattr(benchmark, name)(*values) for name in dir(suite) if name.startswith(KINDS)
     }
     assert results
-    assert results.get("track_error", 0) < 1e-3
+    assert results.get("track_error", 0) < allowed_error(suite, values)
 
 
 def test_asv_runs_and_publishes(tmp_path):

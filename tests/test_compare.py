@@ -46,6 +46,18 @@ def test_a_backend_that_is_missing_or_fails_is_a_row():
     assert fine.error < 1e-5
 
 
+def test_the_reference_is_not_fooled_at_rest():
+    def forced(t, y, p):
+        return -y + p * np.sin(20 * t)
+
+    fooled, right = (
+        next(iter(rka.compare(forced, (0, 1), 0.0, 0.0, backends="autograd", error_control=choice)))
+        for choice in ("state", "sensitivity")
+    )
+    assert fooled.error > 1e-2
+    assert right.error < 1e-5
+
+
 def test_mistakes_in_compare_raise():
     with pytest.raises(ValueError, match="modes is 'reverse'"):
         rka.compare(decay, (0, 1), 1.0, 1.0, modes="reverse")
@@ -80,11 +92,12 @@ def test_json_and_a_plot(tmp_path, capsys):
     assert file.read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", ["heat", "lynx_hare", "van_der_pol"])
-def test_the_built_in_problems(name, capsys):
-    assert (
-        main(["compare", name, "--method", "tsit5", "--tolerance", "1e-6", "--json", *QUICK]) == 0
-    )
+@pytest.mark.parametrize(
+    ("name", "backend"), [("heat", "autograd"), ("lynx_hare", "torch"), ("van_der_pol", "jax")]
+)
+def test_the_built_in_problems(name, backend, capsys):
+    options = f"--method tsit5 --tolerance 1e-6 --json --backends {backend} --repeats 1"
+    assert main(["compare", name, *options.split()]) == 0
     assert json.loads(capsys.readouterr().out)[0]["error"] < 1e-2
 
 

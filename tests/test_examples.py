@@ -39,7 +39,13 @@ def test_a_neural_ode_learns(name):
 
 
 def test_optimal_control():
-    assert 0 < example("optimal_control").optimise(intervals=6) - np.tanh(1) < 1e-3
+    # The state is piecewise linear, so the cost is a quadratic form in its values at the switches.
+    intervals, form = 6, np.zeros((7, 7))
+    piece = np.array([[2, 1], [1, 2]]) / (6 * intervals) + np.array([[1, -1], [-1, 1]]) * intervals
+    for i in range(intervals):
+        form[i : i + 2, i : i + 2] += piece
+    least = 1 / np.linalg.inv(form)[0, 0]
+    assert_close(example("optimal_control").optimise(intervals), least, 1e-6)
 
 
 def test_a_library_for_any_backend(backend):

@@ -70,6 +70,9 @@ NESTINGS = {
     "vectorised": lambda g: torch.autograd.functional.jacobian(
         lambda k: g(ENDS, k, ONE), RATES, vectorize=True
     ),
+    "vectorised_hessian": lambda g: torch.autograd.functional.hessian(
+        lambda k: g(ENDS, k, ONE).prod(), RATES, vectorize=True
+    ),
 }
 
 

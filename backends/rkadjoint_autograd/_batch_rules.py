@@ -267,7 +267,7 @@ _ONE_ARRAY_RULES: dict[Any, Callable[[Call], Any]] = {
     ),
     **dict.fromkeys([ArrayBox.__getitem__, scatter], _indexing),
     anp.broadcast_to: _broadcast_to,
-    anp.linalg.norm: _norm,
+    getattr(anp.linalg, "_primitive_norm", anp.linalg.norm): _norm,
     anp.cumsum: _cumsum,
     anp.diff: _diff,
     anp.roll: _roll,

@@ -4,7 +4,7 @@ Branches and batches are masks. A `Buffer` is never selected as a whole, which w
 every step: each write looks at the mask instead.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -24,7 +24,7 @@ COMPARE_ALL_UP_TO = 256
 """The longest list that is searched by comparing with every entry."""
 
 _mask: ContextVar[Array | None] = ContextVar("mask", default=None)
-_batch_axis: ContextVar[Hashable | None] = ContextVar("batch_axis", default=None)
+_batched: ContextVar[bool] = ContextVar("batched", default=False)
 
 
 @contextmanager
@@ -37,10 +37,19 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 @contextmanager
-def batched_over(axis_name: Hashable | None) -> Iterator[None]:
-    """Loops traced in this context go on until every member along the named axis is done."""
-    with _setting(_batch_axis, axis_name), _setting(_mask, None):
+def tracing(batched: bool) -> Iterator[None]:
+    """The start of a program. If it is `batched`, its loops go on until every member is done."""
+    with _setting(_batched, batched), _setting(_mask, None):
         yield
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(value: Array) -> Array:
+    """`lax.pmax` would do, but fails for an axis of `vmap` inside `shard_map`."""
+    return value
+
+
+_largest_in_batch.def_vmap(lambda size, batched, values: (jnp.max(values, axis=0), False))
 
 
 def _masked(condition: Scalar) -> Array:
@@ -107,22 +116,20 @@ class JaxControl(Control):
     def while_loop(
         self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        axis, mask = _batch_axis.get(), _mask.get()
+        batched, mask = _batched.get(), _mask.get()
 
         def active(carry: Carry) -> Array:
             return unfinished(carry) if mask is None else unfinished(carry) & mask
 
         def anyone_active(carry: Carry) -> Array:
-            return lax.pmax(self.integer(active(carry)), axis) > 0
+            return _largest_in_batch(active(carry))
 
         def masked_body(carry: Carry) -> Carry:
-            condition = None if axis is None else active(carry)
+            condition = active(carry) if batched else None
             with _setting(_mask, condition):
                 return _merge(carry, body(carry), condition)
 
-        return lax.while_loop(
-            active if axis is None else anyone_active, masked_body, self._typed(carry)
-        )
+        return lax.while_loop(anyone_active if batched else active, masked_body, self._typed(carry))
 
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         carry = self._typed(carry)
@@ -150,15 +157,15 @@ class JaxControl(Control):
         return RolledControl(self.adapter, self.dtype, self.device)
 
     def shapes_of(self, function: Callable[[], Carry]) -> Carry:
-        with batched_over(None):
+        with tracing(batched=False):
             return jax.eval_shape(function)
 
     def notify(
         self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
     ) -> None:
         fraction = jnp.where(_masked(True), fraction, 0.0)
-        if (axis := _batch_axis.get()) is not None:
-            fraction, after = lax.pmax((fraction, self.integer(after)), axis)
+        if _batched.get():
+            fraction, after = _largest_in_batch(fraction), _largest_in_batch(self.integer(after))
         jax.debug.callback(lambda fraction, _: listener(float(fraction)), fraction, after)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:

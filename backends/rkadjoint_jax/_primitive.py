@@ -18,7 +18,7 @@ from rkadjoint import _memory
 from rkadjoint._derivatives.operation import ArrayType, Linear, Operation, Push
 from rkadjoint._problem import SETTINGS, Mask
 from rkadjoint._typing import Array, Arrays
-from rkadjoint_jax._control import batched_over
+from rkadjoint_jax._control import tracing
 from rkadjoint_jax._one_kernel import as_one_kernel
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 
@@ -90,15 +90,15 @@ def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
 def _evaluate(spec: Spec, *arguments: Array) -> Any:
     """The results, and the tape."""
     if spec.batched is None:
-        with batched_over(None):
+        with tracing(batched=False):
             return _evaluate_one(spec, *arguments)
-    flags, axis = spec.batched, object()
+    flags = spec.batched
     members = [argument for argument, flag in zip(arguments, flags, strict=True) if flag]
     size = members[0].shape[0]
 
     def one(own: list[Array]) -> Any:
         rest = iter(own)
-        with batched_over(axis):
+        with tracing(batched=True):
             return _evaluate_one(
                 spec, *[next(rest) if f else x for x, f in zip(arguments, flags, strict=True)]
             )
@@ -106,12 +106,10 @@ def _evaluate(spec: Spec, *arguments: Array) -> Any:
     member_bytes = spec.operation.working_bytes(tuple(_member_types(spec, arguments)))
     blocks = ceil(size / max(BLOCK_BUDGET // member_bytes, 1))
     if blocks <= 1:
-        return jax.vmap(one, axis_name=axis)(members)
+        return jax.vmap(one)(members)
     width = ceil(size / blocks)
     rows = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
-    results = lax.map(
-        lambda block: jax.vmap(one, axis_name=axis)([x[block] for x in members]), rows
-    )
+    results = lax.map(lambda block: jax.vmap(one)([x[block] for x in members]), rows)
     return jax.tree.map(lambda x: x.reshape(blocks * width, *x.shape[2:])[:size], results)
 
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from rkadjoint._derivatives.operation import THIRD_ORDER, Linear, Operation, Pull, Push
 from rkadjoint._problem import SETTINGS, Mask
 from rkadjoint._typing import Arrays
+from rkadjoint_torch._batched_grads import is_batch, over_batch
 from rkadjoint_torch._transforms import is_traced, is_wrapped
 
 
@@ -46,7 +47,8 @@ class _Solve(torch.autograd.Function):
             results, use.tape = use.operation.record(arrays, use.mask)
             # The tape must not hold the tensor whose graph holds the tape.
             results = (results[0].clone(), *results[1:])
-        return tuple(torch.tensor(x) if isinstance(x, np.ndarray) else x for x in results)
+        # Forward mode cannot give a tangent to a view, and a detached tensor is none.
+        return tuple(torch.tensor(x) if isinstance(x, np.ndarray) else x.detach() for x in results)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Arrays) -> None:
@@ -71,17 +73,22 @@ class _Solve(torch.autograd.Function):
         mask = tuple(i for i in range(first, len(operands)) if ctx.needs_input_grad[1 + i])
         if not mask or all(bar is None for bar in bars[:count]):
             return (None,) * (1 + len(operands))
-        lanes = [
-            (torch.zeros(shape, dtype=dtype, device=device) if bar is None else bar)[None]
+        filled = tuple(
+            torch.zeros(shape, dtype=dtype, device=device) if bar is None else bar
             for bar, (shape, dtype, device) in zip(bars[:count], ctx.types, strict=False)
-        ]
-        pulled = dict(
-            zip(mask, apply(Pull(operation, mask), (*operands, *lanes), ctx.use.tape), strict=True)
         )
+
+        def pull(*bars: torch.Tensor) -> Arrays:
+            lanes = [bar[None] for bar in bars]
+            results = apply(Pull(operation, mask), (*operands, *lanes), ctx.use.tape)
+            return tuple(result[0] for result in results)
+
+        results = over_batch(pull, filled) if any(map(is_batch, filled)) else pull(*filled)
+        pulled = dict(zip(mask, results, strict=True))
         if ctx.use.tape:
             # Like PyTorch's own buffers, it is freed now. A second backward pass integrates again.
             ctx.use.tape.runs.clear()
-        return None, *(pulled[i][0] if i in pulled else None for i in range(len(operands)))
+        return None, *map(pulled.get, range(len(operands)))
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Any) -> Any:

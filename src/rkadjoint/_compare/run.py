@@ -19,13 +19,8 @@ from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
 Arguments = tuple[Any, Any, Any, Any]
 """`f`, `t_span`, `y0` and `params`."""
 
-_TIGHT = {
-    "method": "dop853",
-    "rtol": 1e-12,
-    "atol": 1e-14,
-    "max_steps": 200_000,
-    "error_control": "sensitivity",
-}
+_TIGHT = {"method": "dop853", "rtol": 1e-11, "atol": 1e-13, "max_steps": 200_000}
+_AGREEMENT = 1e-9
 _DEFINING = ("cost", "wrt", "t_eval", "jumps")
 
 
@@ -53,8 +48,8 @@ def compare(
     Returns:
         A table that prints well. Iterating over it gives rows with `backend`, `mode`, `first_call`
         and `steady` (in seconds), `steps`, `error` and `note`. The error is the largest in any
-        derivative, over the largest derivative, against DOP853 at `rtol=1e-12` in double
-        precision. A backend that is missing or fails has None for figures, and a note on why.
+        derivative, over the largest derivative, against DOP853 in double precision, which is good
+        to about 1e-11. A backend that is missing or fails has None for figures, and a note on why.
     """
     for name in options.keys() & {"backend", "mode"}:
         raise TypeError(f"compare takes {name}s, not {name}.")
@@ -163,18 +158,27 @@ def _measure(
 def _reference(
     arguments: Arguments, adapters: Iterable[Adapter], options: dict[str, Any]
 ) -> tuple[Any, str]:
-    tight: dict[str, Any] = {
-        **_TIGHT,
-        **{name: options[name] for name in _DEFINING if name in options},
-    }
+    defining = {name: options[name] for name in _DEFINING if name in options}
     excuse = ""
     for adapter in adapters:
         try:
             with adapter._double_precision():
-                result = sensitivities(
-                    *_converted(adapter, arguments, True), backend=adapter, **tight
-                )
-                return _as_vector(adapter, result), ""
+                return _converged(adapter, _converted(adapter, arguments, True), defining), ""
         except Exception as error:
             excuse = _one_line(error)
     return None, excuse
+
+
+def _converged(adapter: Adapter, arguments: Arguments, defining: dict[str, Any]) -> Any:
+    """Tight steps for the state will do if halving them changes nothing, and cost far less."""
+
+    def tightly(**options: Any) -> Sensitivities:
+        return sensitivities(*arguments, backend=adapter, **_TIGHT, **defining, **options)
+
+    first = tightly(error_control="state")
+    grid = values_of(adapter, first.solution.grid)
+    halved = np.insert(grid, range(1, len(grid)), (grid[:-1] + grid[1:]) / 2)
+    coarse, fine = _as_vector(adapter, first), _as_vector(adapter, tightly(grid=halved))
+    if np.abs(fine - coarse).max(initial=0) <= _AGREEMENT * np.abs(fine).max(initial=0):
+        return fine
+    return _as_vector(adapter, tightly(error_control="sensitivity"))

@@ -23,6 +23,8 @@ class Recording:
         self.problem, self.mask, self.lanes = problem, mask, lanes
         wanted = wanted_params(mask)
         self.keeper = Keeper(problem, () if pays_to_defer(problem, wanted, lanes) else wanted)
+        if run:
+            self.keeper.adopt(run.trajectory)
         try:
             self.run = run or integrate(problem, self.keeper, differentiating=True)
         except BaseException:

@@ -48,8 +48,9 @@ class _Sweep:
         if pays_to_defer(problem, wanted, self.lanes[0] if self.lanes else 1):
             self.deferral = Deferral(problem, wanted, self.lanes)
         self.stepper = Stepper(problem, () if self.deferral else wanted)
-        key = kernel_key(problem, "adjoint", self.stepper.wanted)
-        self.fused_adjoint = self.control.fuse(key, self.adjoint)
+        key = kernel_key(problem, "adjoint", self.stepper.wanted, self.deferral is None)
+        adjoint = _StepAdjoint(problem, self.stepper.wanted, self.deferral is not None)
+        self.fused_adjoint = self.control.fuse(key, adjoint)
         self.bar = ProgressBar("reverse") if problem.options.progress else None
 
     def run(self, jumps: bool) -> Bars:
@@ -135,7 +136,15 @@ class _Sweep:
             return trajectory, taken
         return control.rarely(n >= keeper.recorded, recomputed, (trajectory, taken))
 
-    def adjoint(
+
+class _StepAdjoint(NamedTuple):
+    """`step_adjoint` for a problem's `f`, as a kernel that a backend may compile."""
+
+    problem: Problem
+    wanted: Mask
+    gives_slope_bars: bool
+
+    def __call__(
         self,
         times: Array,
         h: Scalar,
@@ -146,20 +155,17 @@ class _Sweep:
         direct_slope_bars: Array | None,
         param_bars: Arrays,
     ) -> tuple[Array, Any, Arrays]:
-        problem, control = self.problem, self.control
+        problem, control = self.problem, self.problem.control
         times = problem.on_device(times) if pullbacks is None else None
+        has_lanes = y_next_bar.ndim > 1
 
         def pull_at(m: Scalar, slope_bar: Array, param_bars: Arrays) -> tuple[Array, Arrays]:
             if pullbacks is None:
-                _, pullback = problem.linearise(
-                    times[m], states.get(m), params, self.stepper.wanted
-                )
+                _, pullback = problem.linearise(times[m], states.get(m), params, self.wanted)
             else:
                 pullback = pullbacks[m]
             state_bar, *bars = (
-                problem.adapter.map_lanes(pullback, slope_bar)
-                if self.lanes
-                else pullback(slope_bar)
+                problem.adapter.map_lanes(pullback, slope_bar) if has_lanes else pullback(slope_bar)
             )
             state_bar = control.zeros(slope_bar.shape) if state_bar is None else state_bar
             return state_bar, tuple(map(add, param_bars, bars))
@@ -167,4 +173,4 @@ class _Sweep:
         y_bar, slope_bars, param_bars = step_adjoint(
             control, problem.scheme, pull_at, h, y_next_bar, direct_slope_bars, param_bars
         )
-        return y_bar, slope_bars if self.deferral else None, param_bars
+        return y_bar, slope_bars if self.gives_slope_bars else None, param_bars

@@ -94,6 +94,11 @@ class Keeper:
         """Whether the trajectory can be swept again. An eager schedule overwrites checkpoints."""
         return self.control.traced or self.schedule is None or accepted <= self.recorded
 
+    def adopt(self, trajectory: Trajectory) -> None:
+        """Take over what another keeper began, so as to close it."""
+        if isinstance(trajectory.states.content, DiskShelf):
+            self._disk = trajectory.states.content
+
     def close(self) -> None:
         if self._disk is not None:
             self._disk.close()
