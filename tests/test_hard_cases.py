@@ -64,6 +64,22 @@ def test_the_default_is_not_fooled_at_an_equilibrium(route):
     assert route(forced, (0.0, 5.0), 0.0, 0.0).params == near(FORCED_DERIVATIVE, 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("y0", "p"), [(0, 1e-9), (0, 1e-5), (1e-9, 0), (1e-3, 0), (1, 0), (1, 1e-7)]
+)
+def test_nor_near_one_nor_by_a_control_that_starts_at_zero(backend, y0, p):
+    result = rka.sensitivities(forced, (0, 5), float(y0), float(p), backend=backend.name)
+    assert float(result.d_params) == near(FORCED_DERIVATIVE, 1e-3)
+
+
+def test_nor_by_a_warm_start(backend):
+    def f(t, y, p):
+        return forced(t, y - 1, p - 2)
+
+    result = rka.sensitivities(f, (0, 5), 1 + 1e-6, 2.0, backend=backend.name)
+    assert float(result.d_params) == near(FORCED_DERIVATIVE, 1e-3)
+
+
 def test_nor_by_an_equilibrium_beside_a_moving_component(backend):
     def f(t, y, p):
         return [forced(t, y[0] - 3, p), -0.1 * y[1]]

@@ -1,6 +1,7 @@
 """Models that are not pure functions give the right answer or a clear error."""
 
 import gc
+import types
 import weakref
 
 import numpy as np
@@ -68,21 +69,53 @@ def test_modules_in_training_mode(layer):
     assert module.layers[0].weight.grad.abs().min() > 0
 
 
-def test_a_model_that_changes_before_the_reverse_pass(eager):
-    def loss(rate):
-        def f(t, y, k):
-            return -scale * k * y
+def pulsed_twice(rate, **options):
+    """Each solve closes over the loop's variable, which acts in the middle of the span alone."""
 
-        scale = 1.0
-        first = rka.solve(f, (0, 1), 1.0, rate, **options).y_final
-        scale = 2.0
-        return first + rka.solve(f, (0, 1), 1.0, rate, **options).y_final
+    def f(t, y, k):
+        return -k * rka.namespace(y).where((t > 0.3) & (t < 0.6), height * y, y)
 
-    options = {"checkpoints": "steps"}
+    total = 0
+    for height in (1.0, 2.0):  # noqa: B007
+        total = total + rka.solve(f, (0, 1), 1.0, rate, jumps=[0.3, 0.6], **options).y_final
+    return total
+
+
+@pytest.mark.parametrize(
+    "options", [{"checkpoints": "steps"}, {"checkpoints": 2}, {"_route": "deferred"}], ids=str
+)
+def test_a_model_that_changes_before_the_reverse_pass_needs_it(eager, options):
     with pytest.raises(ValueError, match="changed since the forward pass"):
-        eager.grad(loss, 1.0)
-    options = {"checkpoints": "stages"}
-    assert_close(eager.grad(loss, 1.0), -np.exp(-1) - 2 * np.exp(-2), 1e-5)
+        eager.grad(lambda k: pulsed_twice(k, **options), 1.0)
+
+
+def test_kept_stages_do_not_need_the_model_again(eager):
+    assert_close(eager.grad(pulsed_twice, 1.0), -np.exp(-1) - 1.3 * np.exp(-1.3), 1e-5)
+
+
+def test_a_change_before_a_second_backward_pass():
+    scale, rate = 1.0, torch.tensor(1.0, requires_grad=True)
+    final = rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate).y_final
+    final.backward(retain_graph=True)
+    scale = 2.0
+    with pytest.raises(ValueError, match="changed since the forward pass"):
+        final.backward()
+
+
+def test_settings_on_a_module_or_a_class_are_never_stale():
+    class Model:
+        rate = 1.0
+
+        def __call__(self, t, y):
+            return -self.rate * read(settings) * y
+
+    def read(module):
+        return module.scale
+
+    settings, model = types.ModuleType("settings"), Model()
+    for Model.rate, settings.scale in ((1.0, 1.0), (2.0, 1.0), (2.0, 0.25)):
+        found = rka.solve(model, (0, 1), 1.0, backend="jax").y_final
+        assert_close(found, np.exp(-Model.rate * settings.scale), 1e-5)
 
 
 def test_a_changed_global_or_closure_is_never_stale():

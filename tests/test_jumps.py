@@ -25,6 +25,22 @@ def test_a_pulse_is_exact(route, before):
         assert (found.value, found.params) == pytest.approx((area, area), rel=1e-13)
 
 
+def test_a_switch_that_does_arithmetic_on_the_time(backend):
+    def by_year(t, y, year):
+        return switched_off(t + 2020, y, year)
+
+    def by_phase(t, y, level):
+        return switched_off(level, y, rka.namespace(y).cos(t))
+
+    options = {"backend": backend.name, **TIGHT}
+    found = rka.sensitivities(by_year, (0, 1), 1.0, 2020.3, jumps=lambda p: [p - 2020], **options)
+    assert_close(found.d_params, -np.exp(-0.3), 1e-8)
+    found = rka.sensitivities(
+        by_phase, (0, 1), 1.0, 0.99, jumps=lambda p: [rka.namespace(p).acos(p)], **options
+    )
+    assert_close(found.d_params, np.exp(-np.arccos(0.99)) / np.sqrt(1 - 0.99**2), 1e-8)
+
+
 def test_jumps_at_the_ends_at_an_output_and_outside(route):
     wrt = ("params", "t0", "t_eval")
     options = {"jumps": [2, -1, 1, 0, 1, 7], "t_eval": [1.0, 2.0], "wrt": wrt, **TIGHT}

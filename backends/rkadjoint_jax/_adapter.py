@@ -18,11 +18,13 @@ from rkadjoint._adapters.control import Control, Function
 from rkadjoint._adapters.fingerprint import Identity, fingerprint
 from rkadjoint._results import Sensitivities, Solution
 from rkadjoint._typing import Array, Arrays, Pullback
+from rkadjoint_jax import _transformations
 from rkadjoint_jax._control import JaxControl
 from rkadjoint_jax._primitive import Spec, bind
 
 KEPT_PROGRAMS = 32
 
+_transformations.register()
 jax.tree_util.register_pytree_node(
     Solution, lambda solution: (solution._fields(), None), lambda _, parts: Solution(*parts)
 )

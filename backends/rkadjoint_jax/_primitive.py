@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import ceil
 from typing import Any
@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import mlir
 
 from rkadjoint import _memory
-from rkadjoint._derivatives.operation import ArrayType, Linear, Operation, Push
+from rkadjoint._derivatives.operation import ArrayType, Operation
 from rkadjoint._problem import SETTINGS, Mask
 from rkadjoint._typing import Array, Arrays
 from rkadjoint_jax._control import tracing
@@ -76,9 +76,6 @@ def _varying_axes(aval: Any) -> frozenset[Any]:
     return aval.vma if manual is None else manual.varying
 
 
-# Evaluation
-
-
 def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
     operands, tape = spec.split(arguments)
     if spec.records is None:
@@ -103,7 +100,7 @@ def _evaluate(spec: Spec, *arguments: Array) -> Any:
                 spec, *[next(rest) if f else x for x, f in zip(arguments, flags, strict=True)]
             )
 
-    member_bytes = spec.operation.working_bytes(tuple(_member_types(spec, arguments)))
+    member_bytes = spec.operation.working_bytes(tuple(member_types(spec, arguments)))
     blocks = ceil(size / max(BLOCK_BUDGET // member_bytes, 1))
     if blocks <= 1:
         return jax.vmap(one)(members)
@@ -113,7 +110,7 @@ def _evaluate(spec: Spec, *arguments: Array) -> Any:
     return jax.tree.map(lambda x: x.reshape(blocks * width, *x.shape[2:])[:size], results)
 
 
-def _member_types(spec: Spec, arguments: Sequence[Any]) -> list[ArrayType]:
+def member_types(spec: Spec, arguments: Sequence[Any]) -> list[ArrayType]:
     flags = spec.batched or [False] * len(arguments)
     return [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(arguments, flags, strict=True)]
 
@@ -125,7 +122,7 @@ def _traced(spec: Spec, types: tuple[ArrayType, ...]) -> tuple[Any, Any]:
     return jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract)
 
 
-def _trace(spec: Spec, arguments: Sequence[Any]) -> tuple[Any, Any]:
+def trace(spec: Spec, arguments: Sequence[Any]) -> tuple[Any, Any]:
     return _traced(spec, tuple(ArrayType(x.shape, x.dtype) for x in arguments))
 
 
@@ -138,9 +135,9 @@ def _eagerly(*arguments: Array, spec: Spec) -> list[Array]:
 @solve_p.def_abstract_eval
 def _abstract(*avals: Any, spec: Spec) -> list[Any]:
     # A push that is only going to be transposed must not be traced: f may have no JVP.
-    types = spec.operation.result_types(spec.split(_member_types(spec, avals))[0])
+    types = spec.operation.result_types(spec.split(member_types(spec, avals))[0])
     if types is None or spec.makes_tape:
-        types = [ArrayType(x.shape, x.dtype) for x in jax.tree.leaves(_trace(spec, avals)[1])]
+        types = [ArrayType(x.shape, x.dtype) for x in jax.tree.leaves(trace(spec, avals)[1])]
     elif spec.batched:
         size = avals[spec.batched.index(True)].shape[0]
         types = [ArrayType((size, *shape), dtype) for shape, dtype in types]
@@ -161,7 +158,7 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
         return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    program, function = _trace(spec, context.avals_in)[0], None
+    program, function = trace(spec, context.avals_in)[0], None
     if tuple(context.module_context.platforms) == ("cpu",):
         function = as_one_kernel(program)
         program = program if function else rewritten(program, leading_sums_as_products)
@@ -169,101 +166,4 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
     return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
 
 
-# Transformations
-
-
-def _jvp(primals: Arrays, tangents: Arrays, *, spec: Spec) -> tuple[list[Array], list[Any]]:
-    operation, (operands, tape) = spec.operation, spec.split(primals)
-    tape_tree: Any = spec.tape
-    mask = tuple(
-        i for i in range(len(operands)) if i != SETTINGS and type(tangents[i]) is not ad.Zero
-    )
-    starts_recording = mask and not operation.order and spec.records is None
-    primal_spec = replace(spec, records=mask) if starts_recording else spec
-    results = bind(primal_spec, *primals)
-    if primal_spec.makes_tape:
-        tape_shapes = _trace(primal_spec, primals)[1][1]
-        tape_tree = jax.tree.structure(tape_shapes)
-        count = len(results) - len(jax.tree.leaves(tape_shapes))
-        results, tape = results[:count] if starts_recording else results, tuple(results[count:])
-
-    pushed = []
-    if mask:
-        flags = spec.batched or (False,) * len(operands)
-        lanes = [jnp.expand_dims(tangents[i], int(flags[i])) for i in mask]
-        batched = spec.batched and (*flags, *(flags[i] for i in mask))
-        push = Spec(Push(operation, mask), spec.compiled, None, tape_tree, batched)
-        pushed = [jnp.squeeze(x, int(bool(batched))) for x in bind(push, *operands, *lanes, *tape)]
-    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(pushed) :]]
-    return results, pushed + zeros
-
-
-def _transpose(bars: Sequence[Any], *arguments: Any, spec: Spec) -> list[Any]:
-    operation, (operands, tape) = spec.operation, spec.split(arguments)
-    assert isinstance(operation, Linear)
-    point, lanes = operation.split(operands)
-    batched = spec.batched and (*spec.batched[: len(point)], *[True] * len(bars))
-    transposed = replace(spec, operation=operation.transposed, batched=batched)
-    pulled = bind(transposed, *point, *map(ad.instantiate_zeros, bars), *tape)
-    if spec.batched:
-        flags = spec.batched[len(point) :]
-        pulled = [x if flag else jnp.sum(x, axis=0) for x, flag in zip(pulled, flags, strict=True)]
-    wanted = [
-        x if ad.is_undefined_primal(lane) else None for x, lane in zip(pulled, lanes, strict=True)
-    ]
-    return [None] * len(point) + wanted + [None] * len(tape)
-
-
-def _batch(
-    arguments: Arrays, axes: Sequence[int | None], *, spec: Spec
-) -> tuple[list[Array], list[int | None]]:
-    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
-    operation, (operands, tape) = spec.operation, spec.split(arguments)
-    mapped = [i for i, axis in enumerate(axes) if axis is not None]
-
-    def leading(i: int) -> Array:
-        x, axis = arguments[i], axes[i]
-        return lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
-
-    def folded(x: Array) -> Array:
-        return x.reshape(size * x.shape[1], *x.shape[2:])
-
-    def unfolded(results: list[Array]) -> Any:
-        return [x.reshape(size, x.shape[0] // size, *x.shape[1:]) for x in results], [0] * len(
-            results
-        )
-
-    if isinstance(operation, Linear) and operation.order == 1 and not spec.batched:
-        lanes = range(len(operands) - operation.lane_count, len(operands))
-        if set(mapped) <= set(lanes):
-            # A batch of tangents or cotangents alone is just more lanes.
-            return unfolded(
-                bind(spec, *operands[: lanes[0]], *(folded(leading(i)) for i in lanes), *tape)
-            )
-
-    if spec.batched:
-        merged = []
-        for i, inner in enumerate(spec.batched):
-            x = leading(i) if inner or i in mapped else operands[i]
-            if not inner and i in mapped:
-                inner_size = leading(spec.batched.index(True)).shape[1]
-                x = jnp.broadcast_to(x[:, None], (size, inner_size, *x.shape[1:]))
-            merged.append(folded(x) if inner or i in mapped else x)
-        flags = tuple(inner or i in mapped for i, inner in enumerate(spec.batched))
-        return unfolded(bind(replace(spec, batched=flags), *merged))
-
-    flags = tuple(i in mapped or i == mapped[0] % len(operands) for i in range(len(operands)))
-    members = [leading(i) if flag else operands[i] for i, flag in enumerate(flags)]
-    batched_spec = replace(spec, tape=None, batched=flags)
-    results = bind(batched_spec, *members)
-    unused = []
-    if spec.makes_tape:
-        tape_types = jax.tree.leaves(_trace(spec, _member_types(batched_spec, members))[1][1])
-        unused = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in tape_types]
-    return results + unused, [0] * len(results) + [None] * len(unused)
-
-
 mlir.register_lowering(solve_p, _lower)
-ad.primitive_jvps[solve_p] = _jvp
-ad.primitive_transposes[solve_p] = _transpose
-batching.primitive_batchers[solve_p] = _batch

@@ -8,7 +8,6 @@ import array_api_compat.torch
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch.autograd.function import BackwardCFunction
 from torch.func import debug_unwrap
 
 from rkadjoint._adapters.base import Adapter, Captured, cached_control
@@ -44,7 +43,7 @@ def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list
 
 def _pull(results: Any, leaves: list[torch.Tensor], bars: Any) -> Arrays:
     nested = torch.is_grad_enabled()
-    custom = nested and any(map(_has_custom_backward, results))
+    custom = nested and any(map(_probe.has_custom_backward, results))
     if custom:
         # A backward that cannot be differentiated says so only to a cotangent that requires grad.
         bars = [bar if bar.requires_grad else bar.detach().requires_grad_() for bar in bars]
@@ -59,10 +58,6 @@ def _pull(results: Any, leaves: list[torch.Tensor], bars: Any) -> Arrays:
                 "second derivative. Give it a differentiable backward."
             )
     return pulled
-
-
-def _has_custom_backward(tensor: torch.Tensor) -> bool:
-    return any(isinstance(node, BackwardCFunction) for node in _probe.graph_of(tensor))
 
 
 class TorchAdapter(Adapter):
@@ -95,7 +90,7 @@ class TorchAdapter(Adapter):
     ) -> tuple[Array, Array]:
         def built_in_only(*arguments: Array) -> Array:
             value = function(*arguments)
-            if _has_custom_backward(value):
+            if _probe.has_custom_backward(value):
                 raise _CustomBackward
             return value
 

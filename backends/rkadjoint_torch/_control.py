@@ -11,7 +11,8 @@ import torch
 from rkadjoint._adapters import trees
 from rkadjoint._adapters.control import Control, Function
 from rkadjoint._adapters.rows import Rows, Weights
-from rkadjoint._typing import Array, Namespace
+from rkadjoint._typing import Array, Arrays, Namespace
+from rkadjoint_torch import _replay
 
 KEPT_KERNELS = 32
 FEW = 4096
@@ -57,6 +58,9 @@ class TorchControl(Control):
     def rows(self, count: int, like: Array) -> Rows:
         return FewRows(self, count, like) if like.numel() <= FEW else super().rows(count, like)
 
+    def recorded(self, function: Function, first: Arrays, second: Arrays) -> Any:
+        return _replay.recorded(function, first, second)
+
     def contract(self, weights: Array, matrix: Array, scale: float, base: Array | None) -> Array:
         if base is None:
             return torch.addmv(matrix[0], matrix.T, weights, beta=0, alpha=scale)
@@ -75,6 +79,9 @@ class CompiledControl(TorchControl):
 
     def rows(self, count: int, like: Array) -> Rows:
         return self.items(count, like)
+
+    def recorded(self, function: Function, first: Arrays, second: Arrays) -> None:
+        return None
 
     def compact(self) -> Control:
         return self._eager

@@ -22,6 +22,7 @@ CUT_GRAPH = (
 _CONSTRUCTORS = (torch.tensor, torch.as_tensor, torch.asarray, torch.Tensor.new_tensor)
 _TO_NUMPY = frozenset({"numpy", "__array__"})
 _TO_PYTHON = _TO_NUMPY | {"__bool__", "__float__", "__int__", "__index__", "item", "tolist"}
+_RAW_READS = frozenset({"__dlpack__", "__repr__", "__format__", "data_ptr", "tensor_split"})
 
 Table = dict[int, torch.Tensor]
 """Replacements, by the id of the tensor that each replaces."""
@@ -68,6 +69,8 @@ class Watch(Swap):
         self.varying = {id(x) for x in arguments[:2]}
         self.detached: set[int] = set()
         self.footprint, self.branches, self.differentiates = 0, False, False
+        self.work, self.opaque = 0, False
+        """The elements that were read, and whether a recording might miss something."""
         self.fault: str | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -104,6 +107,9 @@ class Watch(Swap):
         name = getattr(func, "__name__", "")
         self.branches |= name in _TO_PYTHON
         lists = [argument for argument in args if isinstance(argument, tuple | list)]
+        self.work += 0 if name == "__get__" else sum(tensor.numel() for tensor in tensors)
+        self.opaque |= name in _RAW_READS or _writes(func, kwargs)
+        self.opaque |= func in _CONSTRUCTORS and any(True for _ in _tensors_in(lists))
         rebuilt = func in _CONSTRUCTORS and any(
             self.swapped(x).requires_grad for x in _tensors_in(lists)
         )

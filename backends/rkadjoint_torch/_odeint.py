@@ -49,7 +49,8 @@ def odeint(
         func: A function or an `nn.Module`.
         y0: The state at `t[0]`: a tensor, or a tuple of tensors.
         t: The times, increasing or decreasing.
-        rtol: The relative tolerance. One below the precision of `y0` is raised to that.
+        rtol: The relative tolerance. One below the precision of `y0` is raised to that, and of
+            several the least is taken.
         atol: The absolute tolerance.
         method: `"dopri5"` (the default), `"dopri8"` (here DOP853), `"bosh3"`, `"adaptive_heun"`;
             or `"euler"`, `"midpoint"`, `"heun2"`, `"heun3"` or `"rk4"`, which step from each
@@ -83,7 +84,9 @@ def odeint(
         settings.setdefault("max_steps", 2**31 - 1)
     elif not settings:
         settings["grid"] = t.detach()
-    if isinstance(rtol, float):
+    if isinstance(rtol, tuple | list):
+        rtol = min(map(float, rtol))
+    if isinstance(rtol, float | int) and rtol >= 0:
         parts = y0 if isinstance(y0, tuple) else (y0,)
         rtol = max(rtol, min(torch.finfo(part.dtype).eps for part in parts))
     span = t[0], t[-1]

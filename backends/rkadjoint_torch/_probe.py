@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from torch.autograd.function import BackwardCFunction
 
 from rkadjoint._adapters.base import NOT_A_FUNCTION, WRITES_TO_ARGUMENT, Captured
 from rkadjoint._adapters.fingerprint import fingerprint
@@ -12,6 +13,9 @@ from rkadjoint._typing import Array, Arrays
 from rkadjoint_torch._modes import Swap, Table, Watch
 from rkadjoint_torch._transforms import is_traced, outside_transforms, sample_of
 from rkadjoint_torch._weak import WeakCall
+
+MOST_REPLAYED_WORK = 100_000
+"""A replayed pullback computes `f` again, which pays only while `f` reads few elements."""
 
 HIDDEN_TENSOR = (
     "The model uses a tensor that requires grad where rkadjoint cannot follow it: in a branch "
@@ -28,6 +32,10 @@ def graph_of(tensor: torch.Tensor) -> Iterator[Any]:
             seen.add(node)
             pending += [child for child, _ in node.next_functions]
             yield node
+
+
+def has_custom_backward(tensor: torch.Tensor) -> bool:
+    return any(isinstance(node, BackwardCFunction) for node in graph_of(tensor))
 
 
 def capture(function: Callable[..., Array], arguments: Arrays) -> Captured:
@@ -91,8 +99,14 @@ class _Probe:
             function = _with_grad_enabled(function)
         if self.found or (watch.branches and self.grad_enabled):
             function = self.taking_closed_over(function, len(arguments), watch.branches)
+        plain = not (watch.branches or watch.opaque or has_custom_backward(value))
         return Captured(
-            function, tuple(self.found.values()), tuple(value.shape), watch.footprint or 1, fault
+            function,
+            tuple(self.found.values()),
+            tuple(value.shape),
+            watch.footprint or 1,
+            fault,
+            replays=plain and watch.work <= MOST_REPLAYED_WORK,
         )
 
     def taking_closed_over(self, function: Callable[..., Array], arity: int, branches: bool) -> Any:

@@ -60,6 +60,8 @@ class Ode:
     """Equal for ODEs that can share compiled steps."""
     fault: str | None = None
     """Why `rhs` must not be differentiated."""
+    replays: bool = False
+    """Whether one recorded pullback serves every stage, so that no stage keeps its own."""
     kick: Callable[..., Array] | None = None
     """`kick(before, after, which, y, *params)`: the state on the far side of a jump."""
     primal: "Ode | None" = None
@@ -78,6 +80,7 @@ class Problem:
         self.params = inputs[PARAMS : PARAMS + ode.param_count]
         control = adapter._control(self.y0.dtype, adapter._device(self.y0), options.compile)
         self.control = control
+        self.keeps_pullbacks = control.keeps_pullbacks and not ode.replays
         self.output_count = inputs[TIMES].shape[0] - 2
         interpolates = options.tableau.interpolant is not None and self.output_count > 0
         self.scheme = scheme_of(options.tableau, interpolates)

@@ -2,29 +2,23 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from math import inf, prod
+from math import inf
 from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
-from rkadjoint import _memory
-from rkadjoint._arguments import cost as costs
 from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.cost import Cost
 from rkadjoint._arguments.numbers import values_of
 from rkadjoint._arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
-from rkadjoint._arguments.state import Layout
-from rkadjoint._modes.differentiate import MODES, Differentiate
+from rkadjoint._modes.differentiate import MODES
+from rkadjoint._modes.program import TIME_INPUTS, build_program
 from rkadjoint._modes.task import Request
-from rkadjoint._problem import PARAMS, TIMES, Y0, Mask
 from rkadjoint._results import Sensitivities, SolverError, Status
-from rkadjoint._solve import states_of
-from rkadjoint._typing import Array, Arrays
 
 OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
-_TIME_INPUTS = {"t0": 0, "t1": -1, "t_eval": slice(1, -1)}
-_INPUTS = ("y0", "params", *_TIME_INPUTS)
+_INPUTS = ("y0", "params", *TIME_INPUTS)
 
 
 def sensitivities(
@@ -87,7 +81,7 @@ def _read_request(mode: Any, lanes: Any, workers: Any, bump: Any, wrt: frozenset
         )
     if bump is not None and not (isinstance(bump, Real) and 0 < float(bump) < inf):
         raise ValueError(f"bump is {bump!r}. Give a small positive number.")
-    if mode == "finite_difference" and not wrt.isdisjoint(_TIME_INPUTS):
+    if mode == "finite_difference" and not wrt.isdisjoint(TIME_INPUTS):
         raise ValueError(
             "wrt names a time, which finite differences do not move. Use another mode."
         )
@@ -105,7 +99,7 @@ def _differentiate(
         raise ValueError(f"{who}, but t_eval is not given. Give the output times.")
     (program, value_layout), closed_over = call.adapter._prepare(
         lambda: (call.key(cost, call.jump_function, call.has_t_eval), wrt, request),
-        lambda: _build(call, cost, wrt, request),
+        lambda: build_program(call, cost, wrt, request),
     )
     arrays = (*call.arrays, *closed_over)
     forward, diagnosis, values, derivatives = program(call.vectors(), call.state.leaves, arrays)
@@ -149,140 +143,3 @@ def _report(
             RuntimeWarning,
             stacklevel=6,
         )
-
-
-class _Objectives(NamedTuple):
-    layout: Layout
-    function: Callable[..., Array]
-    """`function(outputs, *inputs)`, flat."""
-    closed_over: Arrays
-
-
-def _objectives(
-    call: Call, cost: Cost | None, running_shape: tuple[int, ...], first_own: int
-) -> _Objectives:
-    """What it closes over will stand in the inputs from `first_own` on."""
-    layout, adapter, count = call.layout, call.adapter, len(call.arrays)
-    if cost is None:
-        if np.iscomplexobj(call.state.sample):
-            raise TypeError(
-                "y0 is complex, but objectives must be real. Give a cost, such as the real and "
-                "imaginary parts of the final state stacked."
-            )
-        return _Objectives(layout, lambda outputs, *inputs: outputs[-1, :], ())
-    y0 = np.pad(call.state.sample, (0, prod(running_shape) if cost.running else 0))
-    rows, known = call.times.all.size, call.times.all.known
-    samples = np.ones(rows) if known is None else known, np.tile(y0, (rows - 1, 1)), y0
-    total = call.capture(
-        costs.objective(call.model, cost, running_shape), *map(call.sample, samples)
-    )
-    if total.fault:
-        raise ValueError(total.fault)
-    pure, own = total.function, slice(first_own, first_own + len(total.arrays))
-
-    def function(outputs: Array, *inputs: Array) -> Array:
-        value = pure(
-            inputs[TIMES], outputs, inputs[Y0], *inputs[PARAMS : PARAMS + count], *inputs[own]
-        )
-        return adapter.traced_xp.reshape(value, (-1,))
-
-    real = adapter._dtype(call.precision.real, None)
-    return _Objectives(
-        Layout(adapter, None, (total.shape,), (real,), real, prod(total.shape)),
-        function,
-        total.arrays,
-    )
-
-
-def _jump_times(call: Call, first_own: int) -> tuple[Callable[..., Array] | None, Arrays]:
-    if call.jump_function is None or not call.jumps.size:
-        return None, ()
-    captured = call.capture(call.model.jump_times(call.jump_function))
-    pure, count, size = captured.function, len(call.arrays), call.layout.size
-
-    def jump_times(*inputs: Array) -> Array:
-        return pure(
-            inputs[TIMES][0],
-            inputs[Y0][:size],
-            *inputs[PARAMS : PARAMS + count],
-            *inputs[first_own:],
-        )
-
-    return jump_times, captured.arrays
-
-
-def _mask(call: Call, wrt: frozenset[str], count: int) -> Mask:
-    """The inputs to differentiate by, once it is clear that the result will fit."""
-    sizes = {}
-    if not wrt.isdisjoint(_TIME_INPUTS):
-        sizes[TIMES] = call.times.all.size
-    if "y0" in wrt:
-        sizes[Y0] = call.layout.size
-    if "params" in wrt:
-        for i, array in enumerate(call.arrays[: len(call.model.params.holes)]):
-            if call.adapter._is_inexact(array.dtype):
-                sizes[PARAMS + i] = prod(array.shape)
-    total = sum(sizes.values())
-    _memory.require(
-        count * total * call.precision.real.itemsize,
-        f"The derivatives of {count} objectives by {total} inputs",
-        "Give a cost with fewer objectives, or fewer inputs in wrt.",
-    )
-    return tuple(sizes) or (Y0,)
-
-
-def _build(call: Call, cost: Cost | None, wrt: frozenset[str], request: Request) -> Any:
-    adapter, layout, has_t_eval = call.adapter, call.layout, call.has_t_eval
-    rhs, appended = call.model.rhs(call.arrays), 0
-    running_shape: tuple[int, ...] = ()
-    if cost is not None and cost.running is not None:
-        rate = costs.running_rate(call.model, cost)
-        running_shape = call.capture(rate).shape
-        rhs, appended = costs.with_running_cost(call.model, rhs, rate), prod(running_shape)
-    flow, in_rhs = call.flow(rhs, appended, cost and cost.running)
-    flow.require_differentiable()
-    first_own = PARAMS + flow.ode.param_count
-    values, objective, in_cost = _objectives(call, cost, running_shape, first_own)
-    jump_times, in_jumps = _jump_times(call, first_own + len(in_cost))
-    mask = _mask(call, wrt, values.size)
-    operation = Differentiate(
-        flow, request, mask, values.size, objective, cost is not None, jump_times
-    )
-    param_count, real = len(call.model.params.holes), adapter._dtype(call.precision.real, None)
-    diagnoses = request.mode != "adjoint" or call.jumps.size > 0
-
-    def by_value(derivative: Array) -> Arrays:
-        """Cut the leading axis, of objectives, into the leaves of the value."""
-        starts = np.cumsum([0, *map(prod, values.shapes)]).tolist()
-        return tuple(
-            adapter.xp.reshape(derivative[start:stop, ...], (*shape, *derivative.shape[1:]))
-            for start, stop, shape in zip(starts, starts[1:], values.shapes, strict=False)
-        )
-
-    def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
-        (settings, times, jumps), y0 = vectors, layout.join(leaves)
-        times = times if adapter.owns(times) else adapter._convert(times, real, y0)
-        if appended:
-            y0 = adapter.traced_xp.concat(
-                [y0, adapter._convert(np.zeros(appended), layout.dtype, y0)]
-            )
-        outputs, report, grid, value, diagnosis, *results = adapter._apply(
-            operation, (settings, times, jumps, y0, *arrays)
-        )
-        found = {i: by_value(result) for i, result in zip(mask, results, strict=True)}
-        derivatives: dict[str, Any] = {
-            name: [leaf[..., _TIME_INPUTS[name]] for leaf in found[TIMES]]
-            for name in wrt & _TIME_INPUTS.keys()
-        }
-        if "y0" in wrt:
-            derivatives["y0"] = [layout.split(leaf) for leaf in found[Y0]]
-        if "params" in wrt:
-            columns = [found.get(PARAMS + i) for i in range(param_count)]
-            derivatives["params"] = [
-                [None if column is None else column[k] for column in columns]
-                for k in range(len(values.shapes))
-            ]
-        forward = states_of(layout, outputs, times if has_t_eval else None), report, grid
-        return forward, diagnosis if diagnoses else None, values.split(value), derivatives
-
-    return (adapter._compile(program, call.options.compile), values), (*in_rhs, *in_cost, *in_jumps)

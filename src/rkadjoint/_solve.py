@@ -5,9 +5,8 @@ from typing import Any, Unpack
 
 from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.options import SolveOptions, refuse_unknown
-from rkadjoint._arguments.state import Layout
 from rkadjoint._results import Solution
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Arrays
 
 
 def solve(
@@ -82,15 +81,6 @@ def _build(call: Call) -> tuple[Callable[..., Any], Arrays]:
 
     def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
         outputs, report, grid = flow.adapter._apply(flow, (*vectors, layout.join(leaves), *arrays))
-        return states_of(layout, outputs, vectors[1] if has_t_eval else None), report, grid
+        return layout.states_of(outputs, vectors[1] if has_t_eval else None), report, grid
 
     return call.adapter._compile(program, call.options.compile), closed_over
-
-
-def states_of(layout: Layout, outputs: Array, times: Array | None) -> Any:
-    """`y_final`, `ts` and `ys`, the states as leaves."""
-    y_final, adapter = layout.split(outputs[-1, :]), layout.adapter
-    if times is None:
-        return y_final, None, None
-    ts = times[1:-1] if adapter.owns(times) else adapter._convert(times[1:-1], None, outputs)
-    return y_final, ts, layout.split(outputs[:-1, :])

@@ -35,6 +35,8 @@ class Captured(NamedTuple):
     """How many array elements a call computes from its first two arguments."""
     fault: str | None = None
     """Why the function must not be differentiated."""
+    replays: bool = False
+    """Whether it is safe, and quicker, to record its pullback once for all stages."""
 
 
 class Adapter(ABC):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rkadjoint._adapters.rows import MatrixRows, Rows, SeparateRows
-from rkadjoint._typing import Array, Namespace, Scalar
+from rkadjoint._typing import Array, Arrays, Namespace, Scalar
 
 Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -132,6 +132,10 @@ class Control:
     def fuse(self, key: Callable[[], Hashable], kernel: Function) -> Function:
         """Compile a function that depends on nothing but `key()` and its arguments."""
         return kernel
+
+    def recorded(self, function: Function, first: Arrays, second: Arrays) -> Function | None:
+        """A quick replay of `function`, made and checked on two sets of arguments; or None."""
+        return None
 
     def shapes_of(self, function: Callable[[], Carry]) -> Carry:
         """What `function` returns, as far as shapes and dtypes go."""

@@ -4,6 +4,7 @@ A key by identity would be wrong twice: a fresh lambda would compile again, and 
 global had changed would run stale code. This walks closures, globals and attributes instead.
 """
 
+import sys
 import sysconfig
 from collections.abc import Callable, Hashable
 from enum import Enum
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 _PLAIN = frozenset({int, bool, str, bytes, type(None), range})
+_SETTINGS = (int, float, complex, str, np.generic)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _FRAMEWORKS = frozenset({"jax", "jaxlib", "torch", "numpy", "rkadjoint", "logging", "builtins"}) | {
     f"rkadjoint_{name}" for name in ("autograd", "jax", "torch")
@@ -119,18 +121,26 @@ class _Walk:
         slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
         attributes = [getattr(value, name, None) for name in slots if not name.startswith("__")]
         attributes += [part for item in getattr(value, "__dict__", {}).items() for part in item]
-        if not attributes or kind.__module__.startswith(("jax", "logging")):
+        if kind.__module__.startswith(("jax", "logging")):
             return Identity(value)
+        if not attributes:
+            # Its state, if it has any, is out of sight.
+            return Identity(value), self.key(kind, (), depth)
         return tuple(self.key(part, (), depth) for part in (kind, *attributes))
 
 
 def _members(owner: ModuleType | type, names: tuple[str, ...]) -> list[Any]:
     """What a user's module or class holds that could change."""
     if isinstance(owner, ModuleType):
-        filename = vars(owner).get("__file__")
-        if filename is None or is_library(owner.__name__, filename):
+        built_in = owner.__name__ in sys.builtin_module_names
+        if built_in or is_library(owner.__name__, vars(owner).get("__file__")):
             return []
-        return [vars(owner)[name] for name in names if name in vars(owner)]
+        # A module that is handed on, or kept in an attribute, is read under names not seen here.
+        return [
+            member
+            for name, member in vars(owner).items()
+            if name in names or (isinstance(member, _SETTINGS) and not name.startswith("_"))
+        ]
     return [
         member
         for base in owner.__mro__

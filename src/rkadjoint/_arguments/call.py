@@ -127,7 +127,15 @@ class Call:
         # Only an eager backend asks for the key. A compiled program must not keep its first call.
         key = object if self.adapter._compiles_by_default else cache(lambda: self.key(*identity))
         size = self.layout.size + appended
-        ode = Ode(captured.function, size, count, captured.footprint, key, captured.fault)
+        ode = Ode(
+            captured.function,
+            size,
+            count,
+            captured.footprint,
+            key,
+            captured.fault,
+            captured.replays,
+        )
         return Flow(self.adapter, ode, self.options), captured.arrays
 
     def vectors(self) -> Arrays:

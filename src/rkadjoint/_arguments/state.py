@@ -95,6 +95,14 @@ class Layout(NamedTuple):
     def unflatten(self, flat: Array) -> Any:
         return self.tree_of(self.split(flat))
 
+    def states_of(self, outputs: Array, times: Array | None) -> Any:
+        """`y_final`, `ts` and `ys` of a solve, the states as leaves."""
+        y_final, adapter = self.split(outputs[-1, :]), self.adapter
+        if times is None:
+            return y_final, None, None
+        ts = times[1:-1] if adapter.owns(times) else adapter._convert(times[1:-1], None, outputs)
+        return y_final, ts, self.split(outputs[:-1, :])
+
     def flatten_slope(self, slope: Any, like: Array) -> Array:
         """What `f` returned, checked against the state."""
         adapter = self.adapter

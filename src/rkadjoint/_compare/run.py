@@ -19,7 +19,7 @@ from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
 Arguments = tuple[Any, Any, Any, Any]
 """`f`, `t_span`, `y0` and `params`."""
 
-_TIGHT = {"method": "dop853", "rtol": 1e-11, "atol": 1e-13, "max_steps": 200_000}
+_TIGHT: dict[str, Any] = {"method": "dop853", "rtol": 1e-11, "atol": 1e-13, "max_steps": 200_000}
 _AGREEMENT = 1e-9
 _DEFINING = ("cost", "wrt", "t_eval", "jumps")
 
@@ -173,7 +173,8 @@ def _converged(adapter: Adapter, arguments: Arguments, defining: dict[str, Any])
     """Tight steps for the state will do if halving them changes nothing, and cost far less."""
 
     def tightly(**options: Any) -> Sensitivities:
-        return sensitivities(*arguments, backend=adapter, **_TIGHT, **defining, **options)
+        options = {**_TIGHT, **defining, **options}
+        return sensitivities(*arguments, backend=adapter, **options)
 
     first = tightly(error_control="state")
     grid = values_of(adapter, first.solution.grid)

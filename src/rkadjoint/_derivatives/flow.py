@@ -9,18 +9,19 @@ from rkadjoint._adapters.base import Adapter
 from rkadjoint._derivatives.operation import ArrayType, Operation
 from rkadjoint._derivatives.recording import Recording
 from rkadjoint._derivatives.tangent import Lifted
-from rkadjoint._derivatives.witness import Witness
 from rkadjoint._forward.integrate import Run, integrate
 from rkadjoint._problem import PARAMS, TIMES, Y0, Mask, Ode, Options, Problem
+from rkadjoint._reverse.witness import require_same_outputs
 from rkadjoint._trajectory.disk import Disk
 from rkadjoint._trajectory.keeper import COMPILED_SLOTS
-from rkadjoint._typing import Arrays
+from rkadjoint._typing import Array, Arrays
 
 
 class Tape(NamedTuple):
     runs: dict[Mask, Run]
     """The run by the mask that it was recorded for, for as long as it can be swept."""
-    witness: Witness | None
+    outputs: Array | None
+    """In an eager solve, to tell whether a second run repeats the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +50,7 @@ class Flow(Operation):
         with self.adapter._running():
             problem = self.problem(operands)
             run = Recording(problem, mask, 1).run
-            witness = None if problem.control.traced else Witness.of(problem, run)
-        return run[:3], Tape({mask: run}, witness)
+        return run[:3], Tape({mask: run}, None if problem.control.traced else run.outputs)
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
         self.require_differentiable()
@@ -58,8 +58,8 @@ class Flow(Operation):
         with self.adapter._running():
             problem, lanes = self.problem(operands), bars[0].shape[0]
             with Recording(problem, mask, 1 if run else lanes, run) as recording:
-                if tape and tape.witness and not (run and recording.kept_every_pullback(lanes)):
-                    tape.witness.check(problem)
+                if tape and tape.outputs is not None and not run:
+                    require_same_outputs(problem, recording.run.outputs, tape.outputs)
                 input_bars = recording.pull(bars[0])
         if tape and run and recording.reusable and not isinstance(self.options.checkpoints, Disk):
             tape.runs[mask] = run

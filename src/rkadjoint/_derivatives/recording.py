@@ -7,6 +7,7 @@ from typing import Self
 from rkadjoint._forward.integrate import Run, integrate
 from rkadjoint._problem import JUMPS, PARAMS, TIMES, Y0, Mask, Problem
 from rkadjoint._reverse.deferred import pays_to_defer
+from rkadjoint._reverse.stages import replay_for
 from rkadjoint._reverse.sweep import Bars, sweep
 from rkadjoint._trajectory.keeper import Keeper
 from rkadjoint._typing import Array, Arrays
@@ -20,13 +21,17 @@ class Recording:
     """Integrates, unless given the `run`. As a context, it frees any scratch file at the end."""
 
     def __init__(self, problem: Problem, mask: Mask, lanes: int, run: Run | None = None) -> None:
-        self.problem, self.mask, self.lanes = problem, mask, lanes
+        self.problem, self.mask, self._resumed = problem, mask, run is not None
         wanted = wanted_params(mask)
         self.keeper = Keeper(problem, () if pays_to_defer(problem, wanted, lanes) else wanted)
         if run:
+            self.run = run
             self.keeper.adopt(run.trajectory)
+            return
         try:
-            self.run = run or integrate(problem, self.keeper, differentiating=True)
+            run = integrate(problem, self.keeper, differentiating=True)
+            replay = replay_for(problem, run, self.keeper.wanted, (lanes,) if lanes > 1 else ())
+            self.run = run._replace(replay=replay)
         except BaseException:
             self.keeper.close()
             raise
@@ -41,25 +46,26 @@ class Recording:
     def reusable(self) -> bool:
         return self.keeper.survives_a_sweep(self.run.report[1])
 
-    def kept_every_pullback(self, lanes: int) -> bool:
-        """Whether a sweep will get by without calling `f`."""
-        wanted = wanted_params(self.mask)
-        direct = self.keeper.wanted == wanted and not pays_to_defer(self.problem, wanted, lanes)
-        timeless = TIMES not in self.mask and JUMPS not in self.mask
-        return direct and timeless and self.keeper.keeps_pullbacks_of(self.run.report[1] - 1)
+    def _needs_f_again(self, lanes: int) -> bool:
+        """Whether a sweep will call `f`, beside any steps that it recomputes."""
+        wanted, replay = wanted_params(self.mask), self.run.replay
+        if TIMES in self.mask or JUMPS in self.mask or pays_to_defer(self.problem, wanted, lanes):
+            return True
+        kept = self.problem.keeps_pullbacks or (replay is not None and lanes == 1)
+        return not kept or self.keeper.wanted != wanted
 
     def pull(self, output_bars: Array) -> Arrays:
         """From cotangents of shape `(lanes, outputs, size)`, those of the inputs in the mask."""
         problem, xp, wanted = self.problem, self.problem.control.xp, wanted_params(self.mask)
+        doubts = self._resumed and self._needs_f_again(output_bars.shape[0])
+
+        def swept(bars: Array) -> Bars:
+            return sweep(problem, self.keeper, self.run, bars, wanted, JUMPS in self.mask, doubts)
 
         def discrete_adjoint(bars: Array) -> Bars:
-            jumps = JUMPS in self.mask
             if bars.shape[0] > 1:
-                bars = xp.permute_dims(bars, (1, 0, 2))
-                return sweep(problem, self.keeper, self.run, bars, wanted, jumps)
-            y, params, jump_bars = sweep(
-                problem, self.keeper, self.run, bars[0, ...], wanted, jumps
-            )
+                return swept(xp.permute_dims(bars, (1, 0, 2)))
+            y, params, jump_bars = swept(bars[0, ...])
             return Bars(_lane(y), tuple(map(_lane, params)), _lane(jump_bars))
 
         return input_bars(problem, self.run, self.mask, output_bars, discrete_adjoint)

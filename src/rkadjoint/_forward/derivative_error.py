@@ -4,6 +4,7 @@ A step's error estimate is a function of the state and the parameters, as its re
 one cotangent back through both gives the derivative of the step and the error of that derivative.
 """
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,13 @@ from rkadjoint._problem import Problem, add, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
 CHECK_INTERVAL = 8
-"""Trial steps between looks for components at rest, while nothing suggests any."""
-DEFAULT_TOLERANCE = 1e-6
-"""The tightest that the default control holds derivatives to."""
+"""Trial steps between looks at the derivatives, while nothing suggests that they matter."""
+AT_REST_TOLERANCE = 1e-6
+"""The tightest that the default control holds the derivatives of components at rest to."""
+MOVING_TOLERANCE = 1e-4
+"""Likewise for the others, which it controls only while a parameter is dormant."""
+DORMANT = 1e-6
+"""The size up to which a parameter may leave no trace in the state's error."""
 
 
 class Watch(NamedTuple):
@@ -25,10 +30,30 @@ class Watch(NamedTuple):
 
     wait: Scalar = 0
     binding: Scalar = False
+    trusted_size: Scalar = inf
+
+
+def has_dormant_parameter(problem: Problem) -> Scalar:
+    """Whether an array of parameters, or an entry of a vector of them, is about zero.
+
+    A control starts so, and hides what it multiplies. Zeros in a matrix are taken as sparsity.
+    """
+    xp, found = problem.control.xp, False
+    for param in problem.params[: problem.steering.param_count]:
+        if problem.adapter._is_inexact(param.dtype) and 0 not in param.shape:
+            size = (xp.min if param.ndim < 2 else xp.max)(xp.abs(param))
+            found = found | problem.control.flag(size <= DORMANT)
+    return found
 
 
 def with_derivative_error(
-    problem: Problem, times: Array, h: Scalar, stages: Stages, error: Scalar, watch: Watch
+    problem: Problem,
+    dormant: Scalar,
+    times: Array,
+    h: Scalar,
+    stages: Stages,
+    error: Scalar,
+    watch: Watch,
 ) -> tuple[Scalar, Watch]:
     """The larger of the state's `error` and that of the derivatives."""
     control, scalars, rtol = problem.control, problem.control.scalars, problem.settings.rtol
@@ -37,31 +62,37 @@ def with_derivative_error(
 
     def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
         unseen = _unseen_components(problem, h, stages, watch.binding)
-        tolerance = scalars.maximum(rtol, DEFAULT_TOLERANCE)
-        derivative_error = control.rarely(
-            control.flag(control.xp.any(unseen)),
-            lambda _: _error(problem, times, h, stages, unseen, tolerance),
+        at_rest = control.flag(control.xp.any(unseen))
+        floor = scalars.where(at_rest, AT_REST_TOLERANCE, MOVING_TOLERANCE)
+        found = control.rarely(
+            at_rest | dormant,
+            lambda _: _error(
+                problem, times, h, stages, unseen | dormant, scalars.maximum(rtol, floor)
+            ),
             0.0 * error,
         )
-        wait = scalars.where(derivative_error > 0, 0, CHECK_INTERVAL)
-        return scalars.maximum(error, derivative_error), Watch(wait, derivative_error > error)
+        wait = scalars.where(found > scalars.where(at_rest, 0.0, 0.1), 0, CHECK_INTERVAL)
+        trusted_size = scalars.where(dormant, 1.5 * abs(h), inf)
+        return scalars.maximum(error, found), Watch(wait, found > error, trusted_size)
 
     # An error far below the tolerance is about to let the step grow as fast as it can.
-    due = ((watch.wait <= 0) | (error < 1e-3)) & (error <= 1)
-    return control.rarely(due, look, (error, Watch(watch.wait - 1, watch.binding)))
+    due = (watch.wait <= 0) | (error < 1e-3) | (abs(h) > watch.trusted_size)
+    return control.rarely(due & (error <= 1), look, (error, watch._replace(wait=watch.wait - 1)))
 
 
 def _unseen_components(problem: Problem, h: Scalar, stages: Stages, binding: Scalar) -> Array:
     """The components that move too little for their error to say anything about the step."""
     xp, span = problem.control.xp, problem.timeline.span
     slopes = steering_part(problem, stages.slopes.stacked(xp))
-    size = xp.abs(steering_part(problem, stages.states.get(0)))
+    y = steering_part(problem, stages.states.get(0))
+    size = xp.abs(y)
     spread = xp.max(xp.abs(slopes - slopes[0, ...]), axis=0)
     straight = spread * span * (span / abs(h)) <= problem.atol + problem.settings.rtol * size
     slow = xp.max(xp.abs(slopes), axis=0) * span <= 1e-4 * (1 + size)
     roughness = steering_part(problem, stages.slopes.combine(problem.scheme.errors, 0, 1.0, None))
     unresolved = xp.abs(roughness) >= problem.control.scalars.where(binding, 0.0, 1e-3) * spread
-    return straight | (slow & unresolved)
+    unmoved = xp.abs(y - steering_part(problem, problem.y0)) <= 1e-4 * (1 + size)
+    return straight | (slow & (unresolved | unmoved))
 
 
 def _error(

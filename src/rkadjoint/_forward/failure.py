@@ -12,7 +12,7 @@ POWER_ITERATIONS = 10
 def looks_stiff(problem: Problem, s: Scalar, y: Array, size: Scalar) -> Scalar:
     """Whether steps of this `size` are near the method's stability limit at `y`."""
     control, ode = problem.control.compact(), problem.steering
-    _xp, norm = control.xp, control.xp.linalg.vector_norm
+    norm = control.xp.linalg.vector_norm
     t, y = problem.on_device(problem.timeline.time_after(s)), steering_part(problem, y)
     params = problem.params[: ode.param_count]
     slope = ode.rhs(t, y, *params)
@@ -30,7 +30,7 @@ def failure(status: Status, t: float, t1: float, options: Options, single: bool)
     if status is Status.TOO_MANY_STEPS:
         cause = (
             f"it took max_steps={options.max_steps} steps. Raise max_steps, loosen rtol and atol, "
-            "or list the discontinuities of f in jumps."
+            "allow a longer max_step, or list the discontinuities of f in jumps."
         )
     elif status is Status.STIFF:
         cause = (

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._adapters.control import Buffer
 from rkadjoint._forward.controllers import SMALLEST_FACTOR
-from rkadjoint._forward.derivative_error import Watch, with_derivative_error
+from rkadjoint._forward.derivative_error import Watch, has_dormant_parameter, with_derivative_error
 from rkadjoint._forward.error import first_step, steering_part
 from rkadjoint._forward.failure import looks_stiff
 from rkadjoint._forward.outputs import blank_outputs, end_outputs, step_outputs
@@ -26,6 +26,7 @@ class Run(NamedTuple):
     grid: Array
     """On the host: the accepted times. In a compiled loop, padded with `t1`."""
     trajectory: Any = None
+    replay: Any = None
 
 
 class _Path(NamedTuple):
@@ -67,9 +68,9 @@ class _Integration:
         self.stepper = Stepper(problem, keeper.wanted if keeper else ())
         self.adaptive = self.options.stepping == "adaptive"
         self.reuses_slope = self.options.tableau.fsal
-        self.controls_derivatives = self.options.error_control == "sensitivity" or (
-            self.options.error_control == "auto" and differentiating
-        )
+        watches = self.adaptive and self.options.error_control == "auto" and differentiating
+        self.controls_derivatives = watches or self.options.error_control == "sensitivity"
+        self.dormant = watches and has_dormant_parameter(problem)
         self.bar = ProgressBar("forward") if self.options.progress else None
 
     def run(self) -> Run:
@@ -131,7 +132,9 @@ class _Integration:
 
         watch = search.watch
         if self.adaptive and self.controls_derivatives:
-            error, watch = with_derivative_error(problem, times, h, taken.stages, error, watch)
+            error, watch = with_derivative_error(
+                problem, self.dormant, times, h, taken.stages, error, watch
+            )
         search = self.judge(search._replace(size=size, watch=watch), path.s, s_next, error)
         path = self.control.when(error <= 1, lambda path: self.accept(path, s_next, taken), path)
         return path, search

@@ -7,8 +7,8 @@ from rkadjoint._adapters.control import Control
 from rkadjoint._methods.scheme import Scheme
 from rkadjoint._typing import Array, Scalar
 
-JUMP_MARGIN = 4
-"""How many roundings away from a jump `f` is called, so that `<` and `<=` in it agree."""
+JUMP_ROUNDINGS = 4
+"""The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
 
 
 class Timeline:
@@ -109,9 +109,12 @@ class Timeline:
         control, host = self._control, self._control.host
         edges = host.sort(self.jumps)
         near = host.clip(edges, self.start, self.end)
-        margin = JUMP_MARGIN * control.eps * (abs(near) + control.eps * self.span) + control.tiny
-        lows = host.concat([self.positions[:1], edges + margin])
-        highs = host.concat([edges - margin, self.positions[-1:]])
+        # The share of the span lets f do arithmetic on t, as in t + offset < time, before its test.
+        margin = JUMP_ROUNDINGS * control.eps * abs(near) + control.eps**0.75 * self.span
+        first, last = self.positions[:1], self.positions[-1:]
+        middles = (host.concat([first, near]) + host.concat([near, last])) / 2
+        lows = host.concat([first, host.minimum(edges + margin, middles[1:])])
+        highs = host.concat([host.maximum(edges - margin, middles[:-1]), last])
         return edges, host.clip(lows, self.start, self.end), host.clip(highs, self.start, self.end)
 
     def _clipped(self, positions: Array, stretch: Scalar) -> Array:

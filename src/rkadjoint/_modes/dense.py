@@ -42,6 +42,8 @@ class Dense:
     def state(self, run: Run, t: Array) -> Array:
         """By the interpolant, or without one by a shorter step from the last state before `t`."""
         problem, control, timeline = self.problem, self.control, self.problem.timeline
+        if not control.traced and not run.report[1]:
+            return problem.y0
         position = timeline.direction * control.scalar(t)
         last = control.scalars.maximum(control.integer(run.report[1]) - 1, 0)
         step = control.count_up_to(timeline.direction * run.grid, position) - 1

@@ -12,7 +12,7 @@ from rkadjoint._problem import Mask, Problem, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
 NUDGE = 64
-"""In roundings: well beyond the margin at which `f` is called on either side of a jump."""
+"""A multiple of the margin at which `f` is called on either side of a jump."""
 
 
 class Switches:
@@ -55,7 +55,7 @@ class Switches:
         wide_gap = self.gap(before - NUDGE * width, after + NUDGE * width, nothing)
         size = xp.max(xp.abs(problem.ode.rhs(before, problem.y0, *problem.params)))
         # A kink, or a smooth change, grows with the width; a true jump does not.
-        jumping = (xp.abs(gap) > 0.5 * xp.abs(wide_gap)) & (
+        jumping = (xp.abs(gap) > 0.1 * xp.abs(wide_gap)) & (
             xp.abs(gap) > NUDGE * control.eps * size
         )
 
@@ -74,9 +74,8 @@ class Switches:
         _, linked = control.while_loop(
             lambda state: control.flag(xp.any(state[0])), try_first, (equal, xp.zeros_like(equal))
         )
-        jitter = (
-            NUDGE**2 * control.eps * control.to_device(irregular(values.shape[0]), values.dtype)
-        )
+        scatter = control.to_device(irregular(values.shape[0]), values.dtype)
+        jitter = min(NUDGE**2 * control.eps**0.75, 1e-3) * scatter
         unexplained = xp.any(closed_by(xp.where(linked, nothing, jitter * values)))
         link = xp.astype(linked, values.dtype)
         return xp.where(unexplained | (xp.sum(link) > 1), xp.full_like(link, nan), link)

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 from rkadjoint._forward.integrate import Run
 from rkadjoint._forward.outputs import end_outputs_adjoint, step_outputs_adjoint
 from rkadjoint._forward.stepper import Step, Stepper, kernel_key
-from rkadjoint._methods.step import step_adjoint
 from rkadjoint._problem import Mask, Problem, add, selected
 from rkadjoint._progress import FINISHED, ProgressBar
 from rkadjoint._reverse.deferred import Deferral, Waiting, pays_to_defer
 from rkadjoint._reverse.jumps import cross_adjoint
+from rkadjoint._reverse.stages import replay_for, step_adjoint_kernel
+from rkadjoint._reverse.witness import Witness
 from rkadjoint._trajectory.keeper import Keeper, step_times
 from rkadjoint._typing import Array, Arrays, Scalar
 
@@ -30,16 +31,30 @@ class _Place(NamedTuple):
 
 
 def sweep(
-    problem: Problem, keeper: Keeper, run: Run, output_bars: Array, wanted: Mask, jumps: bool
+    problem: Problem,
+    keeper: Keeper,
+    run: Run,
+    output_bars: Array,
+    wanted: Mask,
+    jumps: bool,
+    doubts_records: bool,
 ) -> Bars:
     """Pull `output_bars`, of shape `(outputs, size)` or `(outputs, lanes, size)`, to the start."""
-    return _Sweep(problem, keeper, run, output_bars, wanted).run(jumps)
+    witness = None if problem.control.traced else Witness(problem, run, doubts_records)
+    return _Sweep(problem, keeper, run, output_bars, wanted, witness).run(jumps)
 
 
 class _Sweep:
     def __init__(
-        self, problem: Problem, keeper: Keeper, run: Run, output_bars: Array, wanted: Mask
+        self,
+        problem: Problem,
+        keeper: Keeper,
+        run: Run,
+        output_bars: Array,
+        wanted: Mask,
+        witness: Witness | None,
     ) -> None:
+        self.witness = witness
         self.problem, self.control, self.keeper = problem, problem.control, keeper
         self.forward, self.output_bars, self.wanted = run, output_bars, wanted
         self.lanes = tuple(output_bars.shape[1:-1])
@@ -49,7 +64,8 @@ class _Sweep:
             self.deferral = Deferral(problem, wanted, self.lanes)
         self.stepper = Stepper(problem, () if self.deferral else wanted)
         key = kernel_key(problem, "adjoint", self.stepper.wanted, self.deferral is None)
-        adjoint = _StepAdjoint(problem, self.stepper.wanted, self.deferral is not None)
+        replay = replay_for(problem, run, self.stepper.wanted, self.lanes)
+        adjoint = step_adjoint_kernel(problem, self.stepper.wanted, replay, bool(self.deferral))
         self.fused_adjoint = self.control.fuse(key, adjoint)
         self.bar = ProgressBar("reverse") if problem.options.progress else None
 
@@ -91,6 +107,8 @@ class _Sweep:
         problem, n, bars, waiting = self.problem, place.remaining - 1, place.bars, place.waiting
         s, s_next, times, h = step_times(problem, self.forward.grid, n)
         trajectory, taken = self.recall(place.trajectory, n, times, h)
+        if self.witness:
+            self.witness.check(times, taken, recomputed=n >= self.keeper.recorded)
 
         if problem.timeline.has_jumps:
             bars = Bars(*cross_adjoint(problem, self.wanted, s_next, taken.y_next, *bars))
@@ -125,7 +143,7 @@ class _Sweep:
 
         def recomputed(state: tuple[Any, Any]) -> tuple[Any, Step]:
             updated, y = keeper.state_at(state[0], self.forward.grid, n)
-            return updated, self.stepper.retake(times, h, y, control.keeps_pullbacks)
+            return updated, self.stepper.retake(times, h, y, self.problem.keeps_pullbacks)
 
         if not keeper.recorded:
             return recomputed((trajectory, None))
@@ -135,42 +153,3 @@ class _Sweep:
         if keeper.recorded == self.problem.options.max_steps:
             return trajectory, taken
         return control.rarely(n >= keeper.recorded, recomputed, (trajectory, taken))
-
-
-class _StepAdjoint(NamedTuple):
-    """`step_adjoint` for a problem's `f`, as a kernel that a backend may compile."""
-
-    problem: Problem
-    wanted: Mask
-    gives_slope_bars: bool
-
-    def __call__(
-        self,
-        times: Array,
-        h: Scalar,
-        states: Any,
-        pullbacks: Any,
-        params: Arrays,
-        y_next_bar: Array,
-        direct_slope_bars: Array | None,
-        param_bars: Arrays,
-    ) -> tuple[Array, Any, Arrays]:
-        problem, control = self.problem, self.problem.control
-        times = problem.on_device(times) if pullbacks is None else None
-        has_lanes = y_next_bar.ndim > 1
-
-        def pull_at(m: Scalar, slope_bar: Array, param_bars: Arrays) -> tuple[Array, Arrays]:
-            if pullbacks is None:
-                _, pullback = problem.linearise(times[m], states.get(m), params, self.wanted)
-            else:
-                pullback = pullbacks[m]
-            state_bar, *bars = (
-                problem.adapter.map_lanes(pullback, slope_bar) if has_lanes else pullback(slope_bar)
-            )
-            state_bar = control.zeros(slope_bar.shape) if state_bar is None else state_bar
-            return state_bar, tuple(map(add, param_bars, bars))
-
-        y_bar, slope_bars, param_bars = step_adjoint(
-            control, problem.scheme, pull_at, h, y_next_bar, direct_slope_bars, param_bars
-        )
-        return y_bar, slope_bars if self.gives_slope_bars else None, param_bars

@@ -46,7 +46,7 @@ def _capacity(problem: Problem) -> tuple[int, int]:
     control, policy, most = problem.control, problem.options.checkpoints, problem.options.max_steps
     state_bytes = problem.ode.size * control.itemsize
     stage_bytes = 2 * state_bytes
-    if control.keeps_pullbacks:
+    if problem.keeps_pullbacks:
         stage_bytes += problem.ode.footprint * control.itemsize + PULLBACK_BYTES
     step_bytes = problem.scheme.stages * stage_bytes
     slots = min(most, max(_memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES), 4))
@@ -88,7 +88,7 @@ class Keeper:
         self._disk: DiskShelf | None = None
 
     def keeps_pullbacks_of(self, step: Scalar) -> bool:
-        return self.control.keeps_pullbacks and step < self.recorded
+        return self.problem.keeps_pullbacks and step < self.recorded
 
     def survives_a_sweep(self, accepted: Scalar) -> bool:
         """Whether the trajectory can be swept again. An eager schedule overwrites checkpoints."""

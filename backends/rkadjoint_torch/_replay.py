@@ -1,0 +1,133 @@
+"""Recording a function's operators once and replaying them, without autograd or `vmap` around them.
+
+On a small model that machinery costs several times the arithmetic. A recording serves one solve,
+and is used only if nothing in it hangs on a value and it reproduces a second call.
+"""
+
+from collections.abc import Callable
+from operator import getitem
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from rkadjoint._typing import Arrays
+
+_aten = torch.ops.aten
+_VALUE_DEPENDENT = frozenset(
+    {
+        torch.Tag.data_dependent_output,
+        torch.Tag.dynamic_output_shape,
+        torch.Tag.nondeterministic_seeded,
+    }
+)
+
+
+class _Call(NamedTuple):
+    """`values[result] = operator(*values[arguments], **options)`."""
+
+    result: int
+    operator: Callable[..., Any]
+    arguments: list[int]
+    options: dict[str, Any]
+
+
+def _as_list(*items: Any) -> list[Any]:
+    return list(items)
+
+
+def _writes(call: _Call) -> bool:
+    return getattr(call.operator, "__name__", "").partition(".")[0].endswith("_")
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, arguments: Arrays) -> None:
+        super().__init__()
+        self.values = list(arguments)
+        self.slots = {id(argument): slot for slot, argument in enumerate(arguments)}
+        self.calls: list[_Call] = []
+        self.aliases: list[torch.Tensor] = []
+        """Kept alive, like the values, so that no id is used twice."""
+        self.safe = len(self.slots) == len(arguments)
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise the first recording spends a second importing the compiler."""
+        return False
+
+    def slot_of(self, value: Any) -> int:
+        """What was not computed from the arguments is a constant."""
+        if isinstance(value, torch.Tensor) and id(value) in self.slots:
+            return self.slots[id(value)]
+        if isinstance(value, list | tuple) and any(isinstance(x, torch.Tensor) for x in value):
+            return self.note(_as_list, value, {}, list(value))
+        self.values.append(value)
+        return len(self.values) - 1
+
+    def note(self, operator: Any, arguments: Any, options: dict[str, Any], result: Any) -> int:
+        call = _Call(0, operator, [self.slot_of(argument) for argument in arguments], options)
+        self.slots[id(result)] = slot = len(self.values)
+        self.values.append(result)
+        self.calls.append(call._replace(result=slot))
+        return slot
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = kwargs or {}
+        result = func(*args, **options)
+        self.safe &= (
+            func.namespace == "aten"
+            and _VALUE_DEPENDENT.isdisjoint(func.tags)
+            and "as_strided" not in func.__name__
+            and isinstance(result, torch.Tensor | list | tuple)
+            and not any(isinstance(option, torch.Tensor | list) for option in options.values())
+        )
+        if func is _aten.detach.default:
+            self.slots[id(result)] = self.slot_of(args[0])
+            self.aliases.append(result)
+            return result
+        # A literal tensor may be written to later, so each replay needs its own.
+        slot = self.note(
+            torch.clone if func is _aten.lift_fresh.default else func, args, options, result
+        )
+        for position, part in enumerate(result if isinstance(result, list | tuple) else ()):
+            self.slots[id(part)] = len(self.values) + 1
+            self.calls.append(_Call(len(self.values) + 1, getitem, [slot, len(self.values)], {}))
+            self.values += [position, part]
+        return result
+
+
+class _Program:
+    def __init__(self, recorder: _Recorder, arity: int, results: Arrays) -> None:
+        self.results = [recorder.slot_of(result) for result in results]
+        computed = {call.result for call in recorder.calls}
+        self.constants = [
+            None if slot in computed else value for slot, value in enumerate(recorder.values)
+        ][arity:]
+        needed = set(self.results)
+        self.calls: list[_Call] = []
+        for call in reversed(recorder.calls):
+            if call.result in needed or _writes(call):
+                needed.update(call.arguments)
+                self.calls.insert(0, call)
+
+    def __call__(self, *arguments: torch.Tensor) -> Arrays:
+        values = [*arguments, *self.constants]
+        for result, operator, slots, options in self.calls:
+            values[result] = operator(*[values[slot] for slot in slots], **options)
+        return tuple([values[slot] for slot in self.results])
+
+
+def _same(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return torch.equal(first, second)
+
+
+def recorded(function: Callable[..., Arrays], first: Arrays, second: Arrays) -> _Program | None:
+    """`function` as it ran on the `first` arguments, if that also gives it on the `second`."""
+    with _Recorder(first) as recorder:
+        results = function(*first)
+    if not recorder.safe:
+        return None
+    program = _Program(recorder, len(first), results)
+    return program if all(map(_same, program(*second), function(*second))) else None

@@ -1,0 +1,46 @@
+"""A guard, for eager sweeps, against an `f` that no longer gives what the forward pass got."""
+
+from rkadjoint._forward.integrate import Run
+from rkadjoint._forward.stepper import Step
+from rkadjoint._problem import Problem
+from rkadjoint._typing import Array
+
+CHANGED = (
+    "f has changed since the forward pass, so the reverse pass cannot repeat its steps: it is "
+    "random, or something that it closes over has a new value. Pass that value in params."
+)
+
+
+class Witness:
+    """Sees the steps from the last to the first. Parallel sums need not repeat to the last bit."""
+
+    def __init__(self, problem: Problem, run: Run, doubts_records: bool) -> None:
+        self._problem, self._doubts_records = problem, doubts_records
+        self._following_state = run.outputs[-1, :]
+
+    def check(self, times: Array, taken: Step, recomputed: bool) -> None:
+        problem, (states, slopes) = self._problem, taken.stages
+        if recomputed and problem.ode.kick is None:
+            self._require_same(taken.y_next, self._following_state, states.get(0))
+        elif self._doubts_records:
+            m = problem.scheme.live_stages // 2
+            slope = problem.ode.rhs(problem.on_device(times[m]), states.get(m), *problem.params)
+            self._require_same(slope, slopes.get(m), 0.0)
+        self._following_state = states.get(0)
+
+    def _require_same(self, found: Array, expected: Array, origin: Array) -> None:
+        """NaN, from a failed run, is no evidence of a change."""
+        xp, eps = self._problem.control.xp, self._problem.control.eps
+        difference = float(xp.max(xp.abs(found - expected)))
+        if difference > 0:
+            size, change = (float(xp.max(xp.abs(x))) for x in (expected, expected - origin))
+            if difference > 64 * eps * size + eps**0.5 * change:
+                raise ValueError(CHANGED)
+
+
+def require_same_outputs(problem: Problem, found: Array, expected: Array) -> None:
+    """Of two runs, whose rounding may have led to other steps."""
+    xp, precision = problem.control.xp, problem.control.eps**0.5
+    allowed = problem.atol + max(problem.settings.rtol, precision) * xp.max(xp.abs(expected))
+    if xp.any(xp.abs(found - expected) > 100 * allowed):
+        raise ValueError(CHANGED)

@@ -1,0 +1,87 @@
+"""A recorded pullback gives what autograd does, and is refused wherever it could freeze a value."""
+
+import math
+
+import pytest
+import torch
+
+import rkadjoint as rka
+from frameworks import BACKENDS, assert_close
+from rkadjoint_torch import _replay
+
+tensor = BACKENDS["torch"].array
+
+
+class Clipped(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, bar):
+        return bar * 0.5 if bar.tolist()[0] > 0 else bar
+
+
+def assigned(t, y, p):
+    slope = torch.tensor([1.0, 2.0], dtype=y.dtype)
+    slope[0] += p[0] * y[1]
+    return slope
+
+
+def in_the_middle(t):
+    return (t > 0.3) & (t < 0.6)
+
+
+REPLAYED = {
+    "where": lambda t, y, p: torch.where(in_the_middle(t), p * y, -y.flip(0)),
+    "products": lambda t, y, p: torch.tanh(y @ torch.outer(p, y)) * torch.sin(t),
+    "pieces": lambda t, y, p: (
+        torch.stack([*y.unbind()][::-1]) * torch.cat(p.split(1)) + y.max(0)[0]
+    ),
+    "detached": lambda t, y, p: -y.detach() * y * p * torch.tensor([1.0, 2.0]),
+    "an inner gradient": lambda t, y, p: -torch.func.grad(lambda y: (p * y**4).sum())(y),
+}
+NOT_REPLAYED = {
+    "a branch": lambda t, y, p: p * y if in_the_middle(t) else -y,
+    "a number": lambda t, y, p: p * y * math.sin(math.pi * t),
+    "a list": lambda t, y, p: p * y * (0.3 < t.tolist() < 0.6),
+    "a rebuilt time": lambda t, y, p: p * y * in_the_middle(torch.tensor([t, t])),
+    "a mask": lambda t, y, p: -p * y[y > 0.8].sum(),
+    "an assignment": assigned,
+}
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    calls, real = [], _replay._Program.__call__
+    monkeypatch.setattr(_replay._Program, "__call__", lambda *x: calls.append(1) or real(*x))
+    return calls
+
+
+@pytest.mark.parametrize("name", REPLAYED | NOT_REPLAYED)
+def test_against_autograd_through_the_steps(name, replays):
+    f, inputs = (REPLAYED | NOT_REPLAYED)[name], tensor(([1.0, 0.5], [0.7, 0.4]))
+
+    def euler(y, p):
+        for t in torch.arange(8.0).double() / 8:
+            y = y + f(t, y, p) / 8
+        return y
+
+    right = torch.autograd.functional.jacobian(euler, inputs)
+    for lanes in (1, 2):
+        found = rka.sensitivities(f, (0, 1), *inputs, method="euler", dt=1 / 8, lanes=lanes)
+        assert_close((found.d_y0, found.d_params), right, 1e-13)
+    assert (len(replays) >= 24) if name in REPLAYED else not replays
+
+
+def test_a_custom_backward_runs_at_every_stage(replays):
+    rka.sensitivities(lambda t, y: Clipped.apply(y), (0, 1), tensor([1.0]), dt=0.5)
+    assert not replays
+
+
+def test_a_value_from_outside_the_operators_fails_the_check():
+    def smuggled(x):
+        return (x * x.numpy()[0],)
+
+    assert _replay.recorded(smuggled, (tensor([1.0]),), (tensor([2.0]),)) is None
+    assert _replay.recorded(lambda x: (x * x,), (tensor([1.0]),), (tensor([2.0]),)) is not None
