@@ -180,8 +180,8 @@ class JaxControl(Control):
     def matmul(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
 
-    def read(self, array: Array, start: Scalar, count: int) -> Array:
-        return lax.dynamic_slice_in_dim(array, start, count, allow_negative_indices=False)
+    def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
+        return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
 
     def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
         content, mask = buffer.content, _mask.get()

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from math import prod
 from threading import Lock
 from typing import Any
 
@@ -16,6 +17,8 @@ from rkadjoint_torch import _replay
 
 KEPT_KERNELS = 32
 FEW = 4096
+HUGE = 2**22
+"""From this many bytes NumPy asks for huge pages, which are far quicker to touch at first."""
 
 
 class FewRows:
@@ -53,7 +56,11 @@ class TorchControl(Control):
         return torch.from_numpy(np.array(array)).to(self.device, dtype)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
-        return torch.empty(shape, dtype=dtype or self.dtype, device=self.device)
+        dtype = dtype or self.dtype
+        size = prod(shape) * dtype.itemsize
+        if size < HUGE or self.device.type != "cpu":
+            return torch.empty(shape, dtype=dtype, device=self.device)
+        return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
 
     def rows(self, count: int, like: Array) -> Rows:
         return FewRows(self, count, like) if like.numel() <= FEW else super().rows(count, like)

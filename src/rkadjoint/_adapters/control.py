@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Buffer(NamedTuple):
-    """Large data that a loop updates in place, through `Control.write` or `Control.put` alone."""
+    """Large data that a loop updates in place, through the methods of `Control` alone."""
 
     content: Any
 
@@ -172,8 +172,8 @@ class Control:
     def matmul(self, left: Array, right: Array) -> Array:
         return left @ right
 
-    def read(self, array: Array, start: Scalar, count: int) -> Array:
-        return array[start : start + count, ...]
+    def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
+        return array[*[slice(None)] * axis, start : start + count, ...]
 
     def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
         buffer.content[start : start + block.shape[0], ...] = block

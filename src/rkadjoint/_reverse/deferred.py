@@ -5,18 +5,21 @@ bound by memory. The stages of a chunk of steps wait here instead, for one VJP o
 which the sum over stages becomes a matrix product.
 """
 
-from math import prod
+from collections.abc import Callable
+from math import ceil, prod
 from typing import NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._adapters.control import Buffer
 from rkadjoint._adapters.rows import Rows
-from rkadjoint._problem import Mask, Problem, replaced, selected
+from rkadjoint._problem import Mask, Problem, add, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
 LONGEST_CHUNK = 64
 FIXED_CHUNK = 9
 """In steps. A compiled loop pays for a whole chunk however little of it is filled."""
+BLOCK_BYTES = 4 * _memory.MIB
+"""Of the cotangents that a compiled loop adds at once. They should stay in the cache."""
 
 
 def pays_to_defer(problem: Problem, wanted: Mask, lanes: int) -> bool:
@@ -47,6 +50,9 @@ class Deferral:
         affordable = _memory.DEFERRAL_BUDGET // (stage_bytes * self.control.itemsize * self.stages)
         longest = FIXED_CHUNK if self.control.traced else LONGEST_CHUNK
         self.capacity = self.stages * max(min(affordable, longest), 1)
+        self.params = selected(problem.params, wanted)
+        total_bytes = prod(lanes) * sum(prod(p.shape) for p in self.params) * self.control.itemsize
+        self.block = ceil(prod(lanes) / max(ceil(total_bytes / BLOCK_BYTES), 1))
 
     def begin(self) -> Waiting:
         control, size = self.control, self.problem.ode.size
@@ -66,19 +72,46 @@ class Deferral:
             bar_buffer = control.write(bar_buffer, count + m, slope_bars.get(m)[None, ...])
         return Waiting(count + self.stages, time_buffer, state_buffer, bar_buffer)
 
-    def pull(self, waiting: Waiting) -> Arrays:
-        """What the waiting stages add to the parameters' cotangents."""
+    def pull(self, waiting: Waiting, totals: Arrays) -> Arrays:
+        """`totals`, the parameters' cotangents, with what the waiting stages add to them."""
         problem, control, adapter = self.problem, self.control, self.problem.adapter
         # Idle rows repeat a real stage: at a made-up one, zero times the derivative could be NaN.
         times = control.filled(waiting.times, waiting.count, waiting.times.content[0])
         states = control.filled(waiting.states, waiting.count, waiting.states.content[0, ...])
-        slope_bars = control.filled(waiting.slope_bars, waiting.count, None)
 
         def slopes(*chosen: Array) -> Array:
             params = replaced(problem.params, self.wanted, chosen)
             return adapter.vmap(problem.ode.rhs, (times, states), params)
 
-        _, pullback = adapter.vjp(slopes, *selected(problem.params, self.wanted))
-        if not self.lanes:
-            return pullback(slope_bars)
-        return adapter.map_lanes(pullback, control.xp.permute_dims(slope_bars, (1, 0, 2)))
+        _, pullback = adapter.vjp(slopes, *self.params)
+
+        def pulled(slope_bars: Array) -> Arrays:
+            slope_bars = control.filled(Buffer(slope_bars), waiting.count, None)
+            if not self.lanes:
+                return pullback(slope_bars)
+            return adapter.map_lanes(pullback, control.xp.permute_dims(slope_bars, (1, 0, 2)))
+
+        if control.traced and self.block < prod(self.lanes):
+            return self._in_blocks(pulled, waiting.slope_bars.content, totals)
+        return tuple(map(add, totals, pulled(waiting.slope_bars.content)))
+
+    def _in_blocks(
+        self, pulled: Callable[[Array], Arrays], slope_bars: Array, totals: Arrays
+    ) -> Arrays:
+        """Add to the totals in place, a few lanes at a time, so that no temporary is as large."""
+        control, xp, (lanes,), width = self.control, self.control.xp, self.lanes, self.block
+
+        def add_block(state: tuple[Scalar, list[Buffer]]) -> tuple[Scalar, list[Buffer]]:
+            done, buffers = state
+            # All blocks have one shape, so the last overlaps the one before, with zeros there.
+            first = control.scalars.minimum(done, lanes - width)
+            new = xp.arange(width)[:, None] >= done - first
+            terms = pulled(xp.where(new, control.read(slope_bars, first, width, axis=1), 0))
+            return done + width, [
+                control.write(buffer, first, control.read(buffer.content, first, width) + term)
+                for buffer, term in zip(buffers, terms, strict=True)
+            ]
+
+        start = 0, [Buffer(total) for total in totals]
+        _, buffers = control.while_loop(lambda state: state[0] < lanes, add_block, start)
+        return tuple(buffer.content for buffer in buffers)

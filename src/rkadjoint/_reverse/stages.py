@@ -41,8 +41,9 @@ def replay_for(problem: Problem, run: Run, wanted: Mask, lanes: tuple[int, ...])
         return run.replay
     if not problem.ode.replays:
         return None
-    control, timeline, shape = problem.control, problem.timeline, (*lanes, problem.ode.size)
-    bar = control.to_device(irregular(prod(shape)).reshape(shape), control.dtype)
+    control, timeline = problem.control, problem.timeline
+    by_lane = irregular(prod(lanes)).reshape(*lanes, 1)
+    bar = control.to_device(by_lane * irregular(problem.ode.size), control.dtype)
     start = problem.on_device(timeline.time_after(timeline.start)), problem.y0, bar
     end = problem.on_device(timeline.time_before(timeline.end)), run.outputs[-1, :], -bar
     function = partial(_pull_anew, problem, wanted)

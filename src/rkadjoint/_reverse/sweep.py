@@ -100,7 +100,7 @@ class _Sweep:
             unfinished, self.reverse_step, place
         )
         assert waiting is not None
-        bars = bars._replace(params=tuple(map(add, bars.params, deferral.pull(waiting))))
+        bars = bars._replace(params=deferral.pull(waiting, bars.params))
         return _Place(remaining, trajectory, bars, waiting._replace(count=0))
 
     def reverse_step(self, place: _Place) -> _Place:
