@@ -117,9 +117,8 @@ def _dot(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
     shape = jnp.broadcast_shapes(a.shape, b.shape)
     if prod(shape) > LARGEST_PRODUCT:
         raise _Unsuitable
-    return lax.scan(
-        lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros(shape[1:], dtype), (a, b)
-    )[0]
+    zeros = jnp.zeros(shape[1:], dtype)
+    return lax.scan(lambda total, x: (total + x[0] * x[1], None), zeros, (a, b), unroll=5)[0]
 
 
 def _sort(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import partial
 from math import prod
 from threading import Lock
 from typing import Any
@@ -50,15 +51,20 @@ class FewRows:
 
 
 class TorchControl(Control):
+    def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
+        super().__init__(adapter, dtype, device)
+        self._on_host = device.type == "cpu"
+
     def to_device(self, array: Array, dtype: Any) -> Array:
         if isinstance(array, torch.Tensor):
             return array.to(self.device, dtype)
-        return torch.from_numpy(np.array(array)).to(self.device, dtype)
+        tensor = torch.from_numpy(np.array(array))
+        return tensor if self._on_host and tensor.dtype == dtype else tensor.to(self.device, dtype)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         dtype = dtype or self.dtype
         size = prod(shape) * dtype.itemsize
-        if size < HUGE or self.device.type != "cpu":
+        if size < HUGE or not self._on_host:
             return torch.empty(shape, dtype=dtype, device=self.device)
         return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
 
@@ -149,4 +155,9 @@ def _compile(
         graph = make_fx(flat_kernel)(*[tensor.clone() for tensor in tensors])
     except RuntimeError:
         return None
-    return torch.compile(graph, fullgraph=True, dynamic=False), result_trees[0]
+    # A bare function costs less a call than a module does.
+    forward = type(graph).forward
+    compiled = torch.compile(
+        forward, fullgraph=True, dynamic=False, options={"size_asserts": False}
+    )
+    return partial(compiled, graph), result_trees[0]

@@ -21,6 +21,15 @@ _VALUE_DEPENDENT = frozenset(
         torch.Tag.nondeterministic_seeded,
     }
 )
+_STAND_INS: dict[Any, Callable[..., Any]] = {
+    # A literal tensor may be written to later, so each replay needs its own.
+    _aten.lift_fresh.default: torch.clone,
+    # These take the same arguments, and cost half as much to call.
+    _aten.view.default: torch.Tensor.view,
+    _aten.select.int: torch.select,
+    **{getattr(_aten, name).Tensor: getattr(torch, name) for name in ("add", "sub", "mul", "div")},
+    **{getattr(_aten, name).default: getattr(torch, name) for name in ("neg", "t", "mv", "mm")},
+}
 
 
 class _Call(NamedTuple):
@@ -85,10 +94,7 @@ class _Recorder(TorchDispatchMode):
             self.slots[id(result)] = self.slot_of(args[0])
             self.aliases.append(result)
             return result
-        # A literal tensor may be written to later, so each replay needs its own.
-        slot = self.note(
-            torch.clone if func is _aten.lift_fresh.default else func, args, options, result
-        )
+        slot = self.note(_STAND_INS.get(func, func), args, options, result)
         for position, part in enumerate(result if isinstance(result, list | tuple) else ()):
             self.slots[id(part)] = len(self.values) + 1
             self.calls.append(_Call(len(self.values) + 1, getitem, [slot, len(self.values)], {}))

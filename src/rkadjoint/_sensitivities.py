@@ -102,7 +102,7 @@ def _differentiate(
         lambda: build_program(call, cost, wrt, request),
     )
     arrays = (*call.arrays, *closed_over)
-    forward, diagnosis, values, derivatives = program(call.vectors(), call.state.leaves, arrays)
+    forward, diagnosis, values, derivatives = program(call.vectors, call.state.leaves, arrays)
     solution = call.solution(*forward)
     if diagnosis is not None and solution.status is Status.SUCCESS:
         _report(call, request, solution, *values_of(call.adapter, diagnosis).tolist())

@@ -72,7 +72,7 @@ def _solve(call: Call) -> Solution:
     program, closed_over = call.adapter._prepare(
         lambda: call.key(call.has_t_eval), lambda: _build(call)
     )
-    return call.solution(*program(call.vectors(), call.state.leaves, (*call.arrays, *closed_over)))
+    return call.solution(*program(call.vectors, call.state.leaves, (*call.arrays, *closed_over)))
 
 
 def _build(call: Call) -> tuple[Callable[..., Any], Arrays]:

@@ -59,6 +59,6 @@ def _collect(value: Any, leaves: list[Any], unwrap: Callable[[Any], Any] | None)
             kind, tuple(value), tuple(_collect(item, leaves, unwrap) for item in value.values())
         )
     if isinstance(value, tuple | list):
-        return Tree(kind, None, tuple(_collect(item, leaves, unwrap) for item in value))
+        return Tree(kind, None, tuple([_collect(item, leaves, unwrap) for item in value]))
     leaves.append(value)
     return LEAF

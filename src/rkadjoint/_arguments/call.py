@@ -1,19 +1,20 @@
 """One call of `solve` or `sensitivities`: its arguments checked, and its results laid out."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from functools import cache
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from rkadjoint._adapters import registry, trees
 from rkadjoint._adapters.base import Adapter, Captured
+from rkadjoint._arguments.course import read_course
 from rkadjoint._arguments.model import Model, take_arrays
-from rkadjoint._arguments.numbers import as_vector, values_of
-from rkadjoint._arguments.options import read_options, switch
+from rkadjoint._arguments.numbers import values_of
+from rkadjoint._arguments.options import switch
 from rkadjoint._arguments.state import ForeignArrayError, read_state
-from rkadjoint._arguments.times import read_jumps, read_times
 from rkadjoint._derivatives.flow import Flow
+from rkadjoint._forward.controllers import Odeint, ProportionalIntegral
 from rkadjoint._forward.failure import failure
 from rkadjoint._problem import Ode
 from rkadjoint._results import Solution, Stats, Status
@@ -73,26 +74,27 @@ class Call:
         self.arrays = (*param_arrays, *f_arrays)
 
         self.has_t_eval = given.get("t_eval") is not None
-        self.times = read_times(state.precision, t_span, given.get("t_eval"))
-        self.jump_function = jumps = given.get("jumps")
-        if callable(jumps):
-            jumps = jumps(param_template.fill(param_arrays))
-        else:
-            self.jump_function = None
-        self.jumps = read_jumps(state.precision, jumps, merge=self.jump_function is None)
-        self.options, self.settings = read_options(
-            given, state.precision, state.layout, self.times, self.jumps.size
-        )
+        jumps = given.get("jumps")
+        self.jump_function = jumps if callable(jumps) else None
+        if self.jump_function is not None:
+            jumps = self.jump_function(param_template.fill(param_arrays))
+        course = read_course(state.precision, state.layout, t_span, given, jumps)
+        self.times, self.jumps, self.vectors = course.times, course.jumps, course.vectors
+        self.options, self.settings = course.options, course.settings
         self.throw = switch(given, "throw", True)
 
     # Building the program
 
     def key(self, *more: Any) -> Hashable:
         """Equal for calls that one program can serve."""
-        f, params = self.model.f, self.model.params
+        f, params, controller = self.model.f, self.model.params, self.options.controller
+        # The built-in controllers are frozen, and a walk over one is time lost.
+        frozen = controller if type(controller) in (ProportionalIntegral, Odeint) else None
         return (
-            self.adapter._fingerprint((f.leaves, params.leaves, self.options.controller, more)),
-            (f.tree, f.holes, params.tree, params.holes, self.layout, self.options),
+            self.adapter._fingerprint(
+                (*f.leaves, *params.leaves, None if frozen else controller, *more)
+            ),
+            (f.tree, f.holes, params.tree, params.holes, self.layout, self.options, frozen),
             (self.times.output_count, self.jumps.size, self.settings.size),
             *[(array.shape, array.dtype) for array in self.arrays],
         )
@@ -125,7 +127,7 @@ class Call:
         captured = self.capture(rhs, appended=appended)
         count = len(self.arrays) + len(captured.arrays)
         # Only an eager backend asks for the key. A compiled program must not keep its first call.
-        key = object if self.adapter._compiles_by_default else cache(lambda: self.key(*identity))
+        key = object if self.adapter._compiles_by_default else partial(self.key, *identity)
         size = self.layout.size + appended
         ode = Ode(
             captured.function,
@@ -138,21 +140,12 @@ class Call:
         )
         return Flow(self.adapter, ode, self.options), captured.arrays
 
-    def vectors(self) -> Arrays:
-        """The inputs that come before the state."""
-        return tuple(
-            as_vector(n, self.precision) for n in (self.settings, self.times.all, self.jumps)
-        )
-
     # Its results
 
     def solution(self, states: Any, report: Array, grid: Array) -> Solution:
         """From `y_final`, `ts` and `ys` as leaves. Raises for a failure, if that is known."""
-        adapter, layout, real = (
-            self.adapter,
-            self.layout,
-            self.adapter._dtype(self.precision.real, None),
-        )
+        adapter, layout = self.adapter, self.layout
+        real = adapter._dtype(self.precision.real, None)
         y_final, ts, ys = states
         fields = layout.tree_of(y_final), ts, None if ts is None else layout.tree_of(ys)
         counts = values_of(adapter, report)

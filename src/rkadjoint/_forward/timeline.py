@@ -123,10 +123,9 @@ class Timeline:
 
     def stage_times(self, scheme: Scheme, s: Scalar, s_next: Scalar) -> Array:
         control = self._control
-        nodes = control.constant(scheme.tableau.c)
         # Counting from the nearer end puts nodes 0 and 1 exactly on the ends, and none beyond.
-        late = control.constant(scheme.late_nodes)
-        positions = (s * (1 - late) + s_next * late) + (s_next - s) * (nodes - late)
+        ends = control.host.where(scheme.late_nodes, s_next, s)
+        positions = ends + (s_next - s) * control.constant(scheme.node_offsets)
         if self.has_jumps and scheme.nodes_inside:
             positions = self._clipped(positions, control.count_up_to(self._windows[0], s))
         return self.direction * positions

@@ -29,7 +29,8 @@ class Scheme:
         self.stages = len(tableau.b)
         # The last stage of an FSAL method reaches the solution only through the interpolant.
         self.live_stages = self.stages - (tableau.fsal and not interpolates)
-        self.late_nodes = 1.0 * (tableau.c > 0.5)
+        self.late_nodes = tableau.c > 0.5
+        self.node_offsets = tableau.c - self.late_nodes
         self.nodes_inside = bool(np.all((tableau.c >= 0) & (tableau.c <= 1)))
 
         # The solution is formed like one more stage, with b as its row of a.
