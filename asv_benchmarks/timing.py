@@ -1,5 +1,6 @@
 """Steady times, as the best of repeated calls."""
 
+import gc
 import time
 
 SETTLE = 0.15
@@ -12,6 +13,9 @@ def best_times(calls, rounds=4, seconds=0.3):
     A call that times itself leaves that time in its attribute `seconds`.
     """
     results, best = [call() for call in calls], [float("inf")] * len(calls)
+    # Otherwise a long call pays for scanning every library that this process has imported.
+    gc.collect()
+    gc.freeze()
     for _ in range(rounds):
         for i, call in enumerate(calls):
             time.sleep(SETTLE)
@@ -19,6 +23,7 @@ def best_times(calls, rounds=4, seconds=0.3):
             while (start := time.perf_counter()) < deadline:
                 call()
                 best[i] = min(best[i], getattr(call, "seconds", time.perf_counter() - start))
+    gc.unfreeze()
     return best, results
 
 

@@ -74,3 +74,9 @@ def test_the_failure_of_a_modes_own_solve_is_reported(eager):
     result = rka.sensitivities(*arguments, mode="continuous_adjoint", throw=False, **options)
     assert not result.solution.success
     assert np.isnan(float(result.d_params))
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_an_empty_span(eager, mode):
+    found = rka.sensitivities(lambda t, y: -y, (1, 1), 2.0, mode=mode, backend=eager.name)
+    assert_close(found.d_y0, 1.0, 1e-7)

@@ -57,7 +57,7 @@ class _Recorder(TorchDispatchMode):
         self.calls: list[_Call] = []
         self.aliases: list[torch.Tensor] = []
         """Kept alive, like the values, so that no id is used twice."""
-        self.safe = len(self.slots) == len(arguments)
+        self.safe = True
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -131,6 +131,8 @@ def _same(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
 
 def recorded(function: Callable[..., Arrays], first: Arrays, second: Arrays) -> _Program | None:
     """`function` as it ran on the `first` arguments, if that also gives it on the `second`."""
+    # One tensor may stand for two arguments, which a recording must tell apart.
+    first = tuple(argument.detach() for argument in first)
     with _Recorder(first) as recorder:
         results = function(*first)
     if not recorder.safe:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from rkadjoint._adapters.base import Adapter
@@ -62,6 +63,8 @@ class Ode:
     """Why `rhs` must not be differentiated."""
     replays: bool = False
     """Whether one recorded pullback serves every stage, so that no stage keeps its own."""
+    costly: bool = False
+    """Whether `rhs` runs the framework's AD itself, so that its own replay is worth recording."""
     kick: Callable[..., Array] | None = None
     """`kick(before, after, which, y, *params)`: the state on the far side of a jump."""
     primal: "Ode | None" = None
@@ -101,6 +104,17 @@ class Problem:
     def steering(self) -> Ode:
         """The ODE whose error is controlled."""
         return self.ode.primal or self.ode
+
+    @cached_property
+    def quick_rhs(self) -> Rhs:
+        """`rhs`, for calls that the framework neither differentiates nor batches."""
+        rhs, timeline = self.ode.rhs, self.timeline
+        if not (self.ode.replays and self.ode.costly):
+            return rhs
+        start = self.on_device(timeline.time_after(timeline.start)), self.y0, *self.params
+        end = self.on_device(timeline.time_before(timeline.end)), self.y0 + 1e-3, *self.params
+        recorded = self.control.recorded(lambda *arguments: (rhs(*arguments),), start, end)
+        return rhs if recorded is None else lambda *arguments: recorded(*arguments)[0]
 
     def _atol(self) -> Any:
         """For the steering components. Those appended to the user's state get the smallest."""

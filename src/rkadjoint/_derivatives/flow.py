@@ -13,7 +13,7 @@ from rkadjoint._forward.integrate import Run, integrate
 from rkadjoint._problem import PARAMS, TIMES, Y0, Mask, Ode, Options, Problem
 from rkadjoint._reverse.witness import require_same_outputs
 from rkadjoint._trajectory.disk import Disk
-from rkadjoint._trajectory.keeper import COMPILED_SLOTS
+from rkadjoint._trajectory.keeper import compiled_slots
 from rkadjoint._typing import Array, Arrays
 
 
@@ -90,6 +90,7 @@ class Flow(Operation):
         ]
 
     def working_bytes(self, operands: Arrays) -> int:
-        states = operands[Y0].shape[0] * (COMPILED_SLOTS + 2 * operands[TIMES].shape[0])
+        size = operands[Y0].shape[0]
+        states = size * (compiled_slots(self.options, 8 * size) + 2 * operands[TIMES].shape[0])
         params = sum(prod(param.shape) for param in operands[PARAMS:])
         return 8 * (self.options.max_steps + states + 2 * params)

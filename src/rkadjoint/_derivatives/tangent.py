@@ -15,6 +15,9 @@ from rkadjoint._problem import JUMPS, PARAMS, TIMES, Y0, Mask, Ode, Problem, add
 from rkadjoint._reverse.jumps import cross
 from rkadjoint._typing import Array, Arrays
 
+MOST_REPLAYED_TANGENTS = 100_000
+"""In array elements. Beyond it, arithmetic outweighs what a replay saves."""
+
 
 def lift(problem: Problem, mask: Mask, lanes: int) -> Ode:
     """The ODE for the state and `lanes` tangents, with the tangents of the inputs as parameters."""
@@ -47,6 +50,8 @@ def lift(problem: Problem, mask: Mask, lanes: int) -> Ode:
         count + len(wanted) + (JUMPS in mask),
         (1 + 2 * lanes) * ode.footprint,
         lambda: (ode.key(), mask, lanes),
+        replays=ode.replays and lanes * ode.footprint <= MOST_REPLAYED_TANGENTS,
+        costly=True,
         kick=kick if JUMPS in mask or ode.kick else None,
         primal=problem.steering,
     )

@@ -95,7 +95,7 @@ class Stepper:
 
         def slope_at(m: Scalar, state: Array) -> Array:
             if not linearise:
-                return problem.ode.rhs(times[m], state, *params)
+                return problem.quick_rhs(times[m], state, *params)
             slope, pullback = problem.linearise(times[m], state, params, self.wanted)
             pullbacks.append(pullback)
             return slope

@@ -28,6 +28,8 @@ def pays_to_defer(problem: Problem, wanted: Mask, lanes: int) -> bool:
         return False
     if problem.options.route is not None:
         return problem.options.route == "deferred"
+    if problem.ode.costly and problem.ode.replays:
+        return False
     size = sum(prod(param.shape) for param in selected(problem.params, wanted))
     return size >= 2 * problem.ode.footprint and lanes * size >= problem.adapter._deferral_threshold
 

@@ -10,13 +10,15 @@ from rkadjoint import _memory
 from rkadjoint._adapters.control import Buffer
 from rkadjoint._forward.stepper import Step, Stepper
 from rkadjoint._methods.step import Stages
-from rkadjoint._problem import Mask, Problem
+from rkadjoint._problem import Mask, Options, Problem
 from rkadjoint._trajectory.disk import Disk, DiskShelf
 from rkadjoint._trajectory.schedule import NOWHERE, Plan, Schedule
 from rkadjoint._typing import Array, Scalar
 
-COMPILED_SLOTS = 256
-"""A compiled loop pays for its slots whether it fills them or not."""
+COMPILED_SLOTS = (256, 2048)
+"""The least and the most under a schedule. A compiled loop pays for slots that it never fills."""
+NEGLIGIBLE_BYTES = 160 * 1024
+"""Room that costs a compiled loop no more than a few steps do."""
 PULLBACK_BYTES = 8000
 """Roughly what a framework spends on the graph of one stage, beside its arrays."""
 
@@ -41,6 +43,20 @@ class Recorder(Protocol):
     def keep(self, trajectory: Any, step: Scalar, y: Array, taken: Step) -> Any: ...
 
 
+def _affordable_slots(options: Options, state_bytes: int) -> int:
+    affordable = _memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES)
+    return min(options.max_steps, max(affordable, 4))
+
+
+def compiled_slots(options: Options, state_bytes: int) -> int:
+    """What `"auto"` sets aside in a compiled loop. Fixed steps have a `max_steps` to match."""
+    slots = _affordable_slots(options, state_bytes)
+    if options.stepping != "adaptive" or slots * state_bytes <= NEGLIGIBLE_BYTES:
+        return slots
+    least, most = COMPILED_SLOTS
+    return min(slots, most, max(least, NEGLIGIBLE_BYTES // state_bytes))
+
+
 def _capacity(problem: Problem) -> tuple[int, int]:
     """How many states, and how many whole steps, the policy keeps."""
     control, policy, most = problem.control, problem.options.checkpoints, problem.options.max_steps
@@ -49,7 +65,7 @@ def _capacity(problem: Problem) -> tuple[int, int]:
     if problem.keeps_pullbacks:
         stage_bytes += problem.ode.footprint * control.itemsize + PULLBACK_BYTES
     step_bytes = problem.scheme.stages * stage_bytes
-    slots = min(most, max(_memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES), 4))
+    slots = _affordable_slots(problem.options, state_bytes)
     recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
     if isinstance(policy, int):
         if control.traced:
@@ -57,7 +73,11 @@ def _capacity(problem: Problem) -> tuple[int, int]:
             _memory.require(min(policy, most) * state_bytes, what, "Keep fewer states.")
         return min(policy, most), 0
     if policy == "auto":
-        return (min(slots, COMPILED_SLOTS), 0) if control.traced else (slots, recorded)
+        return (
+            (compiled_slots(problem.options, state_bytes), 0)
+            if control.traced
+            else (slots, recorded)
+        )
     if control.traced:
         return slots, recorded if policy == "stages" else 0
     if problem.options.stepping != "adaptive" and not isinstance(policy, Disk):
