@@ -10,17 +10,9 @@ import rkadjoint as rka
 from rkadjoint import problems
 
 from .timing import best_times
-from .workloads import BACKENDS, by_sensitivities, error, on_backend, workload
+from .workloads import BACKENDS, MODES, by_sensitivities, error, on_backend, workload
 
 FOLDER = Path(__file__).parents[1] / "docs/figures"
-MODES = [
-    "adjoint",
-    "tangent",
-    "continuous_forward",
-    "continuous_adjoint",
-    "backsolve",
-    "finite_difference",
-]
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
 MARKERS = "osD^vP"
 

@@ -17,53 +17,27 @@ from .timing import best_times, duration
 from .workloads import BACKENDS, error, hessian_vector_call, on_backend, ours, workload
 
 ALLOWED_ERROR_RATIO = 2
-COMPILED_TORCH = "torch, compiled"
+COMPILED_TORCH, LOOSER_TORCH = "torch, compiled", "torch, 5 x tolerance"
+# The backend, its options and the factor on the tolerances.
+VARIANTS = {COMPILED_TORCH: ("torch", {"compile": True}, 1), LOOSER_TORCH: ("torch", {}, 5)}
 
-# A workload and its size, then for each peer the floors that our backends aim at, or None.
+# A workload, its size and a peer, then the ratio that each of our backends aims at, or None.
 CONTESTS = [
-    (
-        "jacobian",
-        10,
-        {"PETSc": {"jax": 4}, "Diffrax": {"jax": 2.5}, "CasADi CVODES": {"jax": None}},
-    ),
-    (
-        "jacobian",
-        55,
-        {"PETSc": {"jax": 4}, "Diffrax": {"jax": 2.5}, "CasADi CVODES": {"jax": None}},
-    ),
-    (
-        "jacobian",
-        100,
-        {
-            "PETSc": {"jax": 4, "autograd": None},
-            "Diffrax": {"jax": 2.5},
-            "torchdiffeq odeint": {"torch": 8},
-        },
-    ),
-    ("jacobian", 200, {"PETSc": dict.fromkeys(BACKENDS, 6), "Diffrax": {"jax": 2.5}}),
-    (
-        "gradient",
-        10,
-        {
-            "Diffrax": {"jax": 3},
-            "torchdiffeq odeint": {"torch": 1.5, COMPILED_TORCH: 6},
-            "autograd odeint": {"autograd": 4},
-            "CasADi CVODES": {"jax": None, "autograd": None},
-            "PETSc": {"jax": None},
-        },
-    ),
-    ("gradient", 55, {"autograd odeint": {"autograd": 4}}),
-    ("gradient", 100, {"Diffrax": {"jax": 2}}),
-    ("fit", None, {"Diffrax": {"jax": 3}}),
-    (
-        "neural",
-        None,
-        {
-            "Diffrax": {"jax": 1.5},
-            "torchdiffeq odeint": {"torch": 1.1},
-            "torchdiffeq odeint_adjoint": {"torch": 3},
-        },
-    ),
+    *[("jacobian", size, "PETSc", {"jax": 4}) for size in (10, 55, 100)],
+    ("jacobian", 200, "PETSc", {"jax": 10, "autograd": 6, "torch": 6}),
+    *[("jacobian", size, "Diffrax", {"jax": 2.5}) for size in (10, 55, 100, 200)],
+    ("jacobian", 100, "torchdiffeq odeint", {"torch": 8}),
+    *[("jacobian", size, "CasADi CVODES", {"jax": None}) for size in (10, 55)],
+    ("gradient", 10, "Diffrax", {"jax": 3}),
+    ("gradient", 100, "Diffrax", {"jax": 2}),
+    ("gradient", 10, "torchdiffeq odeint", {"torch": 1.5, COMPILED_TORCH: 6}),
+    *[("gradient", size, "autograd odeint", {"autograd": 4}) for size in (10, 55)],
+    ("gradient", 10, "CasADi CVODES", {"jax": None, "autograd": None}),
+    ("gradient", 10, "PETSc", {"jax": None}),
+    ("fit", None, "Diffrax", {"jax": 3}),
+    ("neural", None, "Diffrax", {"jax": 1.5}),
+    ("neural", None, "torchdiffeq odeint", {"torch": 1.1, LOOSER_TORCH: None}),
+    ("neural", None, "torchdiffeq odeint_adjoint", {"torch": 3}),
 ]
 
 
@@ -88,8 +62,7 @@ def _verdict(ratio, floor):
 
 def _matching(name, size, who, peer_error):
     """Our call, at the workload's tolerances or tighter until our error matches the peer's."""
-    problem, scale = workload(name, size), 1.0
-    backend, options = ("torch", {"compile": True}) if who == COMPILED_TORCH else (who, {})
+    problem, (backend, options, scale) = workload(name, size), VARIANTS.get(who, (who, {}, 1))
     while True:
         tolerances = {key: scale * problem.options[key] for key in ("rtol", "atol")}
         call = ours(problem, backend, **options, **tolerances)
@@ -100,27 +73,20 @@ def _matching(name, size, who, peer_error):
 
 def peers():
     _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker", "aim")
-    for name, size, contest in CONTESTS:
-        for peer, floors in contest.items():
-            try:
-                theirs = PEERS[peer](workload(name, size))
-            except ImportError as missing:
-                _row(_label(name, size), "", "", "", peer, f"not installed: {missing}", "", "", "")
-                continue
-            their_error = error(theirs(), name, size)
-            calls = [_matching(name, size, who, their_error) for who in floors]
-            (their_time, *times), (_, *results) = best_times([theirs, *calls])
-            for (who, floor), seconds, result in zip(floors.items(), times, results, strict=True):
-                mine = duration(seconds), f"{error(result, name, size):.0e}"
-                other = duration(their_time), f"{their_error:.0e}"
-                _row(
-                    _label(name, size),
-                    who,
-                    *mine,
-                    peer,
-                    *other,
-                    *_verdict(their_time / seconds, floor),
-                )
+    for name, size, peer, aims in CONTESTS:
+        label = _label(name, size)
+        try:
+            theirs = PEERS[peer](workload(name, size))
+        except ImportError as missing:
+            _row(label, "", "", "", peer, f"not installed: {missing}", "", "", "")
+            continue
+        their_error = error(theirs(), name, size)
+        calls = [_matching(name, size, who, their_error) for who in aims]
+        (their_time, *times), (_, *results) = best_times([theirs, *calls])
+        for (who, aim), seconds, result in zip(aims.items(), times, results, strict=True):
+            mine = who, duration(seconds), f"{error(result, name, size):.0e}"
+            other = peer, duration(their_time), f"{their_error:.0e}"
+            _row(label, *mine, *other, *_verdict(their_time / seconds, aim))
 
 
 def _first_call(who, name, size):
@@ -150,7 +116,7 @@ def first_calls():
 
 def _relative(title, make_calls):
     """A row of the second call's time over the first's, on each backend."""
-    times = [best_times(make_calls(backend), rounds=3, seconds=0.2)[0] for backend in BACKENDS]
+    times = [best_times(make_calls(backend), seconds=0.2)[0] for backend in BACKENDS]
     _row(title, *(f"{second / first:.2f}" for first, second in times))
 
 
@@ -180,7 +146,9 @@ def options():
     for name, control in (("the default", None), ('`"sensitivity"`', "sensitivity")):
         title = f'`error_control`: {name} over `"state"` (`gradient`, 10)'
         _relative(title, _versus(gradient, {"error_control": "state"}, {"error_control": control}))
-    _relative("1,000 steps over 100 (`gradient`, 10)", _versus(gradient, {"dt": 0.1}, {"dt": 0.01}))
+    for kind, option in (("fixed", "dt"), ("adaptive", "max_step")):
+        title = f"1,000 {kind} steps over 100 (`gradient`, 10)"
+        _relative(title, _versus(gradient, {option: 0.1}, {option: 0.01}))
     few, many = ({"t_eval": np.linspace(0, 20, n)} for n in (200, 2000))
     summed = rka.Cost(observed=lambda ts, ys, p: rka.namespace(ys).sum(ys))
     dense = replace(fit, options={**fit.options, "cost": summed})
@@ -195,7 +163,7 @@ def routes():
             calls = [
                 ours(problem, backend, **changes, _route=r) for r in (None, "deferred", "per_stage")
             ]
-            times, _ = best_times(calls, rounds=3, seconds=0.2)
+            times, _ = best_times(calls, rounds=8, seconds=0.2)
             _row(
                 _label(name, size),
                 backend,

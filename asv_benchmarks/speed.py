@@ -2,7 +2,7 @@
 
 from . import workloads
 from .peers import PEERS
-from .workloads import BACKENDS, ours, workload
+from .workloads import BACKENDS, MODES, ours, workload
 
 
 class _Timed:
@@ -53,18 +53,7 @@ class Workers(_Timed):
 
 
 class Modes(_Timed):
-    params = (
-        BACKENDS,
-        [2, 10, 30],
-        [
-            "adjoint",
-            "tangent",
-            "continuous_forward",
-            "continuous_adjoint",
-            "backsolve",
-            "finite_difference",
-        ],
-    )
+    params = (BACKENDS, [2, 10, 30], MODES)
     param_names = ("backend", "species", "mode")
 
     def setup(self, backend, species, mode):

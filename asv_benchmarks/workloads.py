@@ -9,6 +9,14 @@ import rkadjoint as rka
 from rkadjoint import problems
 
 BACKENDS = ["autograd", "jax", "torch"]
+MODES = [
+    "adjoint",
+    "tangent",
+    "continuous_forward",
+    "continuous_adjoint",
+    "backsolve",
+    "finite_difference",
+]
 
 
 def total(y0, y_final, params):

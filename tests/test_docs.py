@@ -31,6 +31,11 @@ def test_the_code_runs(page):
     assert variables
 
 
+def test_the_manual_includes_every_example():
+    included = re.findall(r'^--8<-- "(.*)"$', (ROOT / "docs/examples.md").read_text(), re.MULTILINE)
+    assert {ROOT / "docs" / name for name in included} == set(ROOT.glob("docs/examples/*.py"))
+
+
 def final(k, f=decay, y0=1.0, end=1.0, **options):
     return rka.solve(f, (0.0, end), y0, k, method="rk4", dt=0.125, **options).y_final
 

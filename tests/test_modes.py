@@ -6,6 +6,7 @@ import pytest
 import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, TIGHT, Y0, decay, observed, pendulum, running, terminal
+from rkadjoint._modes.differentiate import MODES
 
 OPTIONS = {"cost": rka.Cost(terminal, running, observed), "t_eval": [1.7, 1.0, 1.0, 0.2], **TIGHT}
 ALL = ("y0", "params", "t0", "t1", "t_eval")
