@@ -23,7 +23,6 @@ def best_times(calls, rounds=6, seconds=0.3):
             while (start := time.perf_counter()) < deadline:
                 call()
                 best[i] = min(best[i], getattr(call, "seconds", time.perf_counter() - start))
-    gc.unfreeze()
     return best, results
 
 

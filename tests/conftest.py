@@ -1,9 +1,12 @@
 """Every backend is imported outright: a missing one fails the tests instead of skipping them."""
 
+import gc
 import os
 
 # The tests compile hundreds of small programs, and run each once.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The tests run on every core already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest
@@ -14,6 +17,9 @@ from frameworks import BACKENDS, ROUTES
 
 jax.config.update("jax_enable_x64", True)
 torch.set_num_threads(1)
+# Tracing makes many objects, and each collection would scan all the frameworks again.
+gc.freeze()
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from asv_benchmarks import figures, memory, peers, ratios, speed, workloads
+from asv_benchmarks import figures, memory, peers, ratios, speed, timing, workloads
 
 ROOT = Path(__file__).parents[1]
 KINDS = ("time_", "peakmem_", "track_")
@@ -83,5 +83,6 @@ def test_a_row_of_the_ratios(monkeypatch, capsys):
 
 def test_a_figure(monkeypatch, tmp_path):
     monkeypatch.setattr(figures, "FOLDER", tmp_path)
+    monkeypatch.setattr(timing, "SETTLE", 0)
     figures.error_control()
     assert (tmp_path / "error_control.png").read_bytes().startswith(b"\x89PNG")
