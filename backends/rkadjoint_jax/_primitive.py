@@ -1,6 +1,6 @@
 """An operation as a JAX primitive, so that no transformation ever sees the solver's loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -104,10 +104,25 @@ def _evaluate(spec: Spec, *arguments: Array) -> Any:
     blocks = ceil(size / max(BLOCK_BUDGET // member_bytes, 1))
     if blocks <= 1:
         return jax.vmap(one)(members)
-    width = ceil(size / blocks)
-    rows = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
-    results = lax.map(lambda block: jax.vmap(one)([x[block] for x in members]), rows)
-    return jax.tree.map(lambda x: x.reshape(blocks * width, *x.shape[2:])[:size], results)
+    return _in_blocks(jax.jit(jax.vmap(one)), members, ceil(size / blocks))
+
+
+def _in_blocks(function: Callable[[list[Array]], Any], members: list[Array], width: int) -> Any:
+    """Blocks are written in place, the last overlapping, since the padded grids are large."""
+    size = members[0].shape[0]
+
+    def block(first: Array) -> Any:
+        return function([lax.dynamic_slice_in_dim(x, first, width) for x in members])
+
+    def write(i: Array, results: Any) -> Any:
+        first = jnp.minimum(i * width, size - width)
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return jax.tree.map(put, results, block(first))
+
+    blank = jax.tree.map(
+        lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), jax.eval_shape(block, 0)
+    )
+    return lax.fori_loop(0, ceil(size / width), write, blank)
 
 
 def member_types(spec: Spec, arguments: Sequence[Any]) -> list[ArrayType]:

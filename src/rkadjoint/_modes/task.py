@@ -14,6 +14,11 @@ from rkadjoint._forward.integrate import Run
 from rkadjoint._problem import TIMES, Mask, Problem, replaced, selected
 from rkadjoint._typing import Array, Arrays, Scalar
 
+CACHED_BYTES = 2 * _memory.MIB
+"""Of one cotangent with all its lanes. A larger one is slower for each lane."""
+ENOUGH_LANES = 64
+"""With this many, the work that every group repeats no longer matters."""
+
 
 class Request(NamedTuple):
     """The options of `sensitivities` that shape the program."""
@@ -62,6 +67,8 @@ class Task:
             inputs = sum(prod(array.shape) for array in selected(problem.inputs, self.mask))
             numbers = rows * problem.ode.size + problem.ode.footprint + 2 * inputs + self.count
             lanes = max(_memory.LANE_BUDGET // (workers * numbers * problem.control.itemsize), 1)
+            in_cache = CACHED_BYTES // (problem.ode.size * problem.control.itemsize)
+            lanes = min(lanes, max(in_cache, ENOUGH_LANES))
             lanes = ceil(total / (workers * ceil(total / (workers * lanes))))
         return max(min(lanes, total), 1)
 
