@@ -22,6 +22,11 @@ BATCHED = {
     "elementwise": lambda x: (
         anp.tanh(x) ** 2 / anp.exp(x[0]) - anp.maximum(x, 1) * anp.sqrt(x[:, :1])
     ),
+    "linear and diagonal": lambda x: (
+        anp.sin(x) ** x / (2 - x[::-1] * 0.1)
+        + (x[0] - MATRIX.T)
+        - anp.sum(-x, axis=0, keepdims=True)
+    ),
     "where": lambda x: anp.where(x > 1, x**2, -x),
     "sum": lambda x: anp.sum(x, axis=0) * anp.sum(x) + anp.mean(x, axis=-1, keepdims=True),
     "other reductions": lambda x: (

@@ -14,6 +14,7 @@ from rkadjoint_autograd import _batching, _containers, _primitive, _probe
 from rkadjoint_autograd._graph import StrictOp, record
 from rkadjoint_autograd._namespace import Namespace
 from rkadjoint_autograd._pullback import pull
+from rkadjoint_autograd._pushforward import can_push, push
 
 _UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
 """What a hand-written VJP raises when it is given a traced cotangent."""
@@ -37,8 +38,14 @@ class AutogradAdapter(Adapter):
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
+        graph = record(lambda *boxes: (function(*boxes),), primals)
+        value, source = graph.values[0], graph.sources[0]
         try:
-            return self._jvp_by_transposition(function, primals, tangents)
+            if can_push(graph):
+                return value, self.map_lanes(lambda *lane: (push(graph, lane),), *tangents)[0]
+            return self._jvp_by_transposition(
+                value, lambda bar: pull(graph, ((source, bar),)), tangents
+            )
         except _UNTRACEABLE:
             return super().jvp(function, primals, tangents)
 

@@ -63,7 +63,7 @@ def _vjp(op: Op) -> Callable[[Any], Any]:
     return primitive_vjps[op.fun](op.argnums, op.value, op.args, op.kwargs)
 
 
-def _unchanged(op: Op, argnum: int) -> bool:
+def is_unchanged(op: Op, argnum: int) -> bool:
     """Whether an argument was neither broadcast nor promoted."""
     argument, value = op.args[argnum], op.value
     try:
@@ -73,7 +73,7 @@ def _unchanged(op: Op, argnum: int) -> bool:
 
 
 def _add(op: Op, argnum: int) -> Any:
-    return (lambda bar: bar) if _unchanged(op, argnum) else None
+    return (lambda bar: bar) if is_unchanged(op, argnum) else None
 
 
 def _subtract(op: Op, argnum: int) -> Any:
@@ -83,7 +83,9 @@ def _subtract(op: Op, argnum: int) -> Any:
 def _multiply(op: Op, argnum: int) -> Any:
     other = op.args[1 - argnum]
     return (
-        (lambda bar: bar * other) if _unchanged(op, argnum) and isinstance(other, ARRAYS) else None
+        (lambda bar: bar * other)
+        if is_unchanged(op, argnum) and isinstance(other, ARRAYS)
+        else None
     )
 
 

@@ -95,7 +95,7 @@ class TorchAdapter(Adapter):
             return value
 
         try:
-            return self._jvp_by_transposition(built_in_only, primals, tangents)
+            return self._jvp_by_transposition(*self.vjp(built_in_only, *primals), tangents)
         except (_CustomBackward, NotImplementedError):
             return super().jvp(function, primals, tangents)
 

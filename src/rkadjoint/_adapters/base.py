@@ -119,10 +119,9 @@ class Adapter(ABC):
         return self.xp
 
     def _jvp_by_transposition(
-        self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
+        self, value: Array, pullback: Pullback, tangents: Arrays
     ) -> tuple[Array, Array]:
         """For a framework whose pullbacks are differentiable: the pullback of the pullback."""
-        value, pullback = self.vjp(function, *primals)
         zero = self.traced_xp.zeros_like(value)
         used, transposed = self._vjp_of_many(pullback, zero)
         derivative = None
