@@ -55,7 +55,7 @@ def _label(name, size):
 
 def _verdict(ratio, floor):
     return (
-        f"{ratio:.2g}" if ratio < 1 else f"{ratio:.1f}",
+        f"{ratio:.3g}",
         "" if floor is None else f"{floor}{'' if ratio >= floor else ', **missed**'}",
     )
 
