@@ -180,3 +180,17 @@ def test_a_dropped_result_is_freed_without_the_collector():
         assert alive() is None
     finally:
         gc.enable()
+
+
+def test_rounding_at_a_steady_state_is_no_change(eager):
+    """As from a parallel sum, or from compiled code: far above the slope, far below the state."""
+    rounding = 0.0
+
+    def loss(k):
+        nonlocal rounding
+        options = {"dt": 0.25, "_route": "deferred"}
+        final = rka.solve(lambda t, y, k: k - y + rounding, (0, 1), 1.0, k, **options).y_final
+        rounding = 2e-16
+        return final
+
+    assert_close(eager.grad(loss, 1.0), 1 - np.exp(-1), 1e-5)

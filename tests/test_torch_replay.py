@@ -85,3 +85,11 @@ def test_a_value_from_outside_the_operators_fails_the_check():
 
     assert _replay.recorded(smuggled, (tensor([1.0]),), (tensor([2.0]),)) is None
     assert _replay.recorded(lambda x: (x * x,), (tensor([1.0]),), (tensor([2.0]),)) is not None
+
+
+def test_a_buffer_that_is_overwritten_before_the_backward_pass():
+    scale, rate = tensor([1.0]), tensor(1.0).requires_grad_()
+    final = rka.solve(lambda t, y, k: -scale * k * y, (0, 1), tensor([1.0]), rate).y_final
+    scale.fill_(2.0)
+    final.backward()
+    assert_close(rate.grad, -math.exp(-1), 1e-5)

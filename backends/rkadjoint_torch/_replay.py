@@ -102,13 +102,19 @@ class _Recorder(TorchDispatchMode):
         return result
 
 
+def _pinned(constant: Any) -> Any:
+    """Its owner may overwrite a tensor before the backward pass."""
+    return constant.detach().clone() if isinstance(constant, torch.Tensor) else constant
+
+
 class _Program:
     def __init__(self, recorder: _Recorder, arity: int, results: Arrays) -> None:
         self.results = [recorder.slot_of(result) for result in results]
         computed = {call.result for call in recorder.calls}
         self.constants = [
-            None if slot in computed else value for slot, value in enumerate(recorder.values)
-        ][arity:]
+            None if slot in computed else _pinned(value)
+            for slot, value in enumerate(recorder.values[arity:], arity)
+        ]
         needed = set(self.results)
         self.calls: list[_Call] = []
         for call in reversed(recorder.calls):

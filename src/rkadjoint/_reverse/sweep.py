@@ -108,7 +108,7 @@ class _Sweep:
         s, s_next, times, h = step_times(problem, self.forward.grid, n)
         trajectory, taken = self.recall(place.trajectory, n, times, h)
         if self.witness:
-            self.witness.check(times, taken, recomputed=n >= self.keeper.recorded)
+            self.witness.check(times, h, taken, recomputed=n >= self.keeper.recorded)
 
         if problem.timeline.has_jumps:
             bars = Bars(*cross_adjoint(problem, self.wanted, s_next, taken.y_next, *bars))

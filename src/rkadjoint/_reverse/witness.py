@@ -18,14 +18,16 @@ class Witness:
         self._problem, self._doubts_records = problem, doubts_records
         self._following_state = run.outputs[-1, :]
 
-    def check(self, times: Array, taken: Step, recomputed: bool) -> None:
+    def check(self, times: Array, h: float, taken: Step, recomputed: bool) -> None:
         problem, (states, slopes) = self._problem, taken.stages
         if recomputed and problem.ode.kick is None:
             self._require_same(taken.y_next, self._following_state, states.get(0))
         elif self._doubts_records:
             m = problem.scheme.live_stages // 2
-            slope = problem.ode.rhs(problem.on_device(times[m]), states.get(m), *problem.params)
-            self._require_same(slope, slopes.get(m), 0.0)
+            y = states.get(m)
+            slope = problem.ode.rhs(problem.on_device(times[m]), y, *problem.params)
+            # Near a steady state a slope is all rounding, so it is judged by its effect.
+            self._require_same(y + h * slope, y + h * slopes.get(m), y)
         self._following_state = states.get(0)
 
     def _require_same(self, found: Array, expected: Array, origin: Array) -> None:
