@@ -100,6 +100,14 @@ def test_a_jump_that_depends_on_params_in_an_unknown_way_is_refused(backend):
     assert_close(result.d_params, -2 * np.exp(-0.5), 1e-8)
 
 
+def test_so_is_one_that_comes_early_in_a_long_span(backend):
+    def f(t, y, half):
+        return switched_off(t, y, 2 * half)
+
+    with pytest.raises(ValueError, match="not simply one of them"):
+        rka.sensitivities(f, (0, 1e5), 1.0, 0.25, jumps=[0.5], backend=backend.name)
+
+
 def test_a_kink_needs_no_link(backend):
     def f(t, y, start):
         return rka.namespace(y).where(t > 2 * start, t - 2 * start, 0 * y)

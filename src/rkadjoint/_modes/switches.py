@@ -75,7 +75,9 @@ class Switches:
             lambda state: control.flag(xp.any(state[0])), try_first, (equal, xp.zeros_like(equal))
         )
         scatter = control.to_device(irregular(values.shape[0]), values.dtype)
-        jitter = min(NUDGE**2 * control.eps**0.75, 1e-3) * scatter
+        # It must move a time past the margin, which grows with the span and not with that time.
+        needed = NUDGE * xp.abs(width) / (xp.abs(before) + xp.abs(after) + control.tiny)
+        jitter = xp.clip(needed, min(NUDGE**2 * control.eps**0.75, 1e-3), 0.1) * scatter
         unexplained = xp.any(closed_by(xp.where(linked, nothing, jitter * values)))
         link = xp.astype(linked, values.dtype)
         return xp.where(unexplained | (xp.sum(link) > 1), xp.full_like(link, nan), link)
