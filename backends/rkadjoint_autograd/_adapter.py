@@ -11,13 +11,18 @@ from autograd.tracer import getval, isbox
 from rkadjoint._adapters.base import Adapter, Captured
 from rkadjoint._typing import Array, Arrays, Pullback
 from rkadjoint_autograd import _batching, _containers, _primitive, _probe
-from rkadjoint_autograd._graph import StrictOp, record
+from rkadjoint_autograd._graph import Graph, StrictOp, record
 from rkadjoint_autograd._namespace import Namespace
 from rkadjoint_autograd._pullback import pull
 from rkadjoint_autograd._pushforward import can_push, push
 
 _UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
 """What a hand-written VJP raises when it is given a traced cotangent."""
+
+
+def _linearise(function: Callable[..., Array], primals: Arrays) -> tuple[Graph, Array, Pullback]:
+    graph = record(lambda *boxes: (function(*boxes),), primals)
+    return graph, graph.values[0], lambda bar: pull(graph, ((graph.sources[0], bar),))
 
 
 class AutogradAdapter(Adapter):
@@ -32,20 +37,16 @@ class AutogradAdapter(Adapter):
         return np.asarray(getval(array))
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
-        graph = record(lambda *boxes: (function(*boxes),), primals)
-        return graph.values[0], lambda bar: pull(graph, ((graph.sources[0], bar),))
+        return _linearise(function, primals)[1:]
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        graph = record(lambda *boxes: (function(*boxes),), primals)
-        value, source = graph.values[0], graph.sources[0]
+        graph, value, pullback = _linearise(function, primals)
         try:
             if can_push(graph):
                 return value, self.map_lanes(lambda *lane: (push(graph, lane),), *tangents)[0]
-            return self._jvp_by_transposition(
-                value, lambda bar: pull(graph, ((source, bar),)), tangents
-            )
+            return self._jvp_by_transposition(value, pullback, tangents)
         except _UNTRACEABLE:
             return super().jvp(function, primals, tangents)
 
