@@ -38,6 +38,18 @@ def test_f_that_reuses_a_buffer(eager):
         rka.sensitivities(f, (0, 2), y0)
 
 
+def test_on_jax_a_write_is_an_error_and_python_noise_is_drawn_once():
+    def writing(t, y):
+        y[0] = 1.0
+        return y
+
+    with pytest.raises(TypeError, match="immutable"):
+        rka.solve(writing, (0, 2), [0.0, 1.0], backend="jax")
+    random = np.random.default_rng(0)
+    found = rka.sensitivities(lambda t, y: -random.random() * y, (0, 1), 1.0, backend="jax")
+    assert_close(found.d_y0, found.value, 1e-13)
+
+
 def test_a_random_f_has_no_gradient(eager):
     random = np.random.default_rng(0)
     with pytest.raises(ValueError, match="random or stateful"):
@@ -67,6 +79,23 @@ def test_modules_in_training_mode(layer):
         rka.solve(module, (0, 1), y0, dt=0.25)
     rka.solve(module.eval(), (0, 1), y0, dt=0.25).y_final.sum().backward()
     assert module.layers[0].weight.grad.abs().min() > 0
+
+
+def test_a_model_that_changes_before_the_reverse_pass(eager):
+    def loss(rate):
+        def f(t, y, k):
+            return -scale * k * y
+
+        scale = 1.0
+        first = rka.solve(f, (0, 1), 1.0, rate, **options).y_final
+        scale = 2.0
+        return first + rka.solve(f, (0, 1), 1.0, rate, **options).y_final
+
+    options = {"checkpoints": "steps"}
+    with pytest.raises(ValueError, match="changed since the forward pass"):
+        eager.grad(loss, 1.0)
+    options = {"checkpoints": "stages"}
+    assert_close(eager.grad(loss, 1.0), -np.exp(-1) - 2 * np.exp(-2), 1e-5)
 
 
 def pulsed_twice(rate, **options):

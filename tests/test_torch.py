@@ -246,3 +246,11 @@ def test_odeint_with_a_tuple_state_options_and_single_precision():
     for lacking in ({"method": "implicit_adams"}, {"options": {"norm": max}}, {"event_fn": f}):
         with pytest.raises(ValueError, match=r"rkadjoint (lacks|has no)"):
             rkadjoint_torch.odeint(f, y0, times, **lacking)
+
+
+@pytest.mark.parametrize("rtol", [0, (1e-2, 1e-9)])
+def test_odeint_takes_the_tightest_relative_tolerance_that_it_can(rtol):
+    ys, _ = rkadjoint_torch.odeint(
+        lambda t, y: (-y[0], -y[1]), (ONE, ONE), tensor([0.0, 1.0]), rtol=rtol
+    )
+    assert_close(ys[-1], 1 / np.e, 1e-8)
