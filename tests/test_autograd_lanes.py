@@ -107,6 +107,33 @@ def test_lanes_tangents_and_members(monkeypatch, name):
     )
 
 
+SQUARE = RANDOM.normal(size=(4, 4))
+UNRECORDED = {
+    "products": lambda x: anp.dot(x * (SQUARE @ x), SQUARE) - anp.dot(SQUARE, x @ SQUARE),
+    "functions": lambda x: anp.tanh(-x) * anp.exp(anp.sin(x)) + anp.log(anp.sqrt(x)) * 2.0,
+    "more functions": lambda x: anp.square(anp.cos(x)) * X[1],
+    "nothing": lambda x: x,
+}
+RECORDED = {
+    "a broadcast": lambda x: x * SQUARE,
+    "a traced matrix": lambda x: (x * SQUARE) @ x,
+    "an inner product": lambda x: (x @ X[1]) * x,
+    "a promotion": lambda x: anp.real((x * 1j) * x * 1j),
+}
+
+
+@pytest.mark.parametrize("name", UNRECORDED | RECORDED)
+def test_lanes_go_straight_through_a_simple_graph(monkeypatch, name):
+    """As many lanes as components, so that a wrong axis is no error of shape."""
+    function = (UNRECORDED | RECORDED)[name]
+    value, pullback = ADAPTER.vjp(function, X[0])
+    if name in UNRECORDED:
+        monkeypatch.setattr("rkadjoint_autograd._adapter.record", refuse)
+    seeds = RANDOM.normal(size=(4, *value.shape))
+    right = np.tensordot(seeds, autograd.jacobian(function)(X[0]), value.ndim)
+    assert_close(ADAPTER.map_lanes(pullback, seeds)[0], right, 1e-12)
+
+
 def test_where_with_broadcasting():
     _, pullback = ADAPTER.vjp(
         lambda x: anp.where(np.array([True, False, True]), x, 0.0), np.array(2.0)

@@ -13,16 +13,26 @@ from rkadjoint._typing import Array, Arrays, Pullback
 from rkadjoint_autograd import _batching, _containers, _primitive, _probe
 from rkadjoint_autograd._graph import Graph, StrictOp, record
 from rkadjoint_autograd._namespace import Namespace
-from rkadjoint_autograd._pullback import pull
+from rkadjoint_autograd._pullback import broadcasts_over_lanes, pull
 from rkadjoint_autograd._pushforward import can_push, push
 
 _UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
 """What a hand-written VJP raises when it is given a traced cotangent."""
 
 
+class _Pullback:
+    __slots__ = ("graph",)
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+
+    def __call__(self, bar: Array) -> Arrays:
+        return pull(self.graph, ((self.graph.sources[0], bar),))
+
+
 def _linearise(function: Callable[..., Array], primals: Arrays) -> tuple[Graph, Array, Pullback]:
     graph = record(lambda *boxes: (function(*boxes),), primals)
-    return graph, graph.values[0], lambda bar: pull(graph, ((graph.sources[0], bar),))
+    return graph, graph.values[0], _Pullback(graph)
 
 
 class AutogradAdapter(Adapter):
@@ -51,6 +61,8 @@ class AutogradAdapter(Adapter):
             return super().jvp(function, primals, tangents)
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
+        if isinstance(linear, _Pullback) and broadcasts_over_lanes(linear.graph):
+            return linear(*lanes)
         firsts = [lane[0, ...] for lane in lanes]
         if lanes[0].shape[0] == 1:
             return tuple(None if x is None else self._leading_axis(x) for x in linear(*firsts))

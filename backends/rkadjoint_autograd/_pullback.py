@@ -43,6 +43,24 @@ def pull(graph: Graph, seeds: Sequence[tuple[int | None, Any]]) -> tuple[Any, ..
     return tuple(bars[: graph.arity])
 
 
+def broadcasts_over_lanes(graph: Graph) -> bool:
+    """Whether `pull` takes a cotangent with a leading axis of lanes as it is."""
+    return all(map(_broadcasts, graph.nodes[graph.arity :]))
+
+
+def _broadcasts(op: Op) -> bool:
+    if op.kwargs or not all(isinstance(argument, ARRAYS) for argument in op.args):
+        return False
+    if op.fun in _SCALING:
+        return all(is_unchanged(op, argnum) for argnum in op.argnums)
+    if op.fun not in (anp.matmul, anp.dot) or len(op.argnums) > 1:
+        return False
+    (argnum,) = op.argnums
+    # A vector times a constant matrix, in either order.
+    shaped = anp.ndim(op.args[argnum]) == 1 and anp.ndim(op.args[1 - argnum]) == 2
+    return shaped and _matmul(op, argnum) is not None
+
+
 def _accumulate(total: Any, term: Any) -> Any:
     if isinstance(term, ARRAYS):
         return term if total is None else total + term
@@ -158,6 +176,14 @@ def _getitem(op: Op, argnum: int) -> Any:
     shape, index = anp.shape(op.args[0]), op.args[1]
     return lambda bar: scatter(bar, index, shape)
 
+
+_SCALING = frozenset(
+    [
+        *(anp.add, anp.subtract, anp.multiply, anp.negative, anp.square, anp.sqrt),
+        *(anp.exp, anp.log, anp.sin, anp.cos, anp.tanh),
+    ]
+)
+"""Their VJPs only multiply the cotangent, entry by entry, unless an argument was broadcast."""
 
 _RULES: dict[Any, Rule] = {
     anp.add: _add,
