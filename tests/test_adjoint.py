@@ -147,3 +147,17 @@ def test_single_precision(backend):
     single = rka.sensitivities(pendulum, SPAN, *backend.array((np.float32(Y0), np.float32(PARAMS))))
     assert to_numpy(single.d_params).dtype == to_numpy(single.solution.grid).dtype == np.float32
     assert_close(single.d_params, rka.sensitivities(pendulum, SPAN, Y0, PARAMS).d_params, 1e-3)
+
+
+def test_deferred_cotangents_in_uneven_blocks_and_several_chunks(backend, monkeypatch):
+    for name, value in (("BLOCK_BYTES", 1500), ("FIXED_BLOCK_BYTES", 1500), ("LONGEST_CHUNK", 12)):
+        monkeypatch.setattr(f"rkadjoint._reverse.deferred.{name}", value)
+    glv = rka.problems.glv(7)
+    found = rka.sensitivities(
+        lambda t, y, params: glv.f(t, y, params[:2]),
+        glv.t_span,
+        *backend.array((glv.y0, (*glv.params, np.ones(2)))),
+        **glv.options,
+        _route="deferred",
+    )
+    assert_close(found.d_params, (*glv.reference().d_params, np.zeros((7, 2))), 1e-6)

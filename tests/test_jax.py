@@ -206,10 +206,3 @@ def test_odeint_stands_in_for_jaxs():
     assert_close(ours, theirs, 1e-8)
     single = rkadjoint_jax.odeint(lambda y, t: -y, jnp.float32(1), jnp.array([0.0, 1.0]))
     assert_close(single, np.float32([1, 1 / np.e]), 1e-5)
-
-
-def test_deferred_cotangents_in_blocks_that_overlap(monkeypatch):
-    monkeypatch.setattr("rkadjoint._reverse.deferred.BLOCK_BYTES", 1500)
-    glv = rka.problems.glv(7)
-    found = glv.sensitivities(backend="jax", _route="deferred")
-    assert_close(found.d_params, glv.reference().d_params, 1e-6)

@@ -18,8 +18,10 @@ from rkadjoint._typing import Array, Arrays, Scalar
 LONGEST_CHUNK = 64
 FIXED_CHUNK = 9
 """In steps. A compiled loop pays for a whole chunk however little of it is filled."""
-BLOCK_BYTES = 4 * _memory.MIB
-"""Of the cotangents that a compiled loop adds at once. They should stay in the cache."""
+BLOCK_BYTES = 16 * _memory.MIB
+"""Of the cotangents that are added at once. A larger array is fresh memory, slow to touch."""
+FIXED_BLOCK_BYTES = 4 * _memory.MIB
+"""The same in a compiled loop, where more blocks cost nothing and they can stay in the cache."""
 
 
 def pays_to_defer(problem: Problem, wanted: Mask, lanes: int) -> bool:
@@ -54,7 +56,8 @@ class Deferral:
         self.capacity = self.stages * max(min(affordable, longest), 1)
         self.params = selected(problem.params, wanted)
         total_bytes = prod(lanes) * sum(prod(p.shape) for p in self.params) * self.control.itemsize
-        self.block = ceil(prod(lanes) / max(ceil(total_bytes / BLOCK_BYTES), 1))
+        blocks = ceil(total_bytes / (FIXED_BLOCK_BYTES if self.control.traced else BLOCK_BYTES))
+        self.block = ceil(prod(lanes) / max(blocks, 1))
 
     def begin(self) -> Waiting:
         control, size = self.control, self.problem.ode.size
@@ -93,7 +96,7 @@ class Deferral:
                 return pullback(slope_bars)
             return adapter.map_lanes(pullback, control.xp.permute_dims(slope_bars, (1, 0, 2)))
 
-        if control.traced and self.block < prod(self.lanes):
+        if self.block < prod(self.lanes):
             return self._in_blocks(pulled, waiting.slope_bars.content, totals)
         return tuple(map(add, totals, pulled(waiting.slope_bars.content)))
 
@@ -101,18 +104,31 @@ class Deferral:
         self, pulled: Callable[[Array], Arrays], slope_bars: Array, totals: Arrays
     ) -> Arrays:
         """Add to the totals in place, a few lanes at a time, so that no temporary is as large."""
-        control, xp, (lanes,), width = self.control, self.control.xp, self.lanes, self.block
+        control, (lanes,), width = self.control, self.lanes, self.block
+        # A first chunk has nothing to add to. Its blocks are written into arrays made for them.
+        fresh = [total is None for total in totals]
+
+        def block_at(done: Scalar) -> tuple[Scalar, Array]:
+            if not control.traced:
+                return done, control.read(slope_bars, done, width, axis=1)
+            # All blocks have one shape, so the last overlaps the one before, with zeros there.
+            first = control.scalars.minimum(done, lanes - width)
+            new = control.xp.arange(width)[:, None] >= done - first
+            return first, control.xp.where(new, control.read(slope_bars, first, width, axis=1), 0)
+
+        def added(i: int, buffer: Buffer, first: Scalar, term: Array | None) -> Buffer:
+            if term is None:
+                return buffer
+            if buffer.content is None:
+                buffer = Buffer(control.empty((lanes, *term.shape[1:]), term.dtype))
+            total = term if fresh[i] else control.read(buffer.content, first, width) + term
+            return control.write(buffer, first, total)
 
         def add_block(state: tuple[Scalar, list[Buffer]]) -> tuple[Scalar, list[Buffer]]:
             done, buffers = state
-            # All blocks have one shape, so the last overlaps the one before, with zeros there.
-            first = control.scalars.minimum(done, lanes - width)
-            new = xp.arange(width)[:, None] >= done - first
-            terms = pulled(xp.where(new, control.read(slope_bars, first, width, axis=1), 0))
-            return done + width, [
-                control.write(buffer, first, control.read(buffer.content, first, width) + term)
-                for buffer, term in zip(buffers, terms, strict=True)
-            ]
+            first, bars = block_at(done)
+            terms = enumerate(pulled(bars))
+            return done + width, [added(i, buffers[i], first, term) for i, term in terms]
 
         start = 0, [Buffer(total) for total in totals]
         _, buffers = control.while_loop(lambda state: state[0] < lanes, add_block, start)
