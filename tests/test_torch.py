@@ -196,18 +196,6 @@ def test_a_custom_function_in_f():
         )
 
 
-def test_compiled_steps_give_the_same_gradient_and_a_branch_is_not_frozen():
-    def branching(t, y, k):
-        return -k * y if t < 0.5 else y
-
-    options = {"method": "heun", "dt": 0.25}
-    for f in (decay, branching):
-        eager, compiled = (
-            rka.sensitivities(f, (0, 1), RATES, ONE, compile=c, **options) for c in (False, True)
-        )
-        assert_close((compiled.d_y0, compiled.d_params), (eager.d_y0, eager.d_params), 1e-13)
-
-
 @pytest.mark.parametrize(
     ("method", "tolerance"),
     [

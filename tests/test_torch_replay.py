@@ -35,6 +35,9 @@ def in_the_middle(t):
 REPLAYED = {
     "where": lambda t, y, p: torch.where(in_the_middle(t), p * y, -y.flip(0)),
     "products": lambda t, y, p: torch.tanh(y @ torch.outer(p, y)) * torch.sin(t),
+    "a matrix and its views": lambda t, y, p: (
+        (torch.outer(p, torch.cat([y, p])).T @ y.sin()).view(2, 2).T @ (torch.outer(p, p) @ y)
+    ),
     "pieces": lambda t, y, p: (
         torch.stack([*y.unbind()][::-1]) * torch.cat(p.split(1)) + y.max(0)[0]
     ),
@@ -53,8 +56,8 @@ NOT_REPLAYED = {
 
 @pytest.fixture
 def replays(monkeypatch):
-    calls, real = [], _replay._Program.__call__
-    monkeypatch.setattr(_replay._Program, "__call__", lambda *x: calls.append(1) or real(*x))
+    calls, real = [], _replay.Program.__call__
+    monkeypatch.setattr(_replay.Program, "__call__", lambda *x: calls.append(1) or real(*x))
     return calls
 
 
@@ -72,6 +75,16 @@ def test_against_autograd_through_the_steps(name, replays):
         found = rka.sensitivities(f, (0, 1), *inputs, method="euler", dt=1 / 8, lanes=lanes)
         assert_close((found.d_y0, found.d_params), right, 1e-13)
     assert (len(replays) >= 24) if name in REPLAYED else not replays
+
+
+def test_a_matrix_times_lanes_is_replayed_without_transposes():
+    def lanes(matrix, vectors):
+        return (torch.func.vmap(lambda v: matrix.T @ v)(vectors),)
+
+    first, second = ((torch.rand(3, 4), torch.rand(5, 3)) for _ in range(2))
+    program = _replay.recorded(lanes, first, second)
+    assert [call.operator for call in program.calls] == [torch.mm]
+    assert_close(program(*second)[0], second[1] @ second[0], 1e-6)
 
 
 def test_a_custom_backward_runs_at_every_stage(replays):

@@ -15,7 +15,8 @@ from rkadjoint._adapters.control import Control
 from rkadjoint._adapters.fingerprint import Identity, fingerprint
 from rkadjoint._typing import Array, Arrays, Pullback
 from rkadjoint_torch import _function, _probe, _transforms
-from rkadjoint_torch._control import CompiledControl, TorchControl
+from rkadjoint_torch._compiled import CompiledControl
+from rkadjoint_torch._control import TorchControl
 from rkadjoint_torch._weak import held
 
 _DTYPES = {
@@ -162,7 +163,7 @@ class TorchAdapter(Adapter):
     def _capture(
         self, function: Callable[..., Array], arguments: Arrays, compile: bool
     ) -> Captured:
-        return _probe.capture(function, arguments)
+        return _probe.capture(function, arguments, may_replay=not compile)
 
     def _fingerprint(self, value: Any) -> Hashable:
         def array_key(leaf: Any) -> Hashable | None:

@@ -1,22 +1,16 @@
-"""Eager loops over tensors, whose steps are plain PyTorch or compiled one by one."""
+"""Eager loops over tensors."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from functools import partial
 from math import prod
-from threading import Lock
 from typing import Any
 
 import numpy as np
 import torch
 
-from rkadjoint._adapters import trees
 from rkadjoint._adapters.control import Control, Function
 from rkadjoint._adapters.rows import Rows, Weights
 from rkadjoint._typing import Array, Arrays, Namespace
 from rkadjoint_torch import _replay
 
-KEPT_KERNELS = 32
 FEW = 4096
 HUGE = 2**22
 """From this many bytes NumPy asks for huge pages, which are far quicker to touch at first."""
@@ -78,86 +72,3 @@ class TorchControl(Control):
         if base is None:
             return torch.addmv(matrix[0], matrix.T, weights, beta=0, alpha=scale)
         return torch.addmv(base, matrix.T, weights, alpha=scale)
-
-
-class CompiledControl(TorchControl):
-    fixed_shapes = True
-    keeps_pullbacks = False
-
-    def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
-        super().__init__(adapter, dtype, device)
-        self._eager = TorchControl(adapter, dtype, device)
-        self._kernels: OrderedDict[Hashable, dict[Hashable, Any]] = OrderedDict()
-        self._lock = Lock()
-
-    def rows(self, count: int, like: Array) -> Rows:
-        return self.items(count, like)
-
-    def recorded(self, function: Function, first: Arrays, second: Arrays) -> None:
-        return None
-
-    def compact(self) -> Control:
-        return self._eager
-
-    def fuse(self, key: Callable[[], Hashable], kernel: Function) -> Any:
-        with self._lock:
-            name = key()
-            self._kernels[name] = variants = self._kernels.pop(name, {})
-            if len(self._kernels) > KEPT_KERNELS:
-                self._kernels.popitem(last=False)
-
-        def fused(*arguments: Any) -> Any:
-            leaves, tree = trees.flatten(arguments)
-            tensors = [self._as_tensor(leaf) for leaf in leaves if not isinstance(leaf, bool)]
-            layout = (
-                tree,
-                *[
-                    leaf if isinstance(leaf, bool) else getattr(leaf, "shape", ())
-                    for leaf in leaves
-                ],
-            )
-            if layout not in variants:
-                with self._lock:
-                    variants[layout] = _compile(kernel, tree, leaves, tensors)
-            if variants[layout] is None:
-                return kernel(*arguments)
-            compiled, result_tree = variants[layout]
-            return result_tree.unflatten(compiled(*tensors))
-
-        return fused
-
-    def _as_tensor(self, leaf: Any) -> torch.Tensor:
-        return (
-            leaf.contiguous()
-            if isinstance(leaf, torch.Tensor)
-            else self.to_device(leaf, self.real_dtype)
-        )
-
-
-def _compile(
-    kernel: Callable[..., Any], tree: trees.Tree, leaves: list[Any], tensors: list[torch.Tensor]
-) -> Any:
-    """The kernel as compiled code and the tree of its results, or None if `f` branches."""
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    result_trees = []
-
-    def flat_kernel(*flat: torch.Tensor) -> list[torch.Tensor]:
-        rest = iter(flat)
-        results, result_tree = trees.flatten(
-            kernel(*tree.unflatten(x if isinstance(x, bool) else next(rest) for x in leaves))
-        )
-        result_trees.append(result_tree)
-        return results
-
-    try:
-        # Tracing first turns autograd's backward passes into plain operations.
-        graph = make_fx(flat_kernel)(*[tensor.clone() for tensor in tensors])
-    except RuntimeError:
-        return None
-    # A bare function costs less a call than a module does.
-    forward = type(graph).forward
-    compiled = torch.compile(
-        forward, fullgraph=True, dynamic=False, options={"size_asserts": False}
-    )
-    return partial(compiled, graph), result_trees[0]

@@ -38,8 +38,8 @@ def has_custom_backward(tensor: torch.Tensor) -> bool:
     return any(isinstance(node, BackwardCFunction) for node in graph_of(tensor))
 
 
-def capture(function: Callable[..., Array], arguments: Arrays) -> Captured:
-    probe = _Probe(function, torch.is_grad_enabled())
+def capture(function: Callable[..., Array], arguments: Arrays, may_replay: bool) -> Captured:
+    probe = _Probe(function, torch.is_grad_enabled(), may_replay)
     with torch.inference_mode(False):
         return outside_transforms(lambda: probe.run(arguments))
 
@@ -51,8 +51,10 @@ def _leaf(tensor: torch.Tensor) -> torch.Tensor:
 
 
 class _Probe:
-    def __init__(self, function: Callable[..., Array], grad_enabled: bool) -> None:
-        self.function, self.grad_enabled = function, grad_enabled
+    def __init__(
+        self, function: Callable[..., Array], grad_enabled: bool, may_replay: bool
+    ) -> None:
+        self.function, self.grad_enabled, self.may_replay = function, grad_enabled, may_replay
         self.found: dict[int, torch.Tensor] = {}
         self.table: Table = {}
 
@@ -84,7 +86,9 @@ class _Probe:
         self.found = {key: tensor for key, tensor in self.found.items() if key in watch.used}
 
         fault = watch.fault
-        repeatable = torch.allclose(kept, value.detach(), rtol=1e-5, atol=0, equal_nan=True)
+        repeatable = torch.equal(kept, value) or torch.allclose(
+            kept, value.detach(), rtol=1e-5, atol=0, equal_nan=True
+        )
         if not repeatable or not torch.equal(random_state, torch.get_rng_state()):
             fault = NOT_A_FUNCTION
         ours = watch.inside.keys() | set(map(id, self.table.values()))
@@ -106,7 +110,7 @@ class _Probe:
             tuple(value.shape),
             watch.footprint or 1,
             fault,
-            replays=plain and watch.work <= MOST_REPLAYED_WORK,
+            replays=self.may_replay and plain and watch.work <= MOST_REPLAYED_WORK,
         )
 
     def taking_closed_over(self, function: Callable[..., Array], arity: int, branches: bool) -> Any:

@@ -6,12 +6,13 @@ and is used only if nothing in it hangs on a value and it reproduces a second ca
 
 from collections.abc import Callable
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rkadjoint._typing import Arrays
+from rkadjoint_torch._program import Call, Program, with_upright_products
 
 _aten = torch.ops.aten
 _VALUE_DEPENDENT = frozenset(
@@ -32,21 +33,8 @@ _STAND_INS: dict[Any, Callable[..., Any]] = {
 }
 
 
-class _Call(NamedTuple):
-    """`values[result] = operator(*values[arguments], **options)`."""
-
-    result: int
-    operator: Callable[..., Any]
-    arguments: list[int]
-    options: dict[str, Any]
-
-
 def _as_list(*items: Any) -> list[Any]:
     return list(items)
-
-
-def _writes(call: _Call) -> bool:
-    return getattr(call.operator, "__name__", "").partition(".")[0].endswith("_")
 
 
 class _Recorder(TorchDispatchMode):
@@ -54,7 +42,7 @@ class _Recorder(TorchDispatchMode):
         super().__init__()
         self.values = list(arguments)
         self.slots = {id(argument): slot for slot, argument in enumerate(arguments)}
-        self.calls: list[_Call] = []
+        self.calls: list[Call] = []
         self.aliases: list[torch.Tensor] = []
         """Kept alive, like the values, so that no id is used twice."""
         self.safe = True
@@ -74,7 +62,7 @@ class _Recorder(TorchDispatchMode):
         return len(self.values) - 1
 
     def note(self, operator: Any, arguments: Any, options: dict[str, Any], result: Any) -> int:
-        call = _Call(0, operator, [self.slot_of(argument) for argument in arguments], options)
+        call = Call(0, operator, [self.slot_of(argument) for argument in arguments], options)
         self.slots[id(result)] = slot = len(self.values)
         self.values.append(result)
         self.calls.append(call._replace(result=slot))
@@ -97,7 +85,7 @@ class _Recorder(TorchDispatchMode):
         slot = self.note(_STAND_INS.get(func, func), args, options, result)
         for position, part in enumerate(result if isinstance(result, list | tuple) else ()):
             self.slots[id(part)] = len(self.values) + 1
-            self.calls.append(_Call(len(self.values) + 1, getitem, [slot, len(self.values)], {}))
+            self.calls.append(Call(len(self.values) + 1, getitem, [slot, len(self.values)], {}))
             self.values += [position, part]
         return result
 
@@ -107,26 +95,14 @@ def _pinned(constant: Any) -> Any:
     return constant.detach().clone() if isinstance(constant, torch.Tensor) else constant
 
 
-class _Program:
-    def __init__(self, recorder: _Recorder, arity: int, results: Arrays) -> None:
-        self.results = [recorder.slot_of(result) for result in results]
-        computed = {call.result for call in recorder.calls}
-        self.constants = [
-            None if slot in computed else _pinned(value)
-            for slot, value in enumerate(recorder.values[arity:], arity)
-        ]
-        needed = set(self.results)
-        self.calls: list[_Call] = []
-        for call in reversed(recorder.calls):
-            if call.result in needed or _writes(call):
-                needed.update(call.arguments)
-                self.calls.insert(0, call)
-
-    def __call__(self, *arguments: torch.Tensor) -> Arrays:
-        values = [*arguments, *self.constants]
-        for result, operator, slots, options in self.calls:
-            values[result] = operator(*[values[slot] for slot in slots], **options)
-        return tuple([values[slot] for slot in self.results])
+def _program(recorder: _Recorder, arity: int, results: Arrays) -> Program:
+    slots = [recorder.slot_of(result) for result in results]
+    computed = {call.result for call in recorder.calls}
+    constants = [
+        None if slot in computed else _pinned(value)
+        for slot, value in enumerate(recorder.values[arity:], arity)
+    ]
+    return Program(recorder.calls, constants, slots).pruned()
 
 
 def _same(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
@@ -135,7 +111,7 @@ def _same(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
     return torch.equal(first, second)
 
 
-def recorded(function: Callable[..., Arrays], first: Arrays, second: Arrays) -> _Program | None:
+def recorded(function: Callable[..., Arrays], first: Arrays, second: Arrays) -> Program | None:
     """`function` as it ran on the `first` arguments, if that also gives it on the `second`."""
     # One tensor may stand for two arguments, which a recording must tell apart.
     first = tuple(argument.detach() for argument in first)
@@ -143,5 +119,7 @@ def recorded(function: Callable[..., Arrays], first: Arrays, second: Arrays) -> 
         results = function(*first)
     if not recorder.safe:
         return None
-    program = _Program(recorder, len(first), results)
-    return program if all(map(_same, program(*second), function(*second))) else None
+    program = _program(recorder, len(first), results)
+    if not all(map(_same, program(*second), function(*second))):
+        return None
+    return with_upright_products(program, recorder.values)

@@ -129,8 +129,8 @@ class Control:
         """The control for code that seldom runs, where a short compilation matters most."""
         return self
 
-    def fuse(self, key: Callable[[], Hashable], kernel: Function) -> Function:
-        """Compile a function that depends on nothing but `key()` and its arguments."""
+    def fuse(self, key: Hashable, kernel: Function) -> Function:
+        """Compile a function that depends on nothing but `key` and its arguments."""
         return kernel
 
     def recorded(self, function: Function, first: Arrays, second: Arrays) -> Function | None:

@@ -73,12 +73,14 @@ class SeparateRows(NamedTuple):
 class MatrixRows:
     """Rows of one matrix, written in place, so that an eager sum is a single contraction."""
 
-    __slots__ = ("_control", "_matrix", "_shape")
+    __slots__ = ("_control", "_flat", "_matrix", "_shape")
 
     def __init__(self, control: Any, count: int, like: Array) -> None:
         self._control = control
         self._shape = like.shape
-        self._matrix = control.empty((count, *like.shape))
+        self._flat = self._matrix = control.empty((count, *like.shape))
+        if like.ndim != 1:
+            self._flat = control.xp.reshape(self._matrix, (count, -1))
 
     def put(self, m: int, value: Array) -> "MatrixRows":
         self._matrix[m, ...] = value
@@ -92,13 +94,12 @@ class MatrixRows:
         trimmed = weights.trimmed_rows(control)[m]
         if trimmed is None:
             return control.zeros(self._shape) if base is None else base
-        rows = self._matrix[trimmed[0], ...]
+        rows = self._flat[trimmed[0], ...]
         if len(self._shape) == 1:
             return control.contract(trimmed[1], rows, scale, base)
         reshape = control.xp.reshape
         flat_base = None if base is None else reshape(base, (-1,))
-        total = control.contract(trimmed[1], reshape(rows, (rows.shape[0], -1)), scale, flat_base)
-        return reshape(total, self._shape)
+        return reshape(control.contract(trimmed[1], rows, scale, flat_base), self._shape)
 
     def stacked(self, xp: Namespace) -> Array:
         return self._matrix

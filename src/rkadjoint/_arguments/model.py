@@ -91,19 +91,20 @@ class Model(NamedTuple):
         f = template.fill(sample_arrays[count:])
         with_params = takes_params("f", f, "t, y", self.has_params)
         plain_f = None if template.holes else f
-        shape, dtype, owns = (layout.size,), layout.dtype, layout.adapter.owns
-        is_vector = layout.tree is None and layout.shapes[0] == shape
+        shape, dtype, owns = layout.shapes[0], layout.dtype, layout.adapter.owns
+        is_array, reshape = layout.tree is None, layout.adapter.traced_xp.reshape
+        is_vector = is_array and len(shape) == 1
 
         def rhs(t: Array, y: Array, *arrays: Array) -> Array:
             function = template.fill(arrays[count:]) if plain_f is None else plain_f
-            state = y if is_vector else layout.unflatten(y)
+            state = y if is_vector else reshape(y, shape) if is_array else layout.unflatten(y)
             slope = (
                 function(t, state, params.fill(arrays[:count]))
                 if with_params
                 else function(t, state)
             )
-            if is_vector and owns(slope) and slope.shape == shape and slope.dtype == dtype:
-                return slope
+            if is_array and owns(slope) and slope.shape == shape and slope.dtype == dtype:
+                return slope if is_vector else reshape(slope, (-1,))
             return layout.flatten_slope(slope, y)
 
         return rhs

@@ -33,7 +33,70 @@ class Watch(NamedTuple):
     trusted_size: Scalar = inf
 
 
-def has_dormant_parameter(problem: Problem) -> Scalar:
+class DerivativeControl:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.always = problem.options.error_control == "sensitivity"
+        self.dormant = not self.always and _has_dormant_parameter(problem)
+        self._unseen = problem.control.fuse(problem.kernel_key("unseen"), self._unseen_components)
+
+    def error(
+        self, times: Array, h: Scalar, stages: Stages, error: Scalar, watch: Watch
+    ) -> tuple[Scalar, Watch]:
+        """The larger of the state's `error` and that of the derivatives."""
+        problem, control, dormant = self.problem, self.problem.control, self.dormant
+        scalars, rtol, span = control.scalars, problem.settings.rtol, problem.timeline.span
+        if self.always:
+            return scalars.maximum(error, _error(problem, times, h, stages, None, rtol)), watch
+
+        def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
+            rough = scalars.where(watch.binding, 0.0, 1e-3)
+            unseen, at_rest = self._unseen(h, stages, problem.y0, span, rtol, problem.atol, rough)
+            at_rest = control.flag(at_rest)
+            floor = scalars.where(at_rest, AT_REST_TOLERANCE, MOVING_TOLERANCE)
+            found = control.rarely(
+                at_rest | dormant,
+                lambda _: _error(
+                    problem, times, h, stages, unseen | dormant, scalars.maximum(rtol, floor)
+                ),
+                0.0 * error,
+            )
+            wait = scalars.where(found > scalars.where(at_rest, 0.0, 0.1), 0, CHECK_INTERVAL)
+            trusted_size = scalars.where(dormant, 1.5 * abs(h), inf)
+            return scalars.maximum(error, found), Watch(wait, found > error, trusted_size)
+
+        # An error far below the tolerance is about to let the step grow as fast as it can.
+        due = (watch.wait <= 0) | (error < 1e-3) | (abs(h) > watch.trusted_size)
+        waited = Watch(watch.wait - 1, watch.binding, watch.trusted_size)
+        return control.rarely(due & (error <= 1), look, (error, waited))
+
+    def _unseen_components(
+        self,
+        h: Scalar,
+        stages: Stages,
+        y0: Array,
+        span: Scalar,
+        rtol: Scalar,
+        atol: Array,
+        rough: Scalar,
+    ) -> tuple[Array, Array]:
+        """The components that move too little for their error to judge the step, and if any do."""
+        problem, xp = self.problem, self.problem.control.xp
+        slopes = steering_part(problem, stages.slopes.stacked(xp))
+        y = steering_part(problem, stages.states.get(0))
+        size = xp.abs(y)
+        little = 1e-4 * (1 + size)
+        spread = xp.max(xp.abs(slopes - slopes[0, ...]), axis=0)
+        straight = spread * span * (span / abs(h)) <= atol + rtol * size
+        slow = xp.max(xp.abs(slopes), axis=0) * span <= little
+        roughness = stages.slopes.combine(problem.scheme.errors, 0, 1.0, None)
+        unresolved = xp.abs(steering_part(problem, roughness)) >= rough * spread
+        unmoved = xp.abs(y - steering_part(problem, y0)) <= little
+        unseen = straight | (slow & (unresolved | unmoved))
+        return unseen, xp.any(unseen)
+
+
+def _has_dormant_parameter(problem: Problem) -> Scalar:
     """Whether an array of parameters, or an entry of a vector of them, is about zero.
 
     A control starts so, and hides what it multiplies. Zeros in a matrix are taken as sparsity.
@@ -44,55 +107,6 @@ def has_dormant_parameter(problem: Problem) -> Scalar:
             size = (xp.min if param.ndim < 2 else xp.max)(xp.abs(param))
             found = found | problem.control.flag(size <= DORMANT)
     return found
-
-
-def with_derivative_error(
-    problem: Problem,
-    dormant: Scalar,
-    times: Array,
-    h: Scalar,
-    stages: Stages,
-    error: Scalar,
-    watch: Watch,
-) -> tuple[Scalar, Watch]:
-    """The larger of the state's `error` and that of the derivatives."""
-    control, scalars, rtol = problem.control, problem.control.scalars, problem.settings.rtol
-    if problem.options.error_control == "sensitivity":
-        return scalars.maximum(error, _error(problem, times, h, stages, None, rtol)), watch
-
-    def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
-        unseen = _unseen_components(problem, h, stages, watch.binding)
-        at_rest = control.flag(control.xp.any(unseen))
-        floor = scalars.where(at_rest, AT_REST_TOLERANCE, MOVING_TOLERANCE)
-        found = control.rarely(
-            at_rest | dormant,
-            lambda _: _error(
-                problem, times, h, stages, unseen | dormant, scalars.maximum(rtol, floor)
-            ),
-            0.0 * error,
-        )
-        wait = scalars.where(found > scalars.where(at_rest, 0.0, 0.1), 0, CHECK_INTERVAL)
-        trusted_size = scalars.where(dormant, 1.5 * abs(h), inf)
-        return scalars.maximum(error, found), Watch(wait, found > error, trusted_size)
-
-    # An error far below the tolerance is about to let the step grow as fast as it can.
-    due = (watch.wait <= 0) | (error < 1e-3) | (abs(h) > watch.trusted_size)
-    return control.rarely(due & (error <= 1), look, (error, watch._replace(wait=watch.wait - 1)))
-
-
-def _unseen_components(problem: Problem, h: Scalar, stages: Stages, binding: Scalar) -> Array:
-    """The components that move too little for their error to say anything about the step."""
-    xp, span = problem.control.xp, problem.timeline.span
-    slopes = steering_part(problem, stages.slopes.stacked(xp))
-    y = steering_part(problem, stages.states.get(0))
-    size = xp.abs(y)
-    spread = xp.max(xp.abs(slopes - slopes[0, ...]), axis=0)
-    straight = spread * span * (span / abs(h)) <= problem.atol + problem.settings.rtol * size
-    slow = xp.max(xp.abs(slopes), axis=0) * span <= 1e-4 * (1 + size)
-    roughness = steering_part(problem, stages.slopes.combine(problem.scheme.errors, 0, 1.0, None))
-    unresolved = xp.abs(roughness) >= problem.control.scalars.where(binding, 0.0, 1e-3) * spread
-    unmoved = xp.abs(y - steering_part(problem, problem.y0)) <= 1e-4 * (1 + size)
-    return straight | (slow & (unresolved | unmoved))
 
 
 def _error(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._adapters.control import Buffer
 from rkadjoint._forward.controllers import SMALLEST_FACTOR
-from rkadjoint._forward.derivative_error import Watch, has_dormant_parameter, with_derivative_error
+from rkadjoint._forward.derivative_error import DerivativeControl, Watch
 from rkadjoint._forward.error import first_step, steering_part
 from rkadjoint._forward.failure import looks_stiff
 from rkadjoint._forward.outputs import blank_outputs, end_outputs, step_outputs
@@ -27,6 +27,7 @@ class Run(NamedTuple):
     """On the host: the accepted times. In a compiled loop, padded with `t1`."""
     trajectory: Any = None
     replay: Any = None
+    model_key: Any = None
 
 
 class _Path(NamedTuple):
@@ -68,9 +69,9 @@ class _Integration:
         self.stepper = Stepper(problem, keeper.wanted if keeper else ())
         self.adaptive = self.options.stepping == "adaptive"
         self.reuses_slope = self.options.tableau.fsal
-        watches = self.adaptive and self.options.error_control == "auto" and differentiating
-        self.controls_derivatives = watches or self.options.error_control == "sensitivity"
-        self.dormant = watches and has_dormant_parameter(problem)
+        asked = self.options.error_control
+        watches = asked == "sensitivity" or (asked == "auto" and differentiating)
+        self.derivatives = DerivativeControl(problem) if self.adaptive and watches else None
         self.bar = ProgressBar("forward") if self.options.progress else None
 
     def run(self) -> Run:
@@ -131,11 +132,10 @@ class _Integration:
         taken, error = self.stepper.attempt(times, h, path.y, path.slope, linearise)
 
         watch = search.watch
-        if self.adaptive and self.controls_derivatives:
-            error, watch = with_derivative_error(
-                problem, self.dormant, times, h, taken.stages, error, watch
-            )
-        search = self.judge(search._replace(size=size, watch=watch), path.s, s_next, error)
+        if self.derivatives:
+            error, watch = self.derivatives.error(times, h, taken.stages, error, watch)
+        search = _Search(size, search.error, search.attempts, search.status, watch)
+        search = self.judge(search, path.s, s_next, error)
         path = self.control.when(error <= 1, lambda path: self.accept(path, s_next, taken), path)
         return path, search
 

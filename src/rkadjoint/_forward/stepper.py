@@ -1,6 +1,5 @@
 """A problem's steps, as kernels that a backend may compile one by one."""
 
-from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 from rkadjoint._adapters.control import Control
@@ -22,10 +21,6 @@ class Step(NamedTuple):
     """One for each stage, if the step was linearised as it was taken."""
 
 
-def kernel_key(problem: Problem, *details: Any) -> Callable[[], Hashable]:
-    return lambda: (problem.ode.key(), problem.scheme, *details)
-
-
 class Stepper:
     """Takes steps, on request with pullbacks to the state and the `wanted` parameters."""
 
@@ -34,9 +29,9 @@ class Stepper:
         self.wanted = wanted
         self._control = control = control or problem.control
         options = problem.options
-        attempt_key = kernel_key(problem, "attempt", options.stepping, type(options.controller))
-        self._fused_attempt = control.fuse(attempt_key, self._attempt)
-        self._fused_retake = control.fuse(kernel_key(problem, "retake"), self._retake)
+        details = options.stepping, type(options.controller)
+        self._fused_attempt = control.fuse(problem.kernel_key("attempt", *details), self._attempt)
+        self._fused_retake = control.fuse(problem.kernel_key("retake"), self._retake)
 
     def slope(self, s: Scalar, y: Array, linearise: bool) -> Slope:
         problem = self.problem

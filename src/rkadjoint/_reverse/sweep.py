@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._forward.integrate import Run
 from rkadjoint._forward.outputs import end_outputs_adjoint, step_outputs_adjoint
-from rkadjoint._forward.stepper import Step, Stepper, kernel_key
+from rkadjoint._forward.stepper import Step, Stepper
 from rkadjoint._problem import Mask, Problem, add, selected
 from rkadjoint._progress import FINISHED, ProgressBar
 from rkadjoint._reverse.deferred import Deferral, Waiting, pays_to_defer
@@ -63,7 +63,7 @@ class _Sweep:
         if pays_to_defer(problem, wanted, self.lanes[0] if self.lanes else 1):
             self.deferral = Deferral(problem, wanted, self.lanes)
         self.stepper = Stepper(problem, () if self.deferral else wanted)
-        key = kernel_key(problem, "adjoint", self.stepper.wanted, self.deferral is None)
+        key = problem.kernel_key("adjoint", self.stepper.wanted, self.deferral is None)
         replay = replay_for(problem, run, self.stepper.wanted, self.lanes)
         adjoint = step_adjoint_kernel(problem, self.stepper.wanted, replay, bool(self.deferral))
         self.fused_adjoint = self.control.fuse(key, adjoint)

@@ -17,6 +17,8 @@ class Witness:
     def __init__(self, problem: Problem, run: Run, doubts_records: bool) -> None:
         self._problem, self._doubts_records = problem, doubts_records
         self._following_state = run.outputs[-1, :]
+        # An equal key means the same compiled steps, so one look tells whether these are stale.
+        self._looks_once = run.model_key is not None and run.model_key == problem.model_key
 
     def check(self, times: Array, h: float, taken: Step, recomputed: bool) -> None:
         problem, (states, slopes) = self._problem, taken.stages
@@ -28,6 +30,7 @@ class Witness:
             slope = problem.ode.rhs(problem.on_device(times[m]), y, *problem.params)
             # Near a steady state a slope is all rounding, so it is judged by its effect.
             self._require_same(y + h * slope, y + h * slopes.get(m), y)
+            self._doubts_records = not self._looks_once
         self._following_state = states.get(0)
 
     def _require_same(self, found: Array, expected: Array, origin: Array) -> None:
