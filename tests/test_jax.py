@@ -1,5 +1,7 @@
 """What only JAX offers."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -188,6 +190,37 @@ def test_one_kernel_computes_what_the_ordinary_program_does(monkeypatch, dtype):
     assert "small_call" not in ordinary.as_text()
     assert ("small_call" in fused.as_text()) == (jax.__version_info__[:2] == (0, 10))
     assert_close(fused.compile()(params), ordinary.compile()(params), 100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("function", "shapes"),
+    [
+        (lambda xp, a, b: xp.einsum("slr,sc->lrc", a, b), [(54, 3, 40), (54, 41)]),
+        (lambda xp, a, b: xp.einsum("bij,bkj->bik", a, b), [(3, 4, 7), (3, 5, 7)]),
+        (lambda xp, a, b: a @ b + b @ a, [(101, 101), (101,)]),
+        (lambda xp, a: a.sum(axis=0), [(1001, 5)]),
+        (lambda xp, a: a.sum(axis=1), [(3, 54, 41)]),
+        (lambda xp, a: (-(a**2) - 1).max(), [(101, 101)]),
+        (lambda xp, a: a.max(axis=1), [(3, 2001)]),
+        (lambda xp, a: xp.where(a > 3, np.nan, a).max(), [(5001,)]),
+    ],
+)
+def test_one_kernel_loops_agree_with_numpy(function, shapes):
+    random = np.random.default_rng(0)
+    operands = [random.normal(size=shape) for shape in shapes]
+    kernel = _one_kernel.as_one_kernel(jax.make_jaxpr(partial(function, jnp))(*operands))
+    assert (kernel is not None) == (jax.__version_info__[:2] == (0, 10))
+    if kernel is not None:
+        (found,) = jax.jit(kernel)(*operands)
+        np.testing.assert_allclose(found, function(np, *operands), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "products"), [(100, 1), (30, 3)])
+def test_large_products_are_left_to_the_library(size, products):
+    def power(a):
+        return [a := a @ a for _ in range(products)]
+
+    assert _one_kernel.as_one_kernel(jax.make_jaxpr(power)(jnp.eye(size))) is None
 
 
 def test_odeint_stands_in_for_jaxs():

@@ -18,11 +18,17 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from rkadjoint._typing import Array
+from rkadjoint_jax import _inline
 from rkadjoint_jax._rewriting import LIBRARY_REDUCTION, rewritten
 
 TESTED_VERSIONS = ((0, 10),)
-LARGEST_PRODUCT = 20_000
-"""The multiplications above which a matrix product is better left to a library."""
+SMALL_PRODUCT = 20_000
+"""The multiplications up to which a loop is as quick as a call of the library."""
+LARGE_PRODUCTS = 2
+"""How many may be above that: those of a deferred pullback, which is not taken at every stage."""
+LARGEST_PRODUCT = 600_000
+LARGEST_OPERAND = 32_768
+"""Of a reduction, or a matrix that multiplies a vector. A larger one is better left to threads."""
 
 _PLAIN = """
     abs acos add add_any and asin atan atan2 broadcast_in_dim ceil clamp closed_call complex
@@ -46,7 +52,7 @@ def as_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any] | None:
     if not usual_runtime or jax.__version_info__[:2] not in TESTED_VERSIONS:
         return None
     try:
-        return _in_one_kernel(rewritten(closed, _for_the_emitter))
+        return _in_one_kernel(rewritten(closed, _ForTheEmitter()))
     except _Unsuitable:
         return None
 
@@ -76,55 +82,50 @@ def _in_one_kernel(closed: ClosedJaxpr) -> Callable[..., Any]:
     return lambda *arguments: kernel(jnp.concatenate(list(map(packed, arguments))))
 
 
-def _for_the_emitter(equation: Any) -> Callable[..., Array] | None:
-    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
-    if name == "dot_general" and not _is_matrix_times_vector(equation):
-        dimensions, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
-        return partial(_dot, dimensions=dimensions, dtype=dtype)
-    if (
-        name == "sort"
-        and len(operands) == operands[0].ndim == 1
-        and operands[0].size ** 2 < LIBRARY_REDUCTION
-    ):
-        return _sort
-    if name in _SUPPORTED or (name in _REDUCTIONS and operands[0].size < LIBRARY_REDUCTION):
-        return None
-    raise _Unsuitable
+class _ForTheEmitter:
+    """A rule that replaces what the emitter lacks, or raises if that would not pay."""
+
+    def __init__(self) -> None:
+        self._large_products = 0
+
+    def __call__(self, equation: Any) -> Callable[..., Array] | None:
+        name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+        if name == "dot_general" and not _is_matrix_times_vector(equation):
+            return self._product(equation)
+        if name in _SUPPORTED or (name in _REDUCTIONS and operands[0].size < LIBRARY_REDUCTION):
+            return None
+        if _is_worth_a_loop(equation):
+            return partial(_inline.reduce, name=name, axes=equation.params["axes"])
+        one_vector = len(operands) == 1 and operands[0].ndim == 1
+        if name == "sort" and one_vector and operands[0].size ** 2 < LIBRARY_REDUCTION:
+            return _inline.sort
+        raise _Unsuitable
+
+    def _product(self, equation: Any) -> Callable[..., Array]:
+        dimensions, result = equation.params["dimension_numbers"], equation.outvars[0].aval
+        terms = prod(equation.invars[0].aval.shape[axis] for axis in dimensions[0][0])
+        self._large_products += terms * result.size > SMALL_PRODUCT
+        if terms * result.size > LARGEST_PRODUCT or self._large_products > LARGE_PRODUCTS:
+            raise _Unsuitable
+        return partial(_inline.dot, dimensions=dimensions, dtype=result.dtype)
+
+
+def _is_real(aval: Any) -> bool:
+    return aval.dtype.kind == "f"
+
+
+def _is_worth_a_loop(equation: Any) -> bool:
+    """A large maximum, or sum over stages. The library is quicker at a sum along the last axis."""
+    if equation.primitive.name not in ("reduce_max", "reduce_sum"):
+        return False
+    operand = equation.invars[0].aval
+    along_last = operand.ndim - 1 in equation.params["axes"]
+    is_slow = equation.primitive.name == "reduce_sum" and along_last
+    return _is_real(operand) and operand.size <= LARGEST_OPERAND and not is_slow
 
 
 def _is_matrix_times_vector(equation: Any) -> bool:
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
     a, b = sorted((variable.aval for variable in equation.invars), key=lambda aval: aval.ndim)
-    plain = len(summed) == 1 and not batch and a.dtype == b.dtype and a.dtype.kind == "f"
-    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size < LIBRARY_REDUCTION
-
-
-def _dot(a: Array, b: Array, dimensions: Any, dtype: Any) -> Array:
-    """A loop of outer products, over the axes: batch, the rest of `a`, the rest of `b`."""
-
-    def summed_first(x: Array, summed: Any, batch: Any) -> Array:
-        rest = [i for i in range(x.ndim) if i not in (*summed, *batch)]
-        x = lax.transpose(x.astype(dtype), (*summed, *batch, *rest))
-        return x.reshape(prod(x.shape[: len(summed)]), *x.shape[len(summed) :])
-
-    (a_summed, b_summed), (a_batch, b_batch) = dimensions
-    a, b = summed_first(a, a_summed, a_batch), summed_first(b, b_summed, b_batch)
-    shared = 1 + len(a_batch)
-    a, b = (
-        lax.expand_dims(a, range(a.ndim, a.ndim + b.ndim - shared)),
-        lax.expand_dims(b, range(shared, a.ndim)),
-    )
-    shape = jnp.broadcast_shapes(a.shape, b.shape)
-    if prod(shape) > LARGEST_PRODUCT:
-        raise _Unsuitable
-    zeros = jnp.zeros(shape[1:], dtype)
-    return lax.scan(lambda total, x: (total + x[0] * x[1], None), zeros, (a, b), unroll=5)[0]
-
-
-def _sort(values: Array) -> Array:
-    """By the rank of each value. NaN goes last, as in `jnp.sort`."""
-    order, nan = jnp.arange(values.shape[0]), values != values
-    below = (values < values[:, None]) | (nan[:, None] & ~nan)
-    tied = (values == values[:, None]) | (nan[:, None] & nan)
-    ranks = jnp.sum(below | (tied & (order < order[:, None])), axis=1)
-    return jnp.sum(jnp.where(ranks == order[:, None], values, 0), axis=1, dtype=values.dtype)
+    plain = len(summed) == 1 and not batch and a.dtype == b.dtype and _is_real(a)
+    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size <= LARGEST_OPERAND
