@@ -105,6 +105,16 @@ def test_one_member_of_a_batch_fails_alone(name):
     assert np.isnan(slopes[1:3]).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"dt": 0.125}, {"controller": "odeint"}])
+def test_one_nan_among_many_states_stops_the_solve_where_it_arises(backend, options):
+    def rate(t, y, ends):
+        return rka.namespace(y).sqrt(ends - t)
+
+    ends = np.where(np.arange(50_000) == 3, 0.5, 2.0)
+    with pytest.raises(rka.SolverError, match=r"stopped at t = 0\.5,"):
+        rka.solve(rate, (0, 1), backend.array(np.ones_like(ends)), backend.array(ends), **options)
+
+
 @pytest.mark.parametrize("times", [[0.7, 0.2], [0.2, 1.5], [np.nan, 0.5]])
 def test_bad_times_under_jit_are_a_status_and_nan(times):
     def loss(rate, times):

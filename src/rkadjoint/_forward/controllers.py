@@ -14,6 +14,12 @@ def rms(xp: Namespace, vector: Array) -> Array:
     return xp.linalg.vector_norm(vector) / sqrt(vector.shape[0])
 
 
+def largest(xp: Namespace, vector: Array) -> Array:
+    """The sum is never the smaller. It brings NaN, which XLA's `max` skips in a long vector."""
+    sizes = xp.abs(vector)
+    return xp.minimum(xp.max(sizes), xp.sum(sizes))
+
+
 @dataclass(frozen=True)
 class ProportionalIntegral:
     """The controller of Hairer and Wanner (IV.2), on the root-mean-square error."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from rkadjoint._adapters.rows import Rows
-from rkadjoint._forward.controllers import Odeint, rms
+from rkadjoint._forward.controllers import Odeint, largest, rms
 from rkadjoint._methods.scheme import Estimator
 from rkadjoint._problem import Problem
 from rkadjoint._typing import Array, Namespace, Scalar
@@ -28,7 +28,7 @@ def error_ratio(
 
     def norm(row: int) -> Array:
         ratios = steering_part(problem, slopes.combine(scheme.errors, row, h, None)) / scale
-        return xp.max(xp.abs(ratios)) if like_boost else rms(xp, ratios)
+        return (largest if like_boost else rms)(xp, ratios)
 
     return worst_estimate(xp, scheme.estimators[:1] if like_boost else scheme.estimators, norm)
 

@@ -69,7 +69,7 @@ class Stepper:
         problem, xp = self.problem, self._control.xp
         taken = self._step(times, h, y, first, params, problem.scheme.stages, linearise)
         if problem.options.stepping != "adaptive":
-            return taken, 0 * xp.max(xp.abs(taken.y_next))
+            return taken, xp.sum(0 * xp.abs(taken.y_next))
         return taken, error_ratio(problem, h, y, taken.y_next, taken.stages.slopes, rtol, atol)
 
     def _retake(self, times: Array, h: Scalar, y: Array, params: Arrays, linearise: bool) -> Step:
