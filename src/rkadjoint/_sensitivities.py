@@ -103,10 +103,8 @@ def _differentiate(
     )
     arrays = (*call.arrays, *closed_over)
     forward, diagnosis, values, derivatives = program(call.vectors, call.state.leaves, arrays)
-    solution = call.solution(*forward)
-    if diagnosis is not None and solution.status is Status.SUCCESS:
-        _report(call, request, solution, *values_of(call.adapter, diagnosis).tolist())
 
+    # This is done while an asynchronous backend computes. The solution then waits for the status.
     template = call.model.params
     blank = template._replace(leaves=(None,) * len(template.leaves))
     lay_out = {"y0": call.layout.tree_of, "params": blank.fill}
@@ -114,9 +112,12 @@ def _differentiate(
         f"d_{name}": value_layout.tree_of([lay_out.get(name, lambda leaf: leaf)(x) for x in leaves])
         for name, leaves in derivatives.items()
     }
-    return Sensitivities(
-        value_layout.tree_of(values), **{"d_y0": None, "d_params": None, **found}, solution=solution
-    )
+    found = {"value": value_layout.tree_of(values), "d_y0": None, "d_params": None, **found}
+
+    solution = call.solution(*forward)
+    if diagnosis is not None and solution.status is Status.SUCCESS:
+        _report(call, request, solution, *values_of(call.adapter, diagnosis).tolist())
+    return Sensitivities(**found, solution=solution)
 
 
 def _report(

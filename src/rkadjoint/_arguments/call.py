@@ -1,12 +1,12 @@
 """One call of `solve` or `sensitivities`: its arguments checked, and its results laid out."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from rkadjoint._adapters import registry, trees
+from rkadjoint._adapters import registry
 from rkadjoint._adapters.base import Adapter, Captured
 from rkadjoint._arguments.course import read_course
 from rkadjoint._arguments.model import Model, take_arrays
@@ -22,7 +22,7 @@ from rkadjoint._typing import Array, Arrays, Rhs
 
 Result = TypeVar("Result")
 
-_NUMERIC_OPTIONS = ("t_eval", "jumps", "grid", "dt", "rtol", "atol", "first_step", "max_step")
+_NUMERIC_OPTIONS = {"t_eval", "jumps", "grid", "dt", "rtol", "atol", "first_step", "max_step"}
 
 
 def with_call(
@@ -37,8 +37,8 @@ def with_call(
     if not callable(f):
         raise TypeError(f"f is {f!r}. Give a function f(t, y, params) that returns dy/dt.")
     named = [("y0", y0), ("params", params), ("t_span", t_span), ("f", f)]
-    named += [(name, given[name]) for name in _NUMERIC_OPTIONS if name in given]
-    leaves = list(_named_leaves(named))
+    named += [item for item in given.items() if item[0] in _NUMERIC_OPTIONS]
+    leaves = _named_leaves(named)
     adapter = registry.choose(given.get("backend"), leaves)
     try:
         return act(Call(adapter, f, t_span, y0, params, given))
@@ -50,12 +50,18 @@ def with_call(
     return act(Call(adapter, f, t_span, y0, params, given))
 
 
-def _named_leaves(named: list[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+def _named_leaves(named: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """Those that could belong to a framework."""
+    leaves = []
     for name, value in named:
-        if isinstance(value, tuple | list | dict):
-            yield from ((name, leaf) for leaf in trees.flatten(value)[0])
-        elif value is not None:
-            yield name, value
+        if value is None or type(value) is float:
+            continue
+        if isinstance(value, (tuple, list, dict)):
+            items = value.values() if isinstance(value, dict) else value
+            leaves += _named_leaves([(name, item) for item in items])
+        else:
+            leaves.append((name, value))
+    return leaves
 
 
 class Call:
@@ -114,12 +120,8 @@ class Call:
         """Try out a function of `leading` and the arrays; by default, of `t0` and `y0`."""
         if not leading:
             t0 = self.times.span[0] if self.times.span else 0.0
-            leading = (
-                self.sample(t0),
-                self.sample(
-                    np.pad(self.state.sample, (0, appended)) if appended else self.state.sample
-                ),
-            )
+            y0 = self.state.sample()
+            leading = self.sample(t0), self.sample(np.pad(y0, (0, appended)) if appended else y0)
         return self.adapter._capture(function, (*leading, *self.arrays), self.options.compile)
 
     def flow(self, rhs: Rhs, appended: int, *identity: Any) -> tuple[Flow, Arrays]:

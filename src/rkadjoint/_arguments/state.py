@@ -130,13 +130,25 @@ class Layout(NamedTuple):
 class State(NamedTuple):
     layout: Layout
     leaves: Arrays
-    sample: Any
-    """The flat state in NumPy, with ones where it is not known."""
+    values: list[Any]
+    """Each leaf in NumPy, or None where it is not known."""
     precision: Precision
+
+    def sample(self) -> Any:
+        """The flat state in NumPy, with ones where it is not known."""
+        pieces = [
+            np.ones(prod(shape)) if known is None else known.ravel()
+            for known, shape in zip(self.values, self.layout.shapes, strict=True)
+        ]
+        dtype = np.result_type(*[numpy_dtype(self.layout.adapter, leaf) for leaf in self.leaves])
+        return np.concatenate(pieces, dtype=dtype, casting="unsafe")
 
 
 def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     leaves, tree = adapter._flatten(y0)
+    is_array = len(leaves) == 1 and leaves[0] is y0
+    if is_array and _is_native(adapter, y0) and (state := _as_it_is(adapter, y0)):
+        return state
     for leaf in leaves:
         if not (adapter.owns(leaf) or isinstance(leaf, NEUTRAL)):
             raise TypeError(f"y0 holds {leaf!r}. Give an array, or a tuple or dict of arrays.")
@@ -144,7 +156,7 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     real = _real_dtype(adapter, leaves, param_leaves)
     precision = Precision(adapter, real, like)
 
-    if len(leaves) == 1 and leaves[0] is y0:
+    if is_array:
         tree = None
     elif leaves and _is_list_of_numbers(adapter, y0, leaves):
         nested = tree.unflatten(leaves)
@@ -154,10 +166,7 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
             )
         leaves, tree = [nested if adapter.owns(nested) else np.array(nested)], None
 
-    values = [values_of(adapter, leaf) for leaf in leaves]
-    for known in values:
-        if known is not None and not np.isfinite(known).all():
-            raise ValueError(f"y0 holds {known[~np.isfinite(known)][0]}. Give finite numbers.")
+    values = [_finite_values(adapter, leaf) for leaf in leaves]
     kinds = [numpy_dtype(adapter, leaf) for leaf in leaves]
     complexes = [kind is not None and kind.kind == "c" for kind in kinds]
     choices = (real, np.promote_types(real, np.complex64))
@@ -172,12 +181,25 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     size, flat_dtype = sum(map(prod, shapes)), choices[any(complexes)]
     if not size:
         raise ValueError(f"y0 is {y0!r}, which holds no numbers. Give the initial state.")
-    pieces = [
-        np.ones(prod(s)) if v is None else v.ravel() for v, s in zip(values, shapes, strict=True)
-    ]
-    sample = np.concatenate(pieces, dtype=flat_dtype, casting="unsafe")
     layout = Layout(adapter, tree, shapes, dtypes, adapter._dtype(flat_dtype, None), size)
-    return State(layout, tuple(leaves), sample, precision)
+    return State(layout, tuple(leaves), values, precision)
+
+
+def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
+    """The usual state, one real array, needs none of the work that would slow a small solve."""
+    real, shape = adapter._numpy_dtype(y0), tuple(y0.shape)
+    if real is None or real.char not in "fd" or 0 in shape:
+        return None
+    dtype = adapter._dtype(real, "y0")
+    layout = Layout(adapter, None, (shape,), (dtype,), dtype, prod(shape))
+    return State(layout, (y0,), [_finite_values(adapter, y0)], Precision(adapter, real, y0))
+
+
+def _finite_values(adapter: Adapter, leaf: Array) -> Any:
+    known = values_of(adapter, leaf)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"y0 holds {known[~np.isfinite(known)][0]}. Give finite numbers.")
+    return known
 
 
 def _is_native(adapter: Adapter, value: Any) -> bool:

@@ -103,14 +103,14 @@ class _Integration:
         if self.adaptive and slope is not None:
             estimate = lambda _: first_step(problem, slope.value)  # noqa: E731
             size = control.when(valid & (size <= 0) & (timeline.span > 0), estimate, size)
-        grid = control.shelf(self.options.max_steps + 1, lambda: timeline.end)
+        grid = control.shelf(self.options.max_steps + 1, lambda: timeline.direction * timeline.end)
         path = _Path(
             s=timeline.start,
             y=y0,
             slope=slope if self.reuses_slope else None,
             accepted=0,
             restarts=0,
-            grid=control.put(grid, 0, timeline.start),
+            grid=control.put(grid, 0, timeline.direction * timeline.start),
             outputs=blank_outputs(problem),
             trajectory=self.keeper.begin() if self.keeper else None,
         )
@@ -191,7 +191,7 @@ class _Integration:
                 lambda _: (self.stepper.slope(s_next, y, self.linearises(accepted)), restarts + 1),
                 (slope, restarts),
             )
-        grid = control.put(path.grid, accepted, s_next)
+        grid = control.put(path.grid, accepted, timeline.direction * s_next)
         return _Path(s_next, y, slope, accepted, restarts, grid, outputs, trajectory)
 
     def finish(self, path: _Path, search: _Search, valid: Scalar) -> Run:
@@ -216,6 +216,6 @@ class _Integration:
         return Run(
             end_outputs(problem, path.outputs, y_start, y_final),
             control.host.asarray(counts, dtype=control.host.int32),
-            self.timeline.direction * control.as_vector(path.grid),
+            control.as_vector(path.grid),
             path.trajectory,
         )

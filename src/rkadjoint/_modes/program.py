@@ -35,13 +35,13 @@ def _objectives(
     """What it closes over will stand in the inputs from `first_own` on."""
     layout, adapter, count = call.layout, call.adapter, len(call.arrays)
     if cost is None:
-        if np.iscomplexobj(call.state.sample):
+        if np.iscomplexobj(call.state.sample()):
             raise TypeError(
                 "y0 is complex, but objectives must be real. Give a cost, such as the real and "
                 "imaginary parts of the final state stacked."
             )
         return _Objectives(layout, lambda outputs, *inputs: outputs[-1, :], ())
-    y0 = np.pad(call.state.sample, (0, prod(running_shape) if cost.running else 0))
+    y0 = np.pad(call.state.sample(), (0, prod(running_shape) if cost.running else 0))
     rows, known = call.times.all.size, call.times.all.known
     samples = np.ones(rows) if known is None else known, np.tile(y0, (rows - 1, 1)), y0
     total = call.capture(

@@ -7,6 +7,8 @@ binomial between the checkpoints that it left.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from rkadjoint._adapters.control import Buffer, Control
 from rkadjoint._typing import Array, Scalar
 
@@ -32,10 +34,10 @@ class Schedule:
         self._length = length
 
     def begin(self) -> Plan:
-        host = self._control.host
-        order = host.arange(self.slots)
-        levels = host.where(order == 0, _NEVER_EVICTED, 0)
-        return Plan(Buffer(host.stack([order, order, levels], axis=1)), 0, 0)
+        table = np.zeros((self.slots, 3), np.int32)
+        table[:, STEP] = table[:, SLOT] = np.arange(self.slots)
+        table[0, LEVEL] = _NEVER_EVICTED
+        return Plan(Buffer(self._control.host.asarray(table)), 0, 0)
 
     def _entry(self, plan: Plan, row: Scalar, column: int) -> Scalar:
         return self._control.integer(plan.table.content[row, column])
