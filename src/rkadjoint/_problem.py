@@ -106,12 +106,12 @@ class Problem:
         return self.ode.primal or self.ode
 
     @cached_property
-    def model_key(self) -> Hashable:
+    def _model_key(self) -> Hashable:
         """What `f` is now, if its steps are compiled one by one and kept; otherwise None."""
         return self.ode.key() if self.options.compile and not self.control.traced else None
 
     def kernel_key(self, *details: Any) -> Hashable:
-        return self.model_key, self.steering.size, self.scheme, *details
+        return self._model_key, self.steering.size, self.scheme, *details
 
     @cached_property
     def quick_rhs(self) -> Rhs:

@@ -31,7 +31,7 @@ class Recording:
         try:
             run = integrate(problem, self.keeper, differentiating=True)
             replay = replay_for(problem, run, self.keeper.wanted, (lanes,) if lanes > 1 else ())
-            self.run = run._replace(replay=replay, model_key=problem.model_key)
+            self.run = run._replace(replay=replay)
         except BaseException:
             self.keeper.close()
             raise

@@ -27,7 +27,6 @@ class Run(NamedTuple):
     """On the host: the accepted times. In a compiled loop, padded with `t1`."""
     trajectory: Any = None
     replay: Any = None
-    model_key: Any = None
 
 
 class _Path(NamedTuple):

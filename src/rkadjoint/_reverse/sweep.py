@@ -85,6 +85,8 @@ class _Sweep:
         )
         body = self.reverse_chunk if self.deferral else self.reverse_step
         place = control.while_loop(lambda place: place.remaining > 0, body, place)
+        if self.witness:
+            self.witness.check_waiting()
         if self.bar:
             control.notify(self.bar, FINISHED, after=place.remaining)
         return place.bars._replace(y=add(place.bars.y, start_bar))

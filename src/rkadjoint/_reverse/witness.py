@@ -9,6 +9,7 @@ CHANGED = (
     "f has changed since the forward pass, so the reverse pass cannot repeat its steps: it is "
     "random, or something that it closes over has a new value. Pass that value in params."
 )
+BATCH_ELEMENTS = 2**16
 
 
 class Witness:
@@ -17,29 +18,48 @@ class Witness:
     def __init__(self, problem: Problem, run: Run, doubts_records: bool) -> None:
         self._problem, self._doubts_records = problem, doubts_records
         self._following_state = run.outputs[-1, :]
-        # An equal key means the same compiled steps, so one look tells whether these are stale.
-        self._looks_once = run.model_key is not None and run.model_key == problem.model_key
+        self._waiting: list[tuple[float, float, Array, Array]] = []
+        """The step size, and the time, state and slope of one stage, of each doubted record."""
+        # Beside compiled steps, an eager call of `f` for each would be a third of the sweep.
+        work = problem.ode.size + problem.ode.footprint
+        self._batch = BATCH_ELEMENTS // work if problem.options.compile else 1
 
     def check(self, times: Array, h: float, taken: Step, recomputed: bool) -> None:
         problem, (states, slopes) = self._problem, taken.stages
+        start = states.get(0)
         if recomputed and problem.ode.kick is None:
-            self._require_same(taken.y_next, self._following_state, states.get(0))
+            self._require_same(taken.y_next, self._following_state, start)
         elif self._doubts_records:
             m = problem.scheme.live_stages // 2
-            y = states.get(m)
-            slope = problem.ode.rhs(problem.on_device(times[m]), y, *problem.params)
-            # Near a steady state a slope is all rounding, so it is judged by its effect.
-            self._require_same(y + h * slope, y + h * slopes.get(m), y)
-            self._doubts_records = not self._looks_once
-        self._following_state = states.get(0)
+            self._waiting.append((h, times[m], states.get(m), slopes.get(m)))
+            if len(self._waiting) >= self._batch:
+                self.check_waiting()
+        self._following_state = start
+
+    def check_waiting(self) -> None:
+        problem, waiting, self._waiting = self._problem, self._waiting, []
+        if not waiting:
+            return
+        if len(waiting) == 1:
+            h, t, y, recorded = waiting[0]
+            slope = problem.ode.rhs(problem.on_device(t), y, *problem.params)
+        else:
+            sizes, times, states, slopes = zip(*waiting, strict=True)
+            h, t = problem.on_device(sizes)[:, None], problem.on_device(times)
+            y, recorded = map(problem.control.xp.stack, (states, slopes))
+            slope = problem.adapter.vmap(problem.ode.rhs, (t, y), problem.params)
+        # Near a steady state a slope is all rounding, so it is judged by its effect.
+        self._require_same(y + h * slope, y + h * recorded, y)
 
     def _require_same(self, found: Array, expected: Array, origin: Array) -> None:
-        """NaN, from a failed run, is no evidence of a change."""
+        """Of each row. NaN, from a failed run, is no evidence of a change."""
         xp, eps = self._problem.control.xp, self._problem.control.eps
-        difference = float(xp.max(xp.abs(found - expected)))
-        if difference > 0:
-            size, change = (float(xp.max(xp.abs(x))) for x in (expected, expected - origin))
-            if difference > 64 * eps * size + eps**0.5 * change:
+        difference = xp.abs(found - expected)
+        if float(xp.max(difference)) != 0:
+            gap, size, change = (
+                xp.max(xp.abs(x), axis=-1) for x in (difference, expected, expected - origin)
+            )
+            if xp.any(gap > 64 * eps * size + eps**0.5 * change):
                 raise ValueError(CHANGED)
 
 
