@@ -66,6 +66,37 @@ def test_a_change_in_early_steps_alone_is_noticed_by_the_backward_pass():
         final.sum().backward()
 
 
+def test_so_is_one_behind_a_tensor():
+    def f(t, y, k):
+        return -k * torch.where(t < 0.3, dose * y, y)
+
+    buffer, rate = np.ones(2), tensor(1.0).requires_grad_()
+    dose = torch.from_numpy(buffer)
+    final = rka.solve(f, (0, 1), RATES, rate, method="euler", dt=0.25, compile=True).y_final
+    buffer[:] = 3
+    with pytest.raises(ValueError, match="changed since the forward pass"):
+        final.sum().backward()
+
+
+def test_a_kernel_serves_only_the_settings_that_it_was_compiled_under(monkeypatch):
+    def final(compile):
+        options = {"method": "euler", "dt": 0.25, "compile": compile}
+        return rka.solve(lambda t, y: (y @ y).sin(), (0, 1), torch.eye(2) / 3, **options).y_final
+
+    compiled = []
+    monkeypatch.setattr(torch, "compile", lambda function, **_: compiled.append(1) or function)
+    with torch.autocast("cpu"):
+        final(True)
+    assert_close(final(True), final(False), 1e-6)
+
+    before, threads = len(compiled), torch.get_num_threads()
+    final(True)
+    assert len(compiled) == before
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads + 1)
+    final(True)
+    assert len(compiled) > before
+
+
 def test_without_compiling_ahead_of_time(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda function, **_: function)
     found = rka.sensitivities(

@@ -97,21 +97,33 @@ class CompiledControl(TorchControl):
             self._kernels[key] = variants = self._kernels.pop(key, [])
             if len(self._kernels) > KEPT_KERNELS:
                 self._kernels.popitem(last=False)
+        device = self.device.type
 
         def fused(*arguments: Any) -> Any:
             tensors: list[torch.Tensor] = []
             numbers: list[float] = []
             form = _take_apart(arguments, tensors, numbers)
             tensors.append(self.to_device(numbers, self.real_dtype))
+            case = form, _built_in_settings(device)
             for known, compiled in variants:  # noqa: B007
-                if known == form:
+                if known == case:
                     break
             else:
                 with self._lock:
-                    variants.append((form, compiled := _compile(kernel, form, tensors)))
+                    variants.append((case, compiled := _compile(kernel, form, tensors)))
             return kernel(*arguments) if compiled is None else compiled(tensors)
 
         return fused
+
+
+def _built_in_settings(device: str) -> tuple[Any, ...]:
+    """What a kernel takes for granted. With more threads, it would overrun its buffers."""
+    return (
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.are_deterministic_algorithms_enabled(),
+        torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device),
+    )
 
 
 def _compile(
@@ -149,7 +161,7 @@ def _compile(
 
 
 def _unguarded(graph: torch.fx.GraphModule, examples: list[torch.Tensor]) -> Callable[..., Any]:
-    """The form of the arguments has been checked, so `torch.compile` need not check it again."""
+    """The arguments and settings have been checked, so `torch.compile` need not check again."""
     # A bare function costs less a call than a module does.
     options: dict[str, Any] = {"size_asserts": False}
     compiled: Any = torch.compile(
