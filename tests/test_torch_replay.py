@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.nn.functional import group_norm, pdist
 
 import rkadjoint as rka
 from frameworks import BACKENDS, assert_close
@@ -85,6 +86,30 @@ def test_a_matrix_times_lanes_is_replayed_without_transposes():
     program = _replay.recorded(lanes, first, second)
     assert [call.operator for call in program.calls] == [torch.mm]
     assert_close(program(*second)[0], second[1] @ second[0], 1e-6)
+
+
+MIXING = torch.linspace(-1, 2, 16).double().reshape(4, 4).sin()
+SPECIAL_KERNELS = {
+    "group_norm trusts the order in memory": lambda t, y: MIXING @ group_norm(y, 1).T.tanh(),
+    "pdist requires one": lambda t, y: -pdist((MIXING @ y).T.tanh().T).mean() * y,
+    "cdist is batched wrongly": lambda t, y: -torch.cdist(y, MIXING),
+    "cdist in a later branch": lambda t, y: -torch.cdist(y, MIXING) if t > 0.1 else -y,
+}
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+@pytest.mark.parametrize("name", SPECIAL_KERNELS)
+@pytest.mark.parametrize("options", [{"lanes": 1}, {}, {"mode": "tangent"}], ids=str)
+def test_kernels_that_need_care(name, options):
+    f, y0 = SPECIAL_KERNELS[name], (3 * MIXING).cos()
+
+    def euler(y):
+        for t in (0, 0.25):
+            y = y + f(t, y) / 4
+        return y
+
+    found = rka.sensitivities(f, (0, 0.5), y0, method="euler", dt=0.25, **options)
+    assert_close(found.d_y0, torch.autograd.functional.jacobian(euler, y0), 1e-13)
 
 
 def test_a_custom_backward_runs_at_every_stage(replays):

@@ -42,7 +42,16 @@ def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list
         return function(*leaves), leaves
 
 
+def _refuse_wrong_batching(results: Any) -> None:
+    """Like an operator with no batching rule, this leaves the lanes to a loop."""
+    nodes = (node for result in results for node in _probe.graph_of(result))
+    if any(node.name() == "CdistBackward0" for node in nodes):
+        raise RuntimeError("PyTorch's vmap gives wrong values for the backward of torch.cdist.")
+
+
 def _pull(results: Any, leaves: list[torch.Tensor], bars: Any) -> Arrays:
+    if any(debug_unwrap(bar).ndim > bar.ndim for bar in bars):
+        _refuse_wrong_batching(results)
     nested = torch.is_grad_enabled()
     custom = nested and any(map(_probe.has_custom_backward, results))
     if custom:

@@ -8,8 +8,18 @@ import torch
 
 from rkadjoint._typing import Arrays
 
-_VIEWS = (torch.Tensor.view, torch.ops.aten._unsafe_view.default)
-"""These work only on some orders in memory."""
+_aten = torch.ops.aten
+_VIEWS = (torch.Tensor.view, _aten._unsafe_view.default)
+"""These work only on some orders in memory, and `reshape` on all."""
+_ANY_ORDER = frozenset(
+    {
+        *_VIEWS,
+        *(torch.add, torch.sub, torch.mul, torch.div, torch.neg, torch.mv, torch.mm),
+        *(torch.t, torch.select, _aten.transpose.int, _aten.slice.Tensor, _aten.squeeze.dim),
+        *(_aten.permute.default, _aten.expand.default, _aten.unsqueeze.default),
+        *(_aten.sum.default, _aten.sum.dim_IntList, _aten.bmm.default, _aten.addmm.default),
+    }
+)
 
 
 class Call(NamedTuple):
@@ -23,6 +33,12 @@ class Call(NamedTuple):
     @property
     def writes(self) -> bool:
         return getattr(self.operator, "__name__", "").partition(".")[0].endswith("_")
+
+    @property
+    def takes_any_order(self) -> bool:
+        """Some kernels trust their input to be contiguous, and are silently wrong otherwise."""
+        tags = getattr(self.operator, "tags", ())
+        return self.operator in _ANY_ORDER or torch.Tag.pointwise in tags
 
 
 class Program(NamedTuple):
@@ -46,6 +62,15 @@ class Program(NamedTuple):
         return self._replace(calls=kept[::-1])
 
 
+def _fixed_in_order(program: Program) -> set[int]:
+    """The values whose order in memory may reach a kernel that depends on it."""
+    fixed: set[int] = set()
+    for call in reversed(program.calls):
+        if call.result in fixed or not call.takes_any_order:
+            fixed.update(call.arguments)
+    return fixed
+
+
 def with_upright_products(program: Program, values: list[Any]) -> Program:
     """Replace `(a @ b).T` by `b.T @ a.T`, given the `values` of one run.
 
@@ -56,11 +81,12 @@ def with_upright_products(program: Program, values: list[Any]) -> Program:
         return program
     uses = Counter([*program.results, *(slot for call in program.calls for slot in call.arguments)])
     makers = {call.result: call for call in program.calls}
+    fixed = _fixed_in_order(program)
     calls: list[Call] = []
     constants, arity = list(program.constants), len(values) - len(program.constants)
 
     def transposes(call: Call | None) -> bool:
-        if call is None or call.operator not in (torch.t, torch.ops.aten.permute.default):
+        if call is None or call.operator not in (torch.t, _aten.permute.default):
             return False
         matrix, *order = (values[slot] for slot in call.arguments)
         return matrix.ndim == 2 and order in ([], [[1, 0]])
@@ -73,7 +99,8 @@ def with_upright_products(program: Program, values: list[Any]) -> Program:
         return calls[-1].result
 
     for call in program.calls:
-        inner = makers.get(call.arguments[0]) if transposes(call) else None
+        movable = transposes(call) and call.result not in fixed
+        inner = makers.get(call.arguments[0]) if movable else None
         if inner is not None and inner.operator is torch.mm and uses[inner.result] == 1:
             operands = [transposed(slot) for slot in reversed(inner.arguments)]
             makers[call.result] = Call(call.result, torch.mm, operands, {})
