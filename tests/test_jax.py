@@ -223,6 +223,25 @@ def test_large_products_are_left_to_the_library(size, products):
     assert _one_kernel.as_one_kernel(jax.make_jaxpr(power)(jnp.eye(size))) is None
 
 
+def test_a_long_inner_product_in_the_model():
+    def final(weights):
+        return rka.solve(lambda t, y, w: -(w @ w) * y, (0, 1), jnp.ones(2), weights).y_final[0]
+
+    weights = jnp.full(4096, 1 / 64)
+    assert_close(final(weights), np.exp(-1), 1e-5)
+    assert_close(jax.grad(final)(weights), -2 * np.exp(-1) * weights, 1e-5)
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_a_sum_in_half_precision_keeps_growing(half):
+    def mean(t, y, matrix):
+        return (matrix.astype(half) @ y.astype(half)).astype(y.dtype)
+
+    y0, matrix = jnp.ones(500, "float32"), jnp.full((500, 500), 1 / 500, "float32")
+    final = rka.solve(mean, (0, 1), y0, matrix, method="euler", dt=0.05).y_final
+    np.testing.assert_allclose(final, 1.05**20, rtol=2e-3)
+
+
 def test_odeint_stands_in_for_jaxs():
     def rate(y, t, p, scale):
         return {"state": scale * pendulum(t, y["state"], p)}

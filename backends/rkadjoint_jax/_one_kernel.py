@@ -90,6 +90,8 @@ class _ForTheEmitter:
 
     def __call__(self, equation: Any) -> Callable[..., Array] | None:
         name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+        if (name == "dot_general" or name in _REDUCTIONS) and any(map(_is_narrow, operands)):
+            raise _Unsuitable
         if name == "dot_general" and not _is_matrix_times_vector(equation):
             return self._product(equation)
         if name in _SUPPORTED or (name in _REDUCTIONS and operands[0].size < LIBRARY_REDUCTION):
@@ -105,13 +107,20 @@ class _ForTheEmitter:
         dimensions, result = equation.params["dimension_numbers"], equation.outvars[0].aval
         terms = prod(equation.invars[0].aval.shape[axis] for axis in dimensions[0][0])
         self._large_products += terms * result.size > SMALL_PRODUCT
-        if terms * result.size > LARGEST_PRODUCT or self._large_products > LARGE_PRODUCTS:
+        # A long sum taken term by term also loses digits.
+        too_large = terms >= LIBRARY_REDUCTION or terms * result.size > LARGEST_PRODUCT
+        if too_large or self._large_products > LARGE_PRODUCTS:
             raise _Unsuitable
         return partial(_inline.dot, dimensions=dimensions, dtype=result.dtype)
 
 
 def _is_real(aval: Any) -> bool:
     return aval.dtype.kind == "f"
+
+
+def _is_narrow(aval: Any) -> bool:
+    """The library sums such numbers in single precision. In their own, a sum stops growing."""
+    return jnp.issubdtype(aval.dtype, jnp.floating) and aval.dtype.itemsize < 4
 
 
 def _is_worth_a_loop(equation: Any) -> bool:
@@ -128,4 +137,6 @@ def _is_matrix_times_vector(equation: Any) -> bool:
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
     a, b = sorted((variable.aval for variable in equation.invars), key=lambda aval: aval.ndim)
     plain = len(summed) == 1 and not batch and a.dtype == b.dtype and _is_real(a)
-    return plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1 and b.size <= LARGEST_OPERAND
+    # XLA turns the product of two vectors into a reduction.
+    fits = b.size <= LARGEST_OPERAND if b.ndim == 2 else b.ndim == 1 and b.size < LIBRARY_REDUCTION
+    return plain and a.ndim == 1 and min(b.shape) > 1 and fits
