@@ -137,6 +137,7 @@ def _is_matrix_times_vector(equation: Any) -> bool:
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
     a, b = sorted((variable.aval for variable in equation.invars), key=lambda aval: aval.ndim)
     plain = len(summed) == 1 and not batch and a.dtype == b.dtype and _is_real(a)
+    if not (plain and a.ndim == 1 and b.ndim <= 2 and min(b.shape) > 1):
+        return False
     # XLA turns the product of two vectors into a reduction.
-    fits = b.size <= LARGEST_OPERAND if b.ndim == 2 else b.ndim == 1 and b.size < LIBRARY_REDUCTION
-    return plain and a.ndim == 1 and min(b.shape) > 1 and fits
+    return b.size < LIBRARY_REDUCTION if b.ndim == 1 else b.size <= LARGEST_OPERAND

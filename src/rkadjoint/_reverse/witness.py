@@ -20,7 +20,7 @@ class Witness:
         self._following_state = run.outputs[-1, :]
         self._waiting: list[tuple[float, float, Array, Array]] = []
         """The step size, and the time, state and slope of one stage, of each doubted record."""
-        # Beside compiled steps, an eager call of `f` for each would be a third of the sweep.
+        # Beside compiled steps, an eager call of `f` for each is slow, so they are batched.
         work = problem.ode.size + problem.ode.footprint
         self._batch = BATCH_ELEMENTS // work if problem.options.compile else 1
 
