@@ -7,6 +7,7 @@ exclude_docs: |
   figures/*.txt
 nav:
   - Getting started: index.md
+  - The native engine: engines.md
   - Costs: costs.md
   - Backend, method and mode: choosing.md
   - In each framework: frameworks.md

@@ -6,9 +6,11 @@ import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
+from . import mechanistic
 from .workloads import finished, gradient_call, leaves, objective, on_backend
 
 
@@ -104,6 +106,11 @@ def autograd_odeint(problem):
     return gradient_call("autograd", loss, problem.params)
 
 
+def _adams(tolerance):
+    methods = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
+    return {"reltol": tolerance, "abstol": tolerance, **methods}
+
+
 def casadi(problem):
     """CVODES with Adams methods and its adjoint, for the GLV workloads."""
     import casadi
@@ -111,12 +118,7 @@ def casadi(problem):
     size, flat = len(problem.y0), np.concatenate([leaf.ravel() for leaf in problem.params])
     y, p = casadi.MX.sym("y", size), casadi.MX.sym("p", flat.size)
     rate = y * (p[:size] + casadi.reshape(p[size:], size, size).T @ y)
-    options = {
-        "reltol": problem.options["rtol"],
-        "abstol": problem.options["atol"],
-        "linear_multistep_method": "adams",
-        "nonlinear_solver_iteration": "functional",
-    }
+    options = _adams(problem.options["rtol"])
     integrator = casadi.integrator(
         "flow", "cvodes", {"x": y, "p": p, "ode": rate}, *problem.t_span, options
     )
@@ -129,6 +131,31 @@ def casadi(problem):
         return rows[:, :size], rows[:, size:]
 
     return call
+
+
+def casadi_of_entries(name):
+    """The same for a mechanistic model, as CasADi's quickest kind of graph, at a tenth of our
+    tolerances, where its error is about ours."""
+    import casadi
+
+    functions = SimpleNamespace(exp=casadi.exp, cos=casadi.cos, roll=np.roll)
+    problem, symbol = mechanistic.problem(name, functions), casadi.SX.sym
+    t, y, p = symbol("t"), symbol("y", len(problem.y0)), symbol("p", len(problem.params))
+    entries = (np.fromiter(casadi.vertsplit(vector), object) for vector in (y, p))
+    ode = {"t": t, "x": y, "p": p, "ode": casadi.vertcat(*problem.f(t, *entries))}
+    options = {**_adams(problem.options["rtol"] / 10), "max_num_steps": 100_000}
+    integrator = casadi.integrator("flow", "cvodes", ode, *problem.t_span, options)
+    params = casadi.MX.sym("p", len(problem.params))
+    gradient = casadi.gradient(integrator(x0=problem.y0, p=params)["xf"][0], params)
+    function = casadi.Function("gradient", [params], [gradient])
+    return lambda: function(problem.params).full()
+
+
+def solve_ivp(problem):
+    from scipy.integrate import solve_ivp
+
+    options = {"args": (problem.params,), **_tolerances(problem)}
+    return lambda: solve_ivp(problem.f, problem.t_span, problem.y0, **options).y[:, -1]
 
 
 @cache

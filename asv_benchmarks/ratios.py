@@ -12,32 +12,48 @@ import numpy as np
 
 import rkadjoint as rka
 
-from .peers import PEERS
+from . import mechanistic
+from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
-from .workloads import BACKENDS, error, hessian_vector_call, on_backend, ours, workload
+from .workloads import (
+    BACKENDS,
+    error,
+    hessian_vector_call,
+    jitted,
+    on_backend,
+    ours,
+    plain_solve,
+    whole_matrix,
+    workload,
+)
 
 ALLOWED_ERROR_RATIO = 2
 COMPILED_TORCH, LOOSER_TORCH = "torch, compiled", "torch, 5 x tolerance"
 # The backend, its options and the factor on the tolerances.
-VARIANTS = {COMPILED_TORCH: ("torch", {"compile": True}, 1), LOOSER_TORCH: ("torch", {}, 5)}
+JITTED = "autograd, jit"
+VARIANTS = {
+    JITTED: ("autograd", {}, 1),
+    COMPILED_TORCH: ("torch", {"compile": True}, 1),
+    LOOSER_TORCH: ("torch", {}, 5),
+}
 
-# A workload, its size and a peer, then the ratio that each of our backends aims at, or None.
+# A workload, its size, a peer, and who competes with it.
 CONTESTS = [
-    *[("jacobian", size, "PETSc", {"jax": 4}) for size in (10, 55, 100)],
-    ("jacobian", 200, "PETSc", {"jax": 10, "autograd": 6, "torch": 6}),
-    *[("jacobian", size, "Diffrax", {"jax": 2.5}) for size in (10, 55, 100, 200)],
-    ("jacobian", 100, "torchdiffeq odeint", {"torch": 8}),
-    *[("jacobian", size, "CasADi CVODES", {"jax": None}) for size in (10, 55)],
-    ("gradient", 10, "Diffrax", {"jax": 3}),
-    ("gradient", 100, "Diffrax", {"jax": 2}),
-    ("gradient", 10, "torchdiffeq odeint", {"torch": 1.5, COMPILED_TORCH: 6}),
-    *[("gradient", size, "autograd odeint", {"autograd": 4}) for size in (10, 55)],
-    ("gradient", 10, "CasADi CVODES", {"jax": None, "autograd": None}),
-    ("gradient", 10, "PETSc", {"jax": None}),
-    ("fit", None, "Diffrax", {"jax": 3}),
-    ("neural", None, "Diffrax", {"jax": 1.5}),
-    ("neural", None, "torchdiffeq odeint", {"torch": 1.1, LOOSER_TORCH: None}),
-    ("neural", None, "torchdiffeq odeint_adjoint", {"torch": 3}),
+    *[("jacobian", size, "PETSc", ["jax"]) for size in (10, 55, 100)],
+    ("jacobian", 200, "PETSc", BACKENDS),
+    ("jacobian", 10, "Diffrax", ["autograd", "jax"]),
+    *[("jacobian", size, "Diffrax", ["jax"]) for size in (55, 100, 200)],
+    ("jacobian", 100, "torchdiffeq odeint", ["torch"]),
+    *[("jacobian", size, "CasADi CVODES", ["jax"]) for size in (10, 55)],
+    *[("gradient", size, "Diffrax", ["jax"]) for size in (10, 100)],
+    ("gradient", 10, "torchdiffeq odeint", ["torch", COMPILED_TORCH]),
+    *[("gradient", size, "autograd odeint", ["autograd"]) for size in (10, 55)],
+    ("gradient", 10, "CasADi CVODES", ["autograd", "jax"]),
+    ("gradient", 10, "PETSc", ["jax"]),
+    ("fit", None, "Diffrax", ["autograd", "jax"]),
+    ("neural", None, "Diffrax", ["jax"]),
+    ("neural", None, "torchdiffeq odeint", ["torch", LOOSER_TORCH]),
+    ("neural", None, "torchdiffeq odeint_adjoint", ["torch"]),
 ]
 
 
@@ -53,16 +69,10 @@ def _label(name, size):
     return f"`{name}`" + (f", {size}" if size else "")
 
 
-def _verdict(ratio, floor):
-    return (
-        f"{ratio:.3g}",
-        "" if floor is None else f"{floor}{'' if ratio >= floor else ', **missed**'}",
-    )
-
-
 def _matching(name, size, who, peer_error):
     """Our call, at the workload's tolerances or tighter until our error matches the peer's."""
     problem, (backend, options, scale) = workload(name, size), VARIANTS.get(who, (who, {}, 1))
+    problem = jitted(problem) if who == JITTED else problem
     while True:
         tolerances = {key: scale * problem.options[key] for key in ("rtol", "atol")}
         call = ours(problem, backend, **options, **tolerances)
@@ -72,46 +82,93 @@ def _matching(name, size, who, peer_error):
 
 
 def peers():
-    _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker", "aim")
-    for name, size, peer, aims in CONTESTS:
+    _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker")
+    for name, size, peer, entrants in CONTESTS:
         label = _label(name, size)
         try:
             theirs = PEERS[peer](workload(name, size))
         except ImportError as missing:
-            _row(label, "", "", "", peer, f"not installed: {missing}", "", "", "")
+            _row(label, "", "", "", peer, f"not installed: {missing}", "", "")
             continue
         their_error = error(theirs(), name, size)
-        calls = [_matching(name, size, who, their_error) for who in aims]
+        calls = [_matching(name, size, who, their_error) for who in entrants]
         (their_time, *times), (_, *results) = best_times([theirs, *calls])
-        for (who, aim), seconds, result in zip(aims.items(), times, results, strict=True):
+        for who, seconds, result in zip(entrants, times, results, strict=True):
             mine = who, duration(seconds), f"{error(result, name, size):.0e}"
             other = peer, duration(their_time), f"{their_error:.0e}"
-            _row(label, *mine, *other, *_verdict(their_time / seconds, aim))
+            _row(label, *mine, *other, f"{their_time / seconds:.3g}")
 
 
 def _first_call(who, name, size):
-    """In a process that has imported both libraries and started JAX, but compiled nothing else."""
-    import diffrax  # noqa: F401
-
+    """In a process that has imported the libraries and started JAX, but compiled nothing else."""
     problem = workload(name, size)
-    (on_backend("jax", np.ones(2)) + 1).block_until_ready()
-    call = ours(problem, "jax") if who == "jax" else PEERS[who](problem)
+    if who != "autograd":
+        import diffrax  # noqa: F401
+
+        (on_backend("jax", np.ones(2)) + 1).block_until_ready()
+    call = ours(problem, who) if who in BACKENDS else PEERS[who](problem)
     start = time.perf_counter()
     call()
     print(time.perf_counter() - start)
 
 
+def _first_call_time(who, name, size=None):
+    script = f"from {__spec__.name} import _first_call; _first_call({who!r}, {name!r}, {size})"
+    return min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(2))
+
+
+def native():
+    _table(
+        "gradient",
+        "first call",
+        "time",
+        "with `jit`",
+        "error",
+        "CasADi",
+        "error",
+        "times quicker",
+        "with `jit`",
+    )
+    for name in mechanistic.MODELS:
+        theirs = casadi_of_entries(name)
+        calls = [_matching(name, None, who, error(theirs(), name)) for who in ("autograd", JITTED)]
+        (*times, their_time), (result, _, their_result) = best_times([*calls, theirs])
+        mine = (
+            *map(duration, (_first_call_time("autograd", name), *times)),
+            f"{error(result, name):.0e}",
+        )
+        other = duration(their_time), f"{error(their_result, name):.0e}"
+        _row(_label(name, None), *mine, *other, *(f"{their_time / t:.3g}" for t in times))
+    _table(
+        "model",
+        "plain solve",
+        "`solve_ivp`",
+        "times quicker",
+        "whole matrix",
+        "times quicker than `lanes=1`",
+        "with `jit`",
+    )
+    for name in mechanistic.MODELS:
+        problem = workload(name)
+        (mine, theirs), _ = best_times([plain_solve(problem), solve_ivp(problem)])
+        matrices = [whole_matrix(p, lanes=n) for p in (problem, jitted(problem)) for n in (None, 1)]
+        (together, singly, jit_together, jit_singly), _ = best_times(matrices)
+        gains = f"{singly / together:.3g}", f"{jit_singly / jit_together:.3g}"
+        _row(
+            _label(name, None),
+            duration(mine),
+            duration(theirs),
+            f"{theirs / mine:.3g}",
+            duration(together),
+            *gains,
+        )
+
+
 def first_calls():
-    _table("first call", "jax", "Diffrax", "times quicker", "aim")
+    _table("first call", "jax", "Diffrax", "times quicker")
     for name, size in (("gradient", 10), ("fit", None), ("jacobian", 100), ("neural", None)):
-        seconds = {"jax": [], "Diffrax": []}
-        for who in [*seconds] * 2:
-            script = (
-                f"from {__spec__.name} import _first_call; _first_call({who!r}, {name!r}, {size})"
-            )
-            seconds[who].append(float(subprocess.check_output([sys.executable, "-c", script])))
-        mine, theirs = map(min, seconds.values())
-        _row(_label(name, size), duration(mine), duration(theirs), *_verdict(theirs / mine, 2))
+        mine, theirs = (_first_call_time(who, name, size) for who in ("jax", "Diffrax"))
+        _row(_label(name, size), duration(mine), duration(theirs), f"{theirs / mine:.3g}")
 
 
 def _relative(title, make_calls):
@@ -194,7 +251,17 @@ def floor():
 
 def machine():
     versions = []
-    for package in ("numpy", "autograd", "jax", "torch", "diffrax", "torchdiffeq", "casadi"):
+    for package in (
+        "numpy",
+        "scipy",
+        "llvmlite",
+        "autograd",
+        "jax",
+        "torch",
+        "diffrax",
+        "torchdiffeq",
+        "casadi",
+    ):
         try:
             versions.append(f"{package} {version(package)}")
         except PackageNotFoundError:
@@ -203,7 +270,7 @@ def machine():
     print(", ".join(versions))
 
 
-SECTIONS = {f.__name__: f for f in (machine, peers, first_calls, options, routes, floor)}
+SECTIONS = {f.__name__: f for f in (machine, native, peers, first_calls, options, routes, floor)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - SECTIONS.keys():

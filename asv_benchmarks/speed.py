@@ -1,6 +1,6 @@
 """asv: one algorithm over backends, sizes and modes. Sizes are listed smallest first."""
 
-from . import workloads
+from . import mechanistic, workloads
 from .peers import PEERS
 from .workloads import BACKENDS, MODES, ours, workload
 
@@ -74,6 +74,23 @@ class Fit(_Timed):
 
     def setup(self, backend):
         self.prepare(ours(workload("fit"), backend), "fit")
+
+
+class Mechanistic(_Timed):
+    params = (list(mechanistic.MODELS), [False, True])
+    param_names = ("model", "jit")
+
+    def setup(self, model, jit):
+        problem = workloads.jitted(workload(model)) if jit else workload(model)
+        self.prepare(ours(problem, "autograd"), model)
+        self.solve, self.matrix = workloads.plain_solve(problem), workloads.whole_matrix(problem)
+        self.solve(), self.matrix()
+
+    def time_plain_solve(self, *_):
+        self.solve()
+
+    def time_whole_matrix(self, *_):
+        self.matrix()
 
 
 class Neural(_Timed):

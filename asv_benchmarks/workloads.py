@@ -8,6 +8,8 @@ import numpy as np
 import rkadjoint as rka
 from rkadjoint import problems
 
+from . import mechanistic
+
 BACKENDS = ["autograd", "jax", "torch"]
 MODES = [
     "adjoint",
@@ -39,6 +41,8 @@ def neural(rows):
 @cache
 def workload(name, size=None):
     """The size counts species, or points for `heat`, or rows for `neural`."""
+    if name in mechanistic.MODELS:
+        return mechanistic.problem(name)
     if name == "jacobian":
         return problems.glv(size)
     if name == "gradient":
@@ -68,9 +72,8 @@ def exact(name, size=None):
         matrix = problem.reference().d_params
         return matrix if name == "jacobian" else tuple(leaf.sum(axis=0) for leaf in matrix)
     double = {key: map_leaves(np.float64, getattr(problem, key)) for key in ("y0", "params")}
-    return problem.sensitivities(
-        **double, method="dop853", dt=None, rtol=1e-11, atol=1e-11
-    ).d_params
+    tight = dict.fromkeys(("rtol", "atol"), 1e-13 if name in mechanistic.MODELS else 1e-11)
+    return problem.sensitivities(**double, method="dop853", dt=None, **tight).d_params
 
 
 def error(derivatives, name, size=None):
@@ -151,6 +154,21 @@ def ours(problem, backend, **changes):
         return by_sensitivities(problem, backend, **changes)
     loss = loss_by_solve(problem, backend, **changes)
     return gradient_call(backend, loss, on_backend(backend, problem.params))
+
+
+def jitted(problem):
+    return replace(problem, f=rka.jit(problem.f))
+
+
+def plain_solve(problem):
+    tolerances = {name: problem.options[name] for name in ("rtol", "atol")}
+    return lambda: (
+        rka.solve(problem.f, problem.t_span, problem.y0, problem.params, **tolerances).y_final
+    )
+
+
+def whole_matrix(problem, **changes):
+    return by_sensitivities(problem, "autograd", cost=None, wrt=("y0", "params"), **changes)
 
 
 def hessian_vector_call(problem, backend):

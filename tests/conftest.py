@@ -31,19 +31,33 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def on_its_engine(backend, request):
+    falls_back = backend.engine == "native" and request.node.get_closest_marker("falls_back")
+    request.getfixturevalue("monkeypatch").setattr(
+        "rkadjoint._arguments.options.DEFAULT_ENGINE", "auto" if falls_back else backend.engine
+    )
+    return backend
+
+
 @pytest.fixture(params=BACKENDS)
 def backend(request):
-    return BACKENDS[request.param]
+    return on_its_engine(BACKENDS[request.param], request)
 
 
 @pytest.fixture(params=["autograd", "torch"])
 def eager(request):
-    return BACKENDS[request.param]
+    return on_its_engine(BACKENDS[request.param], request)
+
+
+@pytest.fixture
+def native(request):
+    return on_its_engine(BACKENDS["native"], request)
 
 
 @pytest.fixture(params=ROUTES)
 def route(request):
     """A way to a gradient: `sensitivities`, or the framework's own, on each backend."""
+    on_its_engine(ROUTES[request.param].backend, request)
     return ROUTES[request.param]
 
 

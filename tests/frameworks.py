@@ -31,6 +31,8 @@ def assert_close(found, right, tolerance):
 @dataclass(frozen=True)
 class Backend:
     name: str
+    engine: str = "framework"
+    """The fixtures make it the default, so a model that the native engine declines is an error."""
 
     def array(self, tree):
         """NumPy's are read-only, so that a write to a caller's array fails."""
@@ -80,6 +82,7 @@ class Backend:
 
 
 BACKENDS = {name: Backend(name) for name in ("autograd", "jax", "torch")}
+BACKENDS["native"] = Backend("autograd", "native")
 
 
 def total(y):

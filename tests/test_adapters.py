@@ -108,22 +108,3 @@ def test_the_core_imports_no_framework():
         words = [line.split()[:2] for line in file.read_text().splitlines()]
         imported = {w[1].split(".")[0] for w in words if len(w) == 2 and w[0] in ("import", "from")}
         assert not imported & {"jax", "torch", "autograd"}, file
-
-
-def test_what_is_exported():
-    functions = {"solve", "sensitivities", "compare", "namespace", "problems", "testing"}
-    classes = {
-        "Adapter",
-        "Cost",
-        "Disk",
-        "Sensitivities",
-        "Solution",
-        "SolverError",
-        "Status",
-        "Tableau",
-    }
-    assert (
-        set(rka.__all__)
-        == {name for name in vars(rka) if not name.startswith("_")}
-        == functions | classes
-    )

@@ -74,11 +74,16 @@ def test_asv_runs_and_publishes(tmp_path):
 
 
 def test_a_row_of_the_ratios(monkeypatch, capsys):
-    monkeypatch.setattr(
-        ratios, "CONTESTS", [("gradient", 2, "autograd odeint", {"autograd": None})]
-    )
+    monkeypatch.setattr(ratios, "CONTESTS", [("gradient", 2, "autograd odeint", ["autograd"])])
     ratios.peers()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
+
+
+@pytest.mark.parametrize("name", ["epidemic", "ring"])
+def test_a_mechanistic_model_is_the_same_for_the_peers(name):
+    problem = workloads.workload(name)
+    assert workloads.error(peers.casadi_of_entries(name)(), name) < 1e-6
+    assert peers.solve_ivp(problem)() == pytest.approx(workloads.plain_solve(problem)(), abs=1e-4)
 
 
 def test_a_figure(monkeypatch, tmp_path):

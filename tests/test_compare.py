@@ -16,6 +16,19 @@ from rkadjoint._compare.command import main
 QUICK = ["--backends", "autograd", "--repeats", "1"]
 
 
+def test_each_row_runs_its_own_engine(monkeypatch):
+    engines = []
+
+    def spy(*arguments, **options):
+        result = rka.sensitivities(*arguments, **options)
+        engines.append(result.solution.engine)
+        return result
+
+    monkeypatch.setattr("rkadjoint._compare.run.sensitivities", spy)
+    rows = rka.compare(lambda t, y, k: -k * y, (0, 1), 1.0, 1.0, repeats=1)
+    assert engines[:8:2] == [row.backend for row in rows]
+
+
 def test_a_table_over_backends_and_modes():
     params = {"rate": np.array([1.0, 2.0]), "offset": 0.5}
     with jax.enable_x64(False):
@@ -28,7 +41,7 @@ def test_a_table_over_backends_and_modes():
             repeats=1,
         )
     assert [(row.backend, row.mode) for row in table] == [
-        (b, m) for b in ("autograd", "jax", "torch") for m in ("adjoint", "tangent")
+        (b, m) for b in ("autograd", "jax", "torch", "native") for m in ("adjoint", "tangent")
     ]
     assert all(1e-12 < row.error < 1e-5 and row.steps > 2 and row.steady > 0 for row in table)
     lines = str(table).splitlines()

@@ -161,6 +161,7 @@ def rotation(t, y, w):
     return -1j * w * y
 
 
+@pytest.mark.falls_back
 def test_a_complex_state(route):
     found = route(rotation, (0.0, 1.0), 1 + 0j, 1.0, wrt=ALL, **TIGHT)
     assert not np.iscomplexobj(found.params)
@@ -172,6 +173,7 @@ def test_a_complex_state(route):
 
 
 @pytest.mark.parametrize("mode", ["adjoint", "tangent", "continuous_adjoint", "finite_difference"])
+@pytest.mark.falls_back
 def test_complex_parameters_follow_the_frameworks_convention(backend, mode):
     y0, w, xp = 1 + 0.5j, 1 - 0.2j, rka.namespace(backend.array(1.0))
     cost = rka.Cost(terminal=lambda y0, y, w: xp.imag(y))
@@ -232,6 +234,7 @@ def test_a_blind_error_estimate_still_keeps_the_tolerance(route):
     assert found.params == near(2 * np.cos(50) - np.sin(50) / 25, 1e-6)
 
 
+@pytest.mark.falls_back
 def test_f_that_differentiates_a_potential(route):
     gradient = {"autograd": autograd.grad, "jax": jax.grad, "torch": torch.func.grad}[
         route.backend.name

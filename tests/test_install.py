@@ -62,6 +62,20 @@ def test_installed_from(source, tmp_path):
         cwd=tmp_path,
     )
     run(python, "-c", SCRIPT, cwd=tmp_path)
+    if source == "wheel":
+        run(
+            sys.executable,
+            "-m",
+            "pip",
+            "--python",
+            python,
+            "install",
+            "--no-compile",
+            "scipy",
+            cwd=tmp_path,
+        )
+        demo = run(python, shutil.copy(ROOT / "docs/examples/demo.py", tmp_path), cwd=tmp_path)
+        assert "on the native engine: loss 2.018661" in demo
     table = run(tmp_path / "env/bin/rkadjoint", "compare", "glv", "--size", "2", cwd=tmp_path)
     assert "Install rkadjoint[jax]" in table
     assert "Install rkadjoint[torch]" in table

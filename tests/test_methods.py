@@ -88,6 +88,7 @@ def test_atol_for_each_component(backend):
     assert abs(float(blind.y_final[1]) / 1e-12 / np.exp(-9) - 1) > 1e-2
 
 
+@pytest.mark.falls_back
 def test_a_controller_object(backend):
     class NeverGrows:
         def step_factor(self, xp, error, previous_error, order, error_order):

@@ -3,17 +3,20 @@
 import itertools
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rkadjoint as rka
-from frameworks import BACKENDS, assert_close, to_numpy
+from frameworks import assert_close, to_numpy
 from oracle import complex_step, frozen_solve
 from rkadjoint import problems
 from rkadjoint._methods.catalogue import METHODS, find_method
 
-EXAMPLES = {"autograd": 60, "torch": 30, "jax": 6}
+EXAMPLES = {"native": 16, "autograd": 60, "torch": 30, "jax": 6}
+
+
+def examples(backend):
+    return EXAMPLES[backend.name if backend.engine == "framework" else "native"]
 
 
 def second_order(node):
@@ -27,9 +30,8 @@ fractions = st.lists(
 methods = st.sampled_from(METHODS) | st.floats(0.3, 1).map(second_order)
 
 
-@pytest.mark.parametrize("name", BACKENDS)
-def test_random_spans_outputs_jumps_and_tableaus(name):
-    @settings(max_examples=EXAMPLES[name])
+def test_random_spans_outputs_jumps_and_tableaus(backend):
+    @settings(max_examples=examples(backend))
     @given(
         st.floats(-3, 3),
         st.floats(0.1, 2),
@@ -63,7 +65,7 @@ def test_random_spans_outputs_jumps_and_tableaus(name):
             **steps,
         }
         result = rka.sensitivities(
-            f, (t0, t0 + length), y0, params, cost=cost, backend=name, **options
+            f, (t0, t0 + length), y0, params, cost=cost, backend=backend.name, **options
         )
         grid = to_numpy(result.solution.grid)
         assert set(jumps) <= set(grid)
@@ -86,9 +88,8 @@ def test_random_spans_outputs_jumps_and_tableaus(name):
     check()
 
 
-@pytest.mark.parametrize("name", BACKENDS)
-def test_lanes_backend_and_pullback_route_do_not_matter(name):
-    @settings(max_examples=EXAMPLES[name] // 2)
+def test_lanes_backend_and_pullback_route_do_not_matter(backend):
+    @settings(max_examples=examples(backend) // 2)
     @given(
         st.integers(1, 6),
         st.integers(0, 99),
@@ -97,8 +98,8 @@ def test_lanes_backend_and_pullback_route_do_not_matter(name):
     )
     def check(size, seed, lanes, route):
         problem, wrt = problems.glv(size, seed), ("y0", "params")
-        found = problem.sensitivities(backend=name, lanes=lanes, _route=route, wrt=wrt)
-        right = problem.sensitivities(wrt=wrt, _route="per_stage")
+        found = problem.sensitivities(backend=backend.name, lanes=lanes, _route=route, wrt=wrt)
+        right = problem.sensitivities(wrt=wrt, _route="per_stage", engine="framework")
         assert_close((found.d_y0, found.d_params), (right.d_y0, right.d_params), 1e-11)
 
     check()

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from autograd.builtins import DictBox, SequenceBox
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval, isbox
 
@@ -18,6 +20,7 @@ from rkadjoint_autograd._pushforward import can_push, push
 
 _UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
 """What a hand-written VJP raises when it is given a traced cotangent."""
+_FLOATS = frozenset({float, np.float64, np.float32})
 
 
 class _Pullback:
@@ -33,6 +36,15 @@ class _Pullback:
 def _linearise(function: Callable[..., Array], primals: Arrays) -> tuple[Graph, Array, Pullback]:
     graph = record(lambda *boxes: (function(*boxes),), primals)
     return graph, graph.values[0], _Pullback(graph)
+
+
+@cache
+def _native_engines() -> Callable[..., Any]:
+    """LLVM is loaded when it is first needed."""
+    from rkadjoint_autograd._recorder import NumpyRecorder
+    from rkadjoint_native._engine import NativeEngine
+
+    return partial(NativeEngine, recorder=NumpyRecorder())
 
 
 class AutogradAdapter(Adapter):
@@ -106,8 +118,11 @@ class AutogradAdapter(Adapter):
         sources = [graph.sources[i] for i in used]
         return used, lambda *bars: pull(graph, list(zip(sources, bars, strict=True)))
 
+    def _stack_numbers(self, items: Any) -> Array | None:
+        return np.array(items) if _FLOATS.issuperset(map(type, items)) else None
+
     def _claims(self, value: object) -> bool:
-        return isbox(value) or self.owns(value)
+        return type(value) in (DictBox, SequenceBox) or self.owns(value)
 
     def _device(self, array: Array) -> None:
         return None
@@ -128,6 +143,9 @@ class AutogradAdapter(Adapter):
         self, function: Callable[..., Array], arguments: Arrays, compile: bool
     ) -> Captured:
         return _probe.capture(function, arguments)
+
+    def _native_engine(self, optional: bool) -> Any:
+        return _native_engines()(self, optional=optional)
 
     def _running(self) -> AbstractContextManager[Any]:
         # A trial step may leave the domain of f. It is rejected, and is no cause for a warning.

@@ -9,10 +9,10 @@ from rkadjoint._adapters import trees
 
 
 def flatten(tree: Any) -> tuple[list[Any], trees.Tree]:
-    return trees.flatten(tree, _unwrap)
+    return trees.flatten(tree, unwrap)
 
 
-def _unwrap(value: Any) -> Any:
+def unwrap(value: Any) -> Any:
     if type(value) is DictBox:
         return dict(value.items())
     if type(value) is SequenceBox:

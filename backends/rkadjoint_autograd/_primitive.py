@@ -27,18 +27,28 @@ def apply(operation: Operation, operands: Arrays, tape: Any = None) -> Arrays:
         return operation.run(operands, tape)
     context = _Context(operation, mask, tape)
     results = _differentiable_results(context, *operands)
-    return *(results[i] for i in range(len(results))), *context.other_results
+    return *_unpacked(operation, results), *context.other_results
+
+
+def _packed(results: Any, pack: Any = tuple) -> Any:
+    """A lone result goes bare, since autograd spends more on a tuple than on a small solve."""
+    return results[0] if len(results) == 1 else pack(results)
+
+
+def _unpacked(operation: Operation, packed: Any) -> list[Any]:
+    count = operation.differentiable_results
+    return [packed] if count == 1 else [packed[i] for i in range(count)]
 
 
 @primitive
-def _differentiable_results(context: _Context, *operands: Any) -> Arrays:
+def _differentiable_results(context: _Context, *operands: Any) -> Any:
     operation, arrays = context.operation, tuple(map(np.asarray, operands))
     if operation.order:
         results = operation.run(arrays, context.tape)
     else:
         results, context.tape = operation.record(arrays, context.mask)
     context.other_results = results[operation.differentiable_results :]
-    return tuple(results[: operation.differentiable_results])
+    return _packed(results[: operation.differentiable_results])
 
 
 def _operands(args: Arrays) -> Arrays:
@@ -50,7 +60,7 @@ def _vjp(argnums: tuple[int, ...], _: Any, args: Arrays, kwargs: Any) -> Any:
     mask = tuple(argnum - 1 for argnum in argnums if argnum - 1 != SETTINGS)
 
     def pullback(bars: Any) -> list[Any]:
-        lanes = [bars[i][None] for i in range(len(bars))]
+        lanes = [bar[None] for bar in _unpacked(context.operation, bars)]
         pulled = (
             apply(Pull(context.operation, mask), (*operands, *lanes), context.tape) if mask else ()
         )
@@ -66,10 +76,10 @@ def _jvp(argnums: tuple[int, ...], tangents: Any, results: Any, args: Arrays, kw
         n - 1: t for n, t in zip(argnums, _operands(tangents), strict=True) if n - 1 != SETTINGS
     }
     if not given:
-        return tuple(np.zeros_like(results[i]) for i in range(len(results)))
+        return _packed([np.zeros_like(result) for result in _unpacked(context.operation, results)])
     lanes = [tangent[None] for tangent in given.values()]
     pushed = apply(Push(context.operation, tuple(given)), (*operands, *lanes), context.tape)
-    return traced_tuple([tangent[0, ...] for tangent in pushed])
+    return _packed([tangent[0, ...] for tangent in pushed], traced_tuple)
 
 
 defvjp_argnums(_differentiable_results, _vjp)

@@ -26,9 +26,9 @@ def capture(function: Callable[..., Array], arguments: Arrays) -> Captured:
     arrays: Arrays = ()
     if trace_stack.top >= 0:
         function, arrays = _without_closed_over_boxes(function, len(arguments))
-    samples = [_read_only(getval(array)) for array in (*arguments, *arrays)]
+    samples = [read_only(getval(array)) for array in (*arguments, *arrays)]
     with np.errstate(all="ignore"):
-        first = _first_call(function, samples)
+        first = first_call(function, samples)
         kept = np.array(first)
         second = function(*samples)
         footprint, fault = _trace(function, samples)
@@ -39,13 +39,13 @@ def capture(function: Callable[..., Array], arguments: Arrays) -> Captured:
     return Captured(function, arrays, kept.shape, footprint or kept.size, fault)
 
 
-def _read_only(array: Any) -> Any:
+def read_only(array: Any) -> Any:
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
 
 
-def _first_call(function: Callable[..., Array], samples: list[Any]) -> Array:
+def first_call(function: Callable[..., Array], samples: list[Any]) -> Array:
     try:
         return function(*samples)
     except ValueError as error:

@@ -26,7 +26,9 @@ KEPT_PROGRAMS = 32
 
 _transformations.register()
 jax.tree_util.register_pytree_node(
-    Solution, lambda solution: (solution._fields(), None), lambda _, parts: Solution(*parts)
+    Solution,
+    lambda solution: (solution._fields(), solution.engine),
+    lambda engine, parts: Solution(*parts, engine=engine),  # type: ignore[misc]
 )
 jax.tree_util.register_dataclass(Sensitivities, [field.name for field in fields(Sensitivities)], [])
 

@@ -73,7 +73,7 @@ def _merge(old: Any, new: Any, condition: Array | None) -> Any:
 class JaxControl(Control):
     host = scalars = jnp
     traced = fixed_shapes = True
-    keeps_pullbacks = False
+    grows = keeps_pullbacks = False
 
     def to_host(self, array: Array) -> Array:
         return jnp.asarray(array, self.real_dtype)

@@ -5,6 +5,7 @@ from rkadjoint._adapters.base import Adapter
 from rkadjoint._adapters.registry import namespace
 from rkadjoint._arguments.cost import Cost
 from rkadjoint._compare.run import compare
+from rkadjoint._jit import jit
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._results import Sensitivities, Solution, SolverError, Status
 from rkadjoint._sensitivities import sensitivities
@@ -21,6 +22,7 @@ __all__ = [
     "Status",
     "Tableau",
     "compare",
+    "jit",
     "namespace",
     "problems",
     "sensitivities",

@@ -63,6 +63,8 @@ class Ode:
     """Why `rhs` must not be differentiated."""
     replays: bool = False
     """Whether one recorded pullback serves every stage, so that no stage keeps its own."""
+    best_lanes: int | None = None
+    """How many lanes to sweep together, if few are quicker than many."""
     costly: bool = False
     """Whether `rhs` runs the framework's AD itself, so that its own replay is worth recording."""
     kick: Callable[..., Array] | None = None

@@ -64,18 +64,27 @@ class Solution:
         ys: The states at `ts`, with time on the leading axis and NaN where not reached; or None.
         stats: The counts `accepted`, `rejected` and `f_evals`.
         status: A `Status`.
+        engine: Who ran `f`: `"native"`, or the name of the backend.
     """
 
-    __slots__ = ("_grid", "stats", "status", "ts", "y_final", "ys")
+    __slots__ = ("_grid", "engine", "stats", "status", "ts", "y_final", "ys")
 
     def __init__(
-        self, y_final: Any, ts: Array | None, ys: Any, grid: Any, stats: Stats, status: Any
+        self,
+        y_final: Any,
+        ts: Array | None,
+        ys: Any,
+        grid: Any,
+        stats: Stats,
+        status: Any,
+        engine: str | None = None,
     ) -> None:
         self.y_final = y_final
         self.ts = ts
         self.ys = ys
         self.stats = stats
         self.status = status
+        self.engine = engine
         self._grid = grid
 
     @property
@@ -95,7 +104,7 @@ class Solution:
         return self.y_final, self.ts, self.ys, self.grid, self.stats, self.status
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, self._fields()
+        return Solution, (*self._fields(), self.engine)
 
     def __repr__(self) -> str:
         return f"Solution(y_final={self.y_final!r}, status={self.status!r}, stats={self.stats!r})"

@@ -142,5 +142,5 @@ def _report(
             "mode='backsolve' did not get back to y0: the ODE is unstable backwards in time, and "
             "the derivatives are unreliable. Use mode='adjoint' or 'continuous_adjoint'.",
             RuntimeWarning,
-            stacklevel=6,
+            stacklevel=7,
         )

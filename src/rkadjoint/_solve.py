@@ -52,7 +52,12 @@ def solve(
             `params` that gives them.
         checkpoints (str | int | Disk): What the forward pass keeps for the reverse one:
             `"stages"`, `"steps"`, a number of states, a `Disk`, or `"auto"` (the default).
-        compile (bool): Use the framework's compiler: by default on JAX, not on PyTorch.
+        args (tuple): As in SciPy, in place of `params`: `f` is called as `f(t, y, *args)`.
+        engine (str): Who runs and differentiates `f`. `"native"` records it and compiles it to
+            machine code, or raises with the reason; `"framework"` leaves it to the backend;
+            `"auto"`, the default, is native where `f` can be recorded and that pays.
+        compile (bool): Use the framework's compiler: by default on JAX, not on PyTorch. False
+            also means `engine="framework"`.
         backend (str | Adapter): `"autograd"`, `"jax"`, `"torch"`, a plug-in's name or an adapter.
             NumPy inputs are converted. By default, the framework of the arrays.
         throw (bool): Raise `SolverError` on failure (the default), or else set `status` and give
@@ -76,11 +81,16 @@ def _solve(call: Call) -> Solution:
 
 
 def _build(call: Call) -> tuple[Callable[..., Any], Arrays]:
-    layout, has_t_eval = call.layout, call.has_t_eval
-    flow, closed_over = call.flow(call.model.rhs(call.arrays), 0)
+    adapter, layout, has_t_eval, rhs = (
+        call.adapter,
+        call.layout,
+        call.has_t_eval,
+        call.capture_rhs(),
+    )
+    flow = call.engine.runnable(call.flow(rhs), call.options)
 
     def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
-        outputs, report, grid = flow.adapter._apply(flow, (*vectors, layout.join(leaves), *arrays))
+        outputs, report, grid = adapter._apply(flow, (*vectors, layout.join(leaves), *arrays))
         return layout.states_of(outputs, vectors[1] if has_t_eval else None), report, grid
 
-    return call.adapter._compile(program, call.options.compile), closed_over
+    return adapter._compile(program, call.options.compile), rhs.arrays

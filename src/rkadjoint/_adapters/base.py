@@ -37,6 +37,8 @@ class Captured(NamedTuple):
     """Why the function must not be differentiated."""
     replays: bool = False
     """Whether it is safe, and quicker, to record its pullback once for all stages."""
+    best_lanes: int | None = None
+    """How many lanes to pull back together, if few are quicker than many."""
 
 
 class Adapter(ABC):
@@ -173,6 +175,10 @@ class Adapter(ABC):
         device = None if like is None else self._device(like)
         return self.xp.asarray(np.array(value), dtype=dtype, device=device)
 
+    def _stack_numbers(self, items: Any) -> Array | None:
+        """A list of plain real numbers as a vector, if there is a quick way."""
+        return None
+
     def _as_input(self, value: Any, dtype: Any, like: Array | None) -> Array:
         """Like `_convert`, for a function from `_compile`, which may convert it more quickly."""
         return self._convert(value, dtype, like)
@@ -201,6 +207,10 @@ class Adapter(ABC):
         """Try `function` out on `arguments`: a time, a state and parameters."""
         value = function(*arguments)
         return Captured(function, (), tuple(value.shape), 4 * int(np.prod(value.shape)))
+
+    def _native_engine(self, optional: bool) -> Any:
+        """An `Engine` for one call, or None if this framework's functions have no recorder."""
+        return None
 
     def _prepare(
         self, key: Callable[[], Hashable], build: Callable[[], tuple[Built, Arrays]]

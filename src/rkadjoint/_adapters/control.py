@@ -48,7 +48,10 @@ class Control:
     scalars: Namespace = _PythonScalars
 
     traced = False
-    """Whether times and counters are unknown to Python, and buffers have fixed sizes."""
+    """Whether times and counters are unknown to Python."""
+
+    grows = True
+    """Whether a shelf grows as it is filled, and is changed in place. Otherwise it is a value."""
 
     fixed_shapes = False
     """Whether a step is compiled, so that what it carries must be arrays from the start."""

@@ -102,6 +102,6 @@ def namespace(array: Any) -> Namespace:
     adapter = owner(array)
     if adapter is not None:
         return adapter.traced_xp
-    if isinstance(array, NEUTRAL):
+    if issubclass(type(array), NEUTRAL):
         return load(NUMPY_BACKEND).traced_xp
     return array_namespace(array)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from math import prod
 from typing import Any
 
 import numpy as np
 
+from rkadjoint._adapters.base import Adapter, Captured
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.state import to_array
 from rkadjoint._typing import Array, Rhs
@@ -37,11 +39,11 @@ class Cost:
                 raise TypeError(f"Cost: {name} is {term!r}. Give a function.")
 
 
-def real_term(model: Model, name: str, function: Any, leading: str) -> Rhs:
-    adapter, call = model.layout.adapter, model.of_params(name, function, leading)
+def real_term(model: Model, name: str, function: Any, *leading: str) -> Rhs:
+    adapter, call = model.layout.adapter, model.of_params(name, function, *leading)
 
     def term(like: Array, a: Any, b: Any, *arrays: Array) -> Array:
-        value = to_array(adapter, name, call(a, b, arrays), like)
+        value = to_array(adapter, name, call((a, b), arrays), like)
         if adapter.xp.isdtype(value.dtype, "complex floating"):
             raise TypeError(
                 f"{name} returned complex numbers. Return real objectives, such as the real and "
@@ -53,27 +55,43 @@ def real_term(model: Model, name: str, function: Any, leading: str) -> Rhs:
 
 
 def running_rate(model: Model, cost: Cost) -> Rhs:
-    term = real_term(model, "running", cost.running, "t, y")
+    term = real_term(model, "running", cost.running, "t", "y")
     return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
 
 
-def with_running_cost(model: Model, rhs: Rhs, rate: Rhs) -> Rhs:
-    """The ODE whose last components are the integrals of the running cost."""
-    layout, adapter = model.layout, model.layout.adapter
+def with_running_cost(adapter: Adapter, rhs: Captured, rate: Captured, count: int) -> Captured:
+    """The ODE whose last components are the integrals of the running cost.
+
+    Both functions take `count` arrays, and then what each closes over.
+    """
+    (size,), edge, slope_of, rate_of = (
+        rhs.shape,
+        count + len(rhs.arrays),
+        rhs.function,
+        rate.function,
+    )
 
     def extended(t: Array, z: Array, *arrays: Array) -> Array:
-        xp, y = adapter.traced_xp, z[: layout.size]
-        rates = adapter._astype(xp.reshape(rate(t, y, *arrays), (-1,)), layout.dtype)
-        return xp.concat([rhs(t, y, *arrays), rates])
+        xp, y = adapter.traced_xp, z[:size]
+        rates = xp.reshape(rate_of(t, y, *arrays[:count], *arrays[edge:]), (-1,))
+        return xp.concat([slope_of(t, y, *arrays[:edge]), adapter._astype(rates, z.dtype)])
 
-    return extended
+    return Captured(
+        extended,
+        (*rhs.arrays, *rate.arrays),
+        (size + prod(rate.shape),),
+        rhs.footprint + rate.footprint,
+        rhs.fault or rate.fault,
+        rhs.replays and rate.replays,
+        rate.best_lanes and rhs.best_lanes,
+    )
 
 
 def objective(model: Model, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
     """`total(times, outputs, y0, *arrays)`, in the shape that the terms have."""
     layout, xp = model.layout, model.layout.adapter.traced_xp
-    terminal = cost.terminal and real_term(model, "terminal", cost.terminal, "y0, y_final")
-    observed = cost.observed and real_term(model, "observed", cost.observed, "ts, ys")
+    terminal = cost.terminal and real_term(model, "terminal", cost.terminal, "y0", "y_final")
+    observed = cost.observed and real_term(model, "observed", cost.observed, "ts", "ys")
 
     def total(times: Array, outputs: Array, y0: Array, *arrays: Array) -> Array:
         terms = {}

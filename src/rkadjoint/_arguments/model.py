@@ -1,14 +1,17 @@
 """The user's functions, as pure functions of flat arrays."""
 
 from collections.abc import Callable
-from inspect import signature
+from inspect import CO_VARARGS, signature
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rkadjoint._adapters.base import Adapter
 from rkadjoint._adapters.registry import NEUTRAL
 from rkadjoint._arguments.numbers import Precision
 from rkadjoint._arguments.state import Layout, to_array
+from rkadjoint._jit import Jitted
 from rkadjoint._typing import Array, Arrays, Rhs
 
 
@@ -51,24 +54,32 @@ def take_arrays(
     return Template(tree, static, tuple(arrays)), tuple(arrays.values())
 
 
-def takes_params(name: str, function: Any, leading: str, has_params: bool) -> bool:
-    """Whether to pass `params`: it may be left out of a signature where there are none."""
-    if not callable(function):
-        raise TypeError(f"{name} is {function!r}. Give a function {name}({leading}, params).")
+def _accepts(function: Any, count: int) -> bool | None:
+    """Whether it can be called with `count` arguments, or None if it has no signature."""
+    if type(function) is Jitted:
+        return _accepts(function.__wrapped__, count)
+    if type(function) is MethodType:
+        return _accepts(function.__func__, count + 1)
+    if type(function) is FunctionType and not (
+        vars(function) or function.__code__.co_kwonlyargcount
+    ):
+        # `signature` would take longer than a small solve.
+        code, optional = function.__code__, len(function.__defaults__ or ())
+        most = count if code.co_flags & CO_VARARGS else code.co_argcount
+        return code.co_argcount - optional <= count <= most
     try:
         accepted = signature(function)
     except (TypeError, ValueError):
-        return has_params
-    for count in (3,) if has_params else (2, 3):
-        try:
-            accepted.bind(*[None] * count)
-        except TypeError:
-            continue
-        return count == 3
-    raise TypeError(
-        f"{name} takes {accepted}, but it is called as {name}({leading}"
-        f"{', params' if has_params else ''}). Pass all parameters in one params, such as a tuple."
-    )
+        return None
+    try:
+        accepted.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True
+
+
+def _unchanged(value: Any) -> Any:
+    return value
 
 
 class Model(NamedTuple):
@@ -77,43 +88,66 @@ class Model(NamedTuple):
     layout: Layout
     f: Template
     params: Template
-    has_params: bool
+    spread: int | None
+    """How many arguments `params` makes: 0 if there are none, or as many as `args` holds. None
+    for the usual one."""
+    enter: Callable[[Any], Any] = _unchanged
+    """What to call in place of a function of the user's."""
 
-    def of_params(self, name: str, function: Any, leading: str) -> Callable[..., Any]:
-        """`function(a, b, params)`, called with `a`, `b` and the arrays."""
-        params, count = self.params, len(self.params.holes)
-        if takes_params(name, function, leading, self.has_params):
-            return lambda a, b, arrays: function(a, b, params.fill(arrays[:count]))
-        return lambda a, b, arrays: function(a, b)
+    def entered(self, adapter: Adapter, enter: Callable[[Any], Any]) -> "Model":
+        """For a recorder, which has arrays of its own, and copies of the user's objects."""
+        tree, leaves, holes = self.params
+        params = Template(tree, tuple(map(enter, leaves)), holes)
+        return Model(self.layout._replace(adapter=adapter), self.f, params, self.spread, enter)
+
+    def trailing(
+        self, name: str, function: Any, leading: tuple[str, ...]
+    ) -> Callable[[Arrays], Any]:
+        """From the arrays, the arguments that `function` takes after the `leading` ones."""
+        if not callable(function):
+            raise TypeError(
+                f"{name} is {function!r}. Give a function {name}({', '.join(leading)}, params)."
+            )
+        fill, count, spread = self.params.fill, len(self.params.holes), self.spread
+        if spread is not None and _accepts(function, len(leading) + spread) is not False:
+            return lambda arrays: fill(arrays[:count]) or ()
+        if _accepts(function, len(leading) + 1) is not False and not (spread and name == "f"):
+            return lambda arrays: (fill(arrays[:count]),)
+        passed = ("params",) if spread is None else tuple(f"args[{k}]" for k in range(spread))
+        raise TypeError(
+            f"{name} takes {signature(function)}, but it is called as "
+            f"{name}({', '.join(leading + passed)}). Pass all parameters in one params, such as a "
+            "tuple, or one by one in args."
+        )
+
+    def of_params(self, name: str, function: Any, *leading: str) -> Callable[..., Any]:
+        """`function`, called with a tuple of its `leading` arguments and one of the arrays."""
+        trailing, entered = self.trailing(name, function, leading), self.enter(function)
+        return lambda first, arrays: entered(*first, *trailing(arrays))
 
     def rhs(self, sample_arrays: Arrays) -> Rhs:
-        layout, template, params, count = self.layout, self.f, self.params, len(self.params.holes)
+        layout, template, count, enter = self.layout, self.f, len(self.params.holes), self.enter
         f = template.fill(sample_arrays[count:])
-        with_params = takes_params("f", f, "t, y", self.has_params)
-        plain_f = None if template.holes else f
+        trailing = self.trailing("f", f, ("t", "y"))
+        plain_f = None if template.holes else enter(f)
         shape, dtype, owns = layout.shapes[0], layout.dtype, layout.adapter.owns
         is_array, reshape = layout.tree is None, layout.adapter.traced_xp.reshape
         is_vector = is_array and len(shape) == 1
 
         def rhs(t: Array, y: Array, *arrays: Array) -> Array:
-            function = template.fill(arrays[count:]) if plain_f is None else plain_f
+            function = enter(template.fill(arrays[count:])) if plain_f is None else plain_f
             state = y if is_vector else reshape(y, shape) if is_array else layout.unflatten(y)
-            slope = (
-                function(t, state, params.fill(arrays[:count]))
-                if with_params
-                else function(t, state)
-            )
+            slope = function(t, state, *trailing(arrays))
             if is_array and owns(slope) and slope.shape == shape and slope.dtype == dtype:
                 return slope if is_vector else reshape(slope, (-1,))
             return layout.flatten_slope(slope, y)
 
         return rhs
 
-    def jump_times(self, jumps: Callable[[Any], Any]) -> Callable[..., Array]:
-        adapter, params = self.layout.adapter, self.params
+    def jump_times(self, jumps: Callable[..., Any]) -> Callable[..., Array]:
+        adapter, call = self.layout.adapter, self.of_params("jumps", jumps)
 
         def jump_times(t: Array, y: Array, *arrays: Array) -> Array:
-            times = to_array(adapter, "jumps", jumps(params.fill(arrays[: len(params.holes)])), t)
-            return adapter.traced_xp.reshape(times, (-1,))
+            return adapter.traced_xp.reshape(to_array(adapter, "jumps", call((), arrays), t), (-1,))
 
         return jump_times

@@ -19,6 +19,7 @@ from rkadjoint._methods.tableau import Tableau
 from rkadjoint._problem import Options
 from rkadjoint._trajectory.disk import Disk, check_folder
 
+DEFAULT_ENGINE = "auto"
 DEFAULT_MAX_STEPS = 10_000
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-6)}
 """`rtol` and `atol`, by the bytes of a real number."""
@@ -39,6 +40,8 @@ class SolveOptions(TypedDict, total=False):
     t_eval: Any
     jumps: Any
     checkpoints: Literal["auto", "stages", "steps"] | int | Disk
+    engine: Literal["auto", "native", "framework"]
+    args: tuple[Any, ...] | None
     compile: bool | None
     backend: str | Adapter | None
     throw: bool
@@ -46,7 +49,7 @@ class SolveOptions(TypedDict, total=False):
 
 
 _KNOWN = frozenset({*SolveOptions.__annotations__, "_route"})
-_OTHER_LIBRARIES = {"args": "params", "solver": "method", "saveat": "t_eval", "dt0": "first_step"}
+_OTHER_LIBRARIES = {"solver": "method", "saveat": "t_eval", "dt0": "first_step"}
 
 
 def refuse_unknown(given: Mapping[str, Any], also: Collection[str]) -> None:
@@ -80,6 +83,15 @@ def switch(given: Mapping[str, Any], name: str, default: bool) -> bool:
     if value is not None and not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}. Give True or False.")
     return default if value is None else bool(value)
+
+
+def read_engine(given: Mapping[str, Any]) -> str:
+    engine = one_of("engine", given.get("engine", DEFAULT_ENGINE), ("auto", "native", "framework"))
+    if switch(given, "compile", True):
+        return engine
+    if engine == "native":
+        raise ValueError("engine is 'native', but compile is False. Omit one of them.")
+    return "framework"
 
 
 def read_options(

@@ -28,6 +28,8 @@ def to_array(adapter: Adapter, name: str, value: Any, like: Array) -> Array:
     array in the precision of `like`."""
     if not adapter.owns(value):
         if isinstance(value, tuple | list) and value:
+            if (vector := adapter._stack_numbers(value)) is not None:
+                return to_array(adapter, name, vector, like)
             parts = [to_array(adapter, name, part, like) for part in value]
             if len(shapes := {tuple(part.shape) for part in parts}) > 1:
                 raise ValueError(
@@ -136,6 +138,12 @@ class State(NamedTuple):
 
     def sample(self) -> Any:
         """The flat state in NumPy, with ones where it is not known."""
+        if (
+            self.layout.tree is None
+            and self.values[0] is not None
+            and self.values[0].dtype.kind == "f"
+        ):
+            return self.values[0].ravel()
         pieces = [
             np.ones(prod(shape)) if known is None else known.ravel()
             for known, shape in zip(self.values, self.layout.shapes, strict=True)
@@ -145,10 +153,10 @@ class State(NamedTuple):
 
 
 def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
+    if adapter.owns(y0) and not isinstance(y0, np.generic) and (state := _as_it_is(adapter, y0)):
+        return state
     leaves, tree = adapter._flatten(y0)
     is_array = len(leaves) == 1 and leaves[0] is y0
-    if is_array and _is_native(adapter, y0) and (state := _as_it_is(adapter, y0)):
-        return state
     for leaf in leaves:
         if not (adapter.owns(leaf) or isinstance(leaf, NEUTRAL)):
             raise TypeError(f"y0 holds {leaf!r}. Give an array, or a tuple or dict of arrays.")
@@ -191,6 +199,9 @@ def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
     if real is None or real.char not in "fd" or 0 in shape:
         return None
     dtype = adapter._dtype(real, "y0")
+    if isinstance(y0, np.ndarray):
+        # The caller may write to it before the reverse pass.
+        y0 = np.array(y0, dtype)
     layout = Layout(adapter, None, (shape,), (dtype,), dtype, prod(shape))
     return State(layout, (y0,), [_finite_values(adapter, y0)], Precision(adapter, real, y0))
 

@@ -12,10 +12,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from rkadjoint import problems
-from rkadjoint._adapters.registry import backend_names
 from rkadjoint._arguments.options import one_of
 from rkadjoint._compare import plot
-from rkadjoint._compare.run import compare
+from rkadjoint._compare.run import compare, contestants
 from rkadjoint._compare.table import Comparison
 from rkadjoint._methods.catalogue import find_method
 
@@ -43,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         "a tuple (f, t_span, y0, params), or a function that returns either",
     )
     add("--size", type=int, help="for glv, heat, or a function that takes size")
-    add("--backends", nargs="+", metavar="NAME", help="default: all")
+    add("--backends", nargs="+", metavar="NAME", help="default: all, and native")
     add("--modes", nargs="+", metavar="MODE", default=["adjoint"], help="default: adjoint")
     add("--method", help="default: the problem's")
     add(
@@ -98,7 +97,7 @@ def _tables(arguments: argparse.Namespace) -> dict[float | None, Comparison]:
                 f"--plot is in {arguments.plot.parent}, which is not a folder. Create it."
             )
     backends = arguments.backends and [
-        one_of("--backends", n, backend_names()) for n in _names(arguments.backends)
+        one_of("--backends", n, contestants()) for n in _names(arguments.backends)
     ]
     problem = _problem(arguments.problem, arguments.size)
     tolerances = arguments.tolerance or (PLOT_TOLERANCES if arguments.plot else [None])

@@ -19,6 +19,9 @@ from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
 Arguments = tuple[Any, Any, Any, Any]
 """`f`, `t_span`, `y0` and `params`."""
 
+NATIVE = "native"
+"""Stands among the backends for the native engine, on NumPy arrays."""
+
 _TIGHT: dict[str, Any] = {"method": "dop853", "rtol": 1e-11, "atol": 1e-13, "max_steps": 200_000}
 _AGREEMENT = 1e-9
 _DEFINING = ("cost", "wrt", "t_eval", "jumps")
@@ -41,7 +44,8 @@ def compare(
     arguments are those of `sensitivities`, and arrays are converted for each backend.
 
     Args:
-        backends: Names or adapters; by default, all that are registered.
+        backends: Names or adapters; by default, all that are registered, and `"native"`. A
+            backend's row runs that framework's own AD, and `"native"` is the native engine.
         modes: Values of `mode`.
         repeats: The steady time is the least of this many calls after the first.
 
@@ -53,11 +57,13 @@ def compare(
     """
     for name in options.keys() & {"backend", "mode"}:
         raise TypeError(f"compare takes {name}s, not {name}.")
+    if "engine" in options:
+        raise TypeError(f"compare takes no engine. List {NATIVE!r} in backends instead.")
     refuse_unknown(
         {k: v for k, v in options.items() if k not in OWN_OPTIONS}, ("backends", "modes", "repeats")
     )
     chosen_modes = [one_of("modes", mode, MODES) for mode in _listed(modes)]
-    chosen = registry.backend_names() if backends is None else _listed(backends)
+    chosen = contestants() if backends is None else _listed(backends)
     arguments = f, t_span, _in_numpy(y0), _in_numpy(params)
     options = {
         k: _in_numpy(v) if k in ("t_eval", "grid", "atol") else v for k, v in options.items()
@@ -80,6 +86,10 @@ def compare(
             fields["note"] = f"no reference: {excuse}"
         rows.append(Row(**fields))
     return Comparison(tuple(rows))
+
+
+def contestants() -> list[str]:
+    return [*registry.backend_names(), NATIVE]
 
 
 def _listed(value: Any) -> list[Any]:
@@ -134,8 +144,9 @@ def _measure(
     """The fields of a row and, if it ran, its adapter and its derivatives."""
     fields: dict[str, Any] = {"backend": getattr(backend, "name", backend), "mode": mode}
     options = {k: v for k, v in options.items() if k != "bump" or mode == "finite_difference"}
+    options["engine"] = NATIVE if backend == NATIVE else "framework"
     try:
-        adapter, seconds = registry.choose(backend, ()), []
+        adapter, seconds = registry.choose(None if backend == NATIVE else backend, ()), []
         with adapter._double_precision(), warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             converted = _converted(adapter, arguments, False)

@@ -20,7 +20,7 @@ class Dense:
         self.interpolates = problem.options.tableau.interpolant is not None
         self.rows = 1 + self.interpolates * problem.scheme.stages
         self.capacity = problem.options.max_steps
-        if self.control.traced:
+        if not self.control.grows:
             step_bytes = self.rows * problem.ode.size * self.control.itemsize
             self.capacity = max(min(self.capacity, _memory.STAGE_BUDGET // step_bytes), 1)
 
@@ -39,15 +39,26 @@ class Dense:
             record = xp.concat([record, taken.stages.slopes.stacked(xp)])
         return self.control.put(trajectory, step, record)
 
+    def _step_at(self, run: Run, position: Scalar) -> Scalar:
+        """The last step that starts at or before `position`, by bisection."""
+        control, where = self.control, self.control.scalars.where
+
+        def halve(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            low, high = ends
+            middle = control.integer((low + high) / 2)
+            passed = self.problem.timeline.direction * control.scalar(run.grid[middle]) <= position
+            return where(passed, middle, low), where(passed, high, middle)
+
+        steps = 0, control.integer(run.report[1])
+        return control.while_loop(lambda ends: ends[1] - ends[0] > 1, halve, steps)[0]
+
     def state(self, run: Run, t: Array) -> Array:
         """By the interpolant, or without one by a shorter step from the last state before `t`."""
         problem, control, timeline = self.problem, self.control, self.problem.timeline
         if not control.traced and not run.report[1]:
             return problem.y0
         position = timeline.direction * control.scalar(t)
-        last = control.scalars.maximum(control.integer(run.report[1]) - 1, 0)
-        step = control.count_up_to(timeline.direction * run.grid, position) - 1
-        step = control.scalars.minimum(control.scalars.maximum(step, 0), last)
+        step = self._step_at(run, position)
         s, s_next, _, h = step_times(problem, run.grid, step)
         record = control.get(run.trajectory, step)
         if self.interpolates:

@@ -45,17 +45,21 @@ def _objectives(
     rows, known = call.times.all.size, call.times.all.known
     samples = np.ones(rows) if known is None else known, np.tile(y0, (rows - 1, 1)), y0
     total = call.capture(
-        costs.objective(call.model, cost, running_shape), *map(call.sample, samples)
+        ("cost", not cost.terminal, not cost.observed, cost.running and running_shape),
+        tuple(filter(None, (cost.terminal, cost.observed))),
+        lambda model: costs.objective(model, cost, running_shape),
+        samples,
     )
     if total.fault:
         raise ValueError(total.fault)
+    xp = call.engine.adapter.traced_xp
     pure, own = total.function, slice(first_own, first_own + len(total.arrays))
 
     def function(outputs: Array, *inputs: Array) -> Array:
         value = pure(
             inputs[TIMES], outputs, inputs[Y0], *inputs[PARAMS : PARAMS + count], *inputs[own]
         )
-        return adapter.traced_xp.reshape(value, (-1,))
+        return xp.reshape(value, (-1,))
 
     real = adapter._dtype(call.precision.real, None)
     return _Objectives(
@@ -68,7 +72,8 @@ def _objectives(
 def _jump_times(call: Call, first_own: int) -> tuple[Callable[..., Array] | None, Arrays]:
     if call.jump_function is None or not call.jumps.size:
         return None, ()
-    captured = call.capture(call.model.jump_times(call.jump_function))
+    jumps = call.jump_function
+    captured = call.capture("jumps", (jumps,), lambda model: model.jump_times(jumps))
     pure, count, size = captured.function, len(call.arrays), call.layout.size
 
     def jump_times(*inputs: Array) -> Array:
@@ -108,17 +113,23 @@ def _mask(call: Call, wrt: frozenset[str], count: int) -> Mask:
     return tuple(sizes) or (Y0,)
 
 
+def _rough_lanes(call: Call, cost: Cost | None, request: Request) -> int:
+    if request.mode in ("tangent", "continuous_forward"):
+        return call.layout.size + sum(prod(array.shape) for array in call.arrays)
+    return call.layout.size if cost is None else 1
+
+
 def _operation(
     call: Call, cost: Cost | None, wrt: frozenset[str], request: Request
 ) -> tuple[Differentiate, Layout, Arrays]:
     """The operation, the layout of its objectives, and the arrays that it closes over."""
-    rhs, appended = call.model.rhs(call.arrays), 0
+    rhs = call.capture_rhs(_rough_lanes(call, cost, request))
     running_shape: tuple[int, ...] = ()
     if cost is not None and cost.running is not None:
-        rate = costs.running_rate(call.model, cost)
-        running_shape = call.capture(rate).shape
-        rhs, appended = costs.with_running_cost(call.model, rhs, rate), prod(running_shape)
-    flow, in_rhs = call.flow(rhs, appended, cost and cost.running)
+        rate = call.capture("running", (cost.running,), lambda m: costs.running_rate(m, cost))
+        running_shape = rate.shape
+        rhs = costs.with_running_cost(call.engine.adapter, rhs, rate, len(call.arrays))
+    flow = call.flow(rhs, cost and cost.running)
     flow.require_differentiable()
     first_own = PARAMS + flow.ode.param_count
     values, objective, in_cost = _objectives(call, cost, running_shape, first_own)
@@ -127,7 +138,7 @@ def _operation(
     operation = Differentiate(
         flow, request, mask, values.size, objective, cost is not None, jump_times
     )
-    return operation, values, (*in_rhs, *in_cost, *in_jumps)
+    return operation, values, (*rhs.arrays, *in_cost, *in_jumps)
 
 
 def _by_value(values: Layout, derivative: Array) -> Arrays:
@@ -147,6 +158,8 @@ def build_program(
     adapter, layout, has_t_eval = call.adapter, call.layout, call.has_t_eval
     param_count, real = len(call.model.params.holes), adapter._dtype(call.precision.real, None)
     integrals = np.zeros(operation.flow.ode.size - layout.size)
+    details = request, operation.mask, operation.reads_inputs, operation.jump_times is None
+    runnable = call.engine.runnable(operation, call.options, *details)
     diagnoses = request.mode != "adjoint" or call.jumps.size > 0
 
     def by_name(found: dict[int, Arrays]) -> dict[str, Any]:
@@ -169,7 +182,7 @@ def build_program(
         if integrals.size:
             y0 = adapter.traced_xp.concat([y0, adapter._convert(integrals, layout.dtype, y0)])
         outputs, report, grid, value, diagnosis, *results = adapter._apply(
-            operation, (settings, times, jumps, y0, *arrays)
+            runnable, (settings, times, jumps, y0, *arrays)
         )
         found = {i: _by_value(values, x) for i, x in zip(operation.mask, results, strict=True)}
         forward = layout.states_of(outputs, times if has_t_eval else None), report, grid

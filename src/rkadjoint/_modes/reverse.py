@@ -1,6 +1,7 @@
 """The modes whose lanes are objectives."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from rkadjoint._derivatives.recording import Recording
 from rkadjoint._forward.integrate import Run
@@ -30,6 +31,8 @@ def by_objectives(task: Task, run: Run, pull: Callable[[Array], Arrays]) -> Answ
 def adjoint(task: Task) -> Answer:
     lanes = task.lanes(task.count)
     with Recording(task.problem, task.mask, lanes) as recording:
+        if recording.reusable and task.request.lanes is None:
+            task = replace(task, request=task.request._replace(lanes=task.problem.ode.best_lanes))
         unswept = iter([recording])
 
         def pull(output_bars: Array) -> Arrays:

@@ -68,20 +68,21 @@ def _capacity(problem: Problem) -> tuple[int, int]:
     slots = _affordable_slots(problem.options, state_bytes)
     recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
     if isinstance(policy, int):
-        if control.traced:
+        if not control.grows:
             what = f"checkpoints={policy}, of {problem.ode.size} numbers each,"
             _memory.require(min(policy, most) * state_bytes, what, "Keep fewer states.")
         return min(policy, most), 0
     if policy == "auto":
         return (
-            (compiled_slots(problem.options, state_bytes), 0)
-            if control.traced
-            else (slots, recorded)
+            (slots, recorded)
+            if control.grows
+            else (compiled_slots(problem.options, state_bytes), 0)
         )
-    if control.traced:
+    if not control.grows:
         return slots, recorded if policy == "stages" else 0
     if problem.options.stepping != "adaptive" and not isinstance(policy, Disk):
-        steps = _known_length(problem) or 0
+        # With fixed steps, `max_steps` is under twice their number.
+        steps = most // 2 if control.traced else _known_length(problem) or 0
         what = f"checkpoints={policy!r}, over {steps} steps of {problem.ode.size} numbers,"
         size = steps * (step_bytes if policy == "stages" else state_bytes)
         _memory.require(size, what, "Use checkpoints='auto', a number of states or rka.Disk.")
@@ -111,8 +112,10 @@ class Keeper:
         return self.problem.keeps_pullbacks and step < self.recorded
 
     def survives_a_sweep(self, accepted: Scalar) -> bool:
-        """Whether the trajectory can be swept again. An eager schedule overwrites checkpoints."""
-        return self.control.traced or self.schedule is None or accepted <= self.recorded
+        """Whether the trajectory can be swept again. A schedule overwrites its shelf."""
+        if self.schedule is None or not self.control.grows:
+            return True
+        return not self.control.traced and accepted <= self.recorded
 
     def adopt(self, trajectory: Trajectory) -> None:
         """Take over what another keeper began, so as to close it."""

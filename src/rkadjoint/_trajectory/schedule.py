@@ -7,19 +7,19 @@ binomial between the checkpoints that it left.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from rkadjoint._adapters.control import Buffer, Control
 from rkadjoint._typing import Array, Scalar
 
 STEP, SLOT, LEVEL = range(3)
 NOWHERE = -1
-_NEVER_EVICTED = 2**30
 
 
 class Plan(NamedTuple):
     table: Buffer
-    """A row for each slot: a stack of checkpoints in the order of their steps, then the free."""
+    """A row for each slot: a stack of checkpoints in the order of their steps, then the free.
+
+    Steps and slots are stored less their row, so that the table starts as untouched zeros.
+    """
     depth: Scalar
     pending: Scalar
     """Forward only: the next step to hold or, with an unknown length, the current step's level."""
@@ -34,19 +34,18 @@ class Schedule:
         self._length = length
 
     def begin(self) -> Plan:
-        table = np.zeros((self.slots, 3), np.int32)
-        table[:, STEP] = table[:, SLOT] = np.arange(self.slots)
-        table[0, LEVEL] = _NEVER_EVICTED
-        return Plan(Buffer(self._control.host.asarray(table)), 0, 0)
+        host = self._control.host
+        return Plan(Buffer(host.zeros((self.slots, 3), dtype=host.int32)), 0, 0)
 
     def _entry(self, plan: Plan, row: Scalar, column: int) -> Scalar:
-        return self._control.integer(plan.table.content[row, column])
+        return self._control.integer(plan.table.content[row, column]) + row
+
+    def _row(self, row: Scalar, step: Scalar, slot: Scalar, level: Scalar) -> Array:
+        return self._control.host.asarray([[step - row, slot - row, level]])
 
     def _push(self, plan: Plan, step: Scalar) -> tuple[Plan, Scalar]:
         slot = self._entry(plan, plan.depth, SLOT)
-        table = self._control.write(
-            plan.table, plan.depth, self._control.host.asarray([[step, slot, 0]])
-        )
+        table = self._control.write(plan.table, plan.depth, self._row(plan.depth, step, slot, 0))
         return Plan(table, plan.depth + 1, plan.pending), slot
 
     # The forward pass
@@ -74,10 +73,11 @@ class Schedule:
         order = host.arange(self.slots)
         levels = table[:, LEVEL]
         outranked = levels < host.concat([levels[1:], host.asarray([plan.pending])])
-        victim = control.integer(host.max(host.where(outranked, order, NOWHERE)))
+        victim = control.integer(host.max(host.where(outranked & (order > 0), order, NOWHERE)))
         found = victim != NOWHERE
         slot = self._entry(plan, victim, SLOT)
-        moved_down: Array = host.concat([table[1:], host.asarray([[step, slot, plan.pending]])])
+        last = self._row(self.slots - 1, step, slot, plan.pending)
+        moved_down = host.concat([table[1:] + self._row(0, 1, 1, 0), last])
         table = host.where((found & (order >= victim))[:, None], moved_down, table)
         level = self._scalars.where(found, 0, plan.pending + 1)
         plan = Plan(control.write(plan.table, 0, table), plan.depth, level)

@@ -1,0 +1,1 @@
+"""From graphs and array operations to machine code, through LLVM."""

@@ -1,0 +1,66 @@
+"""The instructions for each entrywise operation on floating-point numbers or vectors of them."""
+
+from rkadjoint_native._codegen import runtime
+from rkadjoint_native._codegen.assembly import Assembly, mask_of
+
+COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
+"""Their results are masks."""
+
+_ARITHMETIC = {
+    "add": "fadd",
+    "subtract": "fsub",
+    "multiply": "fmul",
+    "divide": "fdiv",
+    "negative": "fneg",
+    "fmod": "frem",
+}
+_INTRINSICS = {
+    "absolute": "fabs",
+    "multiply_add": "fmuladd",
+    **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint")},
+}
+
+
+def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
+    """Operations that are not listed here are the C library's, for single doubles."""
+    listed, typed = ", ".join(operands), [(kind, operand) for operand in operands]
+    if op in _ARITHMETIC:
+        return code.emit(f"{_ARITHMETIC[op]} {kind} {listed}")
+    if op in COMPARISONS:
+        return code.emit(f"fcmp {COMPARISONS[op]} {kind} {listed}")
+    if op in _INTRINSICS:
+        return code.call(kind, f"llvm.{_INTRINSICS[op]}.{_suffix(kind)}", *typed)
+    if op == "stop_gradient":
+        return operands[0]
+    if op == "select":
+        return select(code, _is(code, "une", kind, operands[0]), kind, *operands[1:])
+    if op == "scale":
+        zeros = ", ".join(_is(code, "oeq", kind, operand) for operand in operands)
+        product = code.emit(f"fmul {kind} {listed}")
+        return select(
+            code, code.emit(f"or {mask_of(kind)} {zeros}"), kind, "zeroinitializer", product
+        )
+    if op in ("maximum", "minimum"):
+        # As in NumPy, NaN wins.
+        wins = code.emit(f"fcmp {'ogt' if op == 'maximum' else 'olt'} {kind} {listed}")
+        either = code.emit(f"or {mask_of(kind)} {wins}, {_is(code, 'uno', kind, operands[0])}")
+        return select(code, either, kind, *operands)
+    if op == "power":
+        return code.emit(
+            f"call double {runtime.function('power')}(double {', double '.join(operands)})"
+        )
+    return code.call(kind, op.replace("arc", "a"), *typed)
+
+
+def select(code: Assembly, mask: str, kind: str, if_true: str, if_false: str) -> str:
+    return code.emit(f"select {mask_of(kind)} {mask}, {kind} {if_true}, {kind} {if_false}")
+
+
+def _is(code: Assembly, relation: str, kind: str, value: str) -> str:
+    """Compared with zero."""
+    return code.emit(f"fcmp {relation} {kind} {value}, zeroinitializer")
+
+
+def _suffix(kind: str) -> str:
+    element = "f64" if "double" in kind else "f32"
+    return f"v{kind[1:].split()[0]}{element}" if kind[0] == "<" else element

@@ -1,0 +1,72 @@
+"""Machine code for this processor, from the text of an LLVM module."""
+
+import weakref
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from rkadjoint_native._cache import compiling
+
+CODE_GENERATION_LEVEL = 1
+"""Higher levels take longer to compile, and their code is no quicker."""
+
+
+@cache
+def _host() -> tuple[Any, str, str]:
+    """The target, the processor's name and its features."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
+
+
+@cache
+def vector_bytes() -> int:
+    """The size of a SIMD register. LLVM splits a vector that a processor lacks, so any is right."""
+    with compiling:
+        features = _host()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+class Library:
+    """The code of one module. It is freed with this object, and so is what it `keeps`."""
+
+    def __init__(self, text: str, keeps: Any = None) -> None:
+        self._keeps = keeps
+        owned: list[Any] = []
+        # Not at exit, when a thread may still be running the code.
+        weakref.finalize(self, _free, owned).atexit = False
+        with compiling:
+            target, processor, features = _host()
+            machine = target.create_target_machine(
+                processor, features, opt=CODE_GENERATION_LEVEL, jit=True
+            )
+            owned.append(context := llvm.create_context())
+            module = llvm.parse_assembly(text, context)
+            module.triple, module.data_layout = target.triple, str(machine.target_data)
+            module.verify()
+            _variables_to_registers(module, machine)
+            owned.append(engine := llvm.create_mcjit_compiler(module, machine))
+            engine.finalize_object()
+            names = [function.name for function in module.functions if not function.is_declaration]
+            self.addresses = {name: engine.get_function_address(name) for name in names}
+
+
+def _free(owned: list[Any]) -> None:
+    with compiling:
+        while owned:
+            owned.pop().close()
+
+
+def _variables_to_registers(module: Any, machine: Any) -> None:
+    with (
+        llvm.create_pipeline_tuning_options(0) as options,
+        llvm.create_pass_builder(machine, options) as builder,
+        llvm.create_new_module_pass_manager() as passes,
+    ):
+        passes.add_sroa_pass()
+        passes.run(module, builder)

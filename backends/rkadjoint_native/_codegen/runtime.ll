@@ -1,0 +1,201 @@
+; What all compiled code shares. runtime.py fills in the names that follow a dollar sign.
+
+declare double @llvm.pow.f64(double, double)
+declare double @llvm.sqrt.f64(double)
+declare double @llvm.fabs.f64(double)
+declare double @llvm.floor.f64(double)
+declare ptr @realloc(ptr, i64)
+declare void @free(ptr)
+
+@one_double = private constant [2 x i8] c"d\00"
+
+; Run a program without Python's lock, and give its reason to stop.
+define i64 @run(ptr %program, ptr %arena, ptr %tape) {
+  %fuel = getelementptr i8, ptr %arena, i64 $FUEL
+  store i64 $WORK, ptr %fuel
+  call void @leave_python(ptr %arena, i1 false)
+  call void %program(ptr %arena, ptr %tape)
+  %reason = call i64 @enter_python(ptr %arena)
+  ret i64 %reason
+}
+
+define private i64 @enter_python(ptr %arena) {
+  %thread = getelementptr i8, ptr %arena, i64 $THREAD
+  %state = load ptr, ptr %thread
+  call void $PyEval_RestoreThread(ptr %state)
+  %stop = getelementptr i8, ptr %arena, i64 $STOP
+  %reason = load i64, ptr %stop
+  ret i64 %reason
+}
+
+define private void @leave_python(ptr %arena, i1 %raised) {
+  %stop = getelementptr i8, ptr %arena, i64 $STOP
+  %old = load i64, ptr %stop
+  %reason = select i1 %raised, i64 $PYTHON_ERROR, i64 %old
+  store i64 %reason, ptr %stop
+  %thread = getelementptr i8, ptr %arena, i64 $THREAD
+  %state = call ptr $PyEval_SaveThread()
+  store ptr %state, ptr %thread
+  ret void
+}
+
+; Whether a loop may go on. Now and then this runs Python's signal handlers, which may raise.
+define i1 @may_go_on(ptr %arena) {
+  %stop = getelementptr i8, ptr %arena, i64 $STOP
+  %fuel = getelementptr i8, ptr %arena, i64 $FUEL
+  %reason = load i64, ptr %stop
+  %left = load i64, ptr %fuel
+  %less = sub i64 %left, 100
+  store i64 %less, ptr %fuel
+  %running = icmp eq i64 %reason, 0
+  %empty = icmp slt i64 %less, 0
+  %due = and i1 %running, %empty
+  br i1 %due, label %signals, label %answer
+answer:
+  ret i1 %running
+signals:
+  store i64 $WORK, ptr %fuel
+  call i64 @enter_python(ptr %arena)
+  %status = call i32 $PyErr_CheckSignals()
+  %raised = icmp ne i32 %status, 0
+  call void @leave_python(ptr %arena, i1 %raised)
+  %quiet = xor i1 %raised, true
+  ret i1 %quiet
+}
+
+; Call a Python function with one number. It returns None, which needs no release.
+define void @notify(ptr %arena, ptr %listener, double %number) {
+  %reason = call i64 @enter_python(ptr %arena)
+  %raising = icmp eq i64 %reason, $PYTHON_ERROR
+  br i1 %raising, label %skip, label %tell
+skip:
+  call void @leave_python(ptr %arena, i1 false)
+  ret void
+tell:
+  %result = call ptr (ptr, ptr, ...) $PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
+  %raised = icmp eq ptr %result, null
+  call void @leave_python(ptr %arena, i1 %raised)
+  ret void
+}
+
+; A shelf: its items, how many fit, how many are filled, and the next shelf that holds memory.
+%shelf = type {ptr, i64, i64, ptr}
+
+; The place of item number %index, after growing the shelf if need be; or null.
+define ptr @reserve(ptr %arena, ptr %shelf, i64 %index, i64 %item_bytes) {
+start:
+  %room_field = getelementptr %shelf, ptr %shelf, i64 0, i32 1
+  %room = load i64, ptr %room_field
+  %old = load ptr, ptr %shelf
+  %fits = icmp ult i64 %index, %room
+  br i1 %fits, label %place, label %grow
+grow:
+  %doubled = shl i64 %index, 1
+  %new_room = add i64 %doubled, 16
+  %bytes = mul i64 %new_room, %item_bytes
+  %new = call ptr @realloc(ptr %old, i64 %bytes)
+  %failed = icmp eq ptr %new, null
+  br i1 %failed, label %fail, label %grown
+fail:
+  ret ptr null
+grown:
+  store ptr %new, ptr %shelf
+  store i64 %new_room, ptr %room_field
+  %fresh = icmp eq ptr %old, null
+  br i1 %fresh, label %link, label %place
+link:
+  %first_field = getelementptr i8, ptr %arena, i64 $SHELVES
+  %next_field = getelementptr %shelf, ptr %shelf, i64 0, i32 3
+  %first = load ptr, ptr %first_field
+  store ptr %first, ptr %next_field
+  store ptr %shelf, ptr %first_field
+  br label %place
+place:
+  %items = load ptr, ptr %shelf
+  %offset = mul i64 %index, %item_bytes
+  %item = getelementptr i8, ptr %items, i64 %offset
+  ret ptr %item
+}
+
+; Free the memory of an arena's shelves.
+define i64 @release(ptr %arena) {
+start:
+  %first_field = getelementptr i8, ptr %arena, i64 $SHELVES
+  br label %look
+look:
+  %field = phi ptr [%first_field, %start], [%next_field, %free]
+  %shelf = load ptr, ptr %field
+  %none = icmp eq ptr %shelf, null
+  br i1 %none, label %done, label %free
+free:
+  %items = load ptr, ptr %shelf
+  call void @free(ptr %items)
+  %next_field = getelementptr %shelf, ptr %shelf, i64 0, i32 3
+  br label %look
+done:
+  ret i64 0
+}
+
+; For qsort: the order of two doubles, with NaN last.
+define i32 @compare(ptr %left, ptr %right) {
+  %a = load double, ptr %left
+  %b = load double, ptr %right
+  %a_is_number = fcmp ord double %a, %a
+  %b_is_number = fcmp ord double %b, %b
+  %maybe_before = fcmp ult double %a, %b
+  %maybe_after = fcmp ugt double %a, %b
+  %before = and i1 %maybe_before, %a_is_number
+  %after = and i1 %maybe_after, %b_is_number
+  %minus = sext i1 %before to i32
+  %plus = zext i1 %after to i32
+  %order = add i32 %minus, %plus
+  ret i32 %order
+}
+
+; An exponent is data, like any other number. The small whole and half ones, which are most, are
+; told apart here, since products and a root are ten times quicker than pow.
+define double @power(double %x, double %exponent) {
+start:
+  %is_square = fcmp oeq double %exponent, 2.0
+  br i1 %is_square, label %square, label %classify
+square:
+  %squared = fmul double %x, %x
+  ret double %squared
+classify:
+  %size = call double @llvm.fabs.f64(double %exponent)
+  %halves = fmul double %size, 2.0
+  %whole_halves = call double @llvm.floor.f64(double %halves)
+  %exact = fcmp oeq double %halves, %whole_halves
+  %small = fcmp ole double %size, 8.0
+  %simple = and i1 %exact, %small
+  br i1 %simple, label %by_products, label %general
+general:
+  %result = call double @llvm.pow.f64(double %x, double %exponent)
+  ret double %result
+by_products:
+  %count = fptosi double %halves to i64
+  %has_half = trunc i64 %count to i1
+  %unsigned_zero = fadd double %x, 0.0
+  %base = select i1 %has_half, double %unsigned_zero, double %x
+  br i1 %has_half, label %root, label %look
+root:
+  %rooted = call double @llvm.sqrt.f64(double %base)
+  br label %look
+look:
+  %left = phi i64 [%count, %by_products], [%count, %root], [%fewer, %multiply]
+  %product = phi double [1.0, %by_products], [%rooted, %root], [%more, %multiply]
+  %finished = icmp slt i64 %left, 2
+  br i1 %finished, label %sign, label %multiply
+multiply:
+  %more = fmul double %product, %base
+  %fewer = sub i64 %left, 2
+  br label %look
+sign:
+  %inverts = fcmp olt double %exponent, 0.0
+  br i1 %inverts, label %invert, label %done
+invert:
+  %inverse = fdiv double 1.0, %product
+  ret double %inverse
+done:
+  ret double %product
+}

@@ -1,0 +1,128 @@
+"""Forward and reverse mode, from graph to graph.
+
+Both sum products of a partial derivative and a tangent or cotangent. On the side of a gate that
+is not taken, one factor is zero while the other may be NaN, so there the product is a `scale`.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator, Sequence
+from itertools import chain, compress
+
+from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
+from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries
+
+_Edge = tuple[int, int, int]
+"""The ids of a result, of an operand, and of the partial derivative of the one by the other."""
+
+
+def pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
+    """Takes the inputs and the tangents of those `moved`. Gives the output and its tangent."""
+    if ("pushforward", moved) not in graph.derived:
+        graph.derived["pushforward", moved] = _pushforward(graph, moved)
+    return graph.derived["pushforward", moved]
+
+
+def pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
+    """Takes the inputs and the cotangent of the output. Gives those of the inputs `moved`."""
+    if ("pullback", moved) not in graph.derived:
+        graph.derived["pullback", moved] = _pullback(graph, moved)
+    return graph.derived["pullback", moved]
+
+
+def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
+    new, (output,) = graph.extended(), graph.outputs
+    dots: dict[int, int] = {}
+    for position in moved:
+        ids = graph.inputs[position]
+        dots.update(zip(ids, new.input(len(ids)), strict=True))
+    needed = graph.needed_for(output)
+    gated = set(compress(range(graph.count), _after_gates(graph)))
+    for block in graph.blocks:
+        results = [i for i in block.ids if needed[i]]
+        edges = list(_edges(new, block, results, dots))
+        terms = _products(new, block, edges, [dots[operand] for _, operand, _ in edges], gated)
+        sums = defaultdict(list)
+        for (result, _, _), term in zip(edges, terms, strict=True):
+            sums[result].append(term)
+        dots.update(zip(sums, new.dot(sums.values()), strict=True))
+    new.outputs, new.traps = [output, [dots.get(i, ZERO) for i in output]], graph.traps
+    return new
+
+
+def _after_gates(graph: Graph) -> bytearray:
+    marks = bytearray(graph.count)
+    for block in graph.blocks:
+        for entry, i in enumerate(block.ids):
+            marks[i] = block.op in GATES or any(marks[j] for j in block.reads(entry))
+    return marks
+
+
+def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
+    new, (output,) = graph.extended(), graph.outputs
+    sources = chain(*(graph.inputs[position] for position in moved))
+    active = set(compress(range(graph.count), graph.reached_from(sources)))
+    certain = graph.needed_for(output, not_through=GATES)
+    gated = {i for i in active if not certain[i]}
+    sums: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+    for i, bar in zip(output, new.input(len(output)), strict=True):
+        sums[i].append((bar, ONE))
+    for block in reversed(graph.blocks):
+        results = [i for i in block.ids if i in sums and i in active and block.operands]
+        bars = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
+        edges = list(_edges(new, block, results, active))
+        terms = _products(new, block, edges, [bars[result] for result, _, _ in edges], gated)
+        for (_, operand, _), term in zip(edges, terms, strict=True):
+            sums[operand].append(term)
+    new.outputs = [new.dot(sums[i] for i in graph.inputs[position]) for position in moved]
+    return new
+
+
+def _products(
+    graph: Graph, block: Block, edges: list[_Edge], factors: Ids, gated: Container[int]
+) -> list[tuple[int, int]]:
+    """Each factor and its edge's partial derivative, as a term of a `dot`."""
+    terms = [(factor, partial) for factor, (_, _, partial) in zip(factors, edges, strict=True)]
+    at_risk = [
+        k
+        for k, (result, _, partial) in enumerate(edges)
+        if partial != ONE and (block.op in GATES or result in gated)
+    ]
+    if at_risk:
+        scaled = graph.apply("scale", *zip(*(terms[k] for k in at_risk), strict=True))
+        for k, product in zip(at_risk, scaled, strict=True):
+            terms[k] = product, ONE
+    return terms
+
+
+def _edges(graph: Graph, block: Block, results: Ids, active: Container[int]) -> Iterator[_Edge]:
+    """From the `results` of a block to its `active` operands. Adds their partials to `graph`."""
+    if block.op == "dot":
+        left, right = block.operands
+        for result in results:
+            entry = result - block.first
+            for k in range(block.detail[entry], block.detail[entry + 1]):
+                if left[k] in active:
+                    yield result, left[k], right[k]
+                if right[k] in active:
+                    yield result, right[k], left[k]
+    elif block.op == "take":
+        places = [place for place, i in enumerate(block.table) if i in active]
+        pairs = [(result, place) for result in results for place in places]
+        indices = [block.operands[0][result - block.first] for result, _ in pairs]
+        hits = graph.apply("equal", indices, [graph.literal(place) for _, place in pairs])
+        for (result, place), hit in zip(pairs, hits, strict=True):
+            yield result, block.table[place], hit
+    elif block.op in PARTIALS:
+        for operand, partial in zip(block.operands, PARTIALS[block.op], strict=True):
+            chosen = [i for i in results if operand[i - block.first] in active]
+            if chosen and partial:
+                sources = [operand[i - block.first] for i in chosen]
+                yield from zip(
+                    chosen, sources, _partial(graph, block, chosen, partial), strict=True
+                )
+
+
+def _partial(graph: Graph, block: Block, results: Ids, rule: Callable[..., Entries]) -> Ids:
+    operands: Sequence[Ids] = [[ids[i - block.first] for i in results] for ids in block.operands]
+    result = Entries(graph, results)
+    return result.like(rule(result, *(Entries(graph, ids) for ids in operands)))

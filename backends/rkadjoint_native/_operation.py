@@ -1,0 +1,108 @@
+"""An operation of the core that runs as machine code: one program for each thing asked of it."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+from rkadjoint._adapters.base import Adapter
+from rkadjoint._derivatives.flow import Tape
+from rkadjoint._derivatives.operation import Operation
+from rkadjoint._problem import Y0, Mask
+from rkadjoint._typing import Arrays
+from rkadjoint_native._cache import Cache
+from rkadjoint_native._program import Arena, Program, Trapped, from_tape
+
+PROGRAMS: Cache[Program] = Cache(256)
+
+
+class _Recorded(NamedTuple):
+    """A forward pass that can be swept."""
+
+    program: Program
+    arena: Arena
+
+
+class Compiled(Operation):
+    """Its operands are NumPy arrays. Equal keys stand for operations that compute the same."""
+
+    def __init__(
+        self, traced: Operation, key: Hashable, adapter: Adapter, trapped: Callable[[], Exception]
+    ) -> None:
+        self.traced, self.key, self.adapter, self.trapped = traced, key, adapter, trapped
+        self.differentiable_results = traced.differentiable_results
+
+    def _execute(
+        self,
+        task: Hashable,
+        function: Callable[..., Any],
+        arrays: Arrays,
+        tape: Arena | None = None,
+    ) -> tuple[Arrays, _Recorded]:
+        key = self.key, task, *[(array.shape, array.dtype) for array in arrays]
+        program = PROGRAMS.get(key, lambda: Program(function, arrays, arrays[Y0].dtype))
+        try:
+            results, arena = program(arrays, tape)
+        except Trapped:
+            raise self.trapped() from None
+        return results, _Recorded(program, arena)
+
+    def _derivative(
+        self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays
+    ) -> Arrays:
+        def function(*values: Any) -> tuple[Arrays, None]:
+            return method(values[: len(operands)], values[len(operands) :]), None
+
+        return self._execute(task, function, (*operands, *lanes))[0]
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        return self._execute("run", lambda *values: (self.traced.run(values), None), operands)[0]
+
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
+        results, recorded = self._execute(
+            ("record", mask), lambda *values: self.traced.record(values, mask), operands
+        )
+        runs: dict[Mask, Any] = {mask: recorded}
+        return results, Tape(runs, None)
+
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
+        recorded: Any = tape and tape.runs.pop(mask, None)
+
+        def function(*values: Any) -> tuple[Arrays, Any]:
+            kept = recorded and from_tape(recorded.program.kept)
+            pulled = self.traced.pull(values[: len(operands)], mask, values[len(operands) :], kept)
+            return pulled, () if kept and kept.runs else None
+
+        task = "pull", mask, recorded and recorded.program
+        pulled, sweep = self._execute(
+            task, function, (*operands, *bars), recorded and recorded.arena
+        )
+        if tape and sweep.program.kept is not None:
+            # The sweep left the forward pass as it was.
+            tape.runs[mask] = recorded
+        return pulled
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        return self._derivative(
+            ("push", mask),
+            lambda x, dots: self.traced.push(x, mask, dots, None),
+            operands,
+            tangents,
+        )
+
+    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
+        return self._derivative(
+            ("push_of_push", mask, outer),
+            lambda x, dots: self.traced.push_of_push(mask, x, outer, dots),
+            operands,
+            tangents,
+        )
+
+    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
+        return self._derivative(
+            ("pull_of_push", mask, outer),
+            lambda x, lanes: self.traced.pull_of_push(mask, x, outer, lanes),
+            operands,
+            bars,
+        )
+
+    def working_bytes(self, operands: Arrays) -> int:
+        return self.traced.working_bytes(operands)

@@ -1,0 +1,1 @@
+"""The arrays, loops and adapter under which the core is traced into a program."""

@@ -1,0 +1,96 @@
+"""Storage that grows with the steps taken."""
+
+import ctypes
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from rkadjoint_native._codegen import runtime
+from rkadjoint_native._codegen.numbers import INT
+from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.trees import leaves_of, map_leaves
+from rkadjoint_native._tracing.values import (
+    Storage,
+    Strided,
+    as_value,
+    copy,
+    lanes_first,
+    number,
+    settled,
+)
+
+ITEMS, FILLED, HEADER_BYTES = 0, 16, 32
+"""Of the `%shelf` of runtime.ll."""
+
+
+@dataclass(eq=False)
+class Shelf:
+    """Items of one structure, on the heap. A shelf of numbers also serves as a vector."""
+
+    arena: str
+    offset: int
+    """Of its header."""
+    item: Any
+    """A tree of views, placed as if the item began at address zero."""
+    item_bytes: int
+
+    @staticmethod
+    def like(example: Any) -> "Shelf":
+        code, size = current(), 0
+
+        def place(leaf: Any) -> Strided:
+            nonlocal size
+            value, offset = as_value(leaf), size
+            size += prod(value.shape) * value.dtype.itemsize
+            return Strided(
+                value.dtype, value.shape, lanes_first(value.shape), "null", offset, Storage()
+            )
+
+        shelf = Shelf("%arena", code.reserve(HEADER_BYTES), map_leaves(place, example), size)
+        # In a loop it is used again, with the memory that it has.
+        code.store("i64", "0", shelf._field(FILLED))
+        return shelf
+
+    def _field(self, offset: int) -> str:
+        return current().offset(self.arena, self.offset + offset)
+
+    def put(self, index: Any, item: Any) -> None:
+        code = current()
+        filled = code.load("i64", self._field(FILLED))
+        # No gap is ever left, so that all that can be read has been written.
+        position = code.clamp(number(index, INT).name, filled)
+        arguments = f"ptr {self.arena}, ptr {self._field(0)}, i64 {position}, i64 {self.item_bytes}"
+        place = code.emit(f"call ptr {runtime.function('reserve')}({arguments})")
+        with code.when(code.emit(f"icmp eq ptr {place}, null")):
+            code.store(
+                "i64", str(runtime.Stop.NO_MEMORY.value), code.offset("%arena", runtime.STOP)
+            )
+        with code.when(code.emit(f"icmp ne ptr {place}, null")):
+            for view, leaf in zip(leaves_of(self.item), leaves_of(item), strict=True):
+                copy(replace(view, base=place), leaf)
+            ends = ("i64", filled), ("i64", code.emit(f"add i64 {position}, 1"))
+            code.store("i64", code.call("i64", "llvm.smax.i64", *ends), self._field(FILLED))
+
+    def __getitem__(self, index: Any) -> Any:
+        """Views of the nearest item, which hold until the next `put`. An empty shelf gives 0."""
+        code = current()
+        items, filled = self.contents()
+        position = code.clamp(number(index, INT).name, code.emit(f"sub i64 {filled}, 1"))
+        blank = code.offset("%arena", code.reserve(self.item_bytes))
+        place, empty = (
+            code.offset(items, position, self.item_bytes),
+            code.emit(f"icmp eq i64 {filled}, 0"),
+        )
+        place = code.emit(f"select i1 {empty}, ptr {blank}, ptr {place}")
+        return map_leaves(lambda view: settled(replace(view, base=place)), self.item)
+
+    def contents(self) -> tuple[str, str]:
+        """The pointer to the items, and how many there are."""
+        return current().load("ptr", self._field(ITEMS)), current().load("i64", self._field(FILLED))
+
+    def read(self, arena: Any) -> Any:
+        """After the program has run: a shelf of numbers as a NumPy vector."""
+        items, _, filled = np.ndarray(3, np.uint64, arena, self.offset).tolist()
+        return np.frombuffer(ctypes.string_at(items, filled * self.item_bytes), self.item.dtype)

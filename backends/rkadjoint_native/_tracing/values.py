@@ -1,0 +1,368 @@
+"""The arrays of a program that is being traced. Each operation on them writes its code at once.
+
+A number is a `Register`. Anything with axes is a `Strided` view of memory, which is never
+written again unless it is a buffer's.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from rkadjoint_native._codegen import numbers
+from rkadjoint_native._codegen.instructions import COMPARISONS
+from rkadjoint_native._codegen.llvm import vector_bytes
+from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, Number
+from rkadjoint_native._operators import Operators
+from rkadjoint_native._tracing.code import current
+
+Shape = tuple[int, ...]
+
+_OF_DOUBLES = ("power", "hypot")
+"""These call a function, one number at a time."""
+
+
+class Value(Operators):
+    dtype: np.dtype[Any]
+    shape: Shape
+    device = None
+    __array_ufunc__ = None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def operate(self, name: str, *operands: Any) -> Any:
+        if any(isinstance(x, Operators) and not isinstance(x, Value) for x in operands):
+            return NotImplemented
+        return operate(name, *operands)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A traced value has no truth value. Branch through Control.")
+
+    def __getitem__(self, index: Any) -> "Value":
+        if isinstance(index, Value) and index.ndim:
+            return each(self.__getitem__, self.dtype, index, simd=False)
+        return _indexed(in_memory(self), index if isinstance(index, tuple) else (index,))
+
+
+class Register(Value):
+    """Only inside `fill` is it a SIMD vector, of neighbouring elements."""
+
+    shape = ()
+
+    def __init__(self, number: Number) -> None:
+        self.number, self.name, self.dtype, self.kind = (
+            number,
+            number.name,
+            number.dtype,
+            number.kind,
+        )
+
+
+@dataclass(eq=False)
+class Storage:
+    is_buffer: bool = False
+    is_zero: bool = False
+    is_read: bool = False
+
+
+@dataclass(eq=False)
+class Strided(Value):
+    dtype: np.dtype[Any]
+    shape: Shape
+    strides: Shape
+    """In elements."""
+    base: str
+    offset: int
+    storage: Storage
+
+    @property
+    def mT(self) -> "Strided":
+        return self.permuted((*range(self.ndim - 2), self.ndim - 1, self.ndim - 2))
+
+    def permuted(self, axes: Sequence[int]) -> "Strided":
+        shape, strides = (tuple(sizes[k] for k in axes) for sizes in (self.shape, self.strides))
+        return replace(self, shape=shape, strides=strides)
+
+    def broadcast(self, shape: Shape) -> "Strided":
+        assert np.broadcast_shapes(self.shape, shape) == tuple(shape)
+        kept = (
+            0 if size == 1 else stride
+            for size, stride in zip(self.shape, self.strides, strict=True)
+        )
+        return replace(self, shape=tuple(shape), strides=(*[0] * (len(shape) - self.ndim), *kept))
+
+    def window(self, axis: int, start: Any, count: int) -> "Strided":
+        """`count` entries along `axis`. A traced `start` is kept within the array."""
+        shape, step = (*self.shape[:axis], count, *self.shape[axis + 1 :]), self.step(axis)
+        if not isinstance(start, Value):
+            return replace(self, shape=shape, offset=self.offset + int(start) * step)
+        index = current().clamp(number(start, INT).name, self.shape[axis] - count)
+        return replace(self, shape=shape, base=current().offset(self.base, index, step))
+
+    def step(self, axis: int) -> int:
+        return self.strides[axis] * self.dtype.itemsize
+
+    def has_strides(self, strides: Shape) -> bool:
+        return all(
+            n == 1 or a == b for n, a, b in zip(self.shape, self.strides, strides, strict=True)
+        )
+
+    def pointer(self) -> str:
+        self.storage.is_read = True
+        return current().offset(self.base, self.offset)
+
+
+# Making them
+
+
+def row_major(shape: Shape) -> Shape:
+    return tuple(prod(shape[k + 1 :]) for k in range(len(shape)))
+
+
+def lanes_first(shape: Shape) -> Shape:
+    """The usual layout. The leading axis, where lanes are, runs fastest, so that SIMD covers it."""
+    return (1, *(shape[0] * stride for stride in row_major(shape[1:])))[: len(shape)]
+
+
+def allocate(shape: Shape, dtype: np.dtype[Any], strides: Shape | None = None) -> Strided:
+    offset = current().reserve(prod(shape) * dtype.itemsize)
+    return Strided(dtype, tuple(shape), strides or lanes_first(shape), "%arena", offset, Storage())
+
+
+def supported(dtype: Any) -> np.dtype[Any]:
+    return INT if np.dtype(dtype).kind in "iu" else np.dtype(dtype)
+
+
+def as_value(given: Any) -> Value:
+    if isinstance(given, Value):
+        return given
+    array = np.asarray(given)
+    array = array.astype(supported(array.dtype))
+    if array.ndim:
+        storage = Storage(is_zero=not array.any())
+        return Strided(
+            array.dtype, array.shape, row_major(array.shape), current().table(array), 0, storage
+        )
+    return Register(numbers.constant(array))
+
+
+def number(given: Any, dtype: np.dtype[Any] | None = None) -> Register:
+    """Of one element."""
+    value = as_value(given)
+    assert prod(value.shape) == 1
+    register = (
+        value if isinstance(value, Register) else _load(value.dtype, in_memory(value).pointer(), 1)
+    )
+    return register if dtype is None else cast(register, dtype)
+
+
+def in_memory(given: Any) -> Strided:
+    value = as_value(given)
+    return value if isinstance(value, Strided) else copy(allocate((), value.dtype), value)
+
+
+def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape]) -> Strided:
+    value = as_value(given)
+    strides = layout(value.shape)
+    if isinstance(value, Strided) and value.dtype == dtype and value.has_strides(strides):
+        return value
+    return copy(allocate(value.shape, dtype, strides), value)
+
+
+def settled(view: Strided) -> Value:
+    """A view with no axes is read now."""
+    return view if view.ndim else number(view)
+
+
+def _indexed(view: Strided, index: tuple[Any, ...]) -> Value:
+    named = sum(part is not None and part is not Ellipsis for part in index)
+    axis = 0
+    for part in index:
+        shape, strides = list(view.shape), list(view.strides)
+        if part is Ellipsis:
+            axis += view.ndim - axis - named
+            continue
+        if part is None:
+            shape.insert(axis, 1)
+            strides.insert(axis, 0)
+        elif isinstance(part, slice):
+            chosen = range(shape[axis])[part]
+            view = view.window(axis, chosen.start, len(chosen))
+            shape[axis], strides[axis] = len(chosen), strides[axis] * chosen.step
+        else:
+            view = view.window(
+                axis, part if isinstance(part, Value) else range(shape[axis])[part], 1
+            )
+            del shape[axis], strides[axis]
+        view = replace(view, shape=tuple(shape), strides=tuple(strides))
+        axis += part is None or isinstance(part, slice)
+        named -= part is not None
+    return settled(view)
+
+
+# Single numbers
+
+
+def _load(dtype: np.dtype[Any], pointer: str, width: int) -> Register:
+    return Register(numbers.load(current(), dtype, pointer, width))
+
+
+def _store(value: Register, pointer: str) -> None:
+    numbers.store(current(), value.number, pointer)
+
+
+def cast(value: Register, dtype: np.dtype[Any], width: int = 1) -> Register:
+    return Register(numbers.cast(current(), value.number, dtype, width))
+
+
+def _compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
+    return Register(numbers.compute(current(), name, dtype, *(x.number for x in operands)))
+
+
+# Whole arrays
+
+
+def common_dtype(operands: Sequence[Any]) -> np.dtype[Any]:
+    """As in PyTorch: a number never widens an array of its own kind, nor does Python's a number."""
+    values = [x if isinstance(x, Value | np.ndarray) else np.asarray(x) for x in operands]
+    dtypes = [supported(value.dtype) for value in values]
+    widest = max(dtypes, key=list(ELEMENTS).index)
+    strengths = [
+        2 if x.ndim else isinstance(given, Value) for x, given in zip(values, operands, strict=True)
+    ]
+    pairs = [
+        (strength, d.itemsize)
+        for strength, d in zip(strengths, dtypes, strict=True)
+        if d.kind == "f"
+    ]
+    return np.dtype(f"f{max(pairs)[1]}") if pairs else widest
+
+
+def operate(name: str, *operands: Any) -> Any:
+    """An entrywise operation, with broadcasting."""
+    dtype = common_dtype(operands[name == "where" :])
+    if name in ("divide", "sqrt", *_OF_DOUBLES) and dtype.kind != "f":
+        dtype = DOUBLE
+    if name in _OF_DOUBLES:
+        return each(
+            lambda *x: cast(_compute(name, DOUBLE, *x), dtype), dtype, *operands, simd=False
+        )
+    return each(
+        lambda *x: _compute(name, dtype, *x), BOOL if name in COMPARISONS else dtype, *operands
+    )
+
+
+def each(
+    function: Callable[..., Any], dtype: np.dtype[Any], *operands: Any, simd: bool = True
+) -> Any:
+    """One loop that applies `function` to registers."""
+    values = [as_value(x) for x in operands]
+    if not any(value.ndim for value in values):
+        return function(
+            *(value if isinstance(value, Register) else number(value) for value in values)
+        )
+    shape = np.broadcast_shapes(*(value.shape for value in values))
+    return fill(allocate(shape, dtype), function, values, simd)
+
+
+def copy(target: Strided, source: Any) -> Strided:
+    return fill(target, lambda x: x, [as_value(source)])
+
+
+def fill(
+    target: Strided, function: Callable[..., Any], operands: Sequence[Value], simd: bool = True
+) -> Strided:
+    if 0 in target.shape:
+        return target
+    code = current()
+    arrays = [target, *(x.broadcast(target.shape) for x in operands if isinstance(x, Strided))]
+    *outer, (count, steps) = _loops(arrays)
+    adjacent = [step == x.dtype.itemsize for step, x in zip(steps, arrays, strict=True)]
+    width = 1
+    if (
+        simd
+        and adjacent[0]
+        and all(near or not step for near, step in zip(adjacent, steps, strict=True))
+    ):
+        width = min(
+            vector_bytes() // max(x.dtype.itemsize for x in arrays), 1 << count.bit_length() - 1
+        )
+    for start in _walk([x.pointer() for x in arrays], outer):
+        for first in code.chunks(count, width, *([1] if outer else [])):
+            places = [
+                code.offset(pointer, first, step)
+                for pointer, step in zip(start, steps, strict=True)
+            ]
+            loaded = (
+                _load(x.dtype, place, width if step else 1)
+                for x, place, step in zip(arrays[1:], places[1:], steps[1:], strict=True)
+            )
+            result = function(*(next(loaded) if isinstance(x, Strided) else x for x in operands))
+            _store(cast(result, target.dtype, width), places[0])
+    return target
+
+
+_Loop = tuple[int, list[int]]
+"""Its length, and the bytes by which it moves in each array."""
+
+
+def _loops(arrays: Sequence[Strided]) -> list[_Loop]:
+    """Over arrays of one shape, outermost first, in the order of the first one's memory."""
+    first, loops = arrays[0], list[_Loop]()
+    for axis in sorted(range(first.ndim), key=lambda axis: abs(first.strides[axis])):
+        count, steps = first.shape[axis], [x.step(axis) for x in arrays]
+        if loops and steps == [loops[-1][0] * step for step in loops[-1][1]]:
+            loops[-1] = loops[-1][0] * count, loops[-1][1]
+        elif count != 1:
+            loops.append((count, steps))
+    return loops[::-1] or [(1, [0] * len(arrays))]
+
+
+def _walk(pointers: list[str], loops: Sequence[_Loop]) -> Iterator[list[str]]:
+    if not loops:
+        yield pointers
+        return
+    code, (count, steps) = current(), loops[0]
+    for index in code.chunks(count, 1, unroll=1):
+        moved = [
+            code.offset(pointer, index, step) for pointer, step in zip(pointers, steps, strict=True)
+        ]
+        yield from _walk(moved, loops[1:])
+
+
+def fold(
+    function: Callable[..., Any], start: Register, axes: Sequence[int], *operands: Strided
+) -> Value:
+    """Reduce arrays of one shape over `axes`, by `total = function(total, *elements)`."""
+    code, shape = current(), operands[0].shape
+    result = allocate(
+        tuple(size for axis, size in enumerate(shape) if axis not in axes), start.dtype
+    )
+    if 0 in shape:
+        return settled(copy(result, start))
+    kept = [reduce(lambda x, axis: x.window(axis, 0, 1), axes, x) for x in operands]
+    strides = iter(result.strides)
+    target = replace(
+        result,
+        shape=kept[0].shape,
+        strides=tuple(0 if axis in axes else next(strides) for axis in range(len(shape))),
+    )
+    others = [axis for axis in range(len(shape)) if axis not in axes]
+    inner = _loops([reduce(lambda x, axis: x.window(axis, 0, 1), others, x) for x in operands])
+    for place, *firsts in _walk([x.pointer() for x in (target, *kept)], _loops([target, *kept])):
+        total = code.variable(start.kind, start.name)
+        for places in _walk(firsts, inner):
+            elements = (
+                _load(x.dtype, pointer, 1) for x, pointer in zip(operands, places, strict=True)
+            )
+            new = function(
+                Register(start.number._replace(name=code.load(start.kind, total))), *elements
+            )
+            code.store(start.kind, cast(new, start.dtype).name, total)
+        _store(Register(start.number._replace(name=code.load(start.kind, total))), place)
+    return settled(result)

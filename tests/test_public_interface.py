@@ -1,0 +1,79 @@
+"""What has been released keeps working. Add to these lists, and never take from them."""
+
+from dataclasses import fields
+from inspect import signature
+
+import pytest
+
+import rkadjoint as rka
+import rkadjoint_autograd
+import rkadjoint_jax
+import rkadjoint_torch
+from rkadjoint._arguments.options import SolveOptions
+
+EXPORTS = {
+    rka: "Adapter Cost Disk Sensitivities Solution SolverError Status Tableau compare jit "
+    "namespace problems sensitivities solve testing",
+    rka.testing: "check_adapter",
+    rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
+    rkadjoint_autograd: "AutogradAdapter",
+    rkadjoint_jax: "JaxAdapter odeint",
+    rkadjoint_torch: "TorchAdapter odeint",
+}
+
+SIGNATURES = {
+    rka.solve: "(f, t_span, y0, params=None, **options)",
+    rka.sensitivities: "(f, t_span, y0, params=None, *, cost=None, wrt=('y0', 'params'), "
+    "lanes=None, workers=1, mode='adjoint', bump=None, **options)",
+    rka.compare: "(f, t_span, y0, params=None, *, backends=None, modes='adjoint', repeats=3, "
+    "**options)",
+    rka.jit: "(f)",
+    rka.namespace: "(array)",
+    rka.Cost: "(terminal=None, running=None, observed=None)",
+    rka.Disk: "(folder)",
+    rka.Tableau: "(a, b, c=None, *, b_embedded=None, interpolant=None, order=None, name='custom')",
+    rka.SolverError: "(message, status, t)",
+    rka.Adapter.vjp: "(self, function, *primals)",
+    rka.Adapter.jvp: "(self, function, primals, tangents)",
+    rka.Adapter.vmap: "(self, function, batched, shared)",
+    rka.Adapter.map_lanes: "(self, linear, *lanes)",
+    rka.Adapter.owns: "(self, value)",
+    rka.Adapter.to_numpy: "(self, array)",
+    rka.testing.check_adapter: "(adapter)",
+    rkadjoint_jax.odeint: "(func, y0, t, *args, rtol=1.4e-08, atol=1.4e-08, mxstep=inf, hmax=inf)",
+    rkadjoint_torch.odeint: "(func, y0, t, *, rtol=1e-07, atol=1e-09, method=None, options=None, "
+    "event_fn=None)",
+}
+
+OPTIONS = (
+    "method rtol atol dt grid first_step max_step max_steps controller error_control t_eval jumps "
+    "checkpoints engine args compile backend throw progress"
+)
+STATUSES = "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT"
+
+
+@pytest.mark.parametrize("module", EXPORTS, ids=lambda module: module.__name__)
+def test_what_is_exported(module):
+    assert set(module.__all__) == set(EXPORTS[module].split())
+
+
+def test_nothing_else_looks_public():
+    assert {name for name in vars(rka) if not name.startswith("_")} == set(rka.__all__)
+
+
+@pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)
+def test_the_signature(function):
+    found = signature(function)
+    bare = [parameter.replace(annotation=found.empty) for parameter in found.parameters.values()]
+    assert (
+        str(found.replace(parameters=bare, return_annotation=found.empty)) == SIGNATURES[function]
+    )
+
+
+def test_options_and_results():
+    assert set(SolveOptions.__annotations__) == set(OPTIONS.split())
+    assert {x.name: x.value for x in rka.Status} == {n: k for k, n in enumerate(STATUSES.split())}
+    public = {name for name in dir(rka.Solution) if not name.startswith("_")}
+    assert public == {"y_final", "ts", "ys", "grid", "stats", "status", "success", "engine"}
+    names = [field.name for field in fields(rka.Sensitivities)]
+    assert names == ["value", "d_y0", "d_params", "solution", "d_t0", "d_t1", "d_t_eval"]
