@@ -11,6 +11,9 @@ nav:
   - Costs: costs.md
   - Backend, method and mode: choosing.md
   - In each framework: frameworks.md
+  - jax.md
+  - pytorch.md
+  - torchdiffeq.md
   - What the gradient is: gradient.md
   - Memory and parallelism: memory.md
   - Troubleshooting: troubleshooting.md

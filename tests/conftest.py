@@ -13,7 +13,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from frameworks import BACKENDS, ROUTES
+from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
 
 jax.config.update("jax_enable_x64", True)
 torch.set_num_threads(1)
@@ -42,6 +42,11 @@ def on_its_engine(backend, request):
 @pytest.fixture(params=BACKENDS)
 def backend(request):
     return on_its_engine(BACKENDS[request.param], request)
+
+
+@pytest.fixture(params=EVERY_ENGINE)
+def every_engine(request):
+    return on_its_engine(EVERY_ENGINE[request.param], request)
 
 
 @pytest.fixture(params=["autograd", "torch"])

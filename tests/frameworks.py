@@ -83,6 +83,7 @@ class Backend:
 
 BACKENDS = {name: Backend(name) for name in ("autograd", "jax", "torch")}
 BACKENDS["native"] = Backend("autograd", "native")
+EVERY_ENGINE = BACKENDS | {f"{name}-native": Backend(name, "native") for name in ("jax", "torch")}
 
 
 def total(y):

@@ -47,7 +47,7 @@ SIGNATURES = {
 
 OPTIONS = (
     "method rtol atol dt grid first_step max_step max_steps controller error_control t_eval jumps "
-    "checkpoints engine args compile backend throw progress"
+    "checkpoints engine args batch compile backend throw progress"
 )
 STATUSES = "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT"
 

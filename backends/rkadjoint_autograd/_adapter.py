@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from autograd.builtins import DictBox, SequenceBox
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval, isbox
 
-from rkadjoint._adapters.base import Adapter, Captured
-from rkadjoint._typing import Array, Arrays, Pullback
-from rkadjoint_autograd import _batching, _containers, _primitive, _probe
+from rkadjoint.backend import Adapter, Array, Arrays, Captured, Pullback, Registration
+from rkadjoint_autograd import _batching, _primitive, _probe
+from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._graph import Graph, StrictOp, record
 from rkadjoint_autograd._namespace import Namespace
 from rkadjoint_autograd._pullback import broadcasts_over_lanes, pull
@@ -20,7 +19,6 @@ from rkadjoint_autograd._pushforward import can_push, push
 
 _UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
 """What a hand-written VJP raises when it is given a traced cotangent."""
-_FLOATS = frozenset({float, np.float64, np.float32})
 
 
 class _Pullback:
@@ -38,19 +36,41 @@ def _linearise(function: Callable[..., Array], primals: Arrays) -> tuple[Graph, 
     return graph, graph.values[0], _Pullback(graph)
 
 
-@cache
-def _native_engines() -> Callable[..., Any]:
-    """LLVM is loaded when it is first needed."""
-    from rkadjoint_autograd._recorder import NumpyRecorder
-    from rkadjoint_native._engine import NativeEngine
+class AutogradRegistration(Registration):
+    def __init__(self, adapter: Adapter) -> None:
+        self._adapter = adapter
 
-    return partial(NativeEngine, recorder=NumpyRecorder())
+    def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
+        return _probe.capture(function, arguments)
+
+    @cached_property
+    def _native_engines(self) -> Callable[..., Any]:
+        """LLVM is loaded when it is first needed."""
+        from rkadjoint_autograd._recorder import AutogradRecorder
+        from rkadjoint_native import NativeEngine
+
+        return partial(NativeEngine, self._adapter, AutogradRecorder(self._adapter))
+
+    def native_engine(self, optional: bool) -> Any:
+        return self._native_engines(optional)
+
+    def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
+        return _primitive.apply(operation, operands)
+
+    def running(self, on_a_worker: bool = False) -> AbstractContextManager[Any]:
+        # A trial step may leave the domain of f. It is rejected, and is no cause for a warning.
+        return np.errstate(all="ignore")
 
 
 class AutogradAdapter(Adapter):
     name = "autograd"
     xp = np
     traced_xp = Namespace()
+    conversions = CONVERSIONS
+
+    @cached_property
+    def registration(self) -> Registration:
+        return AutogradRegistration(self)
 
     def owns(self, value: object) -> bool:
         return isinstance(value, np.ndarray | ArrayBox | np.number)
@@ -118,38 +138,15 @@ class AutogradAdapter(Adapter):
         sources = [graph.sources[i] for i in used]
         return used, lambda *bars: pull(graph, list(zip(sources, bars, strict=True)))
 
-    def _stack_numbers(self, items: Any) -> Array | None:
-        return np.array(items) if _FLOATS.issuperset(map(type, items)) else None
-
-    def _claims(self, value: object) -> bool:
-        return type(value) in (DictBox, SequenceBox) or self.owns(value)
-
-    def _device(self, array: Array) -> None:
-        return None
-
-    def _numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        return array.dtype if array.dtype.kind in "fc" else None
-
-    def _dtype(self, dtype: np.dtype[Any], argument: str | None) -> Any:
-        return dtype
-
-    def _is_traced(self, array: Array) -> bool:
-        return isbox(array)
-
-    def _flatten(self, tree: Any) -> tuple[list[Any], Any]:
-        return _containers.flatten(tree)
-
-    def _capture(
-        self, function: Callable[..., Array], arguments: Arrays, compile: bool
-    ) -> Captured:
-        return _probe.capture(function, arguments)
-
-    def _native_engine(self, optional: bool) -> Any:
-        return _native_engines()(self, optional=optional)
-
-    def _running(self) -> AbstractContextManager[Any]:
-        # A trial step may leave the domain of f. It is rejected, and is no cause for a warning.
-        return np.errstate(all="ignore")
-
-    def _apply(self, operation: Any, inputs: Arrays) -> Arrays:
-        return _primitive.apply(operation, inputs)
+    def _jvp_by_transposition(
+        self, value: Array, pullback: Pullback, tangents: Arrays
+    ) -> tuple[Array, Array]:
+        """The pullback of the pullback."""
+        zero = self.traced_xp.zeros_like(value)
+        used, transposed = self._vjp_of_many(pullback, zero)
+        derivative = None
+        if used:
+            (derivative,) = self.map_lanes(transposed, *(tangents[i] for i in used))
+        if derivative is None:
+            return value, self.xp.broadcast_to(zero, (tangents[0].shape[0], *value.shape))
+        return value, derivative

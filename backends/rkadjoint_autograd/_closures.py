@@ -1,20 +1,22 @@
 """Finding the traced values that a function closes over, and copying it with others in place."""
 
 import copy
+import sysconfig
 from collections.abc import Callable, Sequence
-from functools import partial
-from types import CellType, FunctionType, MethodType, ModuleType
+from functools import lru_cache, partial
+from itertools import chain
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from autograd.tracer import isbox
 
 from rkadjoint import Adapter
-from rkadjoint._adapters.fingerprint import is_library, mentioned_names
 
 Builder = Callable[[Sequence[Any]], Any]
 """Makes a copy of some value, given what is to replace each box."""
 
 MAX_DEPTH = 12
+_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 class Closure:
@@ -69,9 +71,16 @@ def _take_apart(value: Any) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
     return list(attributes.values()), instance
 
 
+@lru_cache(maxsize=1024)
+def _mentioned_names(code: CodeType) -> tuple[str, ...]:
+    """The globals and attributes that `code` and the functions inside it mention."""
+    inner = (c for c in code.co_consts if isinstance(c, CodeType))
+    return tuple(dict.fromkeys(chain(code.co_names, *map(_mentioned_names, inner))))
+
+
 def _function_parts(function: FunctionType) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
     code, scope = function.__code__, function.__globals__
-    names = [] if is_library(function.__module__, code.co_filename) else mentioned_names(code)
+    names = () if code.co_filename.startswith(_LIBRARY_FOLDERS) else _mentioned_names(code)
     globals_used = {name: scope[name] for name in names if name in scope}
     try:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]

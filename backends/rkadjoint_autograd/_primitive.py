@@ -8,9 +8,10 @@ from autograd.builtins import tuple as traced_tuple
 from autograd.extend import defjvp_argnums, defvjp_argnums, primitive
 from autograd.tracer import isbox
 
-from rkadjoint._derivatives.operation import Operation, Pull, Push
-from rkadjoint._problem import SETTINGS, Mask
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Arrays, Mask, Operation, Pull, Push
+
+_SETTINGS = 0
+"""The operand that has no derivative."""
 
 
 @dataclass
@@ -22,7 +23,7 @@ class _Context:
 
 
 def apply(operation: Operation, operands: Arrays, tape: Any = None) -> Arrays:
-    mask = tuple(i for i, operand in enumerate(operands) if isbox(operand) and i != SETTINGS)
+    mask = tuple(i for i, operand in enumerate(operands) if isbox(operand) and i != _SETTINGS)
     if not any(map(isbox, operands)):
         return operation.run(operands, tape)
     context = _Context(operation, mask, tape)
@@ -57,14 +58,14 @@ def _operands(args: Arrays) -> Arrays:
 
 def _vjp(argnums: tuple[int, ...], _: Any, args: Arrays, kwargs: Any) -> Any:
     context, operands = args[0], _operands(args[1:])
-    mask = tuple(argnum - 1 for argnum in argnums if argnum - 1 != SETTINGS)
+    mask = tuple(argnum - 1 for argnum in argnums if argnum - 1 != _SETTINGS)
 
     def pullback(bars: Any) -> list[Any]:
         lanes = [bar[None] for bar in _unpacked(context.operation, bars)]
         pulled = (
             apply(Pull(context.operation, mask), (*operands, *lanes), context.tape) if mask else ()
         )
-        to_settings = [np.zeros(operands[SETTINGS].shape)] * (len(argnums) - len(mask))
+        to_settings = [np.zeros(operands[_SETTINGS].shape)] * (len(argnums) - len(mask))
         return to_settings + [bar[0, ...] for bar in pulled]
 
     return pullback
@@ -73,7 +74,7 @@ def _vjp(argnums: tuple[int, ...], _: Any, args: Arrays, kwargs: Any) -> Any:
 def _jvp(argnums: tuple[int, ...], tangents: Any, results: Any, args: Arrays, kwargs: Any) -> Any:
     context, operands = args[0], _operands(args[1:])
     given = {
-        n - 1: t for n, t in zip(argnums, _operands(tangents), strict=True) if n - 1 != SETTINGS
+        n - 1: t for n, t in zip(argnums, _operands(tangents), strict=True) if n - 1 != _SETTINGS
     }
     if not given:
         return _packed([np.zeros_like(result) for result in _unpacked(context.operation, results)])

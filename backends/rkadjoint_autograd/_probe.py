@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox, trace_stack
 
-from rkadjoint._adapters.base import NOT_A_FUNCTION, WRITES_TO_ARGUMENT, Captured
-from rkadjoint._typing import Array, Arrays
+from rkadjoint.backend import Array, Arrays, Captured
 from rkadjoint_autograd._closures import Closure
-from rkadjoint_autograd._containers import flatten
+from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._graph import record
 
+NOT_A_FUNCTION = (
+    "The model is random or stateful: two calls with the same arguments need not agree, so it "
+    "has no gradient. Draw any noise beforehand and pass it in params."
+)
+WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new array instead."
 HIDDEN_BOX = (
     "The model closes over a value that autograd is differentiating, where it cannot be reached. "
     "Pass it in params."
@@ -71,7 +75,7 @@ def _copying(function: Callable[..., Array]) -> Callable[..., Array]:
 def _without_closed_over_boxes(function: Callable[..., Array], arity: int) -> tuple[Any, Arrays]:
     """A function that takes what it closed over as further arguments, and those arguments."""
     closure = Closure(function)
-    (arrays, tree), rebuild = flatten(closure.boxes), closure.rebuild
+    (arrays, tree), rebuild = CONVERSIONS.flatten(closure.boxes), closure.rebuild
 
     def pure(*arguments: Array) -> Array:
         current = rebuild(tree.unflatten(arguments[arity:])) if rebuild else function

@@ -14,15 +14,11 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
-from rkadjoint import _memory
-from rkadjoint._derivatives.operation import ArrayType, Operation
-from rkadjoint._problem import SETTINGS, Mask
-from rkadjoint._typing import Array, Arrays
-from rkadjoint_jax._control import tracing
-from rkadjoint_jax._one_kernel import as_one_kernel
+from rkadjoint.backend import Array, Arrays, ArrayType, Mask, Operation
+from rkadjoint_jax._loops import tracing
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 
-BLOCK_BUDGET = 64 * _memory.MIB
+BLOCK_BUDGET = 64 * 2**20
 """For the members of a `vmap` that are integrated together."""
 
 
@@ -156,7 +152,7 @@ def _abstract(*avals: Any, spec: Spec) -> list[Any]:
     elif spec.batched:
         size = avals[spec.batched.index(True)].shape[0]
         types = [ArrayType((size, *shape), dtype) for shape, dtype in types]
-    like = avals[SETTINGS]
+    like = avals[0]
     return [
         like.update(
             shape=shape,
@@ -173,12 +169,10 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
         return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    program, function = trace(spec, context.avals_in)[0], None
+    program = trace(spec, context.avals_in)[0]
     if tuple(context.module_context.platforms) == ("cpu",):
-        function = as_one_kernel(program)
-        program = program if function else rewritten(program, leading_sums_as_products)
-    function = function or jaxpr_as_fun(program)
-    return mlir.lower_fun(function, multiple_results=True)(context, *arguments)
+        program = rewritten(program, leading_sums_as_products)
+    return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *arguments)
 
 
 mlir.register_lowering(solve_p, _lower)

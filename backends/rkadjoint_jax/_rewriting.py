@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
-from rkadjoint._typing import Array
+from rkadjoint.backend import Array
 
 Rule = Callable[[Any], Callable[..., Array] | None]
 """Gives the function that is to replace an equation, or None to keep it."""

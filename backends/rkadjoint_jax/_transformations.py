@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import ad, batching
 
-from rkadjoint._derivatives.operation import Linear, Push
-from rkadjoint._problem import SETTINGS
-from rkadjoint._typing import Array, Arrays
+from rkadjoint.backend import Array, Arrays, Linear, Push
 from rkadjoint_jax._primitive import Spec, bind, member_types, solve_p, trace
+
+_SETTINGS = 0
+"""The operand that has no derivative."""
 
 _Batched = tuple[list[Array], list[int | None]]
 """Results, and the batch axis of each."""
@@ -22,7 +23,7 @@ def _jvp(primals: Arrays, tangents: Arrays, *, spec: Spec) -> tuple[list[Array],
     operation, (operands, tape) = spec.operation, spec.split(primals)
     tape_tree: Any = spec.tape
     mask = tuple(
-        i for i in range(len(operands)) if i != SETTINGS and type(tangents[i]) is not ad.Zero
+        i for i in range(len(operands)) if i != _SETTINGS and type(tangents[i]) is not ad.Zero
     )
     starts_recording = mask and not operation.order and spec.records is None
     primal_spec = replace(spec, records=mask) if starts_recording else spec

@@ -1,4 +1,11 @@
 """rkadjoint's native engine: it compiles a recorded model and the solver to machine code.
 
-It has no public names. `engine=` chooses it.
+`engine=` chooses it. The names here are for a backend that adds a recorder of its own.
 """
+
+from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
+from rkadjoint_native._numpy.recorder import NumpyRecorder
+from rkadjoint_native._numpy.stand_ins import STAND_INS
+from rkadjoint_native._numpy.trace import Trace
+
+__all__ = ["STAND_INS", "NativeEngine", "NumpyRecorder", "Recorded", "Recorder", "Trace"]

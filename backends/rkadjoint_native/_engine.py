@@ -6,14 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter, Captured
-from rkadjoint._adapters.engine import Engine, NotNative, Subject
-from rkadjoint._derivatives.operation import Operation
-from rkadjoint._forward.controllers import Odeint, ProportionalIntegral
-from rkadjoint._forward.derivative_error import irregular
-from rkadjoint._problem import Options
-from rkadjoint._trajectory.disk import Disk
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Adapter, Arrays, Captured, Engine, NotNative, Operation, Subject
 from rkadjoint_native._codegen.kernel import best_lanes
 from rkadjoint_native._function import Function, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
@@ -58,24 +51,9 @@ class NativeEngine(Engine):
 
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
         self.adapter, self._host, self._recorder, self._optional = ADAPTER, host, recorder, optional
-        self._functions: list[Hashable] = []
-        self._hazards: list[str] = []
 
-    def capture(self, subject: Subject, options: Options) -> Captured:
-        _require_served(subject, options)
-        memo, key = subject.memo()
-        found = memo.get(key)
-        if found is None:
-            found = self._capture(subject)
-            if len(found[0].arrays) == 1:
-                memo[key] = found
-        captured, hazards = found
-        self._functions.append(captured.function)
-        self._hazards += hazards
-        return captured
-
-    def _capture(self, subject: Subject) -> tuple[Captured, list[str]]:
-        arguments, checked = subject.arguments(), _checked(subject)
+    def capture(self, subject: Subject) -> Captured:
+        arguments, checked = subject.arguments, _checked(subject)
         # What was checked before need only be recorded, unless it counts its calls or the like.
         recorded = self._recorder.record(subject, arguments) if checked else None
         if recorded and not recorded.writes:
@@ -84,15 +62,22 @@ class NativeEngine(Engine):
             recorded, graph = self._record_and_check(subject, arguments, recorded)
             checked[graph] = recorded.tape.numbers
         tape, shape = recorded.tape, recorded.output.shape
-        function, arrays = Function(graph, recorded.positions, shape), recorded.closed_over
+        function = Function(graph, recorded.positions, shape, tape.hazards)
         if "lanes" not in graph.derived:
             graph.derived["lanes"] = best_lanes(graph)
-        captured = Captured(function, (*arrays, number_bits(tape.numbers)), shape, tape.work)
-        return captured._replace(best_lanes=graph.derived["lanes"]), tape.hazards
+        return Captured(
+            function,
+            (*recorded.closed_over, number_bits(tape.numbers)),
+            shape,
+            tape.work,
+            key=(function, subject.dtype),
+            reusable=not recorded.closed_over,
+            best_lanes=graph.derived["lanes"],
+        )
 
     def _graph(self, subject: Subject, arguments: Arrays, recorded: Recorded) -> Graph:
         if self._optional and not _pays(recorded.tape, subject.lanes):
-            by_framework = self._host._capture(subject.build(subject.model), arguments, False)
+            by_framework = self._host.registration.capture(subject.build(), arguments, False)
             if not by_framework.fault:
                 raise NotNative("the framework is quicker for arrays this large.")
         return recorded.tape.graph(recorded.output, recorded.trap)
@@ -120,12 +105,16 @@ class NativeEngine(Engine):
         )
         return earlier, graph
 
-    def runnable(self, operation: Operation, options: Options, *details: Hashable) -> Operation:
-        key = *self._functions, options, options.controller, *details
-        return Compiled(operation, key, self._host, self._trapped)
+    def runnable(
+        self, operation: Operation, captured: Sequence[Captured], key: Hashable
+    ) -> Operation:
+        parts: list[Any] = [each.key for each in captured]
 
-    def _trapped(self) -> Exception:
-        return NotNative(f"the solve reached a case in which {_one_of(self._hazards)}")
+        def trapped() -> Exception:
+            hazards = [hazard for each in captured for hazard in each.function.hazards]  # type: ignore[attr-defined]
+            return NotNative(f"the solve reached a case in which {_one_of(hazards)}")
+
+        return Compiled(operation, key, self._host, parts[0][1], trapped)
 
 
 _CHECKED: WeakKeyDictionary[Any, WeakKeyDictionary[Graph, Any]] = WeakKeyDictionary()
@@ -142,15 +131,6 @@ def _checked(subject: Subject) -> WeakKeyDictionary[Graph, Any]:
 
 def _one_of(hazards: list[str]) -> str:
     return "\nor ".join(dict.fromkeys(hazards))
-
-
-def _require_served(subject: Subject, options: Options) -> None:
-    if np.dtype(subject.model.layout.dtype).kind != "f":
-        raise NotNative("the state is complex. Solve for its real and imaginary parts.")
-    if isinstance(options.checkpoints, Disk):
-        raise NotNative("checkpoints is a Disk. Give a number of states to keep in memory.")
-    if type(options.controller) not in (ProportionalIntegral, Odeint):
-        raise NotNative("controller is an object of your own. Give 'pi' or 'odeint'.")
 
 
 def _pays(tape: Recording, lanes: int) -> bool:
@@ -173,13 +153,10 @@ def _require_agreement(
         # Near a steady state a slope is all rounding, of a size that nudged inputs show.
         for turn in (1, 2):
             nudges = (
-                irregular(turn * (x.size + k))[-x.size or None :] for k, x in enumerate(inputs)
+                np.sin(turn * np.arange(k + 1.0, k + 1 + x.size) ** 2) for k, x in enumerate(inputs)
             )
             nearby = recorded(
-                [
-                    x.ravel() * (1 + slack * nudge[: x.size])
-                    for x, nudge in zip(inputs, nudges, strict=True)
-                ]
+                [x.ravel() * (1 + slack * nudge) for x, nudge in zip(inputs, nudges, strict=True)]
             )
             allowed = np.fmax(allowed, 0 if nearby is None else np.abs(nearby - found))
         same = (gap <= allowed) | (found == expected) | (np.isnan(found) & np.isnan(expected))

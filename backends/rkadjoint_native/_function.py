@@ -2,13 +2,13 @@
 
 import ctypes
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint._typing import Array
+from rkadjoint.backend import Array
 from rkadjoint_native._cache import compiling
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.kernel import kernel_of
@@ -24,6 +24,8 @@ class Function:
     positions: tuple[int, ...]
     """Of the arguments that are inputs of the graph."""
     shape: tuple[int, ...]
+    hazards: list[str] = field(compare=False)
+    """What it means if the graph traps."""
 
     def __call__(self, *arguments: Array) -> Array:
         inputs = [*(arguments[k] for k in self.positions), as_doubles(arguments[-1])]

@@ -1,13 +1,11 @@
 """An operation of the core that runs as machine code: one program for each thing asked of it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
-from rkadjoint._adapters.base import Adapter
-from rkadjoint._derivatives.flow import Tape
-from rkadjoint._derivatives.operation import Operation
-from rkadjoint._problem import Y0, Mask
-from rkadjoint._typing import Arrays
+import numpy as np
+
+from rkadjoint.backend import Adapter, Arrays, Mask, Operation, Tape
 from rkadjoint_native._cache import Cache
 from rkadjoint_native._program import Arena, Program, Trapped, from_tape
 
@@ -22,12 +20,18 @@ class _Recorded(NamedTuple):
 
 
 class Compiled(Operation):
-    """Its operands are NumPy arrays. Equal keys stand for operations that compute the same."""
+    """Equal keys stand for operations that compute the same."""
 
     def __init__(
-        self, traced: Operation, key: Hashable, adapter: Adapter, trapped: Callable[[], Exception]
+        self,
+        traced: Operation,
+        key: Hashable,
+        adapter: Adapter,
+        dtype: Any,
+        trapped: Callable[[], Exception],
     ) -> None:
         self.traced, self.key, self.adapter, self.trapped = traced, key, adapter, trapped
+        self.dtype = dtype
         self.differentiable_results = traced.differentiable_results
 
     def _execute(
@@ -37,12 +41,18 @@ class Compiled(Operation):
         arrays: Arrays,
         tape: Arena | None = None,
     ) -> tuple[Arrays, _Recorded]:
+        like, host = arrays[-1], self.adapter
+        if host.xp is not np:
+            like = next(filter(host.owns, arrays))
+            arrays = tuple(host.to_numpy(x) if host.owns(x) else x for x in arrays)
         key = self.key, task, *[(array.shape, array.dtype) for array in arrays]
-        program = PROGRAMS.get(key, lambda: Program(function, arrays, arrays[Y0].dtype))
+        program = PROGRAMS.get(key, lambda: Program(function, arrays, self.dtype))
         try:
             results, arena = program(arrays, tape)
         except Trapped:
             raise self.trapped() from None
+        if host.xp is not np:
+            results = tuple(host.conversions.asarray(x, None, like) for x in results)
         return results, _Recorded(program, arena)
 
     def _derivative(
@@ -103,6 +113,9 @@ class Compiled(Operation):
             operands,
             bars,
         )
+
+    def refuse_derivative(self) -> NoReturn:
+        self.traced.refuse_derivative()
 
     def working_bytes(self, operands: Arrays) -> int:
         return self.traced.working_bytes(operands)

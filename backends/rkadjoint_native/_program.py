@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Arrays
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._tracing.code import CACHE_LINE, Code, writing
 from rkadjoint_native._tracing.shelf import Shelf

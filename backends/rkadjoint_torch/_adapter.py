@@ -1,29 +1,18 @@
 """The adapter. Stages are linearised by autograd, and lanes are batched by `torch.func.vmap`."""
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch
-import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 from torch.func import debug_unwrap
 
-from rkadjoint._adapters.base import Adapter, Captured, cached_control
-from rkadjoint._adapters.control import Control
-from rkadjoint._adapters.fingerprint import Identity, fingerprint
-from rkadjoint._typing import Array, Arrays, Pullback
-from rkadjoint_torch import _function, _probe, _transforms
-from rkadjoint_torch._compiled import CompiledControl
-from rkadjoint_torch._control import TorchControl
-from rkadjoint_torch._weak import held
-
-_DTYPES = {
-    np.dtype(name): getattr(torch, name)
-    for name in ("float32", "float64", "complex64", "complex128")
-}
-_NUMPY_DTYPES = {dtype: numpy for numpy, dtype in _DTYPES.items()}
+from rkadjoint.backend import Adapter, Array, Arrays, Loops, Pullback
+from rkadjoint_torch import _probe, _transforms
+from rkadjoint_torch._compiled import CompiledLoops
+from rkadjoint_torch._conversions import TorchConversions
+from rkadjoint_torch._loops import TorchLoops
+from rkadjoint_torch._registration import TorchRegistration
 
 
 class _CustomBackward(Exception):
@@ -73,7 +62,9 @@ def _pull(results: Any, leaves: list[torch.Tensor], bars: Any) -> Arrays:
 class TorchAdapter(Adapter):
     name = "torch"
     xp = array_api_compat.torch
-    _conjugates = True
+    conjugates = True
+    conversions = TorchConversions(xp)
+    registration = TorchRegistration()
 
     def owns(self, value: object) -> bool:
         return isinstance(value, torch.Tensor)
@@ -141,61 +132,18 @@ class TorchAdapter(Adapter):
         ]
         return used, lambda *bars: _pull([results[i] for i in used], leaves, bars)
 
-    def _claims(self, value: object) -> bool:
-        return isinstance(value, torch.Tensor | torch.nn.Module)
+    def _jvp_by_transposition(
+        self, value: Array, pullback: Pullback, tangents: Arrays
+    ) -> tuple[Array, Array]:
+        """The pullback of the pullback."""
+        zero = self.traced_xp.zeros_like(value)
+        used, transposed = self._vjp_of_many(pullback, zero)
+        derivative = None
+        if used:
+            (derivative,) = self.map_lanes(transposed, *(tangents[i] for i in used))
+        if derivative is None:
+            return value, self.xp.broadcast_to(zero, (tangents[0].shape[0], *value.shape))
+        return value, derivative
 
-    def _is_inexact(self, dtype: Any) -> bool:
-        return dtype.is_floating_point or dtype.is_complex
-
-    def _numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        return _NUMPY_DTYPES.get(
-            array.dtype, np.dtype("float16") if self._is_inexact(array.dtype) else None
-        )
-
-    def _dtype(self, dtype: np.dtype[Any], argument: str | None) -> Any:
-        return _DTYPES[dtype]
-
-    def _control(self, dtype: Any, device: Any, compile: bool) -> Control:
-        return cached_control(CompiledControl if compile else TorchControl, self, dtype, device)
-
-    def _convert(self, value: Any, dtype: Any, like: Array | None) -> Array:
-        return torch.tensor(
-            np.array(value), dtype=dtype, device=None if like is None else like.device
-        )
-
-    def _is_traced(self, array: Array) -> bool:
-        return _transforms.is_traced(array)
-
-    def _held(self, f: Any) -> Any:
-        return held(f)
-
-    def _capture(
-        self, function: Callable[..., Array], arguments: Arrays, compile: bool
-    ) -> Captured:
-        return _probe.capture(function, arguments, may_replay=not compile)
-
-    def _fingerprint(self, value: Any) -> Hashable:
-        def array_key(leaf: Any) -> Hashable | None:
-            if not isinstance(leaf, torch.Tensor):
-                return None
-            # A tensor that is differentiated becomes an argument; any other, a constant.
-            return Identity(leaf), leaf.requires_grad, None if leaf.requires_grad else leaf._version
-
-        return fingerprint(value, array_key)
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-
-    def _use_one_thread(self) -> None:
-        # OpenMP's limit belongs to the calling thread; PyTorch resets it at its first use there.
-        torch.get_num_threads()
-        threadpool_limits(1, "openmp")
-
-    def _apply(self, operation: Any, inputs: Arrays) -> Arrays:
-        if not operation.differentiable_results:
-            inputs = tuple(
-                x.detach() if self.owns(x) and not _transforms.is_wrapped(x) else x for x in inputs
-            )
-        return _function.apply(operation, inputs)
+    def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
+        return (CompiledLoops if compile else TorchLoops)(self, dtype, device)

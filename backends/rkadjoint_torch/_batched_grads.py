@@ -9,7 +9,7 @@ from contextvars import ContextVar
 
 import torch
 
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Arrays
 
 _Visit = Callable[[torch.Tensor], torch.Tensor]
 _visit: ContextVar[_Visit] = ContextVar("visit")

@@ -14,10 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from rkadjoint._adapters.control import Control, Function
-from rkadjoint._adapters.rows import Rows, SeparateRows, Weights
-from rkadjoint._typing import Array, Namespace, Scalar
-from rkadjoint_torch._control import TorchControl
+from rkadjoint.backend import Array, Loops, Rows, Scalar, Weights
+from rkadjoint_torch._loops import TorchLoops
 
 KEPT_KERNELS = 32
 
@@ -31,9 +29,10 @@ class _StackedRows(NamedTuple):
         return self.matrix[m]
 
     def combine(self, weights: Weights, m: int, scale: Scalar, base: Array | None) -> Array:
-        return SeparateRows(self.matrix.unbind()).combine(weights, m, scale, base)
+        total = scale * sum(weight * self.matrix[j] for j, weight in weights.terms[m])
+        return total if base is None else base + total
 
-    def stacked(self, xp: Namespace) -> Array:
+    def stacked(self, xp: Any) -> Array:
         return self.matrix
 
 
@@ -48,7 +47,7 @@ def _take_apart(values: tuple[Any, ...], tensors: list[torch.Tensor], numbers: l
         elif value is None or kind is bool:
             forms.append(value)
         elif isinstance(value, tuple):
-            if isinstance(value, SeparateRows):
+            if hasattr(value, "stacked"):
                 value = _StackedRows(value.stacked(torch))
             forms.append(_take_apart(value, tensors, numbers))
         elif kind is np.ndarray:
@@ -76,23 +75,26 @@ def _put_together(form: Any, tensors: Iterator[Array], numbers: Iterator[Array])
     return tuple.__new__(form[0], values)
 
 
-class CompiledControl(TorchControl):
-    fixed_shapes = True
+class CompiledLoops(TorchLoops):
     keeps_pullbacks = False
 
     def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
         super().__init__(adapter, dtype, device)
-        self._eager = TorchControl(adapter, dtype, device)
+        self._eager = TorchLoops(adapter, dtype, device)
         self._kernels: OrderedDict[Hashable, list[tuple[Any, Any]]] = OrderedDict()
         self._lock = Lock()
 
     def rows(self, count: int, like: Array) -> Rows:
         return self.items(count, like)
 
-    def compact(self) -> Control:
+    def accumulator(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        return self.zeros(shape, dtype)
+
+    def compact(self) -> Loops:
         return self._eager
 
-    def fuse(self, key: Hashable, kernel: Function) -> Any:
+    def fuse(self, key: Hashable, kernel: Callable[..., Any]) -> Any:
+        key = object() if key is None else key
         with self._lock:
             self._kernels[key] = variants = self._kernels.pop(key, [])
             if len(self._kernels) > KEPT_KERNELS:

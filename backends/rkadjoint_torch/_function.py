@@ -1,17 +1,17 @@
 """An operation as a `torch.autograd.Function`."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
-from torch.nn.functional import pad
 
-from rkadjoint._derivatives.operation import THIRD_ORDER, Linear, Operation, Pull, Push
-from rkadjoint._problem import SETTINGS, Mask
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Arrays, Ensemble, Linear, Mask, Operation, Pull, Push
 from rkadjoint_torch._batched_grads import is_batch, over_batch
 from rkadjoint_torch._transforms import is_traced, is_wrapped
+
+_SETTINGS = 0
+"""The operand that has no derivative."""
 
 
 @dataclass
@@ -27,12 +27,13 @@ def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask =
     if isinstance(operation, Linear) and operation.order > 1:
         point = len(operands) - operation.lane_count
         operands = tuple(
-            _NoFurther.apply(x) if i in traced and i < point else x for i, x in enumerate(operands)
+            _NoFurther.apply(x, operation) if i in traced and i < point else x
+            for i, x in enumerate(operands)
         )
     differentiated = [
         i
         for i in traced
-        if i != SETTINGS and (operands[i].requires_grad or not is_wrapped(operands[i]))
+        if i != _SETTINGS and (operands[i].requires_grad or not is_wrapped(operands[i]))
     ]
     return _Solve.apply(_Use(operation, mask or tuple(differentiated), tape), *operands)
 
@@ -69,7 +70,8 @@ class _Solve(torch.autograd.Function):
         count = operation.differentiable_results
         if not count:
             operation.pull(operands, (), bars, None)
-        first = len(operands) - operation.lane_count if operation.order > 1 else SETTINGS + 1
+        is_second = isinstance(operation, Linear) and operation.order > 1
+        first = len(operands) - operation.lane_count if is_second else _SETTINGS + 1
         mask = tuple(i for i in range(first, len(operands)) if ctx.needs_input_grad[1 + i])
         if not mask or all(bar is None for bar in bars[:count]):
             return (None,) * (1 + len(operands))
@@ -93,7 +95,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Any) -> Any:
         operation = ctx.use.operation
-        given = {i: t[None] for i, t in enumerate(tangents) if t is not None and i != SETTINGS}
+        given = {i: t[None] for i, t in enumerate(tangents) if t is not None and i != _SETTINGS}
         types = ctx.types[: operation.differentiable_results]
         if given:
             push = Push(operation, tuple(given))
@@ -117,19 +119,10 @@ class _Solve(torch.autograd.Function):
                 ]
                 results = apply(operation, (*point, *folded), use.tape)
                 return tuple(x.unflatten(0, (size, -1)) for x in results), (0,) * len(results)
-        # Each member takes its own steps. Its tape, if any, belongs to its own graph.
-        members = [
-            apply(
-                operation,
-                tuple(
-                    x if d is None else x.select(d, i) for x, d in zip(operands, dims, strict=True)
-                ),
-                None,
-                use.mask,
-            )
-            for i in range(size)
-        ]
-        return tuple(map(_stack_padded, zip(*members, strict=True))), (0,) * len(members[0])
+        members = [x if d is None else x.movedim(d, 0) for x, d in zip(operands, dims, strict=True)]
+        ensemble = Ensemble(operation, tuple(dim is not None for dim in dims))
+        results = apply(ensemble, tuple(members), None, use.mask)
+        return results, (0,) * len(results)
 
 
 def _plain(tensor: torch.Tensor) -> torch.Tensor:
@@ -144,31 +137,21 @@ def _operands(ctx: Any) -> Arrays:
     return tuple(next(tensors) if x is None else x for x in ctx.constants)
 
 
-def _stack_padded(tensors: Arrays) -> torch.Tensor:
-    """Grids differ in length, and are padded with their last time."""
-    if len({x.shape for x in tensors}) > 1:
-        length = max(x.shape[0] for x in tensors)
-        tensors = tuple(
-            pad(x[None], (0, length - x.shape[0]), mode="replicate")[0] for x in tensors
-        )
-    return torch.stack(tensors)
-
-
 class _NoFurther(torch.autograd.Function):
     """Raises only if a third derivative really is asked for, which `backward` cannot tell."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(tensor: torch.Tensor) -> torch.Tensor:
+    def forward(tensor: torch.Tensor, operation: Operation) -> torch.Tensor:
         return tensor.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """There is nothing to save."""
+        ctx.operation = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, *bars: Any) -> NoReturn:
-        raise NotImplementedError(THIRD_ORDER)
+    def backward(ctx: Any, *bars: Any) -> Any:
+        ctx.operation.refuse_derivative()
 
     jvp = backward

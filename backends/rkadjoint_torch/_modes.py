@@ -8,9 +8,13 @@ import torch
 from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
-from rkadjoint._adapters.base import NOT_A_FUNCTION
-from rkadjoint._typing import Arrays
+from rkadjoint.backend import Arrays
 
+NOT_A_FUNCTION = (
+    "The model is random or stateful: two calls with the same arguments need not agree, so it "
+    "has no gradient. Draw any noise beforehand and pass it in params, and put modules with "
+    "dropout or batch norm in eval mode."
+)
 REBUILT_TENSOR = (
     "The model passes its arguments through torch.tensor or NumPy, which cuts their gradient. "
     "Use PyTorch's functions, and build the result with torch.stack."

@@ -1,22 +1,20 @@
 """Trying a user's function out: what it closes over, and whether its gradient can be trusted."""
 
+import gc
 import weakref
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 import torch
 from torch.autograd.function import BackwardCFunction
 
-from rkadjoint._adapters.base import NOT_A_FUNCTION, WRITES_TO_ARGUMENT, Captured
-from rkadjoint._adapters.fingerprint import fingerprint
-from rkadjoint._typing import Array, Arrays
-from rkadjoint_torch._modes import Swap, Table, Watch
+from rkadjoint.backend import Adapter, Array, Arrays, Captured
+from rkadjoint_torch._modes import NOT_A_FUNCTION, Swap, Table, Watch
 from rkadjoint_torch._transforms import is_traced, outside_transforms, sample_of
 from rkadjoint_torch._weak import WeakCall
 
-MOST_REPLAYED_WORK = 100_000
-"""A replayed pullback computes `f` again, which pays only while `f` reads few elements."""
-
+WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new tensor instead."
 HIDDEN_TENSOR = (
     "The model uses a tensor that requires grad where rkadjoint cannot follow it: in a branch "
     "that was not taken at t0, in TorchScript, in a custom autograd.Function, or through a name "
@@ -38,8 +36,8 @@ def has_custom_backward(tensor: torch.Tensor) -> bool:
     return any(isinstance(node, BackwardCFunction) for node in graph_of(tensor))
 
 
-def capture(function: Callable[..., Array], arguments: Arrays, may_replay: bool) -> Captured:
-    probe = _Probe(function, torch.is_grad_enabled(), may_replay)
+def capture(function: Callable[..., Array], arguments: Arrays) -> Captured:
+    probe = _Probe(function, torch.is_grad_enabled())
     with torch.inference_mode(False):
         return outside_transforms(lambda: probe.run(arguments))
 
@@ -51,10 +49,8 @@ def _leaf(tensor: torch.Tensor) -> torch.Tensor:
 
 
 class _Probe:
-    def __init__(
-        self, function: Callable[..., Array], grad_enabled: bool, may_replay: bool
-    ) -> None:
-        self.function, self.grad_enabled, self.may_replay = function, grad_enabled, may_replay
+    def __init__(self, function: Callable[..., Array], grad_enabled: bool) -> None:
+        self.function, self.grad_enabled = function, grad_enabled
         self.found: dict[int, torch.Tensor] = {}
         self.table: Table = {}
 
@@ -103,14 +99,12 @@ class _Probe:
             function = _with_grad_enabled(function)
         if self.found or (watch.branches and self.grad_enabled):
             function = self.taking_closed_over(function, len(arguments), watch.branches)
-        plain = not (watch.branches or watch.opaque or has_custom_backward(value))
         return Captured(
             function,
             tuple(self.found.values()),
             tuple(value.shape),
             watch.footprint or 1,
             fault,
-            replays=self.may_replay and plain and watch.work <= MOST_REPLAYED_WORK,
         )
 
     def taking_closed_over(self, function: Callable[..., Array], arity: int, branches: bool) -> Any:
@@ -150,16 +144,20 @@ class _Probe:
 
 
 def _reachable(function: Callable[..., Array]) -> list[torch.Tensor | torch.nn.Module]:
-    found = []
-
-    def note(value: Any) -> int | None:
+    """What its closure holds, and what that holds in turn."""
+    found: list[Any] = []
+    seen, pending = set(), [function]
+    while pending:
+        value = pending.pop()
         value = value.module() if isinstance(value, WeakCall) else value
-        if not isinstance(value, torch.Tensor | torch.nn.Module):
-            return None
-        found.append(value)
-        return id(value)
-
-    fingerprint(function, note)
+        if isinstance(value, torch.Tensor | torch.nn.Module):
+            found.append(value)
+        elif id(value) not in seen and not isinstance(value, type | ModuleType | Adapter):
+            seen.add(id(value))
+            scope = getattr(value, "__globals__", {})
+            names = value.__code__.co_names if scope else ()
+            pending += [x for x in gc.get_referents(value) if x is not scope]
+            pending += [scope[name] for name in names if name in scope]
     return found
 
 

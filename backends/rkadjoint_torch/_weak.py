@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from rkadjoint._results import Solution
+from rkadjoint import Solution
 
 
 class WeakCall:

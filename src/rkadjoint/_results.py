@@ -110,6 +110,16 @@ class Solution:
         return f"Solution(y_final={self.y_final!r}, status={self.status!r}, stats={self.stats!r})"
 
 
+def flatten_solution(solution: Solution) -> tuple[tuple[Any, ...], Any]:
+    """Its trees of arrays, and the rest, for a framework that maps over results."""
+    return solution._fields(), solution.engine
+
+
+def unflatten_solution(rest: Any, trees: Any) -> Solution:
+    """The inverse of `flatten_solution`."""
+    return Solution(*trees, engine=rest)  # type: ignore[misc]
+
+
 @dataclass(frozen=True, eq=False)
 class Sensitivities:
     """The result of `sensitivities`. A derivative that `wrt` leaves out is None.

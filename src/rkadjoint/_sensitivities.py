@@ -12,10 +12,10 @@ from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.cost import Cost
 from rkadjoint._arguments.numbers import values_of
 from rkadjoint._arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
-from rkadjoint._modes.differentiate import MODES
-from rkadjoint._modes.program import TIME_INPUTS, build_program
-from rkadjoint._modes.task import Request
 from rkadjoint._results import Sensitivities, SolverError, Status
+from rkadjoint._sensitivity_modes.differentiate import MODES
+from rkadjoint._sensitivity_modes.program import TIME_INPUTS, run_program
+from rkadjoint._sensitivity_modes.task import Request
 
 OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
 _INPUTS = ("y0", "params", *TIME_INPUTS)
@@ -97,12 +97,7 @@ def _differentiate(
     if not call.has_t_eval and ("t_eval" in wrt or (cost is not None and cost.observed)):
         who = "wrt names 't_eval'" if "t_eval" in wrt else "cost has an observed term"
         raise ValueError(f"{who}, but t_eval is not given. Give the output times.")
-    (program, value_layout), closed_over = call.adapter._prepare(
-        lambda: (call.key(cost, call.jump_function, call.has_t_eval), wrt, request),
-        lambda: build_program(call, cost, wrt, request),
-    )
-    arrays = (*call.arrays, *closed_over)
-    forward, diagnosis, values, derivatives = program(call.vectors, call.state.leaves, arrays)
+    (forward, diagnosis, values, derivatives), value_layout = run_program(call, cost, wrt, request)
 
     # This is done while an asynchronous backend computes. The solution then waits for the status.
     template = call.model.params
@@ -115,14 +110,19 @@ def _differentiate(
     found = {"value": value_layout.tree_of(values), "d_y0": None, "d_params": None, **found}
 
     solution = call.solution(*forward)
-    if diagnosis is not None and solution.status is Status.SUCCESS:
-        _report(call, request, solution, *values_of(call.adapter, diagnosis).tolist())
+    known = None if diagnosis is None else values_of(call.adapter, diagnosis)
+    statuses = None if known is None else values_of(call.adapter, solution.status)
+    if known is not None and statuses is not None:
+        # Only a member whose state was integrated has a diagnosis.
+        known = np.where(statuses[..., None] == 0, known, 0)
+        _report(call, request, *np.max(known.reshape(-1, 3), axis=0).tolist())
+        codes = (statuses + known[..., 0]).astype(statuses.dtype)
+        asarray = call.adapter.conversions.asarray
+        solution.status = asarray(codes, None, diagnosis) if call.batch else Status(int(codes))
     return Sensitivities(**found, solution=solution)
 
 
-def _report(
-    call: Call, request: Request, solution: Any, code: float, drift: float, unclear: float
-) -> None:
+def _report(call: Call, request: Request, code: float, drift: float, unclear: float) -> None:
     if unclear:
         raise ValueError(
             "jumps holds a time that depends on params, but is not simply one of them. "
@@ -136,7 +136,6 @@ def _report(
             status,
             call.times.span[1] if call.times.span else np.nan,
         )
-    solution.status = Status(int(code))
     if not drift <= 1:
         warnings.warn(
             "mode='backsolve' did not get back to y0: the ODE is unstable backwards in time, and "

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.options import SolveOptions, refuse_unknown
 from rkadjoint._results import Solution
-from rkadjoint._typing import Arrays
+from rkadjoint._typing import Array, Arrays
 
 
 def solve(
@@ -53,6 +53,9 @@ def solve(
         checkpoints (str | int | Disk): What the forward pass keeps for the reverse one:
             `"stages"`, `"steps"`, a number of states, a `Disk`, or `"auto"` (the default).
         args (tuple): As in SciPy, in place of `params`: `f` is called as `f(t, y, *args)`.
+        batch (tuple): Which of `"y0"`, `"params"`, `"t_span"` and `"t_eval"` have a leading axis
+            of members, on every array. Each member takes its own steps and has its own status,
+            and the results gain that axis.
         engine (str): Who runs and differentiates `f`. `"native"` records it and compiles it to
             machine code, or raises with the reason; `"framework"` leaves it to the backend;
             `"auto"`, the default, is native where `f` can be recorded and that pays.
@@ -74,23 +77,10 @@ def solve(
 
 
 def _solve(call: Call) -> Solution:
-    program, closed_over = call.adapter._prepare(
-        lambda: call.key(call.has_t_eval), lambda: _build(call)
-    )
-    return call.solution(*program(call.vectors, call.state.leaves, (*call.arrays, *closed_over)))
+    layout, has_t_eval, rhs = call.layout, call.has_t_eval, call.capture_rhs()
 
-
-def _build(call: Call) -> tuple[Callable[..., Any], Arrays]:
-    adapter, layout, has_t_eval, rhs = (
-        call.adapter,
-        call.layout,
-        call.has_t_eval,
-        call.capture_rhs(),
-    )
-    flow = call.engine.runnable(call.flow(rhs), call.options)
-
-    def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
-        outputs, report, grid = adapter._apply(flow, (*vectors, layout.join(leaves), *arrays))
+    def program(apply: Callable[..., Arrays], vectors: Arrays, y0: Array, arrays: Arrays) -> Any:
+        outputs, report, grid = apply(*vectors, y0, *arrays)
         return layout.states_of(outputs, vectors[1] if has_t_eval else None), report, grid
 
-    return adapter._compile(program, call.options.compile), rhs.arrays
+    return call.solution(*call.run(call.flow(rhs), "solve", rhs.arrays, program))

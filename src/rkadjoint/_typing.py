@@ -1,7 +1,7 @@
 """Names for the types that no framework-neutral annotation can pin down."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 Array: TypeAlias = Any
 """An array of the adapter's framework."""
@@ -17,3 +17,9 @@ Rhs: TypeAlias = Callable[..., Array]
 """`rhs(t, y, *params)`, on flat states."""
 
 Pullback: TypeAlias = Callable[[Array], Arrays]
+
+Mask: TypeAlias = tuple[int, ...]
+"""Positions in a tuple of arrays: those that are differentiated."""
+
+Carry = TypeVar("Carry")
+"""What a loop hands from round to round."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter
-from rkadjoint._adapters.registry import choose
 from rkadjoint._arguments.cost import Cost
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.registry import choose
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
 
@@ -34,7 +34,7 @@ def check_adapter(adapter: Adapter | str) -> None:
     def array(values: Any) -> Any:
         return chosen.xp.asarray(values, dtype=chosen.xp.float64)
 
-    with chosen._double_precision():
+    with chosen.conversions.double_precision():
         if not chosen.owns(array(_X)) or chosen.owns("text"):
             raise AssertionError(f"{chosen.name}: owns must be true for its arrays alone.")
         for checks in (_methods, _solves):
@@ -52,7 +52,7 @@ def _methods(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparis
 
     x, w, lanes = array(_X), array(_W), array(_LANES)
     yield "to_numpy", x, _X
-    with adapter._running():
+    with adapter.registration.running():
         value, pullback = adapter.vjp(cubic, x, w, x + 1)
         yield "the value of vjp", value, _W * _X**2
         for attempt, seed in zip(("first", "second"), _LANES, strict=True):

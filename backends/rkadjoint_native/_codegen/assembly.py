@@ -116,7 +116,7 @@ class Assembly:
         index = self.call("i64", "llvm.smin.i64", ("i64", index), ("i64", str(last)))
         return self.call("i64", "llvm.smax.i64", ("i64", index), ("i64", "0"))
 
-    # Control flow
+    # Loops flow
 
     def label(self) -> str:
         """Start a block that can be jumped back to."""

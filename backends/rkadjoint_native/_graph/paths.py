@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from rkadjoint._adapters.engine import NotNative
+from rkadjoint.backend import NotNative
 from rkadjoint_native._graph.tape import FALSE, TRUE, IdArray, Tape
 
 MOST_PATHS = 256

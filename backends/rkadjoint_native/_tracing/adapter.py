@@ -3,16 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from rkadjoint._adapters.base import Adapter, cached_control
-from rkadjoint._adapters.control import Buffer, Control
-from rkadjoint._typing import Array, Arrays, Pullback
+from rkadjoint.backend import Adapter, Array, Arrays, Buffer, Loops, Pullback
 from rkadjoint_native._codegen.kernel import Lanes
 from rkadjoint_native._graph.derivatives import pullback, pushforward
 from rkadjoint_native._tracing import namespace, terms
 from rkadjoint_native._tracing.code import current
-from rkadjoint_native._tracing.control import NativeControl
+from rkadjoint_native._tracing.loops import NativeLoops
 from rkadjoint_native._tracing.terms import Term, Traced, call, trace
 from rkadjoint_native._tracing.values import Value
 
@@ -34,10 +30,6 @@ class TracingAdapter(Adapter):
     name = "native"
     xp = namespace
     traced_xp = terms.xp
-
-    _compiles_by_default = True
-    # A pullback to the parameters costs little more than one to the state.
-    _deferral_threshold = np.iinfo(np.int64).max
 
     def owns(self, value: object) -> bool:
         return isinstance(value, Value | Term)
@@ -75,22 +67,19 @@ class TracingAdapter(Adapter):
             return call(
                 graph, [*batched, *inputs[len(batched) :]], [shape], Lanes(count, flags, (True,))
             )[0]
-        control = self._control(current().real_dtype, None, True)
+        loops = self.loops(current().real_dtype, None, True)
 
         def member(k: Any) -> Array:
             return function(*(x[k, ...] for x in batched), *shared)
 
-        like = control.shapes_of(lambda: member(0))
-        results = Buffer(control.empty((count, *like.shape), like.dtype))
-        return control.each_block(
-            0, count, lambda k, _, results: control.write(results, k, member(k)[None]), results
+        like = loops.shapes_of(lambda: member(0))
+        results = Buffer(loops.empty((count, *like.shape), like.dtype))
+        return loops.each_block(
+            0, count, lambda k, _, results: loops.write(results, k, member(k)[None]), results
         ).content
 
-    def _control(self, dtype: Any, device: Any, compile: bool) -> Control:
-        return cached_control(NativeControl, self, dtype, None)
-
-    def _device(self, array: Array) -> None:
-        return None
+    def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
+        return NativeLoops(self, dtype, None)
 
 
 ADAPTER = TracingAdapter()

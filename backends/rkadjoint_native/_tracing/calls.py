@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
 
-from rkadjoint._typing import Array, Arrays
+from rkadjoint.backend import Array, Arrays
 from rkadjoint_native._codegen.kernel import Lanes, kernel_of
 from rkadjoint_native._codegen.numbers import DOUBLE
 from rkadjoint_native._graph.graph import Graph

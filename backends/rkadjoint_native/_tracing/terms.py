@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._typing import Array, Arrays
+from rkadjoint.backend import Array, Arrays
 from rkadjoint_native._codegen.kernel import Lanes
 from rkadjoint_native._codegen.numbers import DOUBLE
 from rkadjoint_native._graph.graph import Graph

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from rkadjoint._adapters.control import Buffer
+from rkadjoint.backend import Buffer
 
 
 def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:

@@ -41,7 +41,7 @@ class Value(Operators):
         return operate(name, *operands)
 
     def __bool__(self) -> bool:
-        raise TypeError("A traced value has no truth value. Branch through Control.")
+        raise TypeError("A traced value has no truth value. Branch through Loops.")
 
     def __getitem__(self, index: Any) -> "Value":
         if isinstance(index, Value) and index.ndim:

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter, Captured
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.state import to_array
+from rkadjoint._contract.adapter import Adapter, astype
+from rkadjoint._contract.registration import Captured
 from rkadjoint._typing import Array, Rhs
 
 
@@ -64,26 +66,23 @@ def with_running_cost(adapter: Adapter, rhs: Captured, rate: Captured, count: in
 
     Both functions take `count` arrays, and then what each closes over.
     """
-    (size,), edge, slope_of, rate_of = (
-        rhs.shape,
-        count + len(rhs.arrays),
-        rhs.function,
-        rate.function,
-    )
+    (size,), edge = rhs.shape, count + len(rhs.arrays)
 
-    def extended(t: Array, z: Array, *arrays: Array) -> Array:
+    def extended(slope_of: Rhs, rate_of: Rhs, t: Array, z: Array, *arrays: Array) -> Array:
         xp, y = adapter.traced_xp, z[:size]
         rates = xp.reshape(rate_of(t, y, *arrays[:count], *arrays[edge:]), (-1,))
-        return xp.concat([slope_of(t, y, *arrays[:edge]), adapter._astype(rates, z.dtype)])
+        return xp.concat([slope_of(t, y, *arrays[:edge]), astype(adapter, rates, z.dtype)])
 
     return Captured(
-        extended,
+        partial(extended, rhs.function, rate.function),
         (*rhs.arrays, *rate.arrays),
         (size + prod(rate.shape),),
         rhs.footprint + rate.footprint,
         rhs.fault or rate.fault,
-        rhs.replays and rate.replays,
-        rate.best_lanes and rhs.best_lanes,
+        key=rhs.key and rate.key and (rhs.key, rate.key),
+        again=(rhs.again or rate.again)
+        and partial(extended, rhs.again or rhs.function, rate.again or rate.function),
+        best_lanes=rate.best_lanes and rhs.best_lanes,
     )
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter
-from rkadjoint._adapters.registry import NEUTRAL
 from rkadjoint._arguments.numbers import Precision
 from rkadjoint._arguments.state import Layout, to_array
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.registry import NEUTRAL
 from rkadjoint._jit import Jitted
 from rkadjoint._typing import Array, Arrays, Rhs
 
@@ -45,11 +45,11 @@ def take_arrays(
                 dtype = np.promote_types(
                     precision.real, np.complex64 if values.dtype.kind == "c" else np.float32
                 )
-                arrays[position] = adapter._as_input(
-                    values, adapter._dtype(dtype, None), precision.like
+                arrays[position] = adapter.conversions.as_operand(
+                    values, adapter.conversions.dtype(dtype), precision.like
                 )
             elif values.dtype.kind in "iub" and isinstance(leaf, np.ndarray):
-                arrays[position] = adapter._as_input(values, None, precision.like)
+                arrays[position] = adapter.conversions.as_operand(values, None, precision.like)
     static = tuple(None if i in arrays else leaf for i, leaf in enumerate(leaves))
     return Template(tree, static, tuple(arrays)), tuple(arrays.values())
 
@@ -94,8 +94,11 @@ class Model(NamedTuple):
     enter: Callable[[Any], Any] = _unchanged
     """What to call in place of a function of the user's."""
 
-    def entered(self, adapter: Adapter, enter: Callable[[Any], Any]) -> "Model":
+    def entered(self, adapter: Adapter | None = None, enter: Any = None) -> "Model":
         """For a recorder, which has arrays of its own, and copies of the user's objects."""
+        if adapter is None and enter is None:
+            return self
+        adapter, enter = adapter or self.layout.adapter, enter or _unchanged
         tree, leaves, holes = self.params
         params = Template(tree, tuple(map(enter, leaves)), holes)
         return Model(self.layout._replace(adapter=adapter), self.f, params, self.spread, enter)
@@ -144,7 +147,7 @@ class Model(NamedTuple):
 
         return rhs
 
-    def jump_times(self, jumps: Callable[..., Any]) -> Callable[..., Array]:
+    def jump_times(self, jumps: Any) -> Callable[..., Array]:
         adapter, call = self.layout.adapter, self.of_params("jumps", jumps)
 
         def jump_times(t: Array, y: Array, *arrays: Array) -> Array:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter
-from rkadjoint._adapters.registry import NEUTRAL
+from rkadjoint._contract.adapter import Adapter, astype
+from rkadjoint._contract.registry import NEUTRAL
 from rkadjoint._typing import Array
 
 
@@ -47,10 +47,10 @@ def read(adapter: Adapter, name: str, value: Any) -> Numbers:
     if adapter.owns(value) and not isinstance(value, NEUTRAL):
         values = adapter.to_numpy(value)
         known = None if values is None else _real_vector(name, values)
-        traced = [value] if known is None or adapter._is_traced(value) else None
+        traced = [value] if known is None or adapter.conversions.is_traced(value) else None
         return Numbers(known, traced, int(np.prod(value.shape)), len(value.shape))
     if not isinstance(value, NEUTRAL) and not isinstance(value, range):
-        leaves, _ = adapter._flatten(value)
+        leaves, _ = adapter.conversions.flatten(value)
         if any(adapter.owns(leaf) and not isinstance(leaf, NEUTRAL) for leaf in leaves):
             pieces = [read(adapter, name, leaf) for leaf in leaves]
             return joined(pieces)._replace(ndim=1 + max(piece.ndim for piece in pieces))
@@ -89,12 +89,12 @@ def as_vector(numbers: Numbers, precision: Precision) -> Array:
     adapter, real, like = precision
     if numbers.traced is None:
         return numbers.known.astype(real)
-    xp, dtype = adapter.traced_xp, adapter._dtype(real, None)
+    xp, dtype = adapter.traced_xp, adapter.conversions.dtype(real)
     return xp.concat(
         [
-            adapter._convert(piece, dtype, like)
+            adapter.conversions.asarray(piece, dtype, like)
             if isinstance(piece, NEUTRAL)
-            else xp.reshape(adapter._astype(piece, dtype), (-1,))
+            else xp.reshape(astype(adapter, piece, dtype), (-1,))
             for piece in numbers.traced
         ]
     )

@@ -9,15 +9,15 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from rkadjoint import _memory
-from rkadjoint._adapters.base import Adapter
 from rkadjoint._arguments.numbers import Numbers, Precision, constant, joined, read, read_scalar
 from rkadjoint._arguments.state import Layout
 from rkadjoint._arguments.times import NONE, Times, read_grid
-from rkadjoint._forward.controllers import find_controller
-from rkadjoint._methods.catalogue import find_method
-from rkadjoint._methods.tableau import Tableau
+from rkadjoint._checkpoints.disk import Disk, check_folder
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._forward_pass.controllers import find_controller
 from rkadjoint._problem import Options
-from rkadjoint._trajectory.disk import Disk, check_folder
+from rkadjoint._runge_kutta.catalogue import find_method
+from rkadjoint._runge_kutta.tableau import Tableau
 
 DEFAULT_ENGINE = "auto"
 DEFAULT_MAX_STEPS = 10_000
@@ -42,6 +42,7 @@ class SolveOptions(TypedDict, total=False):
     checkpoints: Literal["auto", "stages", "steps"] | int | Disk
     engine: Literal["auto", "native", "framework"]
     args: tuple[Any, ...] | None
+    batch: str | Collection[str] | None
     compile: bool | None
     backend: str | Adapter | None
     throw: bool
@@ -131,7 +132,7 @@ def read_options(
             else one_of("error_control", error_control, ("state", "sensitivity"))
         ),
         checkpoints=_checkpoints(adapter, given.get("checkpoints", "auto")),
-        compile=switch(given, "compile", adapter._compiles_by_default),
+        compile=switch(given, "compile", adapter.registration.compiles_by_default),
         progress=switch(given, "progress", False),
         atol_size=atol.size,
         route=given.get("_route"),
@@ -228,7 +229,7 @@ def _fixed_steps(precision: Precision, dt: float, span: tuple[float, float]) -> 
 
 def _checkpoints(adapter: Adapter, policy: Any) -> Any:
     if isinstance(policy, Disk):
-        if adapter._compiles_by_default:
+        if adapter.registration.compiles_by_default:
             raise ValueError(
                 f"checkpoints is a Disk, but backend {adapter.name!r} runs as one compiled "
                 "program, which cannot write files. Give a number of states to keep in memory."

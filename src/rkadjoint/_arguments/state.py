@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter
-from rkadjoint._adapters.registry import NEUTRAL, owner
 from rkadjoint._arguments.numbers import Precision, values_of
+from rkadjoint._contract.adapter import Adapter, astype
+from rkadjoint._contract.registry import NEUTRAL, owner
 from rkadjoint._typing import Array, Arrays
 
 
@@ -28,7 +28,7 @@ def to_array(adapter: Adapter, name: str, value: Any, like: Array) -> Array:
     array in the precision of `like`."""
     if not adapter.owns(value):
         if isinstance(value, tuple | list) and value:
-            if (vector := adapter._stack_numbers(value)) is not None:
+            if (vector := adapter.conversions.stack_numbers(value)) is not None:
                 return to_array(adapter, name, vector, like)
             parts = [to_array(adapter, name, part, like) for part in value]
             if len(shapes := {tuple(part.shape) for part in parts}) > 1:
@@ -40,20 +40,20 @@ def to_array(adapter: Adapter, name: str, value: Any, like: Array) -> Array:
             raise ForeignArrayError(name, adapter, found)
         if not isinstance(value, NEUTRAL):
             raise TypeError(f"{name} returned {value!r}. Return an array.")
-        return adapter._convert(
+        return adapter.conversions.asarray(
             value, _in_precision_of(adapter, like, np.iscomplexobj(value)), like
         )
     if value.dtype == like.dtype:
         return value
-    kind = adapter._numpy_dtype(value)
-    return adapter._astype(
-        value, _in_precision_of(adapter, like, kind is not None and kind.kind == "c")
+    kind = adapter.conversions.numpy_dtype(value)
+    return astype(
+        adapter, value, _in_precision_of(adapter, like, kind is not None and kind.kind == "c")
     )
 
 
 def _in_precision_of(adapter: Adapter, like: Array, is_complex: bool) -> Any:
-    real = np.finfo(adapter._numpy_dtype(like)).dtype
-    return adapter._dtype(np.promote_types(real, np.complex64) if is_complex else real, None)
+    real = np.finfo(adapter.conversions.numpy_dtype(like)).dtype
+    return adapter.conversions.dtype(np.promote_types(real, np.complex64) if is_complex else real)
 
 
 class Layout(NamedTuple):
@@ -75,13 +75,17 @@ class Layout(NamedTuple):
     def tree_of(self, leaves: Any) -> Any:
         return leaves[0] if self.tree is None else self.tree.unflatten(leaves)
 
-    def join(self, leaves: Any) -> Array:
-        adapter, xp = self.adapter, self.adapter.traced_xp
+    def join(self, leaves: Any, leading: tuple[int, ...] = ()) -> Array:
+        adapter, xp, ndim = self.adapter, self.adapter.traced_xp, len(leading) + 1
         flat = [
-            adapter._astype(leaf if len(leaf.shape) == 1 else xp.reshape(leaf, (-1,)), self.dtype)
+            astype(
+                adapter,
+                leaf if len(leaf.shape) == ndim else xp.reshape(leaf, (*leading, -1)),
+                self.dtype,
+            )
             for leaf in leaves
         ]
-        return flat[0] if len(flat) == 1 else xp.concat(flat)
+        return flat[0] if len(flat) == 1 else xp.concat(flat, axis=ndim - 1)
 
     def split(self, flat: Array) -> Arrays:
         """Cut the last axis into the leaves, and drop any components that follow them."""
@@ -99,11 +103,12 @@ class Layout(NamedTuple):
 
     def states_of(self, outputs: Array, times: Array | None) -> Any:
         """`y_final`, `ts` and `ys` of a solve, the states as leaves."""
-        y_final, adapter = self.split(outputs[-1, :]), self.adapter
+        y_final, adapter = self.split(outputs[..., -1, :]), self.adapter
         if times is None:
             return y_final, None, None
-        ts = times[1:-1] if adapter.owns(times) else adapter._convert(times[1:-1], None, outputs)
-        return y_final, ts, self.split(outputs[:-1, :])
+        ts = times[..., 1:-1]
+        ts = ts if adapter.owns(ts) else adapter.conversions.asarray(ts, None, outputs)
+        return y_final, ts, self.split(outputs[..., :-1, :])
 
     def flatten_slope(self, slope: Any, like: Array) -> Array:
         """What `f` returned, checked against the state."""
@@ -155,7 +160,7 @@ class State(NamedTuple):
 def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     if adapter.owns(y0) and not isinstance(y0, np.generic) and (state := _as_it_is(adapter, y0)):
         return state
-    leaves, tree = adapter._flatten(y0)
+    leaves, tree = adapter.conversions.flatten(y0)
     is_array = len(leaves) == 1 and leaves[0] is y0
     for leaf in leaves:
         if not (adapter.owns(leaf) or isinstance(leaf, NEUTRAL)):
@@ -170,7 +175,10 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
         nested = tree.unflatten(leaves)
         if any(_is_native(adapter, leaf) for leaf in leaves):
             nested = to_array(
-                adapter, "y0", nested, adapter._convert(0, adapter._dtype(real, None), like)
+                adapter,
+                "y0",
+                nested,
+                adapter.conversions.asarray(0, adapter.conversions.dtype(real), like),
             )
         leaves, tree = [nested if adapter.owns(nested) else np.array(nested)], None
 
@@ -178,27 +186,27 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     kinds = [numpy_dtype(adapter, leaf) for leaf in leaves]
     complexes = [kind is not None and kind.kind == "c" for kind in kinds]
     choices = (real, np.promote_types(real, np.complex64))
-    dtypes = tuple(adapter._dtype(choices[is_complex], None) for is_complex in complexes)
+    dtypes = tuple(adapter.conversions.dtype(choices[is_complex]) for is_complex in complexes)
     leaves = [
-        adapter._astype(leaf, dtype)
+        astype(adapter, leaf, dtype)
         if _is_native(adapter, leaf)
-        else adapter._as_input(leaf, dtype, like)
+        else adapter.conversions.as_operand(leaf, dtype, like)
         for leaf, dtype in zip(leaves, dtypes, strict=True)
     ]
     shapes = tuple(tuple(leaf.shape) for leaf in leaves)
     size, flat_dtype = sum(map(prod, shapes)), choices[any(complexes)]
     if not size:
         raise ValueError(f"y0 is {y0!r}, which holds no numbers. Give the initial state.")
-    layout = Layout(adapter, tree, shapes, dtypes, adapter._dtype(flat_dtype, None), size)
+    layout = Layout(adapter, tree, shapes, dtypes, adapter.conversions.dtype(flat_dtype), size)
     return State(layout, tuple(leaves), values, precision)
 
 
 def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
     """The usual state, one real array, needs none of the work that would slow a small solve."""
-    real, shape = adapter._numpy_dtype(y0), tuple(y0.shape)
+    real, shape = adapter.conversions.numpy_dtype(y0), tuple(y0.shape)
     if real is None or real.char not in "fd" or 0 in shape:
         return None
-    dtype = adapter._dtype(real, "y0")
+    dtype = adapter.conversions.dtype(real, "y0")
     if isinstance(y0, np.ndarray):
         # The caller may write to it before the reverse pass.
         y0 = np.array(y0, dtype)
@@ -231,7 +239,7 @@ def numpy_dtype(adapter: Adapter, leaf: Any) -> np.dtype[Any] | None:
     if isinstance(leaf, NEUTRAL):
         dtype = np.asarray(leaf).dtype
         return dtype if dtype.kind in "fc" else None
-    return adapter._numpy_dtype(leaf) if adapter.owns(leaf) else None
+    return adapter.conversions.numpy_dtype(leaf) if adapter.owns(leaf) else None
 
 
 def _real_dtype(adapter: Adapter, leaves: list[Any], param_leaves: list[Any]) -> np.dtype[Any]:
@@ -244,8 +252,10 @@ def _real_dtype(adapter: Adapter, leaves: list[Any], param_leaves: list[Any]) ->
                 raise TypeError(
                     f"{name} is in neither float32 nor float64. Convert it to one of them."
                 )
-            adapter._dtype(real, name)
+            adapter.conversions.dtype(real, name)
             return real
     return np.dtype(
-        "float64" if adapter._dtype(np.dtype("float64"), None) == adapter.xp.float64 else "float32"
+        "float64"
+        if adapter.conversions.dtype(np.dtype("float64")) == adapter.xp.float64
+        else "float32"
     )

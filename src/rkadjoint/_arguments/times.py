@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._adapters.base import Adapter
 from rkadjoint._arguments.numbers import Numbers, Precision, constant, joined, read
+from rkadjoint._contract.adapter import Adapter
 
 NONE = constant()
 SPAN_ROUNDING = 1e-3

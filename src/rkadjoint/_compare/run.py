@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rkadjoint._adapters import registry
-from rkadjoint._adapters.base import Adapter
 from rkadjoint._arguments.numbers import values_of
 from rkadjoint._arguments.options import one_of, positive_integer, refuse_unknown
 from rkadjoint._compare.table import Comparison, Row
-from rkadjoint._modes.differentiate import MODES
+from rkadjoint._contract import registry
+from rkadjoint._contract.adapter import Adapter
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
+from rkadjoint._sensitivity_modes.differentiate import MODES
 
 Arguments = tuple[Any, Any, Any, Any]
 """`f`, `t_span`, `y0` and `params`."""
@@ -97,7 +97,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _map_arrays(adapter: Adapter, function: Callable[[Any], Any], tree: Any) -> Any:
-    leaves, structure = adapter._flatten(tree)
+    leaves, structure = adapter.conversions.flatten(tree)
     return structure.unflatten(
         [function(leaf) if hasattr(leaf, "dtype") else leaf for leaf in leaves]
     )
@@ -114,7 +114,11 @@ def _converted(adapter: Adapter, arguments: Arguments, double: bool) -> Argument
     def convert(array: Any) -> Any:
         floating = array.dtype.kind in "fc"
         dtype = np.promote_types(array.dtype, np.float64) if double else array.dtype
-        return adapter._convert(array, adapter._dtype(dtype, None), None) if floating else array
+        return (
+            adapter.conversions.asarray(array, adapter.conversions.dtype(dtype), None)
+            if floating
+            else array
+        )
 
     f, t_span, y0, params = arguments
     return f, t_span, _map_arrays(adapter, convert, y0), _map_arrays(adapter, convert, params)
@@ -128,7 +132,7 @@ def _as_vector(adapter: Adapter, result: Sensitivities) -> Any:
             tree = [tree[key] for key in sorted(tree, key=str)]
         if isinstance(tree, tuple | list):
             return [array for part in tree for array in ordered(part)]
-        return [values_of(adapter, leaf).ravel() for leaf in adapter._flatten(tree)[0]]
+        return [values_of(adapter, leaf).ravel() for leaf in adapter.conversions.flatten(tree)[0]]
 
     parts = ordered((result.d_y0, result.d_params, result.d_t0, result.d_t1, result.d_t_eval))
     return np.concatenate([np.zeros(0), *parts])
@@ -147,13 +151,14 @@ def _measure(
     options["engine"] = NATIVE if backend == NATIVE else "framework"
     try:
         adapter, seconds = registry.choose(None if backend == NATIVE else backend, ()), []
-        with adapter._double_precision(), warnings.catch_warnings(record=True) as warned:
+        with adapter.conversions.double_precision(), warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
             converted = _converted(adapter, arguments, False)
             for _ in range(1 + repeats):
                 start = time.perf_counter()
                 result = sensitivities(*converted, backend=adapter, mode=mode, **options)
-                adapter._wait_for(result)
+                # An asynchronous backend has finished once its values can be read.
+                _map_arrays(adapter, adapter.to_numpy, (result.value, result.d_y0, result.d_params))
                 seconds.append(time.perf_counter() - start)
             derivatives = _as_vector(adapter, result)
     except Exception as error:
@@ -173,7 +178,7 @@ def _reference(
     excuse = ""
     for adapter in adapters:
         try:
-            with adapter._double_precision():
+            with adapter.conversions.double_precision():
                 return _converged(adapter, _converted(adapter, arguments, True), defining), ""
         except Exception as error:
             excuse = _one_line(error)

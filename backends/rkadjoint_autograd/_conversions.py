@@ -1,0 +1,38 @@
+"""NumPy's arrays and autograd's boxes, which may be whole tuples, lists and dicts."""
+
+from typing import Any
+
+import numpy as np
+from autograd.builtins import DictBox, SequenceBox
+from autograd.tracer import getval, isbox
+
+from rkadjoint.backend import Array, Conversions
+
+_FLOATS = frozenset({float, np.float64, np.float32})
+
+
+class AutogradConversions(Conversions):
+    def is_container(self, value: object) -> bool:
+        return type(value) in (DictBox, SequenceBox)
+
+    def unwrap(self, value: Any) -> Any:
+        if type(value) is DictBox:
+            return dict(value.items())
+        if type(value) is SequenceBox:
+            return type(getval(value))(value[i] for i in range(len(value)))
+        return value
+
+    def is_traced(self, array: Array) -> bool:
+        return isbox(array)
+
+    def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:
+        return dtype
+
+    def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
+        return array.dtype if array.dtype.kind in "fc" else None
+
+    def stack_numbers(self, items: Any) -> Array | None:
+        return np.array(items) if _FLOATS.issuperset(map(type, items)) else None
+
+
+CONVERSIONS = AutogradConversions(np)

@@ -1,0 +1,298 @@
+"""The core's loops, branches and buffers, as those of one function in machine code."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from rkadjoint.backend import Array, Arrays, Buffer, Loops, Rows, Scalar, Weights
+from rkadjoint_native._codegen import runtime
+from rkadjoint_native._codegen.assembly import pointer_to
+from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, SINGLE, Number
+from rkadjoint_native._tracing import namespace
+from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.shelf import Shelf
+from rkadjoint_native._tracing.trees import leaves_of, map_leaves
+from rkadjoint_native._tracing.values import (
+    Register,
+    Strided,
+    allocate,
+    as_value,
+    cast,
+    copy,
+    each,
+    number,
+    operate,
+    supported,
+)
+
+Carry = TypeVar("Carry")
+
+
+class _Variable(NamedTuple):
+    place: str
+    first: Register
+
+    def load(self) -> Register:
+        return Register(Number(current().load(self.first.kind, self.place), self.first.dtype))
+
+
+class _Carried:
+    """The places in which a loop or a branch keeps what it carries."""
+
+    def __init__(self, carry: Any) -> None:
+        self.carry = carry
+        self.places = [self._place(leaf) for leaf in leaves_of(carry)]
+
+    @staticmethod
+    def _place(leaf: Any) -> Any:
+        if isinstance(leaf, Buffer):
+            return _writable(leaf)
+        value = as_value(leaf)
+        if isinstance(value, Register):
+            return _Variable(current().variable(value.kind, value.name), value)
+        return copy(allocate(value.shape, value.dtype), value)
+
+    def load(self) -> Any:
+        values = (x.load() if isinstance(x, _Variable) else x for x in self.places)
+        return map_leaves(lambda _: next(values), self.carry)
+
+    def store(self, carry: Any) -> None:
+        """Where `carry` has None, what was there stays."""
+        news: list[Any] = []
+        map_leaves(lambda _, new: news.append(new), self.carry, carry)
+        moves = []
+        for place, new in zip(self.places, news, strict=True):
+            if isinstance(place, Buffer):
+                place, new = place.content, new and new.content
+            if new is not None and new is not place:
+                moves.append((place, new))
+        # A new value may be a view of a place that is about to be written.
+        written = {id(place.storage) for place, _ in moves if isinstance(place, Strided)}
+        for place, new in [(place, _apart_from(written, new)) for place, new in moves]:
+            if isinstance(place, _Variable):
+                current().store(place.first.kind, number(new, place.first.dtype).name, place.place)
+            else:
+                copy(place, new)
+
+
+def _apart_from(storages: set[int], value: Any) -> Any:
+    if isinstance(value, Strided) and id(value.storage) in storages:
+        return copy(allocate(value.shape, value.dtype), value)
+    return value
+
+
+def _writable(buffer: Buffer) -> Buffer:
+    content = buffer.content
+    if isinstance(content, Shelf) or content.storage.is_buffer:
+        return buffer
+    own = allocate(content.shape, content.dtype)
+    own.storage.is_buffer = True
+    # Memory that is never touched costs nothing, and the arena starts as zeros.
+    return Buffer(own if content.storage.is_zero and not current().depth else copy(own, content))
+
+
+@contextmanager
+def _block(condition: Register, then_jump_to: str | None = None) -> Iterator[None]:
+    code = current()
+    code.depth += 1
+    with code.when(condition.name, then_jump_to):
+        yield
+    code.depth -= 1
+
+
+class FusedRows(NamedTuple):
+    """Separate arrays, whose weighted sum is one loop."""
+
+    values: Arrays
+
+    def put(self, m: int, value: Array) -> "FusedRows":
+        return FusedRows((*self.values[:m], value, *self.values[m + 1 :]))
+
+    def get(self, m: int) -> Array:
+        return self.values[m]
+
+    def combine(self, weights: Weights, m: int, scale: Scalar, base: Array | None) -> Array:
+        terms = weights.terms[m]
+        if not terms:
+            return namespace.zeros_like(self.values[-1]) if base is None else base
+
+        def element(scale: Register, *operands: Register) -> Register:
+            total = terms[0][1] * operands[0]
+            for (_, weight), operand in zip(terms[1:], operands[1:], strict=False):
+                total = operate("multiply_add", weight, operand, total)
+            return (
+                scale * total
+                if base is None
+                else operate("multiply_add", scale, total, operands[-1])
+            )
+
+        operands = [self.values[j] for j, _ in terms] + ([] if base is None else [base])
+        dtype = operands[0].dtype
+        return each(element, dtype, number(scale, dtype), *operands)
+
+    def stacked(self, xp: Any) -> Array:
+        return namespace.stack([value for value in self.values if value is not None])
+
+
+class NativeLoops(Loops):
+    """Times are doubles whatever the state's precision, as in an eager loop."""
+
+    host = scalars = namespace
+    compiled = True
+    keeps_pullbacks = False
+    # A pullback to the parameters costs little more than one to the state.
+    deferred_cotangents, deferred_steps = np.inf, 9
+
+    def to_host(self, array: Array) -> Array:
+        return namespace.asarray(array, DOUBLE)
+
+    def scalar(self, value: Array) -> Scalar:
+        return number(value, DOUBLE)
+
+    def flag(self, value: Array) -> Scalar:
+        return number(value, BOOL)
+
+    def integer(self, value: Array) -> Scalar:
+        return number(value, INT)
+
+    def representable(self, time: Scalar) -> Scalar:
+        return cast(number(time, SINGLE), DOUBLE) if self.eps > 1e-10 else time
+
+    def count_up_to(self, ascending: Array, value: Scalar) -> Scalar:
+        return namespace.searchsorted(ascending, value, "right")
+
+    # Loops and branches
+
+    def while_loop(
+        self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        code, carried = current(), _Carried(carry)
+        head = code.label()
+        carry = carried.load()
+        may_go_on = Register(
+            Number(code.emit(f"call i1 {runtime.function('may_go_on')}(ptr %arena)"), BOOL)
+        )
+        with _block(self.flag(unfinished(carry)) & may_go_on, then_jump_to=head):
+            carried.store(body(carry))
+        return carry
+
+    def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        if isinstance(condition, bool | np.bool):
+            return body(carry) if condition else carry
+        carried = _Carried(carry)
+        with _block(self.flag(condition)):
+            carried.store(body(carried.load()))
+        return carried.load()
+
+    rarely = when
+
+    def each_block(
+        self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry
+    ) -> Carry:
+        return self.while_loop(
+            lambda row: row[0] < stop,
+            lambda row: (row[0] + 1, body(row[0], 1, row[1])),
+            (start, carry),
+        )[1]
+
+    def compact(self) -> Loops:
+        return RolledLoops(self.adapter, self.dtype, None)
+
+    def shapes_of(self, function: Callable[[], Carry]) -> Carry:
+        code = current()
+        lines, arena_bytes = len(code.lines), code.arena_bytes
+        result = function()
+        del code.lines[lines:]
+        code.arena_bytes = arena_bytes
+        return result
+
+    def notify(
+        self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
+    ) -> None:
+        code = current()
+        code.keeps.append(listener)
+        arguments = (
+            f"ptr %arena, ptr {pointer_to(id(listener))}, double {self.scalar(fraction).name}"
+        )
+        code.do(f"call void {runtime.function('notify')}({arguments})")
+
+    # Storage
+
+    def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        array = allocate(shape, supported(dtype or self.dtype))
+        array.storage.is_buffer = True
+        return array
+
+    def rows(self, count: int, like: Array) -> Rows:
+        return FusedRows((None,) * count)
+
+    items = rows
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        return namespace.matmul(left, right)
+
+    def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
+        view = array.window(axis, start, count)
+        return copy(allocate(view.shape, view.dtype), view) if view.storage.is_buffer else view
+
+    def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
+        buffer = _writable(buffer)
+        copy(buffer.content.window(0, start, block.shape[0]), block)
+        return buffer
+
+    def filled(self, buffer: Buffer, count: Scalar, idle: Array | None) -> Array:
+        content = buffer.content
+        rows = namespace.arange(content.shape[0])[(..., *[None] * (content.ndim - 1))]
+        return namespace.where(rows < count, content, 0 if idle is None else idle)
+
+    def shelf(self, size: int, example: Callable[[], Any]) -> Buffer:
+        return Buffer(Shelf.like(example()))
+
+    def put(self, shelf: Buffer, index: Scalar, item: Any) -> Buffer:
+        shelf.content.put(index, item)
+        return shelf
+
+    def get(self, shelf: Buffer, index: Scalar) -> Any:
+        return shelf.content[index]
+
+    def as_vector(self, shelf: Buffer) -> Array:
+        return shelf.content
+
+
+class StackedRows(NamedTuple):
+    """Rows of one buffer, so that a loop over the stages can index them."""
+
+    buffer: Buffer
+
+    def put(self, m: Scalar, value: Array) -> "StackedRows":
+        copy(self.buffer.content.window(0, m, 1), value)
+        return self
+
+    def get(self, m: Scalar) -> Array:
+        return self.buffer.content[m, ...]
+
+    def combine(self, weights: Weights, m: Scalar, scale: Scalar, base: Array | None) -> Array:
+        rows = self.buffer.content
+        column = namespace.asarray(weights.matrix, rows.dtype)[m, :, *[None] * (rows.ndim - 1)]
+        total = scale * namespace.sum(column * rows, axis=0)
+        return total if base is None else base + total
+
+    def stacked(self, xp: Any) -> Array:
+        return self.buffer.content
+
+
+class RolledLoops(NativeLoops):
+    """Writes the code of a stage once for all the stages."""
+
+    def each_stage(self, stages: range, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+        def stage(k: Scalar, _: int, carry: Carry) -> Carry:
+            return body(stages.start + stages.step * k, carry)
+
+        return self.each_block(0, len(stages), stage, carry)
+
+    def rows(self, count: int, like: Array) -> Rows:
+        return StackedRows(_writable(Buffer(self.zeros((count, *like.shape)))))
+
+    items = rows

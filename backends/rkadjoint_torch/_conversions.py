@@ -1,0 +1,33 @@
+"""PyTorch's tensors, dtypes and modules."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from rkadjoint.backend import Array, Conversions
+from rkadjoint_torch import _transforms
+
+_DTYPES = {
+    np.dtype(name): getattr(torch, name)
+    for name in ("float32", "float64", "complex64", "complex128")
+}
+_NUMPY_DTYPES = {dtype: numpy for numpy, dtype in _DTYPES.items()}
+
+
+class TorchConversions(Conversions):
+    def is_container(self, value: object) -> bool:
+        return isinstance(value, torch.nn.Module)
+
+    def is_traced(self, array: Array) -> bool:
+        return isinstance(array, torch.Tensor) and _transforms.is_traced(array)
+
+    def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:
+        return _DTYPES[dtype]
+
+    def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
+        inexact = array.dtype.is_floating_point or array.dtype.is_complex
+        return _NUMPY_DTYPES.get(array.dtype, np.dtype("float16") if inexact else None)
+
+    def asarray(self, value: Any, dtype: Any, like: Array | None) -> Array:
+        return torch.tensor(np.array(value), dtype=dtype, device=getattr(like, "device", None))

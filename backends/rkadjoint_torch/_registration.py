@@ -1,0 +1,37 @@
+"""A solve as a function of PyTorch's."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from threadpoolctl import threadpool_limits
+
+from rkadjoint.backend import Array, Arrays, Captured, Registration
+from rkadjoint_torch import _function, _probe, _transforms
+from rkadjoint_torch._weak import held
+
+
+class TorchRegistration(Registration):
+    def hold(self, f: Any) -> Any:
+        return held(f)
+
+    def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
+        return _probe.capture(function, arguments)
+
+    def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
+        if not operation.differentiable_results:
+            operands = tuple(
+                x.detach() if torch.is_tensor(x) and not _transforms.is_wrapped(x) else x
+                for x in operands
+            )
+        return _function.apply(operation, operands)
+
+    @contextmanager
+    def running(self, on_a_worker: bool = False) -> Iterator[None]:
+        if on_a_worker:
+            # OpenMP's limit belongs to the thread, and PyTorch resets it at its first use there.
+            torch.get_num_threads()
+            threadpool_limits(1, "openmp")
+        with torch.inference_mode(False), torch.no_grad():
+            yield

@@ -1,1 +1,0 @@
-"""What the core asks of an AD framework, and how it finds one."""

@@ -1,0 +1,122 @@
+"""Derivatives and batching: the one part of the contract that every backend writes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace, is_array_api_obj
+
+from rkadjoint._contract.conversions import Conversions
+from rkadjoint._contract.loops import Loops
+from rkadjoint._contract.registration import Registration
+from rkadjoint._typing import Array, Arrays, Namespace, Pullback
+
+
+class Adapter(ABC):
+    """What rkadjoint needs of an AD framework.
+
+    A working adapter sets `name` and `xp` and defines `vjp`. It may also override `owns`,
+    `vmap`, `map_lanes`, `jvp` and `to_numpy`, whose defaults are loops and DLPack, and the parts
+    `conversions`, `loops` and `registration`, which `rkadjoint.backend` describes.
+
+    Attributes:
+        name: What `backend=` and messages call it.
+        xp: The array API namespace of its arrays.
+        conjugates: Whether cotangents pair with tangents as Re(conj(a) b) rather than Re(a b).
+    """
+
+    name: str
+    xp: Namespace
+    conjugates = False
+
+    @property
+    def traced_xp(self) -> Namespace:
+        """The namespace for arrays that the framework may be tracing."""
+        return self.xp
+
+    @abstractmethod
+    def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
+        """Evaluate `function(*primals)`, and return the result and its pullback.
+
+        The pullback maps a cotangent of the result to a tuple with one cotangent for each primal,
+        in which None stands for zero. It may be called many times.
+        """
+
+    def owns(self, value: object) -> bool:
+        """Whether `value` is an array of this framework."""
+        return is_array_api_obj(value) and array_namespace(value) is self.xp
+
+    def to_numpy(self, array: Array) -> Any:
+        """The values of `array` as a NumPy array, or None while they are not known."""
+        return np.from_dlpack(array)
+
+    def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
+        """Stack `function(*members, *shared)` over the leading axis of the `batched` arrays."""
+        members = zip(*map(self.traced_xp.unstack, batched), strict=True)
+        return self.traced_xp.stack([function(*member, *shared) for member in members])
+
+    def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
+        """Apply a linear function, such as a pullback, along the leading axis of `lanes`."""
+        results = [linear(*lane) for lane in zip(*map(self.traced_xp.unstack, lanes), strict=True)]
+        columns = zip(*results, strict=True)
+        return tuple(None if c[0] is None else self.traced_xp.stack(c) for c in columns)
+
+    def jvp(
+        self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
+    ) -> tuple[Array, Array]:
+        """`function(*primals)` and its derivatives along `tangents`, which have a lane axis."""
+        xp = self.traced_xp
+        value, pullback = self.vjp(function, *primals)
+        size, lanes = int(np.prod(value.shape)), tangents[0].shape[0]
+        basis = self.conversions.asarray(
+            np.eye(size).reshape(size, *value.shape), value.dtype, value
+        )
+
+        def along(seeds: Array) -> Array:
+            total = self.conversions.asarray(np.zeros((lanes, size)), value.dtype, value)
+            for rows, tangent in zip(self.map_lanes(pullback, seeds), tangents, strict=True):
+                if rows is not None:
+                    rows = xp.reshape(rows, (1, size, -1))
+                    total = total + inner_product(self, rows, xp.reshape(tangent, (lanes, 1, -1)))
+            return total
+
+        derivative = along(basis)
+        if self.xp.isdtype(value.dtype, "complex floating"):
+            derivative = derivative + 1j * along(basis * (1j if self.conjugates else -1j))
+        return value, xp.reshape(derivative, (lanes, *value.shape))
+
+    @cached_property
+    def conversions(self) -> Conversions:
+        """How arguments are read."""
+        return Conversions(self.xp)
+
+    @cached_property
+    def registration(self) -> Registration:
+        """How `solve` joins the framework's own transformations."""
+        return Registration()
+
+    def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
+        """How the solver's loops run, for states of one `dtype` on one `device`."""
+        if compile:
+            raise ValueError(
+                f"compile is True, but backend {self.name!r} has no compiler. "
+                "Leave compile unset, or use backend='jax' or 'torch'."
+            )
+        return Loops(self, dtype, device)
+
+
+def inner_product(adapter: Adapter, cotangents: Array, tangents: Array) -> Array:
+    """The real one, over the last axis."""
+    xp = adapter.traced_xp
+    product = (xp.conj(cotangents) if adapter.conjugates else cotangents) * tangents
+    return xp.sum(xp.real(product), axis=-1)
+
+
+def is_inexact(adapter: Adapter, array: Array) -> bool:
+    return adapter.conversions.numpy_dtype(array) is not None
+
+
+def astype(adapter: Adapter, array: Array, dtype: Any) -> Array:
+    return array if array.dtype == dtype else adapter.traced_xp.astype(array, dtype)

@@ -1,0 +1,69 @@
+"""Who runs and differentiates the user's functions: their framework, or the native engine."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.operation import Operation
+from rkadjoint._contract.registration import Captured
+from rkadjoint._typing import Array, Arrays
+
+
+class NotNative(ValueError):
+    """The native engine cannot run this call, or the framework's is quicker."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"The native engine cannot take the model: {reason}")
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reason,)
+
+
+class Subject(NamedTuple):
+    """A function of arrays that the core makes out of the user's.
+
+    Attributes:
+        functions: The user's.
+        build: `build()` makes it. `build(adapter, enter)` makes it for a recorder, which has
+            arrays of its own, and calls `enter(x)` in place of each function or object `x`.
+        arguments: Some to try it out on: a time, a state and parameters.
+        dtype: The precision of the solve.
+        lanes: Roughly how many derivatives will be taken together.
+        compile: The option of that name.
+    """
+
+    functions: tuple[Any, ...]
+    build: Callable[..., Callable[..., Array]]
+    arguments: Arrays
+    dtype: np.dtype[Any]
+    lanes: int
+    compile: bool
+
+
+class Engine:
+    """The framework's own engine. It serves one call.
+
+    Attributes:
+        adapter: The one that the core runs under.
+        name: What `sol.engine` says.
+    """
+
+    def __init__(self, adapter: Adapter) -> None:
+        self.adapter, self.name = adapter, adapter.name
+
+    def capture(self, subject: Subject) -> Captured:
+        """Raises `NotNative` to hand the call to the framework."""
+        registration = self.adapter.registration
+        return registration.capture(subject.build(), subject.arguments, subject.compile)
+
+    def runnable(
+        self, operation: Operation, captured: Sequence[Captured], key: Hashable
+    ) -> Operation:
+        """An operation made of what was captured, in the form that takes the backend's arrays.
+
+        Operations with equal keys compute the same.
+        """
+        return operation

@@ -1,0 +1,85 @@
+"""An operation over the members of a batch, each of which takes its own steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.operation import Derived, Operation, Pull, Push
+from rkadjoint._typing import Array, Arrays, Mask
+
+
+@dataclass(frozen=True)
+class _Primal(Derived):
+    """The results of `base`, on the steps that its derivatives by `mask` will take."""
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        return self.base.record(operands, self.mask)[0]
+
+
+@dataclass(frozen=True)
+class Ensemble(Operation):
+    """The operands that are `mapped`, and all results, have a leading axis of members.
+
+    It keeps no tape. Each member is integrated again, which bounds the memory.
+    """
+
+    base: Operation
+    mapped: tuple[bool, ...]
+
+    @property
+    def adapter(self) -> Adapter:  # type: ignore[override]
+        return self.base.adapter
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.base.order
+
+    @property
+    def differentiable_results(self) -> int:  # type: ignore[override]
+        return self.base.differentiable_results
+
+    def _each(self, operation: Operation, operands: Arrays, *more_mapped: bool) -> Arrays:
+        return self.base.run_members(operation, operands, (*self.mapped, *more_mapped))
+
+    def _swapped(self, array: Array, first: int = 0) -> Array:
+        """Lanes lead outside, and members inside."""
+        axes = *range(first), first + 1, first, *range(first + 2, array.ndim)
+        return self.adapter.xp.permute_dims(array, axes)
+
+    def _by_member(self, mask: Mask, tangents: Arrays) -> Arrays:
+        pairs = zip(mask, tangents, strict=True)
+        return tuple(self._swapped(x) if self.mapped[i] else x for i, x in pairs)
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        return self._each(self.base, operands)
+
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, None]:
+        return self._each(_Primal(self.base, mask), operands), None
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        pushed = self._pushes(mask).run((*operands, *self._by_member(mask, tangents)))
+        return tuple(map(self._swapped, pushed))
+
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
+        operands = (*operands, *map(self._swapped, bars))
+        pulled = self._each(Pull(self.base, mask), operands, *[True] * len(bars))
+        return tuple(
+            self._swapped(bar) if self.mapped[i] else self.adapter.xp.sum(bar, axis=0)
+            for i, bar in zip(mask, pulled, strict=True)
+        )
+
+    def _pushes(self, mask: Mask) -> "Ensemble":
+        return Ensemble(Push(self.base, mask), (*self.mapped, *(self.mapped[i] for i in mask)))
+
+    def _with_tangents_by_member(self, mask: Mask, operands: Arrays) -> Arrays:
+        return *operands[: -len(mask)], *self._by_member(mask, operands[-len(mask) :])
+
+    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
+        operands = self._with_tangents_by_member(mask, operands)
+        pushed = self._pushes(mask).push(operands, outer, tangents, None)
+        return tuple(self._swapped(x, 1) for x in pushed)
+
+    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
+        operands = self._with_tangents_by_member(mask, operands)
+        bars = tuple(self._swapped(bar, 1) for bar in bars)
+        return self._pushes(mask).pull(operands, outer, bars, None)

@@ -1,0 +1,262 @@
+"""What an adapter registers with its framework: a function of arrays that knows its derivatives.
+
+The JVP of an operation is its `Push` and the VJP its `Pull`. Both are operations in turn, so an
+adapter needs one rule for each transformation, whatever the order. Tangents and cotangents always
+have a leading axis of lanes.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NoReturn, Self
+
+import numpy as np
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._typing import Array, Arrays, Mask
+
+THIRD_ORDER = (
+    "rkadjoint gives first and second derivatives of a solve, but a third was asked for. Take "
+    "finite differences of the second derivative, on fixed steps (grid=sol.grid)."
+)
+
+
+class ArrayType(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Tape(NamedTuple):
+    """What a forward pass leaves for its derivatives. Clearing `runs` frees it."""
+
+    runs: dict[Mask, Any]
+    """The run by the mask that it was recorded for, for as long as it can be swept."""
+    outputs: Array | None
+    """In an eager solve, to tell whether a second run repeats the first."""
+
+
+class Operation(ABC):
+    """Its first operand, the settings, has no derivative. The first three may be NumPy's."""
+
+    adapter: Adapter
+
+    order = 0
+    """How many times the solve has been differentiated."""
+
+    differentiable_results: int
+    """How many of the leading results have derivatives."""
+
+    @abstractmethod
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        """The results. A `tape` from `record` saves repeating the forward pass."""
+
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Any]:
+        """The results, and a tape for derivatives by the operands in `mask`."""
+        return self.run(operands), None
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        """The tangents of the differentiable results, from those of the operands in `mask`."""
+        self.refuse_derivative()
+
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
+        """The cotangents of the operands in `mask`, from those of the differentiable results."""
+        self.refuse_derivative()
+
+    def refuse_derivative(self) -> NoReturn:
+        """Raise the error for a derivative that there is none of."""
+        raise NotImplementedError(THIRD_ORDER)
+
+    def run_members(
+        self, operation: "Operation", operands: Arrays, mapped: tuple[bool, ...]
+    ) -> Arrays:
+        """Stack the results of `operation`, which is this one or derives from it, over the leading
+        axis of the `mapped` operands. A result that differs in length is padded with its end."""
+        count = operands[mapped.index(True)].shape[0]
+        members = (
+            tuple(x[k, ...] if flag else x for x, flag in zip(operands, mapped, strict=True))
+            for k in range(count)
+        )
+        return tuple(map(self._stacked, zip(*map(operation.run, members), strict=True)))
+
+    def _stacked(self, members: Arrays) -> Array:
+        xp = np if isinstance(members[0], np.ndarray) else self.adapter.xp
+        if len({x.shape for x in members}) > 1:
+            places = np.arange(max(x.shape[-1] for x in members))
+            members = tuple(x[..., np.minimum(places, x.shape[-1] - 1)] for x in members)
+        return xp.stack(members)
+
+    def with_root(self, root: "Operation") -> "Operation":
+        """The same derivative of another operation."""
+        return root
+
+    def working_bytes(self, operands: Arrays) -> int:
+        """Roughly what a compiled run needs, to size the blocks of a large batch."""
+        return 1
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
+        """The shape and dtype of each result in a compiled program, if known without running."""
+        return None
+
+    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
+        """`Push(self, mask).push`, for an `outer` mask within this operation's own operands."""
+        self.refuse_derivative()
+
+    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
+        """`Push(self, mask).pull`, likewise."""
+        self.refuse_derivative()
+
+
+@dataclass(frozen=True)
+class Derived(Operation):
+    """An operation that `base` carries out, for derivatives by the operands in `mask`."""
+
+    base: Operation
+    mask: Mask
+
+    @property
+    def adapter(self) -> Adapter:  # type: ignore[override]
+        return self.base.adapter
+
+    def run_members(
+        self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]
+    ) -> Arrays:
+        return self.base.run_members(operation, operands, mapped)
+
+    def with_root(self, root: Operation) -> Self:
+        return replace(self, base=self.base.with_root(root))
+
+
+@dataclass(frozen=True)
+class Linear(Derived):
+    """A derivative of `base`. Its operands are those of `base`, then `lane_count` with lanes."""
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.base.order + 1
+
+    @property
+    @abstractmethod
+    def lane_count(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def transposed(self) -> "Linear": ...
+
+    @abstractmethod
+    def _push_point(self, point: Arrays, lanes: Arrays, mask: Mask, tangents: Arrays) -> Arrays:
+        """The part of `push` that comes from moving the operands of `base`."""
+
+    @abstractmethod
+    def _pull_point(self, point: Arrays, lanes: Arrays, mask: Mask, bars: Arrays) -> Arrays:
+        """The part of `pull` that goes to the operands of `base`."""
+
+    def split(self, operands: Arrays) -> tuple[Arrays, Arrays]:
+        return operands[: -self.lane_count], operands[-self.lane_count :]
+
+    def working_bytes(self, operands: Arrays) -> int:
+        point, lanes = self.split(operands)
+        return self.base.working_bytes(point) * self.order * (1 + lanes[0].shape[0] // 8)
+
+    # Only first derivatives are given several lanes, so the derivatives below have one.
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        point, lanes = self.split(operands)
+        moved = tuple(i for i in mask if i < len(point))
+        total: Arrays = (None,) * self.differentiable_results
+        if moved:
+            total = self._push_point(point, lanes, moved, tangents[: len(moved)])
+        if len(moved) < len(mask):
+            given = dict(zip(mask, tangents, strict=True))
+            new_lanes = [
+                given[i][0, ...] if i in given else self.adapter.xp.zeros_like(lane)
+                for i, lane in enumerate(lanes, len(point))
+            ]
+            total = tuple(map(add, total, _one_lane(self.run((*point, *new_lanes), tape))))
+        return total
+
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
+        point, lanes = self.split(operands)
+        moved = tuple(i for i in mask if i < len(point))
+        to_point = self._pull_point(point, lanes, moved, bars) if moved else ()
+        if len(moved) == len(mask):
+            return to_point
+        to_lanes = _one_lane(self.transposed.run((*point, *_only_lane(bars)), tape))
+        return *to_point, *(to_lanes[i - len(point)] for i in mask[len(moved) :])
+
+
+@dataclass(frozen=True)
+class Push(Linear):
+    @property
+    def lane_count(self) -> int:
+        return len(self.mask)
+
+    @property
+    def differentiable_results(self) -> int:  # type: ignore[override]
+        return self.base.differentiable_results
+
+    @property
+    def transposed(self) -> "Pull":
+        return Pull(self.base, self.mask)
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
+        point, tangents = self.split(tuple(operands))
+        results = (self.base.result_types(point) or [])[: self.differentiable_results]
+        return [ArrayType((tangents[0].shape[0], *shape), dtype) for shape, dtype in results]
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        point, tangents = self.split(operands)
+        return self.base.push(point, self.mask, tangents, tape)
+
+    def _push_point(self, point: Arrays, lanes: Arrays, mask: Mask, tangents: Arrays) -> Arrays:
+        return self.base.push_of_push(self.mask, (*point, *lanes), mask, tangents)
+
+    def _pull_point(self, point: Arrays, lanes: Arrays, mask: Mask, bars: Arrays) -> Arrays:
+        return self.base.pull_of_push(self.mask, (*point, *lanes), mask, bars)
+
+
+@dataclass(frozen=True)
+class Pull(Linear):
+    """Second derivatives are symmetric, so both of its derivatives are pulls of a push."""
+
+    @property
+    def lane_count(self) -> int:
+        return self.base.differentiable_results
+
+    @property
+    def differentiable_results(self) -> int:  # type: ignore[override]
+        return len(self.mask)
+
+    @property
+    def transposed(self) -> Push:
+        return Push(self.base, self.mask)
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
+        lanes = operands[-1].shape[0]
+        return [ArrayType((lanes, *operands[i].shape), operands[i].dtype) for i in self.mask]
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        point, bars = self.split(operands)
+        return self.base.pull(point, self.mask, bars, tape)
+
+    def _push_point(self, point: Arrays, lanes: Arrays, mask: Mask, tangents: Arrays) -> Arrays:
+        bars = tuple(lane[:, None, ...] for lane in lanes)
+        return _one_lane(self.base.pull_of_push(mask, (*point, *tangents), self.mask, bars))
+
+    def _pull_point(self, point: Arrays, lanes: Arrays, mask: Mask, bars: Arrays) -> Arrays:
+        operands = (*point, *_only_lane(bars))
+        return self.base.pull_of_push(self.mask, operands, mask, _one_lane(lanes))
+
+
+def add(total: Array | None, term: Array | None) -> Array | None:
+    """A sum in which None is zero."""
+    if total is None or term is None:
+        return term if total is None else total
+    return total + term
+
+
+def _one_lane(arrays: Arrays) -> Arrays:
+    return tuple(array[None, ...] for array in arrays)
+
+
+def _only_lane(arrays: Arrays) -> Arrays:
+    return tuple(array[0, ...] for array in arrays)

@@ -1,0 +1,111 @@
+"""What every mode is asked to do, and the groups of lanes in which it does it."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from rkadjoint import _memory
+from rkadjoint._contract.loops import Buffer
+from rkadjoint._forward_pass.integrate import Run
+from rkadjoint._problem import TIMES, Problem, replaced, selected
+from rkadjoint._typing import Array, Arrays, Mask, Scalar
+
+CACHED_BYTES = 2 * _memory.MIB
+"""Of one cotangent with all its lanes. A larger one is slower for each lane."""
+ENOUGH_LANES = 64
+"""With this many, the work that every group repeats no longer matters."""
+
+
+class Request(NamedTuple):
+    """The options of `sensitivities` that shape the program."""
+
+    mode: str
+    lanes: int | None
+    workers: int
+    bump: float | None
+
+
+class Answer(NamedTuple):
+    run: Run
+    value: Array
+    derivatives: Arrays
+    """For each input in the mask, of shape `(M, *input.shape)`."""
+    trouble: Array | None = None
+    """For each lane, the status of the mode's own solve and how far a backsolve drifted."""
+
+
+@dataclass(frozen=True)
+class Task:
+    problem: Problem
+    request: Request
+    mask: Mask
+    count: int
+    """M, the number of objectives."""
+    objective: Callable[..., Array]
+    """`objective(outputs, *inputs)`, a vector."""
+    direct: Mask
+    """The part of `mask` that the objective may read by itself."""
+    pull_jumps: Callable[[Array, Array], tuple[dict[int, Array], Array]] | None
+    """From `y_final` and cotangents of the jumps, those of the parameters that are their times."""
+
+    def objective_at(self, outputs: Array, *direct: Array) -> Array:
+        return self.objective(outputs, *replaced(self.problem.inputs, self.direct, direct))
+
+    def direct_inputs(self) -> Arrays:
+        return selected(self.problem.inputs, self.direct)
+
+    def lanes(self, total: int) -> int:
+        """How many of `total` lanes go together: by default, as many as the budget holds."""
+        problem, workers = self.problem, self.request.workers
+        lanes = self.request.lanes
+        if lanes is None:
+            rows = 2 * problem.scheme.stages + 3 * problem.inputs[TIMES].shape[0]
+            inputs = sum(prod(array.shape) for array in selected(problem.inputs, self.mask))
+            numbers = rows * problem.ode.size + problem.ode.footprint + 2 * inputs + self.count
+            lanes = max(_memory.LANE_BUDGET // (workers * numbers * problem.loops.itemsize), 1)
+            in_cache = CACHED_BYTES // (problem.ode.size * problem.loops.itemsize)
+            lanes = min(lanes, max(in_cache, ENOUGH_LANES))
+            lanes = ceil(total / (workers * ceil(total / (workers * lanes))))
+        return max(min(lanes, total), 1)
+
+    def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:
+        """Rows `first` onwards of the identity, and zeros beyond its edges."""
+        xp, device = self.problem.loops.xp, self.problem.loops.device
+        rows, columns = xp.arange(lanes, device=device) + first, xp.arange(size, device=device)
+        return xp.astype(rows[:, None] == columns, dtype)
+
+    def in_groups(self, total: int, lanes: int, group: Callable[[Scalar], Arrays]) -> Arrays:
+        """Stack `group(first)`, which covers `lanes` lanes from `first` on, up to `total`."""
+        if lanes >= total:
+            return group(0)
+        loops, running = self.problem.loops, self.problem.adapter.registration.running
+        workers = min(self.request.workers, ceil(total / lanes))
+
+        def allocated(blocks: Arrays) -> tuple[Buffer, ...]:
+            return tuple(Buffer(loops.empty((total, *b.shape[1:]), b.dtype)) for b in blocks)
+
+        def written(buffers: Any, first: Scalar, blocks: Arrays) -> tuple[Buffer, ...]:
+            pairs = zip(buffers or allocated(blocks), blocks, strict=True)
+            return tuple(loops.write(buffer, first, block) for buffer, block in pairs)
+
+        def on_a_worker(first: Scalar) -> Arrays:
+            with running(on_a_worker=True):
+                return group(first)
+
+        buffers = allocated(loops.shapes_of(lambda: group(0))) if loops.compiled else None
+        if workers == 1 or buffers:
+            buffers = loops.overlapping_blocks(
+                total, lanes, lambda first, _, sofar: written(sofar, first, group(first)), buffers
+            )
+        else:
+            firsts: list[int] = loops.overlapping_blocks(
+                total, lanes, lambda first, _, sofar: [*sofar, first], []
+            )
+            with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
+                for first, blocks in zip(firsts, pool.map(on_a_worker, firsts), strict=True):
+                    buffers = written(buffers, first, blocks)
+        return tuple(buffer.content for buffer in buffers or ())

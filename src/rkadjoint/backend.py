@@ -1,0 +1,45 @@
+"""All that a backend needs of rkadjoint.
+
+An `Adapter` gives derivatives and batching, and is enough for `sensitivities`. It names three
+further parts, each of which has a default: `Conversions` read the arguments, `Loops` run the
+solver's loops and hold its storage, and a `Registration` makes `solve` a function of the framework.
+"""
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.conversions import Conversions
+from rkadjoint._contract.engine import Engine, NotNative, Subject
+from rkadjoint._contract.ensemble import Ensemble
+from rkadjoint._contract.loops import Buffer, Loops
+from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
+from rkadjoint._contract.registration import Captured, Registration
+from rkadjoint._contract.rows import Rows, Weights
+from rkadjoint._results import flatten_solution, unflatten_solution
+from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
+
+__all__ = [
+    "Adapter",
+    "Array",
+    "ArrayType",
+    "Arrays",
+    "Buffer",
+    "Captured",
+    "Conversions",
+    "Engine",
+    "Ensemble",
+    "Linear",
+    "Loops",
+    "Mask",
+    "NotNative",
+    "Operation",
+    "Pull",
+    "Pullback",
+    "Push",
+    "Registration",
+    "Rows",
+    "Scalar",
+    "Subject",
+    "Tape",
+    "Weights",
+    "flatten_solution",
+    "unflatten_solution",
+]

@@ -1,0 +1,116 @@
+"""Seeded random expressions, compiled, against NumPy and against complex steps through it."""
+
+import numpy as np
+import pytest
+
+import rkadjoint as rka
+from frameworks import assert_close
+from oracle import complex_step
+from rkadjoint_native._function import evaluate
+from rkadjoint_native._numpy.stand_ins import NumpyRecording, active, wrap
+
+pytestmark = pytest.mark.usefixtures("native")
+
+
+def positive(x):
+    return 1.5 + np.tanh(x)
+
+
+def small(x):
+    return 0.9 * np.tanh(x)
+
+
+def real(x):
+    """Branches look at this, so that a complex step goes the same way."""
+    return x.real
+
+
+OPERATIONS = [
+    *(lambda a, b, f=f: f(a, b) for f in (np.add, np.subtract, np.multiply)),
+    *(lambda a, b, f=f: f(small(a)) for f in (np.tan, np.arcsin, np.arccos, np.arctanh, np.exp)),
+    *(lambda a, b, f=f: f(small(a)) for f in (np.sinh, np.cosh, np.expm1, np.exp2, np.square)),
+    *(lambda a, b, f=f: f(positive(a)) for f in (np.sqrt, np.log, np.log2, np.log10, np.log1p)),
+    *(lambda a, b, f=f: f(a) for f in (np.sin, np.cos, np.arctan, np.arcsinh, np.negative)),
+    *(lambda a, b, n=n: positive(a) ** n for n in (-2, -1.5, -1, 0, 0.5, 1, 2, 3, 0.3, 9)),
+    lambda a, b: np.arccosh(1 + positive(a)),
+    lambda a, b: a / positive(b),
+    lambda a, b: positive(a) ** small(b),
+    lambda a, b: np.where(real(a) > 0.1, np.sqrt(a), b),
+    lambda a, b: a if real(b[0]) < 0.2 else -b,
+    lambda a, b: a - np.floor(real(a) + 0.123),
+    lambda a, b: np.roll(a, 2) * b[::-1],
+    lambda a, b: a * b[1] + a.mean(),
+    lambda a, b: np.concatenate([a[1:], b[:1] * 0.5]),
+    lambda a, b: np.cumsum(small(a)) / len(a),
+    lambda a, b: np.outer(a, small(b)) @ small(a) / len(a),
+    lambda a, b: np.tri(len(a), k=-1).T @ a / len(a),
+]
+
+
+def random_model(seed):
+    random = np.random.default_rng(seed)
+    steps = [
+        (random.choice(OPERATIONS), *random.integers(max(k - 3, 0), k + 3, 2)) for k in range(14)
+    ]
+
+    def f(t, y, p):
+        values = [y, p, y * t]
+        for operation, a, b in steps:
+            values.append(operation(values[a], values[b]))
+        return np.tanh(values[-1] / 4) + np.sin(sum(values) / 20)
+
+    return f, *random.normal(size=(2, random.choice([2, 5, 7, 16])))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_values_lanes_and_tangents(monkeypatch, seed):
+    if seed % 2:
+        monkeypatch.setattr("rkadjoint_native._codegen.kernel.MOST_UNROLLED", 0)
+        monkeypatch.setattr("rkadjoint_native._codegen.kernel.SHORTEST_LOOP", 1)
+    f, y0, p = random_model(seed)
+    options = {"method": "euler", "dt": 1.0, "mode": "tangent" if seed % 3 == 0 else "adjoint"}
+    found = rka.sensitivities(f, (0.5, 1.5), y0, p, lanes=16, **options)
+    with np.errstate(invalid="ignore"):
+        value = y0 + f(0.5, y0, p)
+        exact = y0 + f(0.5, np.longdouble(y0), np.longdouble(p))
+        # Some expressions magnify rounding, in NumPy's doubles as in ours.
+        assert_close(found.value, exact, 1e-13 + 2 * np.abs(value - exact).max())
+        assert_close(found.d_y0, complex_step(lambda y: y + f(0.5, y, p + 0j), y0), 1e-11)
+        assert_close(found.d_params, complex_step(lambda p: f(0.5, y0 + 0j, p), p), 1e-11)
+
+
+@pytest.mark.parametrize("seed", range(40, 46))
+def test_second_derivatives(native, seed):
+    f, y0, p = random_model(seed)
+    found = native.hessian(
+        lambda p: rka.solve(f, (0.5, 1.5), y0, p, method="euler", dt=1).y_final[0], p
+    )
+    with np.errstate(invalid="ignore"):
+        rows = [
+            [complex_step(lambda p: f(0.5, y0 + 0j, p)[0], p + h * unit) for unit in np.eye(len(p))]
+            for h in (1e-5, -1e-5)
+        ]
+    assert_close(found, np.subtract(*rows) / 2e-5, 1e-6)
+
+
+SPECIAL = np.array([-np.inf, -7.5, -2, -1, -0.5, -0.0, 0.0, 0.5, 1, 2, 2.5, 1e300, np.inf, np.nan])
+
+
+BINARY = (
+    "power maximum minimum fmax fmin remainder fmod hypot arctan2 copysign heaviside less "
+    "greater_equal not_equal logical_and logical_xor logaddexp floor_divide"
+)
+
+
+@pytest.mark.parametrize("name", BINARY.split())
+def test_special_values_go_as_in_numpy(name):
+    a, b = (x.ravel() for x in np.meshgrid(SPECIAL, SPECIAL))
+    if name in ("floor_divide", "logaddexp", "power"):
+        a, b = (np.where(np.isinf(x), 3.0, x) for x in (a, b))
+    tape, function = NumpyRecording(np.dtype(float), frozenset()), getattr(np, name)
+    token = active.set(tape)
+    result = function(*(wrap(tape.input(k, a.shape)) for k in range(2)))
+    active.reset(token)
+    with np.errstate(all="ignore"):
+        right = function(a, b)
+    np.testing.assert_allclose(evaluate(tape.graph(result.ids), [a, b, tape.numbers]), right, 1e-14)

@@ -1,0 +1,189 @@
+"""Which engine runs, that the two agree, and that machine code does not endanger the process."""
+
+import gc
+import multiprocessing
+import subprocess
+import sys
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import rkadjoint as rka
+from frameworks import assert_close
+from models import PARAMS, SPAN, Y0, decay, observed, pendulum, running, terminal
+from rkadjoint import problems
+from rkadjoint._runge_kutta.catalogue import METHODS
+from rkadjoint_native._codegen import llvm
+from rkadjoint_native._graph.tape import GRAPHS
+from rkadjoint_native._operation import PROGRAMS
+
+INPUTS = ("y0", "params", "t0", "t1", "t_eval")
+
+
+def test_the_engine_is_named_in_the_solution(backend):
+    solution = rka.solve(decay, (0, 1), backend.array(1.0), 1.0)
+    assert solution.engine == ("native" if backend.engine == "native" else backend.name)
+
+
+@pytest.mark.parametrize(
+    ("options", "engine"),
+    [({}, "native"), ({"engine": "framework"}, "autograd"), ({"compile": False}, "autograd")],
+)
+def test_the_choice_of_engine(options, engine):
+    assert rka.sensitivities(decay, (0, 1), 1.0, 1.0, **options).solution.engine == engine
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"engine": "llvm"}, "Give one of 'auto'"),
+        ({"engine": "native", "compile": False}, "Omit one"),
+        ({"args": (1.0,), "params": 1.0}, "both given"),
+        ({"args": 1.0}, r"args=\(k,\)"),
+        ({"args": (1.0, 2.0)}, r"called as f\(t, y, args\[0\], args\[1\]\)"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        rka.solve(decay, (0, 1), 1.0, **options)
+
+
+def test_what_is_not_served_falls_back_or_raises(tmp_path):
+    for y0, options in ((1j, {}), (1.0, {"checkpoints": rka.Disk(tmp_path)})):
+        assert rka.solve(decay, (0, 1), y0, 1.0, **options).engine == "autograd"
+        with pytest.raises(ValueError, match="native engine cannot"):
+            rka.solve(decay, (0, 1), y0, 1.0, engine="native", **options)
+
+
+def test_large_models_stay_with_their_framework_if_that_can_differentiate_them():
+    def assigning(t, y, params):
+        dy = np.zeros(len(y))
+        dy[:] = glv.f(t, y, params)
+        return dy
+
+    glv = problems.glv(55)
+    by_framework = glv.sensitivities()
+    native = rka.sensitivities(assigning, glv.t_span, glv.y0, glv.params, **glv.options)
+    assert (by_framework.solution.engine, native.solution.engine) == ("autograd", "native")
+    assert_close(native.d_params, by_framework.d_params, 1e-9)
+
+
+def test_a_model_past_the_limit_is_not_compiled():
+    matrix, before = np.eye(600), len(GRAPHS.items)
+    with pytest.raises(ValueError, match="over 250,000"):
+        rka.solve(lambda t, y: -matrix @ y, (0, 1), np.ones(600), engine="native")
+    assert len(GRAPHS.items) == before
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("dtype", "rounding"), [(np.float64, 1e-13), (np.float32, 2e-5)])
+def test_the_engines_agree_on_one_grid(method, dtype, rounding):
+    options = {
+        "method": method,
+        "grid": np.linspace(*SPAN, 12),
+        "t_eval": [0.5, 1.0],
+        "wrt": INPUTS,
+    }
+    options["cost"] = rka.Cost(terminal, running, observed)
+    native, framework = (
+        rka.sensitivities(pendulum, SPAN, dtype(Y0), dtype(PARAMS), engine=engine, **options)
+        for engine in ("native", "framework")
+    )
+    for name in ("value", *(f"d_{name}" for name in INPUTS)):
+        assert getattr(native, name).dtype == dtype
+        assert_close(getattr(native, name), getattr(framework, name), rounding)
+
+
+@pytest.mark.parametrize("vector_bytes", [16, 64])
+def test_any_vector_width_is_right(monkeypatch, vector_bytes):
+    for module in ("_codegen.kernel", "_tracing.values"):
+        monkeypatch.setattr(f"rkadjoint_native.{module}.vector_bytes", lambda: vector_bytes)
+    for cache in (GRAPHS, PROGRAMS):
+        monkeypatch.setattr(cache, "items", type(cache.items)())
+    glv = problems.glv(11)
+    found = glv.sensitivities(engine="native", lanes=11).d_params
+    assert_close(found, glv.sensitivities(engine="framework").d_params, 1e-11)
+
+
+def test_the_cache_is_bounded_and_frees_its_code(monkeypatch):
+    libraries, compile = weakref.WeakSet(), llvm.Library.__init__
+    rka.solve(decay, (0, 1), 1.0, 1.0)
+    monkeypatch.setattr(llvm.Library, "__init__", lambda *x: libraries.add(x[0]) or compile(*x))
+    for cache in (GRAPHS, PROGRAMS):
+        monkeypatch.setattr(cache, "items", type(cache.items)())
+        monkeypatch.setattr(cache, "size", 2)
+    for size in range(1, 8):
+        rka.solve(decay, (0, 1), np.ones(size), 1.0, method="euler", dt=0.5)
+    gc.collect()
+    # A program and the kernel of f, for each of the two.
+    assert len(libraries) == 4
+
+
+def rate_of_change(size):
+    return rka.sensitivities(decay, (0, 1), np.ones(size), size / 10, engine="native").d_params[0]
+
+
+def test_threads_compile_and_solve_at_once():
+    sizes = np.tile([5, 6, 7], 8)
+    with ThreadPoolExecutor(4) as pool:
+        assert_close(np.array(list(pool.map(rate_of_change, sizes))), -np.exp(-sizes / 10), 1e-5)
+
+
+def in_a_process(script):
+    prelude = "import numpy as np, rkadjoint as rka\n"
+    return subprocess.run(
+        [sys.executable, "-c", prelude + script],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=True,
+    )
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_workers_may_be_forked_while_a_thread_compiles():
+    done = in_a_process("""
+import multiprocessing, threading
+def final(size):
+    return rka.solve(lambda t, y: -y, (0, 1), np.ones(size), engine="native").y_final[0]
+final(1)
+busy = threading.Thread(target=lambda: [final(size) for size in range(5, 12)])
+busy.start()
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(*pool.map(final, [1, 2, 3]))
+busy.join()
+""")
+    assert_close(np.array(done.stdout.split(), float), np.exp([-1, -1, -1]), 1e-5)
+    assert not done.stderr
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_an_interrupt_ends_a_solve_that_would_take_hours(progress):
+    done = in_a_process(f"""
+import signal, threading
+def spin(end):
+    options = dict(max_steps=10**12, engine="native", progress={progress})
+    return rka.solve(lambda t, y: np.roll(y, 1) - np.roll(y, -1), (0, end), np.eye(9), **options)
+spin(1.0)
+threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
+try:
+    spin(1e9)
+except KeyboardInterrupt:
+    print("interrupted", spin(1.0).success)
+""")
+    assert done.stdout == "interrupted True\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_memory_grows_with_the_steps_taken_and_is_given_back():
+    done = in_a_process("""
+def peak(**options):
+    for _ in range(30):
+        rka.sensitivities(lambda t, y: -y, (0, 1), np.ones(3), engine="native", **options)
+    return next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
+print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
+""")
+    usual, *others = map(int, done.stdout.split())
+    assert max(others) - usual < 20_000

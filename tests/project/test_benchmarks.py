@@ -1,0 +1,93 @@
+"""Each benchmark runs once at its smallest size, so that the suite cannot rot."""
+
+import json
+import os
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+
+import pytest
+
+from asv_benchmarks import figures, memory, peers, ratios, speed, timing, workloads
+
+ROOT = Path(__file__).parents[2]
+KINDS = ("time_", "peakmem_", "track_")
+SIZES = ("species", "rows", "states", "steps", "points", "members")
+
+
+def smallest_cases():
+    for module in (speed, memory):
+        for name, suite in vars(module).items():
+            if isinstance(suite, type) and hasattr(suite, "params"):
+                pairs = zip(suite.param_names, suite.params, strict=True)
+                for values in product(
+                    *(options[:1] if key in SIZES else options for key, options in pairs)
+                ):
+                    yield pytest.param(suite, values, id=f"{name}{values}")
+
+
+def allowed_error(suite, values):
+    if suite is not speed.Neural:
+        return 1e-3
+    # In single precision at loose tolerances, only a peer can say what to expect.
+    peer = peers.torchdiffeq(workloads.workload("neural", values[1]))
+    return ratios.ALLOWED_ERROR_RATIO * workloads.error(peer(), "neural", values[1])
+
+
+@pytest.mark.parametrize(("suite", "values"), list(smallest_cases()))
+def test_at_the_smallest_size(suite, values):
+    benchmark = suite()
+    try:
+        getattr(benchmark, "setup", lambda *_: None)(*values)
+    except NotImplementedError:
+        assert values in [
+            (peer, 3, "jacobian") for peer in ("autograd odeint", "torchdiffeq odeint_adjoint")
+        ]
+        return
+    results = {
+        name: getattr(benchmark, name)(*values) for name in dir(suite) if name.startswith(KINDS)
+    }
+    assert results
+    assert results.get("track_error", 0) < allowed_error(suite, values)
+
+
+def test_asv_runs_and_publishes(tmp_path):
+    settings = json.loads((ROOT / "asv.conf.json").read_text())
+    settings |= {"repo": str(ROOT), "benchmark_dir": str(ROOT / settings["benchmark_dir"])}
+    (tmp_path / "asv.conf.json").write_text(json.dumps(settings))
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
+    one = [
+        "--python=same",
+        "--quick",
+        "--set-commit-hash",
+        commit,
+        "--bench",
+        r"Fit.track_error\('autograd'\)",
+    ]
+    for command in (["machine", "--yes"], ["run", *one], ["publish"]):
+        environment = {**os.environ, "HOME": str(tmp_path)}
+        subprocess.check_call(
+            [sys.executable, "-m", "asv", *command], cwd=tmp_path, env=environment
+        )
+    assert (tmp_path / ".asv/html/index.html").is_file()
+
+
+def test_a_row_of_the_ratios(monkeypatch, capsys):
+    monkeypatch.setattr(ratios, "CONTESTS", [("gradient", 2, "autograd odeint", ["autograd"])])
+    ratios.peers()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
+
+
+@pytest.mark.parametrize("name", ["epidemic", "ring"])
+def test_a_mechanistic_model_is_the_same_for_the_peers(name):
+    problem = workloads.workload(name)
+    assert workloads.error(peers.casadi_of_entries(name)(), name) < 1e-6
+    assert peers.solve_ivp(problem)() == pytest.approx(workloads.plain_solve(problem)(), abs=1e-4)
+
+
+def test_a_figure(monkeypatch, tmp_path):
+    monkeypatch.setattr(figures, "FOLDER", tmp_path)
+    monkeypatch.setattr(timing, "SETTLE", 0)
+    figures.error_control()
+    assert (tmp_path / "error_control.png").read_bytes().startswith(b"\x89PNG")
