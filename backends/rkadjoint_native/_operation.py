@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from rkadjoint.backend import Adapter, Arrays, Mask, Operation, Tape
+from rkadjoint.backend import Adapter, Arrays, ArrayType, Mask, Operation, Tape
 from rkadjoint_native._cache import Cache
+from rkadjoint_native._members import Members
 from rkadjoint_native._program import Arena, Program, Trapped, from_tape
 
-PROGRAMS: Cache[Program] = Cache(256)
+PROGRAMS: Cache[Any] = Cache(256)
 
 
 class _Recorded(NamedTuple):
@@ -41,19 +42,41 @@ class Compiled(Operation):
         arrays: Arrays,
         tape: Arena | None = None,
     ) -> tuple[Arrays, _Recorded]:
-        like, host = arrays[-1], self.adapter
-        if host.xp is not np:
-            like = next(filter(host.owns, arrays))
-            arrays = tuple(host.to_numpy(x) if host.owns(x) else x for x in arrays)
-        key = self.key, task, *[(array.shape, array.dtype) for array in arrays]
-        program = PROGRAMS.get(key, lambda: Program(function, arrays, self.dtype))
+        values = self._to_numpy(arrays)
+        key = self.key, task, *[(array.shape, array.dtype) for array in values]
+        program = PROGRAMS.get(key, lambda: Program(function, values, self.dtype))
         try:
-            results, arena = program(arrays, tape)
+            results, arena = program(values, tape)
         except Trapped:
             raise self.trapped() from None
-        if host.xp is not np:
-            results = tuple(host.conversions.asarray(x, None, like) for x in results)
-        return results, _Recorded(program, arena)
+        return self._from_numpy(results, arrays), _Recorded(program, arena)
+
+    def _to_numpy(self, arrays: Arrays) -> Arrays:
+        host = self.adapter
+        if host.xp is np:
+            return arrays
+        return tuple(host.to_numpy(x) if host.owns(x) else x for x in arrays)
+
+    def _from_numpy(self, results: Arrays, operands: Arrays) -> Arrays:
+        host = self.adapter
+        if host.xp is np:
+            return results
+        like = next(filter(host.owns, operands))
+        return tuple(host.conversions.asarray(x, None, like) for x in results)
+
+    def run_members(
+        self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]
+    ) -> Arrays:
+        values = self._to_numpy(operands)
+        types = [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(values, mapped, strict=True)]
+        program = PROGRAMS.get(
+            (self.key, "members", _without_root(operation), *types),
+            lambda: Members(operation.with_root(self.traced).run, types, self.dtype),
+        )
+        try:
+            return self._from_numpy(program(values, mapped), operands)
+        except Trapped:
+            raise self.trapped() from None
 
     def _derivative(
         self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays
@@ -119,3 +142,8 @@ class Compiled(Operation):
 
     def working_bytes(self, operands: Arrays) -> int:
         return self.traced.working_bytes(operands)
+
+
+def _without_root(operation: Operation) -> Hashable:
+    """Which derivative it is."""
+    return operation.with_root(None)  # type: ignore[arg-type]

@@ -28,6 +28,17 @@ class Trapped(Exception):
     """The run reached a case that the recording of a function does not hold."""
 
 
+NO_MEMORY = (
+    "There is no memory left for the steps of the forward pass. "
+    "Use checkpoints='auto', or a number of states."
+)
+
+
+def raise_for(stop: int) -> None:
+    if stop:
+        raise Trapped if stop == runtime.Stop.TRAP else MemoryError(NO_MEMORY)
+
+
 class Arena:
     """The memory of one run. That of a forward pass is the tape of the reverse pass."""
 
@@ -75,13 +86,7 @@ class Program:
         for place, argument in zip(self._inputs, arguments, strict=True):
             view(place.shape, place.dtype, memory, place.offset)[...] = argument
         stop = self._run(self._address, arena.address, tape and tape.address)
-        if stop == runtime.Stop.TRAP:
-            raise Trapped
-        if stop:
-            raise MemoryError(
-                "There is no memory left for the steps of the forward pass. "
-                "Use checkpoints='auto', or a number of states."
-            )
+        raise_for(stop)
         results = [
             x.read(memory) if type(x) is Shelf else view(x.shape, x.dtype, memory, x.offset).copy()
             for x in self._results

@@ -1,15 +1,21 @@
 """Machine code for this processor, from the text of an LLVM module."""
 
+import re
 import weakref
+from collections.abc import Sequence
 from functools import cache
+from hashlib import sha256
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
 from rkadjoint_native._cache import compiling
 
 CODE_GENERATION_LEVEL = 1
 """Higher levels take longer to compile, and their code is no quicker."""
+
+_ADDRESS = re.compile(r"inttoptr \(i64 \d+")
 
 
 @cache
@@ -33,10 +39,16 @@ def vector_bytes() -> int:
 
 
 class Library:
-    """The code of one module. It is freed with this object, and so is what it `keeps`."""
+    """The code of one module. It is freed with this object, and so is what it `keeps`.
 
-    def __init__(self, text: str, keeps: Any = None) -> None:
+    Attributes:
+        digest: Equal for code that does the same, in any process.
+    """
+
+    def __init__(self, text: str, keeps: Sequence[Any] = ()) -> None:
         self._keeps = keeps
+        parts = _ADDRESS.sub("", text).encode(), *map(_content, keeps)
+        self.digest = sha256(b"".join(sha256(part).digest() for part in parts)).digest()
         owned: list[Any] = []
         # Not at exit, when a thread may still be running the code.
         weakref.finalize(self, _free, owned).atexit = False
@@ -54,6 +66,13 @@ class Library:
             engine.finalize_object()
             names = [function.name for function in module.functions if not function.is_declaration]
             self.addresses = {name: engine.get_function_address(name) for name in names}
+
+
+def _content(kept: Any) -> bytes:
+    """Of a table, or of a kernel."""
+    if isinstance(kept, np.ndarray):
+        return kept.tobytes()
+    return kept.library.digest if hasattr(kept, "library") else b""
 
 
 def _free(owned: list[Any]) -> None:

@@ -10,6 +10,9 @@ from rkadjoint_native._codegen.instructions import COMPARISONS, instruction, sel
 BOOL, INT, SINGLE, DOUBLE = map(np.dtype, ("bool", "int64", "float32", "float64"))
 ELEMENTS = {BOOL: "i1", INT: "i64", SINGLE: "float", DOUBLE: "double"}
 """From the narrowest to the widest."""
+SHORT = np.dtype("int32")
+"""Nothing is computed in it. It is only how some callers' integers come and go."""
+_STORED = ELEMENTS | {SHORT: "i32"}
 
 _ON_INTEGERS = {
     "add": "add {kind} {0}, {1}",
@@ -34,7 +37,7 @@ class Number(NamedTuple):
 
     @property
     def kind(self) -> str:
-        return vector_of(ELEMENTS[self.dtype], self.width)
+        return vector_of(_STORED[self.dtype], self.width)
 
 
 def constant(value: Any) -> Number:
@@ -43,7 +46,7 @@ def constant(value: Any) -> Number:
 
 
 def load(code: Assembly, dtype: np.dtype[Any], pointer: str, width: int = 1) -> Number:
-    kind = vector_of("i8" if dtype == BOOL else ELEMENTS[dtype], width)
+    kind = vector_of("i8" if dtype == BOOL else _STORED[dtype], width)
     name = code.load(kind, pointer)
     return Number(
         code.emit(f"icmp ne {kind} {name}, zeroinitializer") if dtype == BOOL else name,
@@ -62,8 +65,10 @@ def store(code: Assembly, value: Number, pointer: str) -> None:
 
 def cast(code: Assembly, value: Number, dtype: np.dtype[Any], width: int = 1) -> Number:
     """To `dtype`, and to at least `width`."""
-    name, source, target = value.name, value.dtype, vector_of(ELEMENTS[dtype], value.width)
-    if dtype == BOOL and source != BOOL:
+    name, source, target = value.name, value.dtype, vector_of(_STORED[dtype], value.width)
+    if {source, dtype} == {SHORT, INT}:
+        name = code.emit(f"{'sext' if dtype == INT else 'trunc'} {value.kind} {name} to {target}")
+    elif dtype == BOOL and source != BOOL:
         name = compute(
             code, "not_equal", source, value, value._replace(name="zeroinitializer")
         ).name
@@ -77,7 +82,7 @@ def cast(code: Assembly, value: Number, dtype: np.dtype[Any], width: int = 1) ->
             f"{'zext' if dtype == INT else _TO_FLOAT[source]} {value.kind} {name} to {target}"
         )
     if value.width < width:
-        name = code.splat(ELEMENTS[dtype], name, width)
+        name = code.splat(_STORED[dtype], name, width)
     return Number(name, dtype, max(value.width, width))
 
 

@@ -39,7 +39,15 @@ define private void @leave_python(ptr %arena, i1 %raised) {
   ret void
 }
 
-; Whether a loop may go on. Now and then this runs Python's signal handlers, which may raise.
+define private i1 @came_from_python(ptr %arena) {
+  %thread = getelementptr i8, ptr %arena, i64 $THREAD
+  %state = load ptr, ptr %thread
+  %answer = icmp ne ptr %state, null
+  ret i1 %answer
+}
+
+; Whether a loop may go on. Now and then this looks whether its job has been stopped on another
+; thread, and runs Python's signal handlers, which may raise.
 define i1 @may_go_on(ptr %arena) {
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %fuel = getelementptr i8, ptr %arena, i64 $FUEL
@@ -50,11 +58,26 @@ define i1 @may_go_on(ptr %arena) {
   %running = icmp eq i64 %reason, 0
   %empty = icmp slt i64 %less, 0
   %due = and i1 %running, %empty
-  br i1 %due, label %signals, label %answer
+  br i1 %due, label %refuel, label %answer
 answer:
   ret i1 %running
-signals:
+refuel:
   store i64 $WORK, ptr %fuel
+  %job_field = getelementptr i8, ptr %arena, i64 $JOB
+  %job = load ptr, ptr %job_field
+  %alone = icmp eq ptr %job, null
+  br i1 %alone, label %caller, label %others
+others:
+  %shared_reason = load atomic i64, ptr %job monotonic, align 8
+  store i64 %shared_reason, ptr %stop
+  %stopped = icmp ne i64 %shared_reason, 0
+  br i1 %stopped, label %refuse, label %caller
+refuse:
+  ret i1 false
+caller:
+  %has_signals = call i1 @came_from_python(ptr %arena)
+  br i1 %has_signals, label %signals, label %answer
+signals:
   call i64 @enter_python(ptr %arena)
   %status = call i32 $PyErr_CheckSignals()
   %raised = icmp ne i32 %status, 0
@@ -65,6 +88,15 @@ signals:
 
 ; Call a Python function with one number. It returns None, which needs no release.
 define void @notify(ptr %arena, ptr %listener, double %number) {
+  %can_raise = call i1 @came_from_python(ptr %arena)
+  br i1 %can_raise, label %return, label %visit
+visit:
+  %lock = call i32 $PyGILState_Ensure()
+  call ptr (ptr, ptr, ...) $PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
+  call void $PyErr_Clear()
+  call void $PyGILState_Release(i32 %lock)
+  ret void
+return:
   %reason = call i64 @enter_python(ptr %arena)
   %raising = icmp eq i64 %reason, $PYTHON_ERROR
   br i1 %raising, label %skip, label %tell

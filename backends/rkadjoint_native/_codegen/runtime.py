@@ -1,4 +1,4 @@
-"""The few functions that all compiled code shares. They are written in runtime.ll.
+"""The few functions that all compiled code shares. They are written in runtime.ll and members.ll.
 
 A program's memory is one block, its arena, which begins with the words below. The program runs
 without Python's lock, and takes it only to let a signal in or to report its progress.
@@ -11,12 +11,14 @@ from functools import cache
 from importlib.resources import files
 from string import Template
 
+from rkadjoint_native._cache import compiling
 from rkadjoint_native._codegen.assembly import pointer_to
 from rkadjoint_native._codegen.llvm import Library
 
-STOP, FUEL, THREAD, SHELVES = range(0, 32, 8)
+STOP, FUEL, THREAD, SHELVES, JOB, MEMBER = range(0, 48, 8)
 """The offsets of: why it must stop; the work left before the next look for a signal; Python's
-state for this thread; and the first shelf that holds memory."""
+state for this thread, if Python called; the first shelf that holds memory; and, for one of many
+members, their job and its own number."""
 HEADER_BYTES = 64
 
 WORK_BETWEEN_SIGNALS = 20_000_000
@@ -35,35 +37,49 @@ _PYTHON = (
     "PyEval_SaveThread",
     "PyEval_RestoreThread",
     "PyErr_CheckSignals",
+    "PyErr_Clear",
+    "PyGILState_Ensure",
+    "PyGILState_Release",
     "PyObject_CallFunction",
 )
 
 
-@cache
-def _library() -> Library:
+def compile_file(name: str, **values: object) -> Library:
+    """A file of this folder, with the names that follow a dollar sign filled in."""
     python = {
         name: pointer_to(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0)
         for name in _PYTHON
     }
-    text = Template(files(__package__).joinpath("runtime.ll").read_text()).substitute(
-        python,
+    text = Template(files(__package__).joinpath(name).read_text()).substitute(
+        python | {reason.name: reason.value for reason in Stop} | values,
         STOP=STOP,
         FUEL=FUEL,
         THREAD=THREAD,
         SHELVES=SHELVES,
+        JOB=JOB,
+        MEMBER=MEMBER,
         WORK=WORK_BETWEEN_SIGNALS,
-        PYTHON_ERROR=Stop.PYTHON_ERROR.value,
     )
     return Library(text)
 
 
-def function(name: str) -> str:
-    return pointer_to(_library().addresses[name])
+_LIBRARIES: dict[str, Library] = {}
+
+
+def _address(name: str, file: str) -> int:
+    if file not in _LIBRARIES:
+        with compiling:
+            uses = {} if file == "runtime" else {"release": function("release")}
+            if file not in _LIBRARIES:
+                _LIBRARIES[file] = compile_file(f"{file}.ll", **uses)
+    return _LIBRARIES[file].addresses[name]
+
+
+def function(name: str, file: str = "runtime") -> str:
+    return pointer_to(_address(name, file))
 
 
 @cache
-def from_python(name: str, pointers: int) -> Callable[..., int]:
+def from_python(name: str, words: int, file: str = "runtime") -> Callable[..., int]:
     """The function, called with Python's lock held. It raises any error that it leaves set."""
-    return ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * pointers)(
-        _library().addresses[name]
-    )
+    return ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * words)(_address(name, file))

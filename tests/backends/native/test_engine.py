@@ -187,3 +187,68 @@ print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
 """)
     usual, *others = map(int, done.stdout.split())
     assert max(others) - usual < 20_000
+
+
+@pytest.mark.parametrize("threads", [1, 5])
+def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, threads):
+    monkeypatch.setattr("rkadjoint_native._members._processors", lambda: threads)
+    y0s = np.asfortranarray(np.linspace([0.1, 0], [3, 1], 500))
+    y0s[7] = np.nan
+    options = {"engine": "native", "throw": False}
+    together = rka.sensitivities(pendulum, SPAN, y0s, PARAMS, batch="y0", **options)
+    assert np.flatnonzero(together.solution.status).tolist() == [7]
+    for k in (0, 8, 250, 499):
+        alone = rka.sensitivities(pendulum, SPAN, y0s[k], PARAMS, **options)
+        assert_close(together.d_params[k], alone.d_params, 1e-14)
+        grid, steps = together.solution.grid[k], alone.solution.stats.accepted
+        assert_close(grid[: steps + 1], alone.solution.grid, 1e-14)
+        assert np.all(grid[steps:] == SPAN[1])
+
+
+def test_a_member_that_leaves_the_recording_hands_the_batch_to_the_framework():
+    def f(t, y):
+        if y > 2:
+            return -y * (1 + 0 * len(str(y.tobytes())))
+        return -y
+
+    y0s = np.array([1.0, 1.5, 3.0])
+    assert rka.solve(f, (0, -0.1), y0s[:2], batch="y0").engine == "native"
+    found = rka.solve(f, (0, -0.5), y0s, batch="y0")
+    assert found.engine == "autograd"
+    assert_close(found.y_final, y0s * np.exp(0.5), 1e-5)
+
+
+@pytest.mark.parametrize("ends", ["[1e9] * 3", "[1.0, 1e9]", "[30.0] * 10**6"])
+def test_an_interrupt_ends_a_batch_and_its_threads(ends):
+    done = in_a_process(f"""
+import signal, threading
+def spin(ends):
+    options = dict(max_steps=10**12, engine="native", batch="t_span")
+    return rka.solve(lambda t, y: [y[1], -y[0]], (0, np.array(ends)), [0.0, 1.0], **options)
+spin([1.0])
+timer = threading.Timer(0.5, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+timer.start()
+try:
+    spin({ends})
+except KeyboardInterrupt:
+    timer.join()
+    print("interrupted", threading.active_count(), spin([1.0]).success)
+""")
+    assert done.stdout == "interrupted 1 [ True]\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_batch_keeps_the_steps_of_few_members_at_a_time():
+    done = in_a_process("""
+import autograd
+def peak(members):
+    def loss(k):
+        y0s, options = np.ones((members, 40)), dict(batch="y0", max_step=5e-3, engine="native")
+        return rka.solve(lambda t, y, k: -k * y, (0, 1), y0s, k, **options).y_final.sum()
+    autograd.grad(loss)(1.0)
+    return next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
+print(peak(2), peak(2000))
+""")
+    few, many = map(int, done.stdout.split())
+    # All their stages would take 900 MB.
+    assert many - few < 60_000

@@ -1,0 +1,113 @@
+; Running one program for each member of a job. Any number of threads may work on the same job.
+
+declare ptr @calloc(i64, i64)
+declare ptr @malloc(i64)
+declare void @free(ptr)
+declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
+
+; A job: why it must stop, the next member, how many there are, the program, and the size of its
+; arena. What follows is for the program to read.
+%job = type {i64, i64, i64, ptr, i64}
+
+; Take members until none is left. %thread is Python's state for this thread, or null.
+define void @work(ptr %job, ptr %thread) {
+start:
+  %next_field = getelementptr %job, ptr %job, i64 0, i32 1
+  %count_field = getelementptr %job, ptr %job, i64 0, i32 2
+  %program_field = getelementptr %job, ptr %job, i64 0, i32 3
+  %bytes_field = getelementptr %job, ptr %job, i64 0, i32 4
+  %count = load i64, ptr %count_field
+  %program = load ptr, ptr %program_field
+  %bytes = load i64, ptr %bytes_field
+  %padded = add i64 %bytes, 64
+  %memory = call ptr @calloc(i64 %padded, i64 1)
+  %address = ptrtoint ptr %memory to i64
+  %negated = sub i64 0, %address
+  %to_cache_line = and i64 %negated, 63
+  %arena = getelementptr i8, ptr %memory, i64 %to_cache_line
+  %stop = getelementptr i8, ptr %arena, i64 $STOP
+  %fuel = getelementptr i8, ptr %arena, i64 $FUEL
+  %own_thread = getelementptr i8, ptr %arena, i64 $THREAD
+  %own_job = getelementptr i8, ptr %arena, i64 $JOB
+  %own_member = getelementptr i8, ptr %arena, i64 $MEMBER
+  %failed = icmp eq ptr %memory, null
+  %first_reason = select i1 %failed, i64 $NO_MEMORY, i64 0
+  br label %take
+take:
+  %reason = phi i64 [%first_reason, %start], [%last_reason, %run]
+  %fuel_left = phi i64 [$WORK, %start], [%last_fuel, %run]
+  %used = phi i64 [0, %start], [%bytes, %run]
+  %earlier_reason = atomicrmw umax ptr %job, i64 %reason monotonic
+  %any_reason = or i64 %reason, %earlier_reason
+  %member = atomicrmw add ptr %next_field, i64 1 monotonic
+  %running = icmp eq i64 %any_reason, 0
+  %exists = icmp slt i64 %member, %count
+  %go = and i1 %running, %exists
+  br i1 %go, label %run, label %done
+run:
+  call void @llvm.memset.p0.i64(ptr %arena, i8 0, i64 %used, i1 false)
+  store i64 %fuel_left, ptr %fuel
+  store ptr %thread, ptr %own_thread
+  store ptr %job, ptr %own_job
+  store i64 %member, ptr %own_member
+  call void %program(ptr %arena)
+  call i64 $release(ptr %arena)
+  %last_reason = load i64, ptr %stop
+  %last_fuel = load i64, ptr %fuel
+  br label %take
+done:
+  call void @free(ptr %memory)
+  ret void
+}
+
+define i64 @work_for_python(ptr %job) {
+  %thread = call ptr $PyEval_SaveThread()
+  call void @work(ptr %job, ptr %thread)
+  call void $PyEval_RestoreThread(ptr %thread)
+  ret i64 0
+}
+
+; A parcel: a copy of a shelf's items that outlives the arena, and its size in bytes.
+%parcel = type {ptr, i64}
+
+define void @pack(ptr %arena, ptr %parcel, ptr %items, i64 %bytes) {
+  %never_zero = add i64 %bytes, 1
+  %copy = call ptr @malloc(i64 %never_zero)
+  %failed = icmp eq ptr %copy, null
+  br i1 %failed, label %fail, label %fill
+fail:
+  %stop = getelementptr i8, ptr %arena, i64 $STOP
+  store i64 $NO_MEMORY, ptr %stop
+  ret void
+fill:
+  call void @llvm.memcpy.p0.p0.i64(ptr %copy, ptr %items, i64 %bytes, i1 false)
+  %bytes_field = getelementptr %parcel, ptr %parcel, i64 0, i32 1
+  store ptr %copy, ptr %parcel
+  store i64 %bytes, ptr %bytes_field
+  ret void
+}
+
+; Free %count parcels, after copying each to the start of its row, unless %rows is null.
+define i64 @unpack(ptr %parcels, i64 %count, ptr %rows, i64 %row_bytes) {
+start:
+  %discards = icmp eq ptr %rows, null
+  br label %each
+each:
+  %k = phi i64 [0, %start], [%following, %each]
+  %parcel = getelementptr %parcel, ptr %parcels, i64 %k
+  %bytes_field = getelementptr %parcel, ptr %parcel, i64 0, i32 1
+  %items = load ptr, ptr %parcel
+  %bytes = load i64, ptr %bytes_field
+  %copied = select i1 %discards, i64 0, i64 %bytes
+  %offset = mul i64 %k, %row_bytes
+  %row = getelementptr i8, ptr %rows, i64 %offset
+  call void @llvm.memcpy.p0.p0.i64(ptr %row, ptr %items, i64 %copied, i1 false)
+  call void @free(ptr %items)
+  store ptr null, ptr %parcel
+  %following = add i64 %k, 1
+  %more = icmp slt i64 %following, %count
+  br i1 %more, label %each, label %done
+done:
+  ret i64 0
+}

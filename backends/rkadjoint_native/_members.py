@@ -1,0 +1,156 @@
+"""A program for each of many members, which threads take one after another in machine code.
+
+It reads its member's operands, and writes its results, in the caller's own arrays. Those are
+listed in a job, each by its address and a flag: 1 if it has an axis of members, and 0 if not.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rkadjoint.backend import Arrays, ArrayType
+from rkadjoint_native._codegen import runtime
+from rkadjoint_native._program import raise_for
+from rkadjoint_native._tracing.code import Code, current, writing
+from rkadjoint_native._tracing.shelf import Shelf
+from rkadjoint_native._tracing.values import (
+    Storage,
+    Strided,
+    as_value,
+    copy,
+    laid_out,
+    row_major,
+    supported,
+)
+
+STOP, NEXT, COUNT, PROGRAM, ARENA_BYTES, ARRAYS = range(6)
+"""The words of the `%job` of members.ll."""
+_PARCEL = ArrayType((2,), np.dtype(np.int64))
+
+
+class MemberProgram:
+    """`function(operands)` for operands of the given `types`, which are those of one member.
+
+    Attributes:
+        results: The types of the arrays that it writes, which follow the operands in a job.
+        is_threaded: False if it reports its progress, which takes one member at a time.
+    """
+
+    def __init__(
+        self, function: Callable[[Arrays], Arrays], types: Sequence[ArrayType], real: Any
+    ) -> None:
+        with writing(Code(real)) as code:
+            results = function(tuple(self.read(array_of(*each)) for each in enumerate(types)))
+            self.results = [self.write(k, x) for k, x in enumerate(results, len(types))]
+            self.library = code.compile(["%arena"])
+        self.arena_bytes, self.is_threaded = code.arena_bytes, not any(map(callable, code.keeps))
+
+    def read(self, operand: Strided) -> Any:
+        return laid_out(operand, supported(operand.dtype), row_major)
+
+    def write(self, position: int, result: Any) -> ArrayType:
+        raise NotImplementedError
+
+
+def entry_of(position: int) -> tuple[str, str]:
+    """The address and the flag of one of the job's arrays."""
+    code = current()
+    job = code.load("ptr", code.offset("%arena", runtime.JOB))
+    entry = code.offset(job, ARRAYS + 2 * position, 8)
+    return code.load("ptr", entry), code.load("i64", code.offset(entry, 8))
+
+
+def array_of(position: int, member_type: ArrayType) -> Strided:
+    """The running member's part of one of the job's arrays."""
+    code, (first, flag) = current(), entry_of(position)
+    shape, dtype = tuple(member_type.shape), np.dtype(member_type.dtype)
+    member = code.load("i64", code.offset("%arena", runtime.MEMBER))
+    start = code.offset(first, code.emit(f"mul i64 {member}, {flag}"), prod(shape) * dtype.itemsize)
+    return Strided(dtype, shape, row_major(shape), start, 0, Storage())
+
+
+class Members(MemberProgram):
+    """On NumPy arrays. A result that differs in length is padded with its end."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._shelves: dict[int, Shelf] = {}
+        super().__init__(*arguments)
+
+    def write(self, position: int, result: Any) -> ArrayType:
+        if not isinstance(result, Shelf):
+            value = as_value(result)
+            copy(array_of(position, member_type := ArrayType(value.shape, value.dtype)), value)
+            return member_type
+        code, self._shelves[position] = current(), result
+        parcel, (items, filled) = array_of(position, _PARCEL).pointer(), result.contents()
+        size = code.emit(f"mul i64 {filled}, {result.item_bytes}")
+        pack = runtime.function("pack", "members")
+        code.do(f"call void {pack}(ptr %arena, ptr {parcel}, ptr {items}, i64 {size})")
+        return _PARCEL
+
+    def __call__(self, operands: Sequence[NDArray[Any]], mapped: Sequence[bool]) -> Arrays:
+        count = operands[mapped.index(True)].shape[0]
+        arrays = [np.require(x, requirements="CA") for x in operands]
+        arrays += [np.zeros((count, *shape), dtype) for shape, dtype in self.results]
+        words = [0, 0, count, self.library.addresses["main"], self.arena_bytes]
+        for array, flag in zip(arrays, (*mapped, *[True] * len(self.results)), strict=True):
+            words += array.ctypes.data, flag
+        job, parcels = np.array(words, np.int64), {k: arrays[k] for k in self._shelves}
+        try:
+            _work(job, min(count, _processors()) if self.is_threaded else 1, (self, arrays))
+            raise_for(job[STOP])
+            for k, shelf in self._shelves.items():
+                arrays[k] = _unpacked(parcels.pop(k), shelf)
+        finally:
+            for left in parcels.values():
+                _unpack(left, None)
+        return tuple(arrays[len(operands) :])
+
+
+def _processors() -> int:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+
+
+def _work(job: NDArray[np.int64], threads: int, in_use: Any) -> None:
+    """Returns, or raises, only once no thread touches the job. Each holds on to what is `in_use`,
+    in case a second interrupt cuts that wait short."""
+    work_for_python, helpers = runtime.from_python("work_for_python", 1, "members"), []
+
+    def work(_: Any) -> None:
+        work_for_python(job.ctypes.data)
+
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            # A short job is over before many threads have started.
+            while len(helpers) < threads - 1 and job[NEXT] < job[COUNT]:
+                helpers.append(pool.submit(work, in_use))
+            work(in_use)
+            wait(helpers)
+        except BaseException:
+            job[STOP] = runtime.Stop.PYTHON_ERROR
+            raise
+
+
+def _unpack(parcels: NDArray[np.int64], rows: NDArray[Any] | None) -> None:
+    target = (None, 0) if rows is None else (rows.ctypes.data, rows[0].nbytes)
+    runtime.from_python("unpack", 4, "members")(parcels.ctypes.data, len(parcels), *target)
+
+
+def _unpacked(parcels: NDArray[np.int64], shelf: Shelf) -> NDArray[Any]:
+    lengths, item = parcels[:, 1] // shelf.item_bytes, shelf.item
+    rows = np.zeros((len(parcels), lengths.max(), *item.shape), item.dtype)
+    _unpack(parcels, rows)
+    if item.ndim > 1:
+        # The leading axis of an item runs fastest.
+        rows = np.moveaxis(rows.reshape(*rows.shape[:2], *item.shape[1:], -1), -1, 2)
+    if rows.size:
+        ends = rows[np.arange(len(rows)), lengths - 1, None]
+        beyond = np.arange(rows.shape[1]) >= lengths[:, None]
+        np.copyto(rows, ends, where=beyond.reshape(beyond.shape + (1,) * item.ndim))
+    return rows
