@@ -67,7 +67,13 @@ def sensitivities(
     names = frozenset(one_of("wrt", n, _INPUTS) for n in ([wrt] if isinstance(wrt, str) else wrt))
     request = _read_request(mode, lanes, workers, bump, names)
     return with_call(
-        f, t_span, y0, params, options, lambda call: _differentiate(call, cost, names, request)
+        f,
+        t_span,
+        y0,
+        params,
+        options,
+        lambda call: _differentiate(call, cost, names, request),
+        True,
     )
 
 

@@ -41,6 +41,7 @@ def with_call(
     params: Any,
     given: Mapping[str, Any],
     act: Callable[["Call"], Result],
+    differentiates: bool = False,
 ) -> Result:
     """`act` on the checked arguments, on the backend that they or `f` belong to."""
     if not callable(f):
@@ -53,13 +54,17 @@ def with_call(
     leaves = _named_leaves(named)
     adapter = registry.choose(given.get("backend"), leaves)
     try:
-        return _on_an_engine(Call(adapter, f, t_span, y0, params, given), read_engine(given), act)
+        return _on_an_engine(
+            Call(adapter, f, t_span, y0, params, given), read_engine(given), act, differentiates
+        )
     except ForeignArrayError as error:
         # With nothing but NumPy arguments, what f closes over decides.
         if given.get("backend") is not None or any(registry.owner(leaf) for _, leaf in leaves):
             raise
         adapter = error.found
-    return _on_an_engine(Call(adapter, f, t_span, y0, params, given), read_engine(given), act)
+    return _on_an_engine(
+        Call(adapter, f, t_span, y0, params, given), read_engine(given), act, differentiates
+    )
 
 
 def _read_args(args: Any, params: Any) -> Any:
@@ -70,7 +75,9 @@ def _read_args(args: Any, params: Any) -> Any:
     return tuple(args[k] for k in range(len(args)))
 
 
-def _on_an_engine(call: "Call", choice: str, act: Callable[["Call"], Result]) -> Result:
+def _on_an_engine(
+    call: "Call", choice: str, act: Callable[["Call"], Result], differentiates: bool
+) -> Result:
     excuse = None
     if choice != "framework":
         try:
@@ -81,7 +88,9 @@ def _on_an_engine(call: "Call", choice: str, act: Callable[["Call"], Result]) ->
                 raise error.__cause__ or error from None
             excuse = None if error.__cause__ else str(error)
     try:
-        return act(call.on(Engine(call.adapter), excuse))
+        return call.adapter.registration.attempt(
+            lambda: act(call.on(Engine(call.adapter), excuse)), differentiates
+        )
     except (TypeError, ValueError, NotImplementedError) as error:
         if call.excuse and call.excuse not in str(error):
             error.add_note(call.excuse)
@@ -91,6 +100,8 @@ def _on_an_engine(call: "Call", choice: str, act: Callable[["Call"], Result]) ->
 def _native_engine(call: "Call", optional: bool) -> Engine:
     if call.adapter.xp.isdtype(call.layout.dtype, "complex floating"):
         raise NotNative("the state is complex. Solve for its real and imaginary parts.")
+    if call.layout.is_narrow:
+        raise NotNative("the state is in half precision. Convert it to float32.")
     if isinstance(call.options.checkpoints, Disk):
         raise NotNative("checkpoints is a Disk. Give a number of states to keep in memory.")
     if type(call.options.controller) not in (ProportionalIntegral, Odeint):
@@ -128,7 +139,7 @@ class Call:
     def __init__(
         self, adapter: Adapter, f: Any, t_span: Any, y0: Any, params: Any, given: Mapping[str, Any]
     ) -> None:
-        self.adapter, self.batch = adapter, None
+        self.adapter, self.batch, self._choice = adapter, None, given.get("engine")
         if given.get("batch") not in (None, (), []):
             arguments = {
                 "y0": y0,
@@ -238,8 +249,11 @@ class Call:
         It is built from the user's `functions`, in the way that `role` names.
         """
 
-        memo, key = self._memo(functions, role, self.engine.name, *[x.shape for x in leading])
+        asked = self.engine.name, self._choice, lanes, self.batch and self.batch.size
+        memo, key = self._memo(functions, role, asked, *[x.shape for x in leading])
         captured = memo.get(key)
+        if isinstance(captured, str):
+            raise NotNative(captured)
         if captured is None:
             first = leading or (self.times.span[0] if self.times.span else 0.0, self.state.sample())
             subject = Subject(
@@ -249,8 +263,14 @@ class Call:
                 self.precision.real,
                 lanes,
                 self.options.compile,
+                self.batch.size if self.batch else 1,
             )
-            captured = self.engine.capture(subject)
+            try:
+                captured = self.engine.capture(subject)
+            except NotNative as refusal:
+                if not refusal.__cause__:
+                    memo[key] = refusal.reason
+                raise
             if captured.reusable:
                 memo[key] = captured
         self._captured.append(captured)

@@ -134,7 +134,10 @@ class Model(NamedTuple):
         trailing = self.trailing("f", f, ("t", "y"))
         plain_f = None if template.holes else enter(f)
         shape, dtype, owns = layout.shapes[0], layout.dtype, layout.adapter.owns
-        is_array, reshape = layout.tree is None, layout.adapter.traced_xp.reshape
+        is_array, reshape = (
+            layout.tree is None and not layout.is_narrow,
+            layout.adapter.traced_xp.reshape,
+        )
         is_vector = is_array and len(shape) == 1
 
         def rhs(t: Array, y: Array, *arrays: Array) -> Array:

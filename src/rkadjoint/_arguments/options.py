@@ -21,7 +21,7 @@ from rkadjoint._runge_kutta.tableau import Tableau
 
 DEFAULT_ENGINE = "auto"
 DEFAULT_MAX_STEPS = 10_000
-DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-6)}
+DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-6), 2: (1e-2, 1e-3)}
 """`rtol` and `atol`, by the bytes of a real number."""
 BYTES_PER_TIME = 100
 
@@ -176,7 +176,9 @@ def _check_positive(precision: Precision, name: str, numbers: Numbers) -> None:
 def _tolerances(
     given: Mapping[str, Any], precision: Precision, layout: Layout
 ) -> tuple[Numbers, Numbers]:
-    rtol, atol = map(constant, DEFAULT_TOLERANCES[precision.real.itemsize])
+    rtol, atol = map(
+        constant, DEFAULT_TOLERANCES[2 if layout.is_narrow else precision.real.itemsize]
+    )
     if given.get("rtol") is not None:
         rtol = _positive(precision, "rtol", given["rtol"])
     if rtol.known is not None and rtol.known[0] < precision.eps:

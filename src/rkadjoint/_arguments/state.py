@@ -65,6 +65,8 @@ class Layout(NamedTuple):
     dtype: Any
     """Of the flat vector."""
     size: int
+    is_narrow: bool = False
+    """Whether some leaves are in half precision. They are integrated in single."""
 
     def describe(self) -> str:
         return f"shape {self.shapes[0]}" if self.tree is None else f"shapes {list(self.shapes)}"
@@ -95,7 +97,8 @@ class Layout(NamedTuple):
             size = prod(shape)
             leaf = flat if size == flat.shape[-1] else flat[..., stop - size : stop]
             leaf = leaf if len(shape) == 1 else xp.reshape(leaf, (*leading, *shape))
-            leaves.append(leaf if dtype == self.dtype else xp.real(leaf))
+            is_part = dtype != self.dtype and not self.is_narrow
+            leaves.append(xp.real(leaf) if is_part else astype(self.adapter, leaf, dtype))
         return tuple(leaves)
 
     def unflatten(self, flat: Array) -> Any:
@@ -146,7 +149,7 @@ class State(NamedTuple):
         if (
             self.layout.tree is None
             and self.values[0] is not None
-            and self.values[0].dtype.kind == "f"
+            and self.values[0].dtype.char in "fd"
         ):
             return self.values[0].ravel()
         pieces = [
@@ -154,7 +157,7 @@ class State(NamedTuple):
             for known, shape in zip(self.values, self.layout.shapes, strict=True)
         ]
         dtype = np.result_type(*[numpy_dtype(self.layout.adapter, leaf) for leaf in self.leaves])
-        return np.concatenate(pieces, dtype=dtype, casting="unsafe")
+        return np.concatenate(pieces, dtype=np.promote_types(dtype, "f"), casting="unsafe")
 
 
 def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
@@ -187,6 +190,10 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     complexes = [kind is not None and kind.kind == "c" for kind in kinds]
     choices = (real, np.promote_types(real, np.complex64))
     dtypes = tuple(adapter.conversions.dtype(choices[is_complex]) for is_complex in complexes)
+    narrow = [kind == np.float16 for kind in kinds]
+    dtypes = tuple(
+        x.dtype if half else d for x, d, half in zip(leaves, dtypes, narrow, strict=True)
+    )
     leaves = [
         astype(adapter, leaf, dtype)
         if _is_native(adapter, leaf)
@@ -197,7 +204,9 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     size, flat_dtype = sum(map(prod, shapes)), choices[any(complexes)]
     if not size:
         raise ValueError(f"y0 is {y0!r}, which holds no numbers. Give the initial state.")
-    layout = Layout(adapter, tree, shapes, dtypes, adapter.conversions.dtype(flat_dtype), size)
+    layout = Layout(
+        adapter, tree, shapes, dtypes, adapter.conversions.dtype(flat_dtype), size, any(narrow)
+    )
     return State(layout, tuple(leaves), values, precision)
 
 
@@ -248,7 +257,8 @@ def _real_dtype(adapter: Adapter, leaves: list[Any], param_leaves: list[Any]) ->
         dtypes = [numpy_dtype(adapter, leaf) for leaf in candidates if hasattr(leaf, "dtype")]
         if floating := [dtype for dtype in dtypes if dtype is not None]:
             real = np.finfo(np.result_type(*floating)).dtype
-            if real.itemsize not in (4, 8):
+            real = np.promote_types(real, np.float32)
+            if real.itemsize > 8:
                 raise TypeError(
                     f"{name} is in neither float32 nor float64. Convert it to one of them."
                 )

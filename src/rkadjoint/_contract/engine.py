@@ -33,6 +33,7 @@ class Subject(NamedTuple):
         dtype: The precision of the solve.
         lanes: Roughly how many derivatives will be taken together.
         compile: The option of that name.
+        members: How many `batch` has.
     """
 
     functions: tuple[Any, ...]
@@ -41,6 +42,7 @@ class Subject(NamedTuple):
     dtype: np.dtype[Any]
     lanes: int
     compile: bool
+    members: int = 1
 
 
 class Engine:
@@ -56,8 +58,7 @@ class Engine:
 
     def capture(self, subject: Subject) -> Captured:
         """Raises `NotNative` to hand the call to the framework."""
-        registration = self.adapter.registration
-        return registration.capture(subject.build(), subject.arguments, subject.compile)
+        return self.adapter.registration.capture_subject(subject)
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

@@ -54,6 +54,14 @@ class Registration:
         shape = tuple(function(*arguments).shape)
         return Captured(function, (), shape, UNSEEN_FOOTPRINT * prod(shape))
 
+    def capture_subject(self, subject: Any) -> Captured:
+        """`capture`, for a framework that builds the function of a `Subject` in its own way."""
+        return self.capture(subject.build(), subject.arguments, subject.compile)
+
+    def attempt(self, act: Callable[[], Any], differentiates: bool) -> Any:
+        """`act()`, which is one whole call on the framework's engine. It may be repeated."""
+        return act()
+
     def native_engine(self, optional: bool) -> Any:
         """An `Engine` for one call, or None if this framework's functions cannot be recorded."""
         return None
