@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,11 +14,24 @@ from rkadjoint_torch._weak import held
 
 
 class TorchRegistration(Registration):
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._adapter_type = owner
+
+    @cached_property
+    def _adapter(self) -> Any:
+        return self._adapter_type()
+
     def hold(self, f: Any) -> Any:
         return held(f)
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
         return _probe.capture(function, arguments)
+
+    def native_engine(self, optional: bool) -> Any:
+        # LLVM is loaded when it is first needed.
+        from rkadjoint_torch._recorder.engine import TorchEngine
+
+        return TorchEngine(self._adapter, optional)
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
         if not operation.differentiable_results:

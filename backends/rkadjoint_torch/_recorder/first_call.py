@@ -1,0 +1,156 @@
+"""A new model's first call, on real tensors, in which it may set itself up.
+
+What it does once, such as drawing its noise, stands. What it does on every call, such as counting
+in a buffer, is undone, and the model is left to the framework.
+"""
+
+import gc
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
+
+from rkadjoint.backend import Adapter, Arrays, NotNative
+from rkadjoint_torch._recorder.stand_ins import tensors_in
+from rkadjoint_torch._recorder.tensors import (
+    IS_RANDOM,
+    KEEPS_STATE,
+    WRITES_OUTSIDE,
+    has_tangent,
+    oddity,
+    on_new_buffer,
+    under_transforms,
+)
+from rkadjoint_torch._transforms import is_wrapped, outside_transforms
+
+LARGEST_COMPARED = 2**16
+"""A larger parameter is not copied to see if a call changes it."""
+
+
+def first_call(adapter: Adapter, function: Callable[..., Any], arguments: Arrays) -> None:
+    """Raises `NotNative` for a model that is no function of its arguments."""
+    first = _Call(adapter)
+    try:
+        first.run(function, arguments)
+    except Exception as error:
+        first.undo(first)
+        if first.reason:
+            raise NotNative(first.reason) from None
+        raise NotNative(f"it raises {error!r}.") from error
+    last = first
+    if first.effects or first.keeps_values:
+        last = _Call(adapter)
+        try:
+            last.run(function, arguments)
+        finally:
+            last.undo(last)
+            first.undo(last)
+    reasons = [last.reason, *(reason for reason, _ in last.effects.values())]
+    if reason := next(filter(None, reasons), last.keeps_values and KEEPS_STATE):
+        raise NotNative(reason)
+
+
+class _Call(TorchFunctionMode):
+    def __init__(self, adapter: Adapter) -> None:
+        super().__init__()
+        self._to_numpy = adapter.to_numpy
+        self.reason: str | None = None
+        """Why no recording would do, as far as a call shows."""
+        self.effects: dict[Any, tuple[str, Callable[[], Any]]] = {}
+        """By what was changed: the reason that this gives, and what undoes it."""
+        self.keeps_values = False
+        """Whether it holds on to something that it computed from `t` or `y`."""
+        self._met: dict[int, torch.Tensor] = {}
+        self._varying: set[int] = set()
+        self._lazy: set[int] = set()
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._generators: dict[Any, torch.Tensor] = {}
+
+    def run(self, function: Callable[..., Any], arguments: Arrays) -> None:
+        own = [x.clone() for x in arguments[:2]]
+        self._varying.update(map(id, own))
+        for tensor in own:
+            self._meet(tensor)
+        self._note(torch.default_generator)
+        try:
+            with on_new_buffer(self._rebinding), self:
+                function(*own, *arguments[2:])
+        finally:
+            self._compare()
+        held = [weakref.ref(self._met[key]) for key in self._varying]
+        del own, tensor
+        self._met.clear()
+        self._copies.clear()
+        if any(reference() is not None for reference in held):
+            gc.collect(1)
+        self.keeps_values = any(reference() is not None for reference in held)
+
+    def undo(self, other: "_Call") -> None:
+        """Those of its effects that the `other` call had too."""
+        for key, (_, undo) in self.effects.items():
+            if key in other.effects:
+                outside_transforms(undo)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        options = kwargs or {}
+        tensors = tensors_in((*args, *options.values()))
+        for tensor in tensors:
+            if id(tensor) not in self._met or id(tensor) in self._lazy:
+                self._meet(tensor)
+        if options.get("generator") is not None:
+            self._note(options["generator"])
+        if func is torch.autograd.grad:
+            self.reason = "it uses autograd itself, which has no recording."
+        result = func(*args, **options)
+        varies = not self._varying.isdisjoint(map(id, tensors))
+        for tensor in tensors_in([result]):
+            if id(tensor) not in self._met:
+                self._met[id(tensor)] = tensor
+                if varies:
+                    self._varying.add(id(tensor))
+        return result
+
+    def _meet(self, tensor: torch.Tensor) -> None:
+        self._met[id(tensor)] = tensor
+        if is_lazy(tensor):
+            # It is copied before each use, so that the last copy has its initial values.
+            self._lazy.add(id(tensor))
+        elif reason := oddity(tensor):
+            self.reason = reason
+        elif under_transforms() and not is_wrapped(tensor) and has_tangent(tensor):
+            self.reason = "it mixes forward_ad with torch.func."
+        elif type(tensor) is torch.Tensor or tensor.numel() <= LARGEST_COMPARED:
+            memory = self._to_numpy(tensor)
+            if memory is not None:
+                self._copies[id(tensor)] = memory, memory.copy()
+
+    def _note(self, generator: torch.Generator) -> None:
+        if generator not in self._generators:
+            self._generators[generator] = _state_of(generator)
+
+    def _rebinding(self, module: torch.nn.Module, name: str) -> None:
+        buffer, key = getattr(module, name, None), (id(module), name)
+        if buffer is not None and key not in self.effects:
+            self.effects[key] = KEEPS_STATE, lambda: setattr(module, name, buffer)
+
+    def _compare(self) -> None:
+        def restoring(memory: Any, copy: Any) -> Callable[[], Any]:
+            return lambda: np.copyto(memory, copy)
+
+        def rewinding(generator: torch.Generator, state: torch.Tensor) -> Callable[[], Any]:
+            return lambda: generator.set_state(state)
+
+        for generator, state in self._generators.items():
+            if not np.array_equal(self._to_numpy(state), self._to_numpy(_state_of(generator))):
+                self.effects[generator] = IS_RANDOM, rewinding(generator, state)
+        for key, (memory, copy) in self._copies.items():
+            if memory.tobytes() != copy.tobytes():
+                self.effects[key] = WRITES_OUTSIDE, restoring(memory, copy)
+
+
+def _state_of(generator: torch.Generator) -> torch.Tensor:
+    return outside_transforms(generator.get_state) if under_transforms() else generator.get_state()
