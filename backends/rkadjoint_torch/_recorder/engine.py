@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from contextlib import nullcontext
+from inspect import unwrap
 from types import MethodType
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet, ref
@@ -89,7 +90,8 @@ class TorchEngine(NativeEngine):
 
 def _owner(function: Any) -> Any:
     """The object that holds a model's state; or a new one, if that cannot be remembered."""
-    owner = function.module() if isinstance(function, WeakCall) else function
+    owner = unwrap(function)
+    owner = owner.module() if isinstance(owner, WeakCall) else owner
     if isinstance(owner, MethodType):
         owner = owner.__self__
     try:
