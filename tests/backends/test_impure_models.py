@@ -124,7 +124,7 @@ def test_kept_stages_do_not_need_the_model_again(eager):
 
 def test_a_change_before_a_second_backward_pass():
     scale, rate = 1.0, torch.tensor(1.0, requires_grad=True)
-    final = rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate).y_final
+    final = rka.solve(lambda t, y, k: -scale * k * y, (0, 1), 1.0, rate, engine="framework").y_final
     final.backward(retain_graph=True)
     scale = 2.0
     with pytest.raises(ValueError, match="changed since the forward pass"):
