@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from rkadjoint.backend import Arrays, Ensemble, Linear, Mask, Operation, Pull, Push
+from rkadjoint.backend import Arrays, Linear, Mask, Operation, Pull, Push
 from rkadjoint_torch._batched_grads import is_batch, over_batch
+from rkadjoint_torch._lockstep.ensemble import Lockstep
 from rkadjoint_torch._transforms import is_traced, is_wrapped
 
 _SETTINGS = 0
@@ -120,7 +121,7 @@ class _Solve(torch.autograd.Function):
                 results = apply(operation, (*point, *folded), use.tape)
                 return tuple(x.unflatten(0, (size, -1)) for x in results), (0,) * len(results)
         members = [x if d is None else x.movedim(d, 0) for x, d in zip(operands, dims, strict=True)]
-        ensemble = Ensemble(operation, tuple(dim is not None for dim in dims))
+        ensemble = Lockstep(operation, tuple(dim is not None for dim in dims))
         results = apply(ensemble, tuple(members), None, use.mask)
         return results, (0,) * len(results)
 

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from rkadjoint.backend import Array, Arrays, Captured, Registration
 from rkadjoint_torch import _function, _probe, _transforms
+from rkadjoint_torch._lockstep.ensemble import in_lockstep
 from rkadjoint_torch._weak import held
 
 
@@ -39,7 +40,7 @@ class TorchRegistration(Registration):
                 x.detach() if torch.is_tensor(x) and not _transforms.is_wrapped(x) else x
                 for x in operands
             )
-        return _function.apply(operation, operands)
+        return _function.apply(in_lockstep(operation), operands)
 
     @contextmanager
     def running(self, on_a_worker: bool = False) -> Iterator[None]:

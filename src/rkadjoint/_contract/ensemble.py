@@ -38,8 +38,9 @@ class Ensemble(Operation):
     def differentiable_results(self) -> int:  # type: ignore[override]
         return self.base.differentiable_results
 
-    def _each(self, operation: Operation, operands: Arrays, *more_mapped: bool) -> Arrays:
-        return self.base.run_members(operation, operands, (*self.mapped, *more_mapped))
+    def each(self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]) -> Arrays:
+        """The stacked results of `base` or a derivative of it. A backend may have a quicker way."""
+        return self.base.run_members(operation, operands, mapped)
 
     def _swapped(self, array: Array, first: int = 0) -> Array:
         """Lanes lead outside, and members inside."""
@@ -51,10 +52,10 @@ class Ensemble(Operation):
         return tuple(self._swapped(x) if self.mapped[i] else x for i, x in pairs)
 
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
-        return self._each(self.base, operands)
+        return self.each(self.base, operands, self.mapped)
 
-    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, None]:
-        return self._each(_Primal(self.base, mask), operands), None
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Any]:
+        return self.each(_Primal(self.base, mask), operands, self.mapped), None
 
     def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
         pushed = self._pushes(mask).run((*operands, *self._by_member(mask, tangents)))
@@ -62,14 +63,14 @@ class Ensemble(Operation):
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
         operands = (*operands, *map(self._swapped, bars))
-        pulled = self._each(Pull(self.base, mask), operands, *[True] * len(bars))
+        pulled = self.each(Pull(self.base, mask), operands, self.mapped + (True,) * len(bars))
         return tuple(
             self._swapped(bar) if self.mapped[i] else self.adapter.xp.sum(bar, axis=0)
             for i, bar in zip(mask, pulled, strict=True)
         )
 
     def _pushes(self, mask: Mask) -> "Ensemble":
-        return Ensemble(Push(self.base, mask), (*self.mapped, *(self.mapped[i] for i in mask)))
+        return type(self)(Push(self.base, mask), (*self.mapped, *(self.mapped[i] for i in mask)))
 
     def _with_tangents_by_member(self, mask: Mask, operands: Arrays) -> Arrays:
         return *operands[: -len(mask)], *self._by_member(mask, operands[-len(mask) :])
