@@ -94,7 +94,9 @@ class CompiledLoops(TorchLoops):
         return self._eager
 
     def fuse(self, key: Hashable, kernel: Callable[..., Any]) -> Any:
-        key = object() if key is None else key
+        if key is None:
+            # Tracing a model that was not recorded could freeze a value that it reads.
+            return kernel
         with self._lock:
             self._kernels[key] = variants = self._kernels.pop(key, [])
             if len(self._kernels) > KEPT_KERNELS:
@@ -131,7 +133,7 @@ def _built_in_settings(device: str) -> tuple[Any, ...]:
 def _compile(
     kernel: Callable[..., Any], form: Any, examples: list[torch.Tensor]
 ) -> Callable[[list[torch.Tensor]], Any] | None:
-    """The kernel as a function of its tensors and then its numbers, or None if `f` branches."""
+    """The kernel as a function of its tensors and then its numbers, or None if it reads a value."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
     # The compiler would take a tensor with no axis for a Python number, and read it on every call.

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from rkadjoint.backend import Array, Arrays, Captured, Registration
 from rkadjoint_torch import _function, _probe, _transforms
 from rkadjoint_torch._lockstep.ensemble import in_lockstep
+from rkadjoint_torch._recorder.operators import capture_operators
 from rkadjoint_torch._weak import held
 
 
@@ -26,7 +27,8 @@ class TorchRegistration(Registration):
         return held(f)
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
-        return _probe.capture(function, arguments)
+        traced = capture_operators(self._adapter, function, arguments) if compile else None
+        return traced or _probe.capture(function, arguments)
 
     def native_engine(self, optional: bool) -> Any:
         # LLVM is loaded when it is first needed.

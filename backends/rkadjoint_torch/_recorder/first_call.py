@@ -31,15 +31,21 @@ LARGEST_COMPARED = 2**16
 """A larger parameter is not copied to see if a call changes it."""
 
 
-def first_call(adapter: Adapter, function: Callable[..., Any], arguments: Arrays) -> None:
-    """Raises `NotNative` for a model that is no function of its arguments."""
+def first_call(
+    adapter: Adapter, function: Callable[..., Any], arguments: Arrays, any_tensors: bool = False
+) -> list[torch.Tensor]:
+    """The tensors that the model used and did not make.
+
+    Raises `NotNative` if it is no function of its arguments or, unless it may use `any_tensors`,
+    if it uses some that the tape cannot hold.
+    """
     first = _Call(adapter)
     try:
         first.run(function, arguments)
     except Exception as error:
         first.undo(first)
-        if first.reason:
-            raise NotNative(first.reason) from None
+        if reason := first.reason or first.oddity:
+            raise NotNative(reason) from None
         raise NotNative(f"it raises {error!r}.") from error
     last = first
     if first.effects or first.keeps_values:
@@ -49,9 +55,14 @@ def first_call(adapter: Adapter, function: Callable[..., Any], arguments: Arrays
         finally:
             last.undo(last)
             first.undo(last)
-    reasons = [last.reason, *(reason for reason, _ in last.effects.values())]
+    reasons = [
+        last.reason,
+        None if any_tensors else last.oddity,
+        *(reason for reason, _ in last.effects.values()),
+    ]
     if reason := next(filter(None, reasons), last.keeps_values and KEEPS_STATE):
         raise NotNative(reason)
+    return last.outside
 
 
 class _Call(TorchFunctionMode):
@@ -60,6 +71,8 @@ class _Call(TorchFunctionMode):
         self._to_numpy = adapter.to_numpy
         self.reason: str | None = None
         """Why no recording would do, as far as a call shows."""
+        self.oddity: str | None = None
+        self.outside: list[torch.Tensor] = []
         self.effects: dict[Any, tuple[str, Callable[[], Any]]] = {}
         """By what was changed: the reason that this gives, and what undoes it."""
         self.keeps_values = False
@@ -100,6 +113,7 @@ class _Call(TorchFunctionMode):
         tensors = tensors_in((*args, *options.values()))
         for tensor in tensors:
             if id(tensor) not in self._met or id(tensor) in self._lazy:
+                self.outside += [] if id(tensor) in self._met else [tensor]
                 self._meet(tensor)
         if options.get("generator") is not None:
             self._note(options["generator"])
@@ -120,7 +134,7 @@ class _Call(TorchFunctionMode):
             # It is copied before each use, so that the last copy has its initial values.
             self._lazy.add(id(tensor))
         elif reason := oddity(tensor):
-            self.reason = reason
+            self.oddity = reason
         elif under_transforms() and not is_wrapped(tensor) and has_tangent(tensor):
             self.reason = "it mixes forward_ad with torch.func."
         elif type(tensor) is torch.Tensor or tensor.numel() <= LARGEST_COMPARED:
