@@ -75,7 +75,7 @@ def test_modes_that_steer_differently_do_not_share_a_kernel():
 def test_kernels_are_shared_by_what_was_traced_and_nothing_is_stale(compiled):
     def slope_and_gradient():
         def f(t, y):
-            return -height * rate * dose * torch.from_numpy(table) * y
+            return -height * rate * dose * torch.tensor(table) * y
 
         final = rka.solve(f, (0, 1), RATES, method="euler", dt=1.0, compile=True).y_final
         return (final - RATES)[0], torch.autograd.grad(final[0], rate)[0]
