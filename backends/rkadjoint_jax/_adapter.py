@@ -35,7 +35,7 @@ class JaxAdapter(Adapter):
     conversions = JaxConversions(jnp)
 
     def __init__(self) -> None:
-        self.registration = JaxRegistration()
+        self.registration = JaxRegistration(self)
 
     def owns(self, value: object) -> bool:
         return isinstance(value, Tracer | jax.Array)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ def odeint(
     atol: float = 1.4e-8,
     mxstep: float = math.inf,
     hmax: float = math.inf,
+    error_control: Literal["state", "sensitivity"] | None = None,
+    engine: Literal["auto", "native", "framework"] | None = None,
 ) -> Any:
     """Solve `y' = func(y, t, *args)` by Dormand-Prince, with the discrete adjoint as its gradient.
 
@@ -31,6 +33,8 @@ def odeint(
         atol: The absolute tolerance.
         mxstep: The most steps for each time in `t`; by default, 100,000 in all.
         hmax: The longest step.
+        error_control: As for `rkadjoint.solve`.
+        engine: As for `rkadjoint.solve`.
 
     Returns:
         A pytree like `y0`, whose leaves have a leading axis for `t`.
@@ -38,6 +42,7 @@ def odeint(
     y0, t = jax.tree.map(jnp.asarray, y0), jnp.asarray(t) if isinstance(t, list | tuple) else t
     if isinstance(rtol, float):
         rtol = max(rtol, float(jnp.finfo(jnp.result_type(float, *jax.tree.leaves(y0))).eps))
+    chosen: dict[str, Any] = {} if engine is None else {"engine": engine}
     return rka.solve(
         lambda time, y, arguments: func(y, time, *arguments),
         (t[0], t[-1]),
@@ -48,5 +53,7 @@ def odeint(
         atol=atol,
         max_step=hmax,
         max_steps=100_000 if mxstep == math.inf else int(mxstep) * len(t),
+        error_control=error_control,
         backend="jax",
+        **chosen,
     ).ys

@@ -1,7 +1,7 @@
 """An operation as a JAX primitive, so that no transformation ever sees the solver's loops."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import ceil
@@ -15,6 +15,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
 from rkadjoint.backend import Array, Arrays, ArrayType, Mask, Operation
+from rkadjoint_jax import _engine
 from rkadjoint_jax._loops import tracing
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 
@@ -36,13 +37,20 @@ class Spec:
 
     A batch keeps no tape. It is integrated again, block by block, which bounds its memory.
     """
+    unused: Mask = ()
+    """The results that nothing reads. XLA cannot drop those of native code by itself."""
 
     def __str__(self) -> str:
         return type(self.operation).__name__
 
     @property
     def makes_tape(self) -> bool:
-        return self.records is not None and self.batched is None and self.compiled
+        keeps = self.compiled and self.batched is None and not self.is_native
+        return keeps and self.records is not None
+
+    @property
+    def is_native(self) -> bool:
+        return _engine.compiled_root(self.operation) is not None
 
     def split(self, arguments: Sequence[Any]) -> tuple[Arrays, Arrays]:
         count = len(arguments) - (0 if self.tape is None else self.tape.num_leaves)
@@ -80,8 +88,19 @@ def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
     return tuple(results), made if spec.makes_tape else None
 
 
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """For the solver's own arithmetic. The model has been traced under the caller's rules."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@usual_promotion()
 def _evaluate(spec: Spec, *arguments: Array) -> Any:
     """The results, and the tape."""
+    if spec.is_native:
+        program = _engine.program_for(spec.operation, spec.records, member_types(spec, arguments))
+        return _engine.call(program, arguments, spec.batched, spec.unused), None
     if spec.batched is None:
         with tracing(batched=False):
             return _evaluate_one(spec, *arguments)
@@ -172,6 +191,11 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
     program = trace(spec, context.avals_in)[0]
     if tuple(context.module_context.platforms) == ("cpu",):
         program = rewritten(program, leading_sums_as_products)
+    elif spec.is_native:
+        raise ValueError(
+            "The solve was recorded for the native engine, which runs on a CPU alone, but is being "
+            f"compiled for {context.module_context.platforms}. Pass engine='framework'."
+        )
     return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *arguments)
 
 

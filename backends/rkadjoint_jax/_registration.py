@@ -2,15 +2,18 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from threading import Lock
+from threading import RLock
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.core import Tracer
+from jax.extend.core import Literal
 
-from rkadjoint.backend import Array, Arrays, Captured, Ensemble, Registration
-from rkadjoint_jax._primitive import Spec, bind
+from rkadjoint.backend import Adapter, Array, Arrays, Captured, Ensemble, Registration
+from rkadjoint_jax._engine import JaxEngine
+from rkadjoint_jax._keys import Key, as_function_of_data, jaxpr_of
+from rkadjoint_jax._primitive import Spec, bind, usual_promotion
 
 KEPT_PROGRAMS = 32
 
@@ -18,37 +21,46 @@ KEPT_PROGRAMS = 32
 class JaxRegistration(Registration):
     compiles_by_default = True
 
-    def __init__(self) -> None:
+    def __init__(self, adapter: Adapter) -> None:
         self.programs: OrderedDict[Hashable, Any] = OrderedDict()
-        self._lock = Lock()
+        self._adapter, self._lock = adapter, RLock()
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
-        types = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in arguments]
         try:
-            closed = jax.make_jaxpr(function)(*types)
-        except jax.errors.ConcretizationTypeError as error:
+            closed = jaxpr_of(function, arguments)
+        except jax.errors.ConcretizationTypeError:
             if compile:
-                error.add_note("Use jnp.where or lax.cond in the model, or pass compile=False.")
                 raise
             return super().capture(function, tuple(map(jnp.asarray, arguments)), compile)
-        jaxpr, count = closed.jaxpr, len(arguments)
+        pure, data = as_function_of_data(closed)
+        return Captured(
+            jax.jit(pure) if compile else pure,
+            data,
+            closed.out_avals[0].shape,
+            _footprint(closed.jaxpr),
+            key=Key(closed.jaxpr) if compile else None,
+            reusable=compile and not any(isinstance(x, Tracer) for x in data),
+        )
 
-        def pure(*arrays: Array) -> Array:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, arrays[count:]))(*arrays[:count])[0]
-
-        usable, shape = jax.jit(pure) if compile else pure, closed.out_avals[0].shape
-        return Captured(usable, tuple(closed.consts), shape, _footprint(jaxpr))
+    def native_engine(self, optional: bool) -> JaxEngine:
+        return JaxEngine(self._adapter, optional)
 
     def program(self, function: Callable[..., Any], key: Hashable, compile: bool) -> Any:
+        def program(*arguments: Any) -> Any:
+            with usual_promotion():
+                return function(*jax.tree.map(jnp.asarray, arguments))
+
         if not compile:
-            return lambda *arguments: function(*jax.tree.map(jnp.asarray, arguments))
+            return program
         if key is None:
-            return jax.jit(function)
+            return jax.jit(program)
         with self._lock:
-            self.programs[key] = program = self.programs.pop(key, None) or jax.jit(function)
+            # The first key stays, since it is the one that vouches for the program.
+            key, compiled = self.programs.pop(key, None) or (key, jax.jit(program))
+            self.programs[key] = key, compiled
             if len(self.programs) > KEPT_PROGRAMS:
                 self.programs.popitem(last=False)
-        return program
+        return compiled
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
         if isinstance(operation, Ensemble):

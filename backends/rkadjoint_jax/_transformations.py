@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, partial_eval
 
 from rkadjoint.backend import Array, Arrays, Linear, Push
 from rkadjoint_jax._primitive import Spec, bind, member_types, solve_p, trace
@@ -50,7 +50,7 @@ def _transpose(bars: Sequence[Any], *arguments: Any, spec: Spec) -> list[Any]:
     assert isinstance(operation, Linear)
     point, lanes = operation.split(operands)
     batched = spec.batched and (*spec.batched[: len(point)], *[True] * len(bars))
-    transposed = replace(spec, operation=operation.transposed, batched=batched)
+    transposed = replace(spec, operation=operation.transposed, batched=batched, unused=())
     pulled = bind(transposed, *point, *map(ad.instantiate_zeros, bars), *tape)
     if spec.batched:
         flags = spec.batched[len(point) :]
@@ -131,7 +131,17 @@ def _into_members(spec: Spec, inner_flags: tuple[bool, ...], batch: _Batch) -> _
     return batch.unfolded(bind(replace(spec, batched=flags), *operands))
 
 
+def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Above all the grid, which is padded to `max_steps` for every member."""
+    spec = equation.params["spec"]
+    if spec.is_native:
+        unused = tuple(k for k, flag in enumerate(used) if not flag)
+        equation = equation.replace(params={"spec": replace(spec, unused=unused)})
+    return [any(used)] * len(equation.invars), equation if any(used) else None
+
+
 def register() -> None:
     ad.primitive_jvps[solve_p] = _jvp
     ad.primitive_transposes[solve_p] = _transpose
     batching.primitive_batchers[solve_p] = _batch
+    partial_eval.dce_rules[solve_p] = _without_unused

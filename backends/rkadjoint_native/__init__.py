@@ -7,5 +7,16 @@ from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
 from rkadjoint_native._numpy.recorder import NumpyRecorder
 from rkadjoint_native._numpy.stand_ins import STAND_INS
 from rkadjoint_native._numpy.trace import Trace
+from rkadjoint_native._operation import Compiled
+from rkadjoint_native._xla import XlaProgram
 
-__all__ = ["STAND_INS", "NativeEngine", "NumpyRecorder", "Recorded", "Recorder", "Trace"]
+__all__ = [
+    "STAND_INS",
+    "Compiled",
+    "NativeEngine",
+    "NumpyRecorder",
+    "Recorded",
+    "Recorder",
+    "Trace",
+    "XlaProgram",
+]

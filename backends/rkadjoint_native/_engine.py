@@ -48,6 +48,7 @@ class NativeEngine(Engine):
     """For one call. If it is `optional`, it leaves to the framework what that does more quickly."""
 
     name = "native"
+    work_per_operation = WORK_PER_OPERATION
 
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
         self.adapter, self._host, self._recorder, self._optional = ADAPTER, host, recorder, optional
@@ -61,7 +62,17 @@ class NativeEngine(Engine):
         if not recorded or recorded.writes or checked.get(graph) != recorded.tape.numbers:
             recorded, graph = self._record_and_check(subject, arguments, recorded)
             checked[graph] = recorded.tape.numbers
+        return self.captured(subject, recorded, graph)
+
+    def pays(self, recorded: Recorded, subject: Subject) -> bool:
+        """Whether machine code is likely to be quicker than the framework."""
+        affordable = self.work_per_operation * (len(recorded.tape.entries) + SOLVER_OPERATIONS)
+        return recorded.tape.work * max(subject.lanes / LANES_AT_ONCE, 1) <= affordable
+
+    def captured(self, subject: Subject, recorded: Recorded, graph: Any = None) -> Captured:
+        """A recording that is known to be right, as the core takes it."""
         tape, shape = recorded.tape, recorded.output.shape
+        graph = graph or tape.graph(recorded.output, recorded.trap)
         function = Function(graph, recorded.positions, shape, tape.hazards)
         if "lanes" not in graph.derived:
             graph.derived["lanes"] = best_lanes(graph)
@@ -76,7 +87,7 @@ class NativeEngine(Engine):
         )
 
     def _graph(self, subject: Subject, arguments: Arrays, recorded: Recorded) -> Graph:
-        if self._optional and not _pays(recorded.tape, subject.lanes):
+        if self._optional and not self.pays(recorded, subject):
             by_framework = self._host.registration.capture(subject.build(), arguments, False)
             if not by_framework.fault:
                 raise NotNative("the framework is quicker for arrays this large.")
@@ -131,11 +142,6 @@ def _checked(subject: Subject) -> WeakKeyDictionary[Graph, Any]:
 
 def _one_of(hazards: list[str]) -> str:
     return "\nor ".join(dict.fromkeys(hazards))
-
-
-def _pays(tape: Recording, lanes: int) -> bool:
-    affordable = WORK_PER_OPERATION * (len(tape.entries) + SOLVER_OPERATIONS)
-    return tape.work * max(lanes / LANES_AT_ONCE, 1) <= affordable
 
 
 def _require_agreement(

@@ -1,6 +1,6 @@
 """An operation of the core that runs as machine code: one program for each thing asked of it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -9,6 +9,7 @@ from rkadjoint.backend import Adapter, Arrays, ArrayType, Mask, Operation, Tape
 from rkadjoint_native._cache import Cache
 from rkadjoint_native._members import Members
 from rkadjoint_native._program import Arena, Program, Trapped, from_tape
+from rkadjoint_native._xla import XlaProgram
 
 PROGRAMS: Cache[Any] = Cache(256)
 
@@ -78,6 +79,18 @@ class Compiled(Operation):
         except Trapped:
             raise self.trapped() from None
 
+    def for_xla(
+        self, operation: Operation, records: Mask | None, types: Sequence[ArrayType], widest: Any
+    ) -> XlaProgram:
+        """For one member of `operation`, on the steps of derivatives by what it `records`."""
+        traced = operation.with_root(self.traced)
+
+        def function(operands: Arrays) -> Arrays:
+            return traced.run(operands) if records is None else traced.record(operands, records)[0]
+
+        key = self.key, "xla", _without_root(operation), records, widest, *types
+        return PROGRAMS.get(key, lambda: XlaProgram(function, types, self.dtype, widest))
+
     def _derivative(
         self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays
     ) -> Arrays:
@@ -139,6 +152,9 @@ class Compiled(Operation):
 
     def refuse_derivative(self) -> NoReturn:
         self.traced.refuse_derivative()
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
+        return self.traced.result_types(operands)
 
     def working_bytes(self, operands: Arrays) -> int:
         return self.traced.working_bytes(operands)

@@ -1,7 +1,8 @@
 """`jit`."""
 
+import sys
 from collections.abc import Callable, Hashable
-from functools import update_wrapper
+from functools import reduce, update_wrapper
 from typing import Any
 
 
@@ -30,6 +31,12 @@ class Jitted:
         return bound
 
     def __reduce__(self) -> Any:
+        module, name = sys.modules.get(self.__module__), getattr(self, "__qualname__", "")
+        if reduce(lambda owner, part: getattr(owner, part, None), name.split("."), module) is self:
+            if self.__module__ != "__main__":
+                return name
+            # A script's function may have to travel by value. As a decorator this took its name.
+            self.__wrapped__.__qualname__ = f"{name}.__wrapped__"
         return Jitted, (self.__wrapped__,)
 
 
@@ -37,8 +44,8 @@ def jit(f: Callable[..., Any]) -> Callable[..., Any]:
     """Let the native engine record `f` once for each set of shapes, instead of on every call.
 
     What `f` closes over is then frozen at its first recording, as by `jax.jit`, so put whatever
-    varies in `params`. The terms of a `Cost` can be wrapped too. Where the framework's engine
-    runs, this changes nothing.
+    varies in `params`. The terms of a `Cost` can be wrapped too. On JAX's own engine it spares
+    the trace of each call too. The result can be pickled if `f` can.
 
     Args:
         f: A function as for `solve`.

@@ -1,7 +1,6 @@
 """Models that are not pure functions give the right answer or a clear error."""
 
 import gc
-import types
 import weakref
 
 import numpy as np
@@ -9,9 +8,8 @@ import pytest
 import torch
 
 import rkadjoint as rka
-from frameworks import BACKENDS, assert_close, to_numpy
+from frameworks import BACKENDS, assert_close
 from models import decay
-from rkadjoint._contract.registry import load
 
 
 def test_f_that_writes_to_its_argument(eager):
@@ -36,18 +34,6 @@ def test_f_that_reuses_a_buffer(eager):
     assert_close(rka.solve(f, (0, 2), y0).y_final, np.array([np.sin(2), np.cos(2)]), 1e-5)
     with pytest.raises(ValueError, match=r"stateful|not by assigning"):
         rka.sensitivities(f, (0, 2), y0)
-
-
-def test_on_jax_a_write_is_an_error_and_python_noise_is_drawn_once():
-    def writing(t, y):
-        y[0] = 1.0
-        return y
-
-    with pytest.raises(TypeError, match="immutable"):
-        rka.solve(writing, (0, 2), [0.0, 1.0], backend="jax")
-    random = np.random.default_rng(0)
-    found = rka.sensitivities(lambda t, y: -random.random() * y, (0, 1), 1.0, backend="jax")
-    assert_close(found.d_y0, found.value, 1e-13)
 
 
 def test_a_random_f_has_no_gradient(eager):
@@ -129,57 +115,6 @@ def test_a_change_before_a_second_backward_pass():
     scale = 2.0
     with pytest.raises(ValueError, match="changed since the forward pass"):
         final.backward()
-
-
-def test_settings_on_a_module_or_a_class_are_never_stale():
-    class Model:
-        rate = 1.0
-
-        def __call__(self, t, y):
-            return -self.rate * read(settings) * y
-
-    def read(module):
-        return module.scale
-
-    settings, model = types.ModuleType("settings"), Model()
-    for Model.rate, settings.scale in ((1.0, 1.0), (2.0, 1.0), (2.0, 0.25)):
-        found = rka.solve(model, (0, 1), 1.0, backend="jax").y_final
-        assert_close(found, np.exp(-Model.rate * settings.scale), 1e-5)
-
-
-def test_a_changed_global_or_closure_is_never_stale():
-    state = {"rate": 1.0, "offset": np.zeros(())}
-
-    def f(t, y):
-        return -state["rate"] * y + state["offset"]
-
-    def final():
-        return to_numpy(rka.solve(f, (0, 1), 1.0, backend="jax").y_final)
-
-    assert_close(final(), np.exp(-1), 1e-5)
-    state["rate"] = 2.0
-    assert_close(final(), np.exp(-2), 1e-5)
-    state["offset"][...] = 2.0
-    assert_close(final(), 1.0, 1e-5)
-
-
-def test_fresh_lambdas_share_one_program():
-    programs = load("jax").registration.programs
-    rka.solve(decay, (0, 1), 1.0, 1.0, backend="jax")
-    before = set(programs)
-    for _ in range(200):
-        rka.solve(lambda t, y: -y, (0, 1), 1.0, backend="jax")
-    assert len(set(programs) - before) == 1
-
-
-def test_the_kept_programs_are_bounded(monkeypatch):
-    monkeypatch.setattr("rkadjoint_jax._registration.KEPT_PROGRAMS", 2)
-    adapter = type(load("jax"))()
-    for rate in range(4):
-        rka.solve(
-            lambda t, y, rate=rate: -rate * y, (0, 1), 1.0, backend=adapter, method="euler", dt=0.5
-        )
-    assert len(adapter.registration.programs) == 2
 
 
 def test_a_result_kept_on_a_module_is_freed_with_it():

@@ -248,7 +248,7 @@ class NativeLoops(Loops):
         return namespace.where(rows < count, content, 0 if idle is None else idle)
 
     def shelf(self, size: int, example: Callable[[], Any]) -> Buffer:
-        return Buffer(Shelf.like(example()))
+        return Buffer(Shelf.like(example(), size))
 
     def put(self, shelf: Buffer, index: Scalar, item: Any) -> Buffer:
         shelf.content.put(index, item)

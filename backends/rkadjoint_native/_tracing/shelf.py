@@ -35,9 +35,12 @@ class Shelf:
     item: Any
     """A tree of views, placed as if the item began at address zero."""
     item_bytes: int
+    size: int
+    """How many items it has for a caller that needs fixed shapes, who pads it with `blank`."""
+    blank: Any
 
     @staticmethod
-    def like(example: Any) -> "Shelf":
+    def like(example: Any, most: int) -> "Shelf":
         code, size = current(), 0
 
         def place(leaf: Any) -> Strided:
@@ -48,7 +51,8 @@ class Shelf:
                 value.dtype, value.shape, lanes_first(value.shape), "null", offset, Storage()
             )
 
-        shelf = Shelf("%arena", code.reserve(HEADER_BYTES), map_leaves(place, example), size)
+        item = map_leaves(place, example)
+        shelf = Shelf("%arena", code.reserve(HEADER_BYTES), item, size, most, example)
         # In a loop it is used again, with the memory that it has.
         code.store("i64", "0", shelf._field(FILLED))
         return shelf

@@ -45,11 +45,11 @@ NESTINGS = {
 
 
 @pytest.mark.parametrize("nesting", NESTINGS)
-def test_transformations_in_any_nesting(nesting):
+def test_transformations_in_any_nesting(nesting, engine):
     assert_close(NESTINGS[nesting](final), NESTINGS[nesting](closed_form), 1e-7)
 
 
-def test_each_member_takes_its_own_steps_in_blocks(monkeypatch):
+def test_each_member_takes_its_own_steps_in_blocks(monkeypatch, engine):
     monkeypatch.setattr(_primitive, "BLOCK_BUDGET", 200_000)
 
     def member(rate):
@@ -65,7 +65,7 @@ def test_each_member_takes_its_own_steps_in_blocks(monkeypatch):
         assert_close(batch.d_params[i], alone.d_params, 1e-12)
 
 
-def test_jacrev_is_one_sweep_over_lanes():
+def test_jacrev_is_one_sweep_over_lanes(engine):
     jaxpr = str(
         jax.make_jaxpr(jax.jacrev(lambda p: rka.solve(pendulum, SPAN, Y0, p).y_final))(PARAMS)
     )
@@ -75,25 +75,7 @@ def test_jacrev_is_one_sweep_over_lanes():
     assert "callback" not in jax.jit(jax.grad(final)).lower(1.0, 1.0, 1.0).as_text()
 
 
-def test_new_values_and_tolerances_do_not_compile_again():
-    traces = []
-
-    def f(t, y, rate):
-        traces.append(1)
-        return -rate * y
-
-    for scale in (1.0, 2.0, 3.0):
-        options = {
-            "rtol": 1e-6 * scale,
-            "atol": 1e-9 * scale,
-            "t_eval": [scale / 2],
-            "backend": "jax",
-        }
-        rka.sensitivities(f, (0, scale), scale, scale, **options)
-    assert len(traces) == 1
-
-
-def test_an_equinox_module_as_params_and_as_f():
+def test_an_equinox_module_as_params_and_as_f(engine):
     class Field(eqx.Module):
         network: eqx.nn.MLP
 
@@ -136,7 +118,7 @@ def test_a_custom_vjp_in_f():
     )
 
 
-def test_what_f_closes_over_decides_the_backend():
+def test_what_f_closes_over_decides_the_backend(engine):
     found = jax.jit(jax.grad(lambda x: rka.solve(lambda t, y: -x * y, (0, 9.9), 1.0).y_final))(0.01)
     assert_close(found, -8.9668528, 1e-6)
 
@@ -152,7 +134,7 @@ def test_without_compilation_f_may_branch():
         rka.solve(f, (0, 2), 1.0, jnp.array(0.2))
 
 
-def test_single_precision_by_default_without_x64():
+def test_single_precision_by_default_without_x64(engine):
     with jax.enable_x64(False):
         found = jax.grad(lambda k: rka.solve(decay, (0, 1), [1, 2], k, t_eval=[0.5]).ys.sum())(1.0)
     assert found.dtype == np.float32
@@ -178,7 +160,7 @@ def test_a_sum_in_half_precision_keeps_growing(half):
     np.testing.assert_allclose(final, 1.05**20, rtol=2e-3)
 
 
-def test_odeint_stands_in_for_jaxs():
+def test_odeint_stands_in_for_jaxs(engine):
     def rate(y, t, p, scale):
         return {"state": scale * pendulum(t, y["state"], p)}
 

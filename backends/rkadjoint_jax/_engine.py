@@ -1,0 +1,116 @@
+"""The native engine under JAX: which models it takes, and its entry through XLA's FFI."""
+
+from collections.abc import Sequence
+from threading import Lock
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from rkadjoint.backend import (
+    Adapter,
+    Array,
+    Arrays,
+    ArrayType,
+    Captured,
+    Linear,
+    Mask,
+    NotNative,
+    Operation,
+    Subject,
+)
+from rkadjoint_jax._keys import jaxpr_of
+from rkadjoint_jax._recorder import record
+from rkadjoint_native import Compiled, NativeEngine, Recorded, XlaProgram
+
+WORK_PER_OPERATION = 300
+"""Machine code gets through this many numbers while XLA starts one operation."""
+LARGEST_TRIED = 20_000
+"""A model with more numbers in its arguments is left to XLA without being traced twice."""
+
+
+class _Recorder:
+    def __init__(self, adapter: Adapter) -> None:
+        self._adapter = adapter
+
+    def call(self, subject: Subject, arguments: Arrays) -> Any:
+        return np.asarray(subject.build()(*map(jnp.asarray, arguments)))
+
+    def record(self, subject: Subject, arguments: Arrays) -> Recorded:
+        closed = jaxpr_of(subject.build(), arguments)
+        if not all(map(_is_on_one_cpu, (*arguments, *closed.consts))):
+            raise NotNative("its arrays are not all on one CPU.")
+        return record(self._adapter, closed, arguments, subject.dtype)
+
+
+def _is_on_one_cpu(array: Array) -> bool:
+    if isinstance(array, Tracer) or not isinstance(array, jax.Array):
+        return True
+    return [device.platform for device in array.devices()] == ["cpu"]
+
+
+class JaxEngine(NativeEngine):
+    """A jaxpr is all that JAX itself would run, so a recording of it needs no second opinion."""
+
+    work_per_operation = WORK_PER_OPERATION
+
+    def __init__(self, host: Adapter, optional: bool) -> None:
+        self.recorder, self.optional = _Recorder(host), optional
+        super().__init__(host, self.recorder, optional)
+
+    def capture(self, subject: Subject) -> Captured:
+        device = jax.config.jax_default_device or jax.default_backend()
+        if getattr(device, "platform", device) != "cpu":
+            raise NotNative("JAX's default device is not a CPU.")
+        too_large = NotNative("XLA is quicker for arrays this large.")
+        if self.optional and sum(x.size for x in subject.arguments) > LARGEST_TRIED:
+            raise too_large
+        recorded = self.recorder.record(subject, subject.arguments)
+        if self.optional and not self.pays(recorded, subject):
+            raise too_large
+        captured = self.captured(subject, recorded)
+        *closed_over, numbers = captured.arrays
+        return captured._replace(arrays=(*closed_over, XlaProgram.as_words(numbers)))
+
+
+def compiled_root(operation: Operation) -> Compiled | None:
+    """What carries out the operation, if that is the native engine."""
+    while isinstance(operation, Linear):
+        operation = operation.base
+    return operation if isinstance(operation, Compiled) else None
+
+
+_REGISTERED: dict[str, XlaProgram] = {}
+"""XLA never gives a target up, nor says when an executable is gone, so their code stays."""
+_registering = Lock()
+
+
+def program_for(
+    operation: Operation, records: Mask | None, types: Sequence[ArrayType]
+) -> XlaProgram:
+    root = compiled_root(operation)
+    assert root is not None
+    return root.for_xla(operation, records, types, jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def call(
+    program: XlaProgram, operands: Arrays, mapped: Sequence[bool] | None, unused: Mask
+) -> list[Array]:
+    """The results, of which the `unused` are zeros. With `mapped`, they have an axis of members."""
+    with _registering:
+        if program.name not in _REGISTERED:
+            handler = jax.ffi.pycapsule(program.handler(jax.ffi.include_dir()))
+            jax.ffi.register_ffi_target(program.name, handler, platform="cpu")
+            _REGISTERED[program.name] = program
+    members = operands[mapped.index(True)].shape[:1] if mapped else ()
+    types = [jax.ShapeDtypeStruct((*members, *shape), dtype) for shape, dtype in program.results]
+    wanted = [k not in unused for k in range(len(types))]
+    plan = np.array([*(members or [1]), *(mapped or [0] * len(operands)), *wanted], np.int32)
+    made = [x if flag else x.update(shape=(0,)) for x, flag in zip(types, wanted, strict=True)]
+    results = jax.ffi.ffi_call(program.name, made)(plan, *operands)
+    return [
+        result if flag else jnp.zeros(x.shape, x.dtype)
+        for result, x, flag in zip(results, types, wanted, strict=True)
+    ]
