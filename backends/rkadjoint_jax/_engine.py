@@ -61,7 +61,7 @@ class JaxEngine(NativeEngine):
         super().__init__(host, self.recorder, optional)
 
     def capture(self, subject: Subject) -> Captured:
-        device = jax.config.jax_default_device or jax.default_backend()
+        device = jax.default_device.value or jax.default_backend()
         if getattr(device, "platform", device) != "cpu":
             raise NotNative("JAX's default device is not a CPU.")
         too_large = NotNative("XLA is quicker for arrays this large.")
@@ -107,7 +107,7 @@ def call(
     members = operands[mapped.index(True)].shape[:1] if mapped else ()
     types = [jax.ShapeDtypeStruct((*members, *shape), dtype) for shape, dtype in program.results]
     wanted = [k not in unused for k in range(len(types))]
-    plan = np.array([*(members or [1]), *(mapped or [0] * len(operands)), *wanted], np.int32)
+    plan = np.array([*(members or [1]), *(mapped or [False] * len(operands)), *wanted], np.int32)
     made = [x if flag else x.update(shape=(0,)) for x, flag in zip(types, wanted, strict=True)]
     results = jax.ffi.ffi_call(program.name, made)(plan, *operands)
     return [

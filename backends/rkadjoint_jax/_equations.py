@@ -189,7 +189,7 @@ def _convolution(trace: Trace, x: Any, kernel: Any, **params: Any) -> Any:
     reach = [(size - 1) * gap + 1 for size, gap in zip(kernel.shape[2:], gaps, strict=True)]
     places = np.lib.stride_tricks.sliding_window_view(
         np.arange(x.size).reshape(x.shape), reach, tuple(range(2, x.ndim))
-    )[(..., *(slice(None, None, step) for step in (*steps, *gaps)))]
+    )[tuple(slice(None, None, step) for step in (1, 1, *steps, *gaps))]
     batch, sizes = x.shape[0], places.shape[2 : x.ndim]
     places = places.reshape(batch, groups, kernel.shape[1], prod(sizes), -1).swapaxes(3, 4)
     windows = np.ravel(x)[places.reshape(batch, groups, -1, prod(sizes))]
@@ -259,7 +259,7 @@ def _searching(side: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     return partial(jnp.searchsorted, side=side), search
 
 
-LIBRARY: dict[str, list[tuple[Callable[..., Any], Callable[..., Any]]]] = {
+LIBRARY: dict[str, list[tuple[Any, Any]]] = {
     "relu": [(jax.nn.relu, lambda x: np.where(x <= 0, 0, x))],
     "relu6": [(jax.nn.relu6, lambda x: _clamp(0, x, 6))],
     "logaddexp": [(jnp.logaddexp, _logaddexp)],

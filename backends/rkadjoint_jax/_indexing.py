@@ -21,17 +21,16 @@ def _window(shape: Sequence[int], sizes: Sequence[int], starts: dict[int, Any]) 
 
     `starts` has their corners along some axes. The windows' own axes come last.
     """
-    corner, inside = 0, np.True_
+    corner: Any = 0
+    inside: Any = np.True_
     for axis, start in starts.items():
         last = shape[axis] - sizes[axis]
         start = np.asarray(start, np.int64) if is_known(start) else start
         corner = corner + np.minimum(np.maximum(start, 0), last) * prod(shape[axis + 1 :])
         inside = inside & (start >= 0) & (start <= last)
     offsets = np.arange(prod(shape)).reshape(shape)[tuple(map(slice, sizes))]
-    return tuple(  # type: ignore[return-value]
-        np.reshape(x, np.shape(x) + (1,) * len(shape)) + offset
-        for x, offset in ((corner, offsets), (inside * 1, 0))
-    )
+    corner, inside = (np.reshape(x, np.shape(x) + (1,) * len(shape)) for x in (corner, inside))
+    return corner + offsets, inside
 
 
 def _places(
@@ -50,7 +49,7 @@ def _places(
         return np.moveaxis(x, range(len(batch), len(batch) + len(kept)), window_axes)
 
     places, inside = _window(shape, sizes, starts)
-    return laid_out(places), laid_out(inside) != 0
+    return laid_out(places), laid_out(inside)
 
 
 def _take(trace: Trace, operand: Any, places: Any) -> Any:

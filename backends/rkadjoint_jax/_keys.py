@@ -89,7 +89,7 @@ def _of_jaxpr(jaxpr: Jaxpr, depth: int, numbers_are_data: bool = False) -> Hasha
     return *parts, *map(operand, jaxpr.outvars)
 
 
-def key_of_equation(equation: Any, depth: int = RULE_DEPTH) -> Hashable:
+def key_of_equation(equation: Any, depth: int = RULE_DEPTH) -> Any:
     """Of what it does to its operands."""
     primitive, params = equation.primitive, equation.params
     if primitive.name not in _WITH_RULES:
@@ -108,7 +108,7 @@ def key_of_equation(equation: Any, depth: int = RULE_DEPTH) -> Hashable:
     return primal, _of_closed(derivative, depth - 1)
 
 
-def _of_value(value: Any, depth: int) -> Hashable:
+def _of_value(value: Any, depth: int) -> Any:
     if isinstance(value, ClosedJaxpr):
         return _of_inner(value, depth)
     if isinstance(value, Jaxpr):
@@ -181,7 +181,8 @@ def _derivative(equation: Any) -> ClosedJaxpr:
 
 
 def _is_number(atom: Any) -> bool:
-    return isinstance(atom, Literal) and not atom.aval.shape and atom.aval.dtype in ("f4", "f8")
+    is_literal: bool = isinstance(atom, Literal)
+    return is_literal and not atom.aval.shape and atom.aval.dtype in ("f4", "f8")
 
 
 def as_function_of_data(closed: ClosedJaxpr) -> tuple[Callable[..., Any], Arrays]:

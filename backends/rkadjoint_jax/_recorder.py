@@ -55,7 +55,8 @@ class _Interpreter:
         values: dict[Any, Any] = {}
 
         def read(atom: Any) -> Any:
-            return np.asarray(atom.val, atom.aval.dtype) if type(atom) is Literal else values[atom]
+            is_literal: bool = type(atom) is Literal
+            return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
 
         def write(variables: Sequence[Any], results: Sequence[Any]) -> None:
             for variable, result in zip(variables, results, strict=True):
@@ -175,7 +176,7 @@ def _equivalent(equation: Any) -> Callable[..., Array] | None:
     name = params.get("name") or params["call_jaxpr"].jaxpr.debug_info.func_name
     for original, equivalent in LIBRARY.get(name, ()):
         avals = tuple(atom.aval for atom in equation.invars)
-        if key_of_equation(equation) == _key_of_call(original, avals, jax.config.jax_enable_x64):
+        if key_of_equation(equation) == _key_of_call(original, avals, jax.enable_x64.value):
             return equivalent
     return None
 

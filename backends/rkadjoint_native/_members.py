@@ -95,7 +95,7 @@ class Members(MemberProgram):
 
     def __call__(self, operands: Sequence[NDArray[Any]], mapped: Sequence[bool]) -> Arrays:
         count = operands[mapped.index(True)].shape[0]
-        arrays = [np.require(x, requirements="CA") for x in operands]
+        arrays = [np.require(x, requirements=("C", "A")) for x in operands]
         arrays += [np.zeros((count, *shape), dtype) for shape, dtype in self.results]
         words = [0, 0, count, self.library.addresses["main"], self.arena_bytes]
         for array, flag in zip(arrays, (*mapped, *[True] * len(self.results)), strict=True):
@@ -120,7 +120,8 @@ def _processors() -> int:
 def _work(job: NDArray[np.int64], threads: int, in_use: Any) -> None:
     """Returns, or raises, only once no thread touches the job. Each holds on to what is `in_use`,
     in case a second interrupt cuts that wait short."""
-    work_for_python, helpers = runtime.from_python("work_for_python", 1, "members"), []
+    work_for_python = runtime.from_python("work_for_python", 1, "members")
+    helpers: list[Any] = []
 
     def work(_: Any) -> None:
         work_for_python(job.ctypes.data)

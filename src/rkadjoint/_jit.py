@@ -32,7 +32,8 @@ class Jitted:
 
     def __reduce__(self) -> Any:
         module, name = sys.modules.get(self.__module__), getattr(self, "__qualname__", "")
-        if reduce(lambda owner, part: getattr(owner, part, None), name.split("."), module) is self:
+        named: Any = reduce(lambda owner, part: getattr(owner, part, None), name.split("."), module)
+        if named is self:
             if self.__module__ != "__main__":
                 return name
             # A script's function may have to travel by value. As a decorator this took its name.
