@@ -57,7 +57,9 @@ class LockstepAdapter(Adapter):
             return value
 
         with _inside_a_transform():
-            return summing.vjp(function, primals) if summing else torch.func.vjp(checked, *primals)
+            if summing:
+                return summing.vjp(function, primals)
+            return torch.func.vjp(checked, *primals)[:2]
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays

@@ -88,7 +88,7 @@ class Lockstep(Ensemble):
             return _whole(members, results), _Kept(tape, members.level)
 
         batched = self._batched(self.base, operands)
-        return batched and self._together(recorded, operands, self.mapped)
+        return self._together(recorded, operands, self.mapped) if batched else None
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
         if self.base.order or self._batched(self.base, operands) is None:

@@ -1,7 +1,7 @@
 """The array API for times and counters, which mixes tensors with numbers and NumPy's arrays."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import array_api_compat.torch as xp
@@ -16,6 +16,11 @@ _ONE_ARRAY = frozenset(
 )
 
 
+@lru_cache(maxsize=256)
+def _number(value: float, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    return torch.tensor(value, dtype=dtype, device=device)
+
+
 class Host:
     """A float that is not yet a tensor takes the precision `real`."""
 
@@ -25,13 +30,15 @@ class Host:
     def tensor(self, value: Any) -> torch.Tensor:
         if isinstance(value, torch.Tensor):
             return value
+        if type(value) in (float, int):
+            return _number(value, self._real if type(value) is float else torch.int64, self._device)
         if isinstance(value, tuple | list) and value:
             items = [self.tensor(item) for item in value]
             dtype = reduce(torch.promote_types, (item.dtype for item in items))
             return torch.stack([item.to(dtype) for item in items])
         array = np.array(value)
-        dtype = self._real if array.dtype.kind == "f" else None
-        return torch.as_tensor(array, dtype=dtype, device=self._device)
+        real = self._real if array.dtype.kind == "f" else None
+        return torch.as_tensor(array, dtype=real, device=self._device)
 
     def asarray(self, value: Any, dtype: Any = None) -> torch.Tensor:
         return self.tensor(value).to(self._device, dtype)

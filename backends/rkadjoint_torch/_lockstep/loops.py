@@ -16,6 +16,10 @@ from rkadjoint_torch._lockstep.summing import Summed
 Carry = TypeVar("Carry")
 
 
+def _tensor(scale: Scalar, like: torch.Tensor) -> torch.Tensor:
+    return scale if isinstance(scale, torch.Tensor) else torch.tensor(scale, dtype=like.dtype)
+
+
 class _Rows(NamedTuple):
     """Separate tensors, summed with one operation for each."""
 
@@ -34,7 +38,7 @@ class _Rows(NamedTuple):
         total = weight * self.values[j]
         for j, weight in others:
             total = torch.add(total, self.values[j], alpha=weight)
-        return scale * total if base is None else base + scale * total
+        return scale * total if base is None else torch.addcmul(base, total, _tensor(scale, total))
 
     def stacked(self, xp: Any) -> Array:
         return torch.stack([value for value in self.values if value is not None])
@@ -60,14 +64,15 @@ class LockstepLoops(Loops):
     def to_host(self, array: Array) -> Array:
         return self.to_device(array, self.real_dtype)
 
-    scalar = to_host
+    def scalar(self, value: Array) -> Scalar:
+        return self.to_host(value)
 
     def to_device(self, array: Array, dtype: Any) -> Array:
         if isinstance(array, torch.Tensor):
             return array if array.dtype is dtype else array.to(dtype)
         if isinstance(array, tuple | list):
             return self.host.tensor(array).to(dtype)
-        return torch.as_tensor(np.array(array), dtype=dtype, device=self.device)
+        return torch.from_numpy(np.array(array)).to(self.device, dtype)
 
     def flag(self, value: Array) -> Scalar:
         return value

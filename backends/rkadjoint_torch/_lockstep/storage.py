@@ -66,9 +66,9 @@ class Shelf:
         places = members.values(index)[active]
         self._reserve(int(places.max()) + 1)
         rows = self._rows([self._tensor(leaf) for leaf in leaves_of(item)])
-        places, chosen = torch.from_numpy(places), torch.from_numpy(active)
+        slots, chosen = torch.from_numpy(places), torch.from_numpy(active)
         for store, row in zip(self._stores, rows, strict=True):
-            store[places, chosen] = row if len(active) == members.count else row[chosen]
+            store[slots, chosen] = row if len(active) == members.count else row[chosen]
 
     def get(self, index: Scalar) -> Any:
         members, leaves = current.get(), list(self._leaves)

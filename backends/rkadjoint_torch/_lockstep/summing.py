@@ -33,14 +33,16 @@ class Summed:
 
     def _require_active(self) -> None:
         """No mask can take a member's share out of the sum again."""
-        if (self.among & ~current.get().active).any():
+        active = current.get().active
+        if self.among is not active and (self.among & ~active).any():
             raise NeedsEachMember
 
     def __add__(self, term: Any) -> "Summed":
         if not isinstance(term, Summed):
             return Summed(self.total, self.among, term if self.own is None else self.own + term)
         term._require_active()
-        summed = Summed(self.total + term.total, self.among | term.among, self.own)
+        among = self.among if self.among is term.among else self.among | term.among
+        summed = Summed(self.total + term.total, among, self.own)
         return summed if term.own is None else summed + term.own
 
     def __radd__(self, own: torch.Tensor) -> "Summed":

@@ -1,4 +1,4 @@
-"""Formulas for PyTorch's reductions, products and layers."""
+"""Formulas for PyTorch's reductions and products."""
 
 import string
 from collections.abc import Callable
@@ -36,14 +36,33 @@ def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     return _reduction(extreme)
 
 
-_sum, _mean = _reduction(np.sum), _reduction(np.mean)
+_sum, mean = _reduction(np.sum), _reduction(np.mean)
 _amax, _amin = _extreme(np.max), _extreme(np.min)
 
 
-def _max_or_min(reduce: Callable[..., Any], of_two: Callable[..., Any]) -> Callable[..., Any]:
-    def function(x: Any, other: Any = None, **options: Any) -> Any:
-        require(not options and type(other) is not int, "max or min with dim, unlike amax and amin")
-        return reduce(x) if other is None else of_two(x, other)
+def _first_best(better: Callable[[Any, Any], Any], x: Any, dim: int, keepdim: bool) -> Any:
+    """Its value and its index. Of equal entries, the first has all of the derivative."""
+    x = np.moveaxis(x, dim, 0)
+    value, index = x[0], np.zeros(x.shape[1:])
+    for k in range(1, len(x)):
+        wins = better(x[k], value) | ((x[k] != x[k]) & (value == value))
+        value, index = np.where(wins, x[k], value), np.where(wins, k, index)
+    return [np.expand_dims(part, dim) if keepdim else part for part in (value, index)]
+
+
+def _arg_best(better: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    def index(x: Any, dim: int | None = None, keepdim: bool = False) -> Any:
+        require(dim is not None or not keepdim, "keepdim without dim")
+        return _first_best(better, np.ravel(x) if dim is None else x, dim or 0, keepdim)[1]
+
+    return index
+
+
+def _max_or_min(whole: Any, of_two: Any, better: Any, pair: Any) -> Callable[..., Any]:
+    def function(x: Any, dim: Any = None, keepdim: bool = False) -> Any:
+        if type(dim) is int:
+            return pair(_first_best(better, x, dim, keepdim))
+        return whole(x) if dim is None else of_two(x, dim)
 
     return function
 
@@ -53,7 +72,7 @@ def _variance(
 ) -> Any:
     if type(dim) is bool:
         dim, unbiased = None, dim
-    centred = x - _mean(x, dim, True)
+    centred = x - mean(x, dim, True)
     total = _sum(centred * centred, dim, keepdim)
     return total / (x.size // total.size - (unbiased if correction is None else correction))
 
@@ -101,7 +120,7 @@ def _normalize(x: Any, p: float = 2.0, dim: Any = 1, eps: float = 1e-12) -> Any:
 # Products
 
 
-def _einsum(equation: str, *operands: Any) -> Any:
+def einsum(equation: str, *operands: Any) -> Any:
     """One pair after another, each summed over the labels that nothing later needs."""
     operands = tuple(operands[0]) if isinstance(operands[0], tuple | list) else operands
     given, arrow, result = equation.replace(" ", "").partition("->")
@@ -137,7 +156,7 @@ def _aligned(ids: Any, labels: str, order: str) -> Any:
     return np.expand_dims(np.einsum(f"{labels}->{own}", ids), missing)
 
 
-def _linear(x: Any, weight: Any, bias: Any = None) -> Any:
+def linear(x: Any, weight: Any, bias: Any = None) -> Any:
     product = np.matmul(x, weight.T)
     return product if bias is None else product + bias
 
@@ -150,77 +169,11 @@ def _solve(matrix: Any, right: Any) -> Any:
     return np.linalg.solve(matrix, right)
 
 
-# Layers
-
-
-def _scaled(x: Any, weight: Any, bias: Any, shape: Any) -> Any:
-    x = x if weight is None else x * np.reshape(weight, shape)
-    return x if bias is None else x + np.reshape(bias, shape)
-
-
-def _standardised(x: Any, dim: Any, eps: float) -> Any:
-    centred = x - _mean(x, dim, True)
-    return centred / np.sqrt(_mean(centred * centred, dim, True) + eps)
-
-
-def _layer_norm(x: Any, shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
-    return _scaled(_standardised(x, list(range(-len(shape), 0)), eps), weight, bias, tuple(shape))
-
-
-def _group_norm(
-    x: Any, groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5
-) -> Any:
-    grouped = _standardised(np.reshape(x, (x.shape[0], groups, -1)), -1, eps)
-    return _scaled(np.reshape(grouped, x.shape), weight, bias, (-1, *[1] * (x.ndim - 2)))
-
-
-def _batch_norm(
-    x: Any, mean: Any, variance: Any, *, weight: Any, bias: Any, training: bool, **options: Any
-) -> Any:
-    require(not training, "batch norm in training")
-    shape = -1, *[1] * (x.ndim - 2)
-    spread = np.sqrt(np.reshape(variance, shape) + options["eps"])
-    return _scaled((x - np.reshape(mean, shape)) / spread, weight, bias, shape)
-
-
-def _dropout(x: Any, p: float = 0.5, training: bool = True) -> Any:
-    require(not training or p == 0, "dropout in training")
-    return x
-
-
-def _convolution(
-    x: Any,
-    weight: Any,
-    bias: Any = None,
-    stride: Any = 1,
-    padding: Any = 0,
-    dilation: Any = 1,
-    groups: int = 1,
-) -> Any:
-    recording, kernel = active.get(), weight.shape[2:]
-    axes = len(kernel)
-    require(groups == 1, "a convolution in groups")
-    stride, dilation = (np.broadcast_to(n, axes).tolist() for n in (stride, dilation))
-    reach = [step * (size - 1) for step, size in zip(dilation, kernel, strict=True)]
-    margins = [(n // 2, n - n // 2) for n in reach]
-    if padding != "same":
-        margins = [(n, n) for n in np.broadcast_to(0 if padding == "valid" else padding, axes)]
-    padded = recording.ids_of_array(np.pad(x, [(0, 0)] * (x.ndim - axes) + margins))
-    windows = np.lib.stride_tricks.sliding_window_view(  # type: ignore[call-overload]
-        padded, [n + 1 for n in reach], tuple(range(-axes, 0))
-    )[..., *(slice(None, None, step) for step in (*stride, *dilation))]
-    recording.tape.require_room(windows.size * len(weight))
-    windows = np.moveaxis(windows, -2 * axes - 1, -axes - 1)
-    rows = recording.array(windows.reshape(*windows.shape[: -axes - 1], -1))
-    result = _linear(rows, np.reshape(weight, (len(weight), -1)), bias)
-    return np.moveaxis(result, -1, -axes - 1)
-
-
 _PROMOTED: dict[str, Callable[..., Any]] = {
     "amax": _amax,
     "amin": _amin,
-    "max": _max_or_min(_amax, np.maximum),
-    "min": _max_or_min(_amin, np.minimum),
+    "max": _max_or_min(_amax, np.maximum, np.greater, torch.return_types.max),
+    "min": _max_or_min(_amin, np.minimum, np.less, torch.return_types.min),
     "diff": lambda x, n=1, dim=-1, prepend=None, append=None: np.diff(x, n, dim, prepend, append),
     "matmul mm bmm mv dot __matmul__": lambda x, other: np.matmul(x, other),
     "__rmatmul__": lambda x, other: np.matmul(other, x),
@@ -229,15 +182,13 @@ _PROMOTED: dict[str, Callable[..., Any]] = {
     "vecdot": lambda x, y, *, dim=-1: _sum(x * y, dim),
     "addmm addmv": lambda x, left, right, *, alpha=1: x + alpha * np.matmul(left, right),
     "tensordot": lambda a, b, dims=2: np.tensordot(a, b, dims),
-    "einsum": _einsum,
-    "linear": _linear,
+    "einsum": einsum,
+    "linear": linear,
     "cross": _cross,
-    "conv1d conv2d": _convolution,
-    "dropout": _dropout,
 }
 
 _FLOATING: dict[str, Callable[..., Any]] = {
-    "mean": _mean,
+    "mean": mean,
     "var": _variance,
     "std": lambda *arguments, **options: _root(_variance(*arguments, **options)),
     "norm": lambda x, p="fro", dim=None, keepdim=False: _vector_norm(x, p, dim, keepdim),
@@ -246,8 +197,6 @@ _FLOATING: dict[str, Callable[..., Any]] = {
     "logsumexp": _log_sum_exp,
     "softmax": _softmax,
     "log_softmax": lambda x, dim, _stacklevel=0: x - _log_sum_exp(x, dim, True),
-    "layer_norm": _layer_norm,
-    "group_norm": _group_norm,
     "solve": _solve,
     "inv inverse": lambda x: np.linalg.inv(x),
     "det": lambda x: np.linalg.det(x),
@@ -268,6 +217,8 @@ def _search(table: Any, x: Any, *, right: bool = False, side: str | None = None)
 
 
 _INDICES: dict[str, Callable[..., Any]] = {
+    "argmax": _arg_best(np.greater),
+    "argmin": _arg_best(np.less),
     "searchsorted": _search,
     "bucketize": lambda x, boundaries, *, right=False: _search(boundaries, x, right=right),
 }
@@ -281,6 +232,5 @@ ALGEBRA = (
     | {
         torch.linalg.norm: Formula(_linalg_norm, "floating"),
         torch.linalg.cross: Formula(lambda x, other, *, dim=-1: _cross(x, other, dim), "promoted"),
-        torch.nn.functional.batch_norm: Formula(_batch_norm, "floating"),
     }
 )

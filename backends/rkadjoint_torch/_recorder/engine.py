@@ -1,7 +1,6 @@
 """The native engine for PyTorch: which models it is offered, and how they are called for it."""
 
 from collections.abc import Hashable
-from contextlib import nullcontext
 from inspect import unwrap
 from types import MethodType
 from typing import Any
@@ -16,7 +15,7 @@ from rkadjoint_native import NativeEngine, Recorded, Trace
 from rkadjoint_torch._recorder.first_call import first_call
 from rkadjoint_torch._recorder.recording import Recording
 from rkadjoint_torch._recorder.stand_ins import map_tensors
-from rkadjoint_torch._recorder.tensors import mapped_members, oddity, under_transforms
+from rkadjoint_torch._recorder.tensors import mapped_members, oddity, uncompiled, under_transforms
 from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of
 from rkadjoint_torch._weak import WeakCall
 
@@ -78,7 +77,7 @@ class TorchEngine(NativeEngine):
             arguments = tuple(map(sample_of, subject.arguments))
             return super(TorchEngine, self).capture(subject._replace(arguments=arguments))
 
-        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+        with uncompiled(), torch.inference_mode(False):
             captured = outside_transforms(on_samples) if under_transforms() else on_samples()
         originals = self.recorder.originals
         return captured._replace(
@@ -108,7 +107,7 @@ def _refusals_of(owners: list[Any]) -> dict[Hashable, str]:
 def _require_ordinary(arguments: Arrays) -> None:
     if torch.is_autocast_enabled("cpu"):
         raise NotNative("it runs under autocast.")
-    if torch.jit.is_tracing() or torch.compiler.is_compiling():
+    if torch.jit.is_tracing() or torch.compiler.is_compiling():  # type: ignore[attr-defined]
         raise NotNative("PyTorch is tracing the call.")
     for argument in arguments:
         if reason := oddity(argument):

@@ -23,6 +23,7 @@ from rkadjoint_torch._recorder.tensors import (
     has_tangent,
     oddity,
     on_new_buffer,
+    uncompiled,
     under_transforms,
 )
 from rkadjoint_torch._transforms import is_wrapped, outside_transforms
@@ -60,7 +61,7 @@ def first_call(
         None if any_tensors else last.oddity,
         *(reason for reason, _ in last.effects.values()),
     ]
-    if reason := next(filter(None, reasons), last.keeps_values and KEEPS_STATE):
+    if reason := next(filter(None, reasons), KEEPS_STATE if last.keeps_values else None):
         raise NotNative(reason)
     return last.outside
 
@@ -90,7 +91,7 @@ class _Call(TorchFunctionMode):
             self._meet(tensor)
         self._note(torch.default_generator)
         try:
-            with on_new_buffer(self._rebinding), self:
+            with uncompiled(), on_new_buffer(self._rebinding), self:
                 function(*own, *arguments[2:])
         finally:
             self._compare()

@@ -65,7 +65,7 @@ def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:
     return np.where(x <= min_val, min_val, np.where(x >= max_val, max_val, x))
 
 
-def _sigmoid(x: Any) -> Any:
+def sigmoid(x: Any) -> Any:
     """Neither it nor its derivative overflows."""
     negative = x < 0
     small = np.exp(np.where(negative, x, -x))
@@ -84,6 +84,11 @@ def _gelu(x: Any, approximate: str = "none") -> Any:
     if approximate == "tanh":
         return 0.5 * x * (1 + np.tanh(math.sqrt(2 / math.pi) * (x + GELU_CUBIC * x * x * x)))
     return 0.5 * x * (1 + primitive("erf", x * math.sqrt(0.5)))
+
+
+def _glu(x: Any, dim: int = -1) -> Any:
+    value, gate = np.split(x, 2, dim)
+    return value * sigmoid(gate)
 
 
 def _prelu(x: Any, weight: Any) -> Any:
@@ -158,14 +163,16 @@ _FLOATING: dict[str, Callable[..., Any]] = {
     "logaddexp": _binary(np.logaddexp),
     "erf": lambda x: primitive("erf", x),
     "erfc": lambda x: primitive("erfc", x),
-    "sigmoid expit": _sigmoid,
+    "sigmoid expit": sigmoid,
     "softplus": _softplus,
     "logsigmoid": lambda x: -np.logaddexp(0.0, -x),
     "softsign": lambda x: x / (1 + np.abs(x)),
     "tanhshrink": lambda x: x - np.tanh(x),
-    "silu": lambda x: x * _sigmoid(x),
+    "silu": lambda x: x * sigmoid(x),
     "mish": lambda x: x * np.tanh(np.logaddexp(0.0, x)),
     "hardsigmoid": lambda x: _hardtanh(x, -3.0, 3.0) / 6 + 0.5,
+    "hardswish": lambda x: x * _hardtanh(x + 3, 0.0, 6.0) / 6,
+    "glu": _glu,
     "elu": _elu,
     "celu": lambda x, alpha=1.0: np.where(x > 0, x, alpha * np.expm1(x / alpha)),
     "selu": lambda x: SELU_SCALE * _elu(x, SELU_ALPHA),

@@ -11,7 +11,7 @@ _HOMES = (torch, torch.Tensor, torch.nn.functional, torch.special, torch.linalg)
 
 def functions(names: str) -> list[Any]:
     """Every function or method that has one of the names. A property counts as its getter."""
-    found = [getattr(home, name, None) for name in names.split() for home in _HOMES]
+    found: list[Any] = [getattr(home, name, None) for name in names.split() for home in _HOMES]
     return [x if callable(x) else x.__get__ for x in found if callable(x) or hasattr(x, "__get__")]
 
 

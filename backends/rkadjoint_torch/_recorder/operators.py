@@ -15,7 +15,7 @@ from rkadjoint.backend import Adapter, Array, Arrays, Captured, NotNative
 from rkadjoint_torch._recorder.first_call import first_call
 from rkadjoint_torch._recorder.names import functions
 from rkadjoint_torch._recorder.stand_ins import map_tensors
-from rkadjoint_torch._recorder.tensors import has_derivative, under_transforms
+from rkadjoint_torch._recorder.tensors import has_derivative, uncompiled, under_transforms
 from rkadjoint_torch._transforms import outside_transforms, sample_of
 
 _UNTRACEABLE = frozenset(
@@ -99,7 +99,7 @@ def _trace(
         return value
 
     try:
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), uncompiled():
             examples = [_example(x) for x in (*arguments, *closed_over)]
             graph = make_fx(of_all, tracing_mode="fake", _allow_non_fake_inputs=True)(*examples)
     except Exception:
@@ -131,5 +131,5 @@ def _constants(graph: torch.fx.GraphModule) -> tuple[Any, ...] | None:
         constant = constant.clone(memory_format=torch.contiguous_format)
         setattr(graph, node.target, constant)
         raw = constant.reshape(-1).view(torch.uint8).numpy(force=True)
-        digests.append((constant.shape, constant.dtype, sha256(raw).digest()))
+        digests.append((constant.shape, constant.dtype, sha256(raw.tobytes()).digest()))
     return tuple(digests)

@@ -111,6 +111,12 @@ def _to(recording: Any, function: Any, x: Any, *arguments: Any, **options: Any) 
     return _cast(recording, x, result.dtype, result is not example)
 
 
+def _entries(recording: Any, data: Any, dtype: torch.dtype) -> Any:
+    if isinstance(data, tuple | list):
+        return np.concatenate([_entries(recording, item, dtype) for item in data])
+    return recording.converted(data, dtype).ravel()
+
+
 def _construct(recording: Any, function: Any, *arguments: Any, **options: Any) -> Any:
     is_method = function is torch.Tensor.new_tensor
     data = arguments[is_method]
@@ -119,7 +125,13 @@ def _construct(recording: Any, function: Any, *arguments: Any, **options: Any) -
             recording.refuse("it sets requires_grad, which has no recording.")
         return _to(recording, function, *arguments, **options)
     if not all(map(recording.is_known, tensors_in([data]))):
-        recording.refuse(CUTS_THE_GRADIENT)
+        if isinstance(data, torch.Tensor) or options.get("requires_grad"):
+            recording.refuse(CUTS_THE_GRADIENT)
+        # PyTorch would lose the gradient of the entries, which nobody means it to.
+        example = function(*map_tensors(_shaped_like, arguments), **options)
+        recording.require_ordinary(example)
+        ids = np.reshape(_entries(recording, data, example.dtype), example.shape)
+        return recording.stand_in(ids, example.dtype)
     if is_method:
         return _make_like(recording, function, *arguments, **options)
     return recording.made(function, function(*map_tensors(recording.value, arguments), **options))

@@ -22,6 +22,7 @@ from rkadjoint_native import STAND_INS, Trace
 from rkadjoint_torch._recorder import dtypes
 from rkadjoint_torch._recorder.algebra import ALGEBRA
 from rkadjoint_torch._recorder.formulas import FORMULAS, IN_PLACE, ON_TRUTHS_ONLY, Formula, active
+from rkadjoint_torch._recorder.layers import LAYERS
 from rkadjoint_torch._recorder.names import functions, name_of, writes
 from rkadjoint_torch._recorder.python_state import PythonState
 from rkadjoint_torch._recorder.rearranging import CONSTRUCTORS, CUTS_THE_GRADIENT, RULES
@@ -49,7 +50,7 @@ WITHOUT_GRAD = (
     "it computes under no_grad, or in an autograd.Function of its own. Use detach to stop a "
     "gradient."
 )
-_FORMULAS = FORMULAS | ALGEBRA
+_FORMULAS = FORMULAS | ALGEBRA | LAYERS
 _READS = frozenset(functions("item tolist numpy __array__ __float__ __complex__ __dlpack__"))
 _AUTOGRAD = frozenset(
     {torch.autograd.grad, torch.autograd.backward}
@@ -298,9 +299,15 @@ class Recording(TorchFunctionMode):
         result = formula.compute(*args, **options)
         if type(result) is bool:
             return result
+        if isinstance(result, tuple):
+            pairs = zip(result, (dtype, torch.int64), strict=True)
+            return type(result)([self._result(*pair) for pair in pairs])
         if dtype is torch.bool and formula.result != "truth":
             result = result != 0
-        return self.stand_in(np.array(self.ids_of_array(result)), dtype)
+        return self._result(result, dtype)
+
+    def _result(self, array: Any, dtype: torch.dtype) -> StandIn:
+        return self.stand_in(np.array(self.ids_of_array(array)), dtype)
 
     def _call_on_real(self, func: Any, args: Any, options: Any, tensors: list[torch.Tensor]) -> Any:
         outside = [x for x in tensors if type(x) is not StandIn]

@@ -1,7 +1,8 @@
 """What the recorder must know of real tensors, and of the state that PyTorch is in."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from math import prod
 from threading import get_ident
 from typing import Any
@@ -59,6 +60,12 @@ def has_derivative(tensor: torch.Tensor) -> bool:
 
 def has_tangent(tensor: torch.Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def uncompiled() -> Any:
+    """A context in which the compiled parts of a model run as Python, and so can be watched."""
+    in_use = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
+    return torch.compiler.set_stance("force_eager") if in_use else nullcontext()
 
 
 @contextmanager

@@ -91,6 +91,7 @@ NATIVE = {
     "lazy": lambda: network(nn.LazyLinear(4)),
     "orthogonal": lambda: network(parametrizations.orthogonal(nn.Linear(4, 4))),
     "forward hook": with_a_forward_hook,
+    "a tensor of t": lambda: Model(lambda m, t, y: m.k * y * torch.tensor([t.sin(), 2])),
 }
 
 
@@ -307,6 +308,15 @@ def test_a_path_that_is_never_taken_sets_no_flag():
 def test_a_value_that_leaves_the_graph_is_not_recorded(rate):
     with pytest.raises(ValueError, match="native engine cannot"):
         rka.solve(Model(rate), (0, 1), torch.ones(2), engine="native")
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_entries_in_torch_tensor_keep_their_gradient():
+    k = torch.tensor(1.0, requires_grad=True)
+    found = rka.solve(
+        lambda t, y: torch.tensor([-k * y[0]]), (0, 1), torch.ones(1), engine="native"
+    )
+    assert_close(torch.autograd.grad(found.y_final, k)[0], torch.tensor(-math.exp(-1)), 1e-5)
 
 
 def test_autocast_is_left_to_pytorch():

@@ -25,7 +25,7 @@ UNARY = (
 )
 ACTIVATIONS = (
     "relu relu6 hardtanh leaky_relu softplus logsigmoid softsign tanhshrink silu mish elu celu "
-    "selu gelu"
+    "selu gelu hardswish"
 )
 
 
@@ -46,6 +46,7 @@ def kinks(x):
     yield from (getattr(F, name)(x) for name in ACTIVATIONS.split())
     yield from (x.abs(), x.clamp(0, 1), x.clamp_min(0), x.clamp(max=1), torch.max(x, x.flip(0)))
     yield from (x.max(), x.amax(1), x.amin((0, 1)), x[0, :1].norm(), x.norm(p=1), x.min())
+    yield from (*x.max(1), *torch.min(x, dim=0, keepdim=True), x.argmax(), x.argmin(1))
     yield from (torch.where(x > 0, x, 0.5), x.where(x <= 0, B), x.masked_fill(x == 1, 2.0))
     yield from (((x > 0) & ~(x > 0.5) | (x < 0)) * x, (x > 0).sum() * x, (x > 0).any(0).double())
 
@@ -78,6 +79,8 @@ def algebra(x):
     )
     yield from (F.conv1d(x, KERNEL, B[:2], padding=1), F.conv1d(x[None], KERNEL, dilation=2))
     yield F.conv2d(x[None, None], KERNEL[:, None], stride=(1, 2), padding=1)
+    yield from (F.rms_norm(x, (3,), B), F.glu(x, 0), F.bilinear(x, x, W[None], B[:1]))
+    yield torch.gru_cell(x, x[:, :1], W, B[:, None], B, -B)
     yield F.conv2d(x[None], W[None, None], padding="same")
 
 
