@@ -9,16 +9,13 @@ import numpy as np
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval, isbox
 
-from rkadjoint.backend import Adapter, Array, Arrays, Captured, Pullback, Registration
+from rkadjoint.backend import Adapter, Array, Arrays, Captured, Pullback, Registration, Subject
 from rkadjoint_autograd import _batching, _primitive, _probe
 from rkadjoint_autograd._conversions import CONVERSIONS
-from rkadjoint_autograd._graph import Graph, StrictOp, record
+from rkadjoint_autograd._graph import UNTRACEABLE, Graph, StrictOp, record
 from rkadjoint_autograd._namespace import Namespace
 from rkadjoint_autograd._pullback import broadcasts_over_lanes, pull
 from rkadjoint_autograd._pushforward import can_push, push
-
-_UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
-"""What a hand-written VJP raises when it is given a traced cotangent."""
 
 
 class _Pullback:
@@ -42,6 +39,9 @@ class AutogradRegistration(Registration):
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
         return _probe.capture(function, arguments)
+
+    def capture_subject(self, subject: Subject) -> Captured:
+        return _probe.capture(subject.build(), subject.arguments, subject)
 
     @cached_property
     def _native_engines(self) -> Callable[..., Any]:
@@ -89,7 +89,7 @@ class AutogradAdapter(Adapter):
             if can_push(graph):
                 return value, self.map_lanes(lambda *lane: (push(graph, lane),), *tangents)[0]
             return self._jvp_by_transposition(value, pullback, tangents)
-        except _UNTRACEABLE:
+        except UNTRACEABLE:
             return super().jvp(function, primals, tangents)
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
@@ -100,7 +100,7 @@ class AutogradAdapter(Adapter):
             return tuple(None if x is None else self._leading_axis(x) for x in linear(*firsts))
         try:
             graph = record(linear, firsts, StrictOp)
-        except _UNTRACEABLE:
+        except UNTRACEABLE:
             return super().map_lanes(linear, *lanes)
         if not _batching.is_replayable(graph):
             return super().map_lanes(linear, *lanes)
@@ -143,7 +143,9 @@ class AutogradAdapter(Adapter):
     ) -> tuple[Array, Array]:
         """The pullback of the pullback."""
         zero = self.traced_xp.zeros_like(value)
-        used, transposed = self._vjp_of_many(pullback, zero)
+        # A rule may take a short cut where its cotangent is zero, as a sum of ones can be too.
+        irregular = 2 + np.sin(np.arange(zero.size) ** 2).reshape(zero.shape)
+        used, transposed = self._vjp_of_many(pullback, np.asarray(irregular, zero.dtype))
         derivative = None
         if used:
             (derivative,) = self.map_lanes(transposed, *(tangents[i] for i in used))

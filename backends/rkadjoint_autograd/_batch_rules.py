@@ -11,7 +11,8 @@ from autograd.numpy import numpy_wrapper
 from autograd.numpy.numpy_boxes import ArrayBox
 
 from rkadjoint_autograd._graph import Op
-from rkadjoint_autograd._pullback import WHERE, dot_subscripts, is_basic, scatter
+from rkadjoint_autograd._indexing import is_basic, scatter
+from rkadjoint_autograd._pullback import WHERE, dot_subscripts
 
 PLAN_EINSUM_ABOVE = 20_000
 """The number of elements from which an einsum repays the search for matrix products."""

@@ -11,6 +11,7 @@ from typing import Any
 from autograd.tracer import isbox
 
 from rkadjoint import Adapter
+from rkadjoint_autograd._graph import is_live
 
 Builder = Callable[[Sequence[Any]], Any]
 """Makes a copy of some value, given what is to replace each box."""
@@ -36,6 +37,8 @@ class Closure:
 
     def _plan(self, value: Any, depth: int) -> Builder | None:
         if isbox(value):
+            if not is_live(value):
+                return None
             position = len(self.boxes)
             self.boxes.append(value)
             return lambda replacements: replacements[position]

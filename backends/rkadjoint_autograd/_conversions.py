@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from autograd.builtins import DictBox, SequenceBox
-from autograd.tracer import getval, isbox
+from autograd.tracer import getval
 
 from rkadjoint.backend import Array, Conversions
+from rkadjoint_autograd._graph import is_live
 
 _FLOATS = frozenset({float, np.float64, np.float32})
 
@@ -23,7 +24,7 @@ class AutogradConversions(Conversions):
         return value
 
     def is_traced(self, array: Array) -> bool:
-        return isbox(array)
+        return is_live(array)
 
     def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:
         return dtype

@@ -5,12 +5,33 @@ from threading import RLock
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
+import numpy as np
 from autograd.extend import register_notrace
 from autograd.numpy.numpy_vjps import nograd_functions
-from autograd.tracer import Node, isbox, new_box, trace_stack
+from autograd.tracer import Box, Node, isbox, new_box, trace_stack
 
 # autograd numbers its traces with one counter for all threads.
 _tracing = RLock()
+
+
+STALE = (
+    "A value that the model stored during a solve is used in a computation, where its gradient "
+    "would be lost. Compute it from the solution instead, or make it part of the state. For its "
+    "numbers alone, take autograd.tracer.getval of it."
+)
+UNTRACEABLE = (TypeError, ValueError, AttributeError, NotImplementedError)
+"""What code that was not written for boxes raises when it is given one."""
+CONSTANT_FUNCTIONS = frozenset(nograd_functions) - {anp.full_like, anp.sign}
+"""Those two have derivatives: by the fill value, and of complex numbers."""
+
+
+def _hides_boxes(value: Any, tape: Any) -> bool:
+    """autograd misses a box that is inside an argument, which then turns up in the value."""
+    if type(value) is np.ndarray:
+        return value.dtype.hasobject
+    return isbox(value) and (
+        getattr(value._node, "tape", None) is tape or _hides_boxes(value._value, tape)
+    )
 
 
 class Op(Node):
@@ -27,10 +48,18 @@ class Op(Node):
         argnums: tuple[int, ...],
         parents: tuple["Op", ...],
     ) -> None:
+        if kwargs:
+            # NumPy's functions pass these on to a box's methods, and few rules expect them.
+            kwargs = {k: v for k, v in kwargs.items() if v is not None or k not in ("out", "dtype")}
         self.value, self.fun, self.args, self.kwargs = value, fun, args, kwargs
         self.argnums, self.parents = argnums, parents
         self.vjp: Any = None
-        self.tape: Any = parents[0].tape
+        tape: Any = parents[0].tape
+        if tape is None or (len(parents) > 1 and any(x.tape is not tape for x in parents)):
+            raise ValueError(STALE)
+        if _hides_boxes(value, tape):
+            raise TypeError(f"{fun.__name__} was given traced values in a list or an object array.")
+        self.tape: Any = tape
         self.index: int = len(self.tape)
         self.tape.append(self)
 
@@ -45,10 +74,15 @@ class StrictOp(Op):
     __slots__ = ()
 
 
-for _function in nograd_functions:
+for _function in CONSTANT_FUNCTIONS:
     register_notrace(Op, _function)
 for _function in (anp.size, anp.zeros_like, anp.ones_like, anp.isscalar):
     register_notrace(StrictOp, _function)
+
+
+def is_live(value: Any) -> bool:
+    """Whether it is a box, other than one that a model kept from a recording that has ended."""
+    return isbox(value) and not (isinstance(value, Box) and getattr(value._node, "tape", 0) is None)
 
 
 class Graph(NamedTuple):
@@ -59,6 +93,10 @@ class Graph(NamedTuple):
     """The results."""
     sources: list[int | None]
     """The node of each result, or None if it does not depend on the arguments."""
+
+
+def _is_among(node: Any, nodes: list[Op]) -> bool:
+    return isinstance(node, Op) and node.index < len(nodes) and nodes[node.index] is node
 
 
 def record(
@@ -77,6 +115,8 @@ def record(
     values, sources = [], []
     for result in results:
         traced = isbox(result) and result._trace == level
+        if traced and not _is_among(result._node, nodes):
+            raise ValueError(STALE)
         values.append(result._value if traced else result)
         sources.append(result._node.index if traced else None)
     return Graph(nodes, len(arguments), values, sources)

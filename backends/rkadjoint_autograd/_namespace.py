@@ -1,55 +1,48 @@
-"""`autograd.numpy`, with the array API's names and signatures where it lacks them."""
+"""NumPy for plain arrays and boxes alike, with the array API's meanings where the two differ."""
 
+from types import ModuleType
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import isbox
 
-
-class _Linalg:
-    def __getattr__(self, name: str) -> Any:
-        return getattr(anp.linalg, name)
-
-    @staticmethod
-    def vector_norm(x: Any, axis: Any = None, keepdims: bool = False, ord: float = 2) -> Any:
-        if ord in (np.inf, -np.inf):
-            return (anp.max if ord > 0 else anp.min)(anp.abs(x), axis=axis, keepdims=keepdims)
-        return anp.sum(anp.abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
+from rkadjoint_autograd._rewrites import arrays, differentiable
 
 
-class Namespace:
-    linalg = _Linalg()
+class _Module:
+    def __init__(self, module: ModuleType, wrapped: ModuleType) -> None:
+        self._module, self._wrapped = module, wrapped
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(anp, name, None)
-        value = getattr(np, name) if value is None else value
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(self._module, name, None)
+        if callable(value) and not isinstance(value, type):
+            value = differentiable(value)
+        elif hasattr(self._wrapped, name) or not hasattr(self._module, name):
+            value = getattr(self._wrapped, name)
         setattr(self, name, value)
         return value
 
+
+class Namespace(_Module):
+    linalg, fft = _Module(np.linalg, anp.linalg), _Module(np.fft, anp.fft)
+    __name__, __array_api_version__ = anp.__name__, np.__array_api_version__
+    __array_namespace_info__ = staticmethod(np.__array_namespace_info__)
+
+    def __init__(self) -> None:
+        super().__init__(np, anp)
+
     @staticmethod
     def asarray(value: Any, dtype: Any = None, device: Any = None, copy: Any = None) -> Any:
-        if not isbox(value) and not isinstance(value, tuple | list):
-            return np.asarray(value, dtype=dtype, device=device, copy=copy)
-        array = anp.array(value)
-        return array if dtype is None else Namespace.astype(array, dtype)
+        if arrays.holds_box([value]):
+            return arrays.astype(value, dtype)
+        return np.asarray(value, dtype=dtype, device=device, copy=copy)
 
     @staticmethod
     def astype(x: Any, dtype: Any, copy: bool = True) -> Any:
-        return anp.astype(x if anp.ndim(x) else anp.array(x), dtype)
-
-    @staticmethod
-    def concat(arrays: Any, axis: int | None = 0) -> Any:
-        if axis is None:
-            return anp.concatenate([anp.ravel(array) for array in arrays])
-        return anp.concatenate(arrays, axis)
-
-    @staticmethod
-    def stack(arrays: Any, axis: int = 0) -> Any:
-        if not any(map(isbox, arrays)):
-            return np.stack(arrays, axis)
-        stacked = anp.array_from_args((), {}, *arrays)
-        return anp.moveaxis(stacked, 0, axis) if axis else stacked
+        return arrays.astype(x, dtype) if isbox(x) else np.asarray(x).astype(dtype)
 
     @staticmethod
     def unstack(x: Any, axis: int = 0) -> tuple[Any, ...]:
@@ -70,11 +63,3 @@ class Namespace:
     @staticmethod
     def matrix_transpose(x: Any) -> Any:
         return anp.swapaxes(x, -1, -2)
-
-    @staticmethod
-    def vecdot(x1: Any, x2: Any, axis: int = -1) -> Any:
-        return anp.sum(anp.conj(x1) * x2, axis=axis)
-
-    @staticmethod
-    def cumulative_sum(x: Any, axis: int | None = None) -> Any:
-        return anp.cumsum(x, axis=axis)

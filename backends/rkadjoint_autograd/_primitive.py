@@ -1,5 +1,6 @@
 """An operation as an autograd primitive."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ from rkadjoint.backend import Arrays, Mask, Operation, Pull, Push
 
 _SETTINGS = 0
 """The operand that has no derivative."""
+
+under_autograd: ContextVar[bool] = ContextVar("under_autograd", default=False)
+"""Whether this is the forward pass of a solve that autograd is differentiating."""
 
 
 @dataclass
@@ -47,7 +51,11 @@ def _differentiable_results(context: _Context, *operands: Any) -> Any:
     if operation.order:
         results = operation.run(arrays, context.tape)
     else:
-        results, context.tape = operation.record(arrays, context.mask)
+        token = under_autograd.set(True)
+        try:
+            results, context.tape = operation.record(arrays, context.mask)
+        finally:
+            under_autograd.reset(token)
     context.other_results = results[operation.differentiable_results :]
     return _packed(results[: operation.differentiable_results])
 

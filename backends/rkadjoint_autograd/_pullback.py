@@ -1,7 +1,7 @@
 """The reverse pass over a graph, by autograd's rules and a few of our own.
 
-Ours replace rules that are wrong under broadcasting, that cannot be batched, or that are slow on
-the commonest operations.
+Ours replace rules that cannot be batched, or that are slow on the commonest operations. Where
+autograd's is wrong or missing, the operation's rewrite is differentiated instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,12 +11,14 @@ from typing import Any
 import autograd.numpy as anp
 import numpy as np
 from autograd.core import add_outgrads, primitive_vjps
-from autograd.extend import defjvp, defvjp, primitive
+from autograd.numpy import numpy_wrapper
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.numpy.numpy_vjps import match_complex, unbroadcast
-from autograd.tracer import trace_primitives_map
+from autograd.tracer import getval, trace_primitives_map
 
-from rkadjoint_autograd._graph import Graph, Op
+from rkadjoint_autograd._graph import Graph, Op, record
+from rkadjoint_autograd._indexing import scatter
+from rkadjoint_autograd._rewrites import arrays, rewrite_of
 
 ARRAYS = (np.ndarray, ArrayBox, np.generic, float, complex)
 WHERE = trace_primitives_map[np.where]
@@ -37,9 +39,10 @@ def pull(graph: Graph, seeds: Sequence[tuple[int | None, Any]]) -> tuple[Any, ..
         if bar is None:
             continue
         if op.vjp is None:
-            op.vjp = _vjp(op)
+            op.vjp = vjp_of(op)
         for parent, term in zip(op.parents, op.vjp(bar), strict=True):
-            bars[parent.index] = _accumulate(bars[parent.index], term)
+            if term is not None:
+                bars[parent.index] = _accumulate(bars[parent.index], term)
     return tuple(bars[: graph.arity])
 
 
@@ -67,18 +70,86 @@ def _accumulate(total: Any, term: Any) -> Any:
     return add_outgrads(None if total is None else (total, False), term)[0]
 
 
-def _vjp(op: Op) -> Callable[[Any], Any]:
+def vjp_of(op: Op) -> Callable[[Any], Any]:
+    """From the cotangent of its value to those of its traced arguments."""
     rule = _RULES.get(op.fun)
     if rule is not None and not op.kwargs:
         parts: list[Any] = [rule(op, argnum) for argnum in op.argnums]
         if None not in parts:
             return lambda bar: [part(bar) for part in parts]
+    rewrite = _rewrite(op)
+    if rewrite is not None and not is_foreign(primitive_vjps.get(op.fun)):
+        return _through(rewrite, op)
     if op.fun not in primitive_vjps:
         raise NotImplementedError(
             f"autograd has no derivative for {op.fun.__name__}. Write the function with other "
             "operations, or define one with autograd.extend.defvjp."
         )
-    return primitive_vjps[op.fun](op.argnums, op.value, op.args, op.kwargs)
+    args = op.args
+    if isinstance(op.fun.fun, np.ufunc):
+        args = tuple(np.asarray(x) if type(x) in (tuple, list) else x for x in args)
+    vjp = primitive_vjps[op.fun](op.argnums, op.value, args, op.kwargs)
+    if isinstance(op.fun.fun, np.ufunc) and len(args) == 1:
+        return vjp
+    return lambda bar: [_fitted(op, *pair) for pair in zip(op.argnums, vjp(bar), strict=True)]
+
+
+def _fitted(op: Op, argnum: int, term: Any) -> Any:
+    """Many rules forget that an argument may have been broadcast, or real among complex ones."""
+    argument = op.args[argnum]
+    if not (isinstance(term, ARRAYS) and isinstance(argument, ARRAYS)):
+        return term
+    shape, found = _shape(argument), _shape(term)
+    if found != shape:
+        if np.broadcast_shapes(shape, found) != found or found != anp.shape(op.value):
+            raise ValueError(
+                f"The derivative rule of {op.fun.__name__} gave shape {found} for an argument of "
+                f"shape {shape}. Correct the rule, or write the function with other operations."
+            )
+        return unbroadcast(term, anp.metadata(argument))
+    return match_complex(argument, term) if _is_complex(term) else term
+
+
+def _shape(x: Any) -> tuple[int, ...]:
+    return getattr(getval(x), "shape", ())
+
+
+def _is_complex(x: Any) -> bool:
+    x = getval(x)
+    return type(x) is complex or (type(x) is not float and x.dtype.kind == "c")
+
+
+def is_foreign(rule: Any) -> bool:
+    """Whether a derivative rule is the user's."""
+    parts = [cell.cell_contents for cell in getattr(rule, "__closure__", None) or ()]
+    makers = [x for part in parts for x in (part.values() if type(part) is dict else [part])]
+    homes = [getattr(x, "__globals__", {}).get("__name__") for x in (rule, *makers)]
+    return any(home and not home.startswith(("autograd", "rkadjoint")) for home in homes)
+
+
+def _rewrite(op: Op) -> Callable[..., Any] | None:
+    """The first three are what autograd records for `array` and `concatenate`."""
+    fun, args = op.fun, op.args
+    if fun is anp.array_from_args and (args[0] or args[1]):
+        return lambda more, options, *parts: arrays.astype(parts, *more, **options)
+    if fun is numpy_wrapper._array_from_scalar_or_array and (args[0] or args[1]):
+        return lambda more, options, x: arrays.astype(x, *more, **options)
+    if fun is anp.concatenate_args and args[0] is None:
+        return lambda axis, *parts: arrays.concatenate(parts, axis)
+    return rewrite_of(fun.fun, args, op.kwargs)
+
+
+def _through(rewrite: Callable[..., Any], op: Op) -> Callable[[Any], Any]:
+    many = not isinstance(op.value, ARRAYS)
+
+    def call(*boxes: Any) -> Any:
+        traced = dict(zip(op.argnums, boxes, strict=True))
+        args = [traced.get(argnum, x) for argnum, x in enumerate(op.args)]
+        result = rewrite(*args, **op.kwargs)
+        return list(result) if many else [result]
+
+    graph = record(call, [op.args[argnum] for argnum in op.argnums])
+    return lambda bar: pull(graph, list(zip(graph.sources, bar if many else [bar], strict=True)))
 
 
 def is_unchanged(op: Op, argnum: int) -> bool:
@@ -105,6 +176,18 @@ def _multiply(op: Op, argnum: int) -> Any:
         if is_unchanged(op, argnum) and isinstance(other, ARRAYS)
         else None
     )
+
+
+def _power(op: Op, argnum: int) -> Any:
+    base, exponent = op.args
+    if not isinstance(exponent, ArrayBox) or not isinstance(base, ARRAYS):
+        return None
+    if argnum:
+        logarithm = anp.log(base + (getval(base) == 0))
+        return lambda bar: unbroadcast(bar * logarithm * op.value, anp.metadata(exponent))
+    # autograd's rule changes an exponent of zero, which spoils the mixed second derivative.
+    lowered = exponent - 1 + ((getval(exponent) == 0) & (getval(base) == 0))
+    return lambda bar: unbroadcast(bar * exponent * base**lowered, anp.metadata(base))
 
 
 def _where(op: Op, argnum: int) -> Any:
@@ -151,27 +234,6 @@ def _dot(op: Op, argnum: int) -> Any:
     return lambda bar: match_complex(own, anp.einsum(subscripts, bar, other))
 
 
-def is_basic(index: Any) -> bool:
-    """Whether `index` picks no element twice."""
-    parts = index if type(index) is tuple else (index,)
-    return all(p is None or p is Ellipsis or type(p) in (int, slice) for p in parts)
-
-
-@primitive
-def scatter(values: Any, index: Any, shape: tuple[int, ...]) -> Any:
-    """The transpose of indexing."""
-    result = np.zeros(shape, np.result_type(values))
-    if is_basic(index):
-        result[index] = values
-    else:
-        np.add.at(result, index, values)
-    return result
-
-
-defvjp(scatter, lambda _, values, index, shape: lambda bar: bar[index])
-defjvp(scatter, "same")
-
-
 def _getitem(op: Op, argnum: int) -> Any:
     shape, index = anp.shape(op.args[0]), op.args[1]
     return lambda bar: scatter(bar, index, shape)
@@ -189,6 +251,7 @@ _RULES: dict[Any, Rule] = {
     anp.add: _add,
     anp.subtract: _subtract,
     anp.multiply: _multiply,
+    anp.power: _power,
     WHERE: _where,
     anp.broadcast_to: _broadcast_to,
     anp.matmul: _matmul,

@@ -4,6 +4,7 @@ It costs half as much as transposing the pullback, which serves every other grap
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import reduce
 from operator import add
 from typing import Any
@@ -14,7 +15,8 @@ from autograd.core import primitive_vjps
 from autograd.numpy.numpy_boxes import ArrayBox
 
 from rkadjoint_autograd._graph import Graph, Op
-from rkadjoint_autograd._pullback import WHERE, is_unchanged, scatter
+from rkadjoint_autograd._indexing import scatter
+from rkadjoint_autograd._pullback import WHERE, is_unchanged, vjp_of
 
 _LINEAR_IN_EACH = frozenset(
     [
@@ -71,9 +73,17 @@ def _push_op(op: Op, dots: dict[int, Any]) -> Any:
     if fun in _LINEAR_IN_EACH:
         terms = [fun(*args[:n], dot, *args[n + 1 :], **kwargs) for n, dot in dots.items()]
     else:
-        vjp = primitive_vjps[fun]
-        terms = [next(iter(vjp((n,), op.value, args, kwargs)(dot))) for n, dot in dots.items()]
+        terms = [term for n, dot in dots.items() for term in vjp_of(_by_one(op, n))(dot)]
+        terms = [term for term in terms if term is not None] or [_zero(op.value)]
     return reduce(add, terms)
+
+
+def _by_one(op: Op, argnum: int) -> Op:
+    """The operation with that argument alone traced."""
+    if len(op.argnums) > 1:
+        op = copy(op)
+        op.argnums = (argnum,)
+    return op
 
 
 def _zero(like: Any) -> Any:

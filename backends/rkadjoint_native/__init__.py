@@ -4,7 +4,10 @@
 """
 
 from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
+from rkadjoint_native._numpy.class_like import class_like
 from rkadjoint_native._numpy.recorder import NumpyRecorder
+from rkadjoint_native._numpy.sandbox import Sandbox
+from rkadjoint_native._numpy.sparse import Sparse
 from rkadjoint_native._numpy.stand_ins import STAND_INS
 from rkadjoint_native._numpy.trace import Trace
 from rkadjoint_native._operation import Compiled
@@ -17,6 +20,9 @@ __all__ = [
     "NumpyRecorder",
     "Recorded",
     "Recorder",
+    "Sandbox",
+    "Sparse",
     "Trace",
     "XlaProgram",
+    "class_like",
 ]

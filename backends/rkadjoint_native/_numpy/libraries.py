@@ -4,7 +4,7 @@ import builtins
 import random
 import sys
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from rkadjoint import namespace
+from rkadjoint_native._numpy.class_like import class_like
 from rkadjoint_native._numpy.entrywise import where
-from rkadjoint_native._numpy.scipy_objects import stand_in_for_scipy
+from rkadjoint_native._numpy.sandbox import Sandbox
+from rkadjoint_native._numpy.scipy_objects import RecordedSparse, stand_in_for_scipy
 from rkadjoint_native._numpy.stand_ins import (
     IMPLEMENTATIONS,
     STAND_INS,
@@ -77,38 +79,7 @@ class _Joiner:
         )
 
 
-class _Like(type):
-    """Stands in for the class `real`, in all but what a call of it does."""
-
-    real: Any
-    call: Callable[..., Any]
-
-    def __call__(cls, *arguments: Any, **options: Any) -> Any:
-        return cls.call(*arguments, **options)
-
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, cls.real)
-
-    def __subclasscheck__(cls, kind: type) -> bool:
-        return issubclass(
-            getattr(kind, "real", kind) if isinstance(kind, _Like) else kind, cls.real
-        )
-
-    def __eq__(cls, other: object) -> bool:
-        return other is cls or other is cls.real
-
-    def __hash__(cls) -> int:
-        return hash(cls.real)
-
-    def __getattr__(cls, name: str) -> Any:
-        return np.dtype(cls.real) if name == "dtype" else getattr(cls.real, name)
-
-
-def _like(real: type, call: Callable[..., Any]) -> _Like:
-    return _Like(real.__name__, (), {"real": real, "call": staticmethod(call)})
-
-
-def _conversion(real: type) -> _Like:
+def _conversion(real: type) -> type:
     def convert(*arguments: Any, **options: Any) -> Any:
         if not has_unknown(arguments):
             return real(*arguments, **options)
@@ -116,7 +87,7 @@ def _conversion(real: type) -> _Like:
             np.array, (arguments[0].item() if real in (float, int) else arguments[0], real), {}
         )
 
-    return _like(real, convert)
+    return class_like(real, convert)
 
 
 def _type(*arguments: Any) -> Any:
@@ -128,7 +99,7 @@ def _type(*arguments: Any) -> Any:
 _CLASSES: dict[type, Any] = {
     real: _conversion(real) for real in (float, int, np.float64, np.float32, np.int64)
 }
-_CLASSES[type] = _like(type, _type)
+_CLASSES[type] = class_like(type, _type)
 
 
 def _extreme(real: Callable[..., Any], beats: Any) -> Callable[..., Any]:
@@ -162,6 +133,8 @@ def stand_in_for(value: Any) -> Any:
         return ARRAY_API
     if value is np.r_:
         return _Joiner()
+    if callable(value) and hasattr(value, "__name__") and RecordedSparse.is_maker(value):
+        return RecordedSparse.maker(value)
     if isinstance(value, type):
         return _CLASSES.get(value, value)
     if callable(value) and hasattr(value, "__name__"):
@@ -188,6 +161,18 @@ def _function(function: Any) -> Callable[..., Any]:
         return stand_in_for_scipy(dispatch(function, arguments, options))
 
     return call
+
+
+def _by_source(function: Any, *arguments: Any, **options: Any) -> Any:
+    """NumPy's own code, for a function that fills an array of floats which it makes itself."""
+    sandbox = Sandbox(stand_in_for, BUILTINS)
+    try:
+        return sandbox.copy_of(function.__wrapped__)(*arguments, **options)
+    finally:
+        sandbox.close()
+
+
+IMPLEMENTATIONS[np.gradient] = partial(_by_source, np.gradient)
 
 
 def _unwrapped(function: Any) -> Any:

@@ -1,7 +1,9 @@
 """One ordinary call of a model written for NumPy, and one recording of it."""
 
 import builtins
+from collections.abc import Callable
 from typing import Any, NoReturn
+from weakref import WeakSet
 
 import numpy as np
 
@@ -62,6 +64,8 @@ class NumpyRecorder:
 
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
+        self._recorded: WeakSet[Any] = WeakSet()
+        """The builders of the subjects that have been recorded."""
 
     def is_differentiating(self) -> bool:
         """Whether the model may close over traced values."""
@@ -75,6 +79,8 @@ class NumpyRecorder:
         values = [self._adapter.to_numpy(x) for x in arguments]
         if sum(x.size for x in values) > MOST_WORK:
             raise NotNative(f"it is too large, with over {MOST_WORK:,} numbers in its arguments.")
+        if subject.build not in self._recorded:
+            self._refuse_a_cache(subject, arguments)
         # As from SciPy, a number is one that `+=` does not change for the caller.
         values = [read_only(x) if x.ndim else x[()] for x in values]
         try:
@@ -84,6 +90,19 @@ class NumpyRecorder:
             if isinstance(error, ValueError) and "read-only" in str(error):
                 error = ValueError("The model writes to one of its arguments. Return a new array.")
             raise NotNative(describe(error)) from error
+
+    def _refuse_a_cache(self, subject: Subject, arguments: Arrays) -> None:
+        """After its first call, what a model has stored of its arguments passes for a constant."""
+        try:
+            trace = Trace(self._adapter, arguments, subject.dtype, self.redefined())
+            # What it makes of closed-over boxes stays traced, and is found by the next recording.
+            trace.record(_Paths(self._adapter.conversions, subject, trace, self._values).run)
+        except NotNative as error:
+            if error.reason.startswith(KEEPS_STATE):
+                raise
+
+    def _values(self, array: Array) -> Any:
+        return lifted(self._adapter.to_numpy(array))
 
     def _call(self, subject: Subject, values: list[Any]) -> Any:
         try:
@@ -103,15 +122,23 @@ class NumpyRecorder:
         return subject.build(None, sandbox.enter)(*values)
 
     def record(self, subject: Subject, arguments: Arrays) -> Recorded:
+        self._recorded.add(subject.build)
         trace = Trace(self._adapter, arguments, subject.dtype, self.redefined())
-        paths = _Paths(self._adapter.conversions, subject, trace)
+        paths = _Paths(self._adapter.conversions, subject, trace, trace.closed_over)
         return trace.record(paths.run)._replace(writes=bool(paths.writes))
 
 
 class _Paths:
     """Runs the model along one path after another, each in a sandbox of its own."""
 
-    def __init__(self, conversions: Conversions, subject: Subject, trace: Trace) -> None:
+    def __init__(
+        self,
+        conversions: Conversions,
+        subject: Subject,
+        trace: Trace,
+        closed_over: Callable[[Array], Any],
+    ) -> None:
+        self.closed_over = closed_over
         self.conversions, self.subject, self.trace = conversions, subject, trace
         self.containers: dict[int, tuple[Any, Any]] = {}
         self.writes: set[Any] | None = None
@@ -144,7 +171,7 @@ class _Paths:
         if kind in STAND_INS or not self.conversions.is_traced(value):
             return stand_in_for(value)
         if not self.conversions.is_container(value):
-            return self.trace.closed_over(value)
+            return self.closed_over(value)
         if id(value) not in self.containers:
             self.containers[id(value)] = value, self.conversions.unwrap(value)
         return self.sandbox.enter(self.containers[id(value)][1])

@@ -11,7 +11,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from enum import Enum
-from functools import partial
+from functools import cached_property, partial
 from operator import is_
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -22,7 +22,7 @@ from rkadjoint_native._graph.paths import is_library
 
 ATOMS = frozenset({float, int, bool, str, bytes, complex, range, type(None)})
 LONGEST_COPIED = 1000
-"""A longer container is a table or a log, and is shared."""
+"""A longer container is a table or a log, and is shared. What is appended to it is taken back."""
 _ABOUT_THE_PROXY = re.compile(
     "__(new|init.*|del|(get|set|del)attr.*|get|set|delete|set_name|class_getitem|subclasshook)__"
 )
@@ -59,6 +59,8 @@ class _Proxy:
         descriptor = getattr(type(target), name, None)
         if type(descriptor) is property:
             return enter(descriptor.fget)(self)
+        if type(descriptor) is cached_property and name not in vars(target):
+            return enter(descriptor.func)(self)
         return enter(getattr(target, name))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -113,6 +115,8 @@ class Sandbox:
         self._entered: dict[Any, tuple[Any, Any]] = {}
         self._watched: list[tuple[Any, Any, Any]] = []
         """An original, its copy, and what that held at first."""
+        self._logs: list[tuple[list[Any], int]] = []
+        """A shared list, and its length at first."""
 
     def enter(self, value: Any) -> Any:
         if type(value) in ATOMS:
@@ -130,7 +134,7 @@ class Sandbox:
     def _copy(self, value: Any) -> Any:
         kind, enter = type(value), self.enter
         if kind is FunctionType and not is_library(value.__globals__.get("__name__")):
-            return self._function(value)
+            return self.copy_of(value)
         if kind is MethodType and not is_library(getattr(value.__func__, "__module__", None)):
             return MethodType(enter(value.__func__), enter(value.__self__))
         if kind is partial:
@@ -138,10 +142,15 @@ class Sandbox:
         if kind is _JITTED:
             return enter(value.__wrapped__)
         if issubclass(kind, tuple | list | dict | set | deque):
-            return self._container(value) if len(value) <= LONGEST_COPIED else value
+            if len(value) <= LONGEST_COPIED:
+                return self._container(value)
+            if kind is list:
+                self._logs.append((value, len(value)))
+            return value
         return self._proxy(value) if _is_the_models(value) else self._replace(value)
 
-    def _function(self, function: FunctionType) -> FunctionType:
+    def copy_of(self, function: FunctionType) -> FunctionType:
+        """Whether it is the model's or a library's."""
         code, real = function.__code__, function.__globals__
         if ("scope", id(real)) not in self._entered:
             scope = _Scope(__builtins__=self._builtins, __name__=real.get("__name__"))
@@ -219,6 +228,8 @@ class Sandbox:
                     and key != "__warningregistry__"
                 ):
                     yield id(original), key, now.get(key)
+        for log, length in self._logs:
+            yield from ((id(log), key, log[key]) for key in range(length, len(log)))
 
     def close(self) -> None:
         """Break the cycles, so that all that was made for the copy is freed at once."""
@@ -228,6 +239,9 @@ class Sandbox:
                 twin.cell_contents = None
             elif type(twin) is _Scope:
                 twin.clear()
+        for log, length in self._logs:
+            del log[length:]
+        self._logs.clear()
         self._watched.clear()
         self._entered.clear()
         self._builtins.clear()

@@ -206,15 +206,15 @@ def differences(function, x, h=1e-6):
     return np.stack([(function(x + d) - function(x - d)) / (2 * h) for d in h * np.eye(len(x))], -1)
 
 
+@pytest.mark.parametrize("engine", ["native", "framework"])
 @pytest.mark.parametrize("name", MODELS)
-def test_values_and_derivatives_on_one_grid(name):
+def test_values_and_derivatives_on_one_grid(name, engine):
     f, grid = MODELS[name], np.linspace(*SPAN, 14)
 
     def final(y0=Y0, p=PARAMS):
         return frozen_solve(lambda *x: np.asarray(f(*x)), "rk4", grid, y0, p)[0]
 
-    found = rka.sensitivities(f, SPAN, Y0, PARAMS, method="rk4", grid=grid)
-    assert found.solution.engine == "native"
+    found = rka.sensitivities(f, SPAN, Y0, PARAMS, method="rk4", grid=grid, engine=engine)
     assert_close(found.value, final(), 1e-13)
     assert_close(found.d_y0, differences(final, Y0), 1e-7)
     assert_close(found.d_params, differences(lambda p: final(p=p), PARAMS), 1e-7)
