@@ -1,0 +1,68 @@
+"""What the backend uses of autograd beyond `autograd.extend`. A failure here names what changed."""
+
+from inspect import signature
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from autograd import core, tracer
+from autograd.numpy import numpy_vjps, numpy_wrapper
+
+from rkadjoint_autograd._graph import record
+from rkadjoint_autograd._pullback import is_foreign
+
+
+@pytest.mark.parametrize(
+    ("function", "parameters"),
+    [
+        (tracer.new_box, "value trace node"),
+        (tracer.Node.__init__, "self value fun args kwargs parent_argnums parents"),
+        (core.add_outgrads, "prev_g_flagged g"),
+        (core.sparse_add.fun, "vs x_prev x_new"),
+        (core.VSpace.add.fun, "self x_prev x_new"),
+        (core.VSpace.mut_add.fun, "self x_prev x_new"),
+        (numpy_vjps.unbroadcast, "x target_meta broadcast_idx"),
+        (numpy_vjps.match_complex, "target x"),
+        (anp.concatenate_args.fun, "axis args"),
+        (anp.array_from_args.fun, "array_args array_kwargs args"),
+        (numpy_wrapper._array_from_scalar_or_array.fun, "array_args array_kwargs scalar"),
+    ],
+)
+def test_a_signature(function, parameters):
+    assert list(signature(function).parameters) == parameters.split()
+
+
+def test_boxes_and_the_count_of_traces():
+    def inspect(box):
+        assert (box._value, box._trace) == (2.0, outside + 1)
+        assert tracer.trace_stack.top == box._trace
+        assert isinstance(box._node, tracer.Node)
+        assert type(box) in tracer.Box.types
+        return box
+
+    outside = tracer.trace_stack.top
+    assert autograd.grad(inspect)(2.0) == 1
+    assert tracer.trace_stack.top == outside
+
+
+def test_the_tables_of_primitives():
+    assert tracer.trace_primitives_map[np.sin] is anp.sin
+    assert anp.sin.fun is np.sin
+    assert anp.sin._is_autograd_primitive
+    assert anp.floor in numpy_vjps.nograd_functions
+    rule = core.primitive_vjps[anp.multiply]
+    assert list(rule((1,), 6.0, (2.0, 3.0), {})(1.0)) == [2.0]
+    assert not is_foreign(rule)
+
+
+def test_descriptions_of_arguments():
+    assert anp.metadata(np.ones(2)) == ((2,), 1, np.float64, False)
+    assert anp.parse_einsum_input("ij,j", np.eye(2), np.ones(2))[:2] == ("ij,j", "i")
+
+
+def test_what_the_wrappers_record():
+    graph = record(
+        lambda x: [anp.mean(x), anp.var(x), anp.std(x), anp.linalg.norm(x)], [np.ones(2)]
+    )
+    assert [op.fun.fun for op in graph.nodes[1:]] == [np.mean, np.var, np.std, np.linalg.norm]
