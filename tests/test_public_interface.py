@@ -12,7 +12,7 @@ import rkadjoint_torch
 from rkadjoint._arguments.options import SolveOptions
 
 EXPORTS = {
-    rka: "Adapter Cost Disk Sensitivities Solution SolverError Status Tableau compare jit "
+    rka: "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau compare jit "
     "namespace problems sensitivities solve testing",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
@@ -30,6 +30,9 @@ SIGNATURES = {
     rka.jit: "(f)",
     rka.namespace: "(array)",
     rka.Cost: "(terminal=None, running=None, observed=None)",
+    rka.Event: "(condition, action=None, *, direction=0, terminal=False)",
+    rka.Scheduled: "(times, action)",
+    rka.Solution.at: "(self, t)",
     rka.Disk: "(folder)",
     rka.Tableau: "(a, b, c=None, *, b_embedded=None, interpolant=None, order=None, name='custom')",
     rka.SolverError: "(message, status, t)",
@@ -46,10 +49,10 @@ SIGNATURES = {
 }
 
 OPTIONS = (
-    "method rtol atol dt grid first_step max_step max_steps controller error_control t_eval jumps "
+    "method rtol atol dt grid first_step max_step max_steps controller error_control t_eval jumps events max_events dense_output check_finite "
     "checkpoints engine args batch compile backend throw progress"
 )
-STATUSES = "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT"
+STATUSES = "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT TOO_MANY_EVENTS"
 
 
 @pytest.mark.parametrize("module", EXPORTS, ids=lambda module: module.__name__)
@@ -58,7 +61,7 @@ def test_what_is_exported(module):
 
 
 def test_nothing_else_looks_public():
-    assert {name for name in vars(rka) if not name.startswith("_")} == set(rka.__all__)
+    assert {name for name in vars(rka) if not name.startswith("_")} == {*rka.__all__, "backend"}
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)
@@ -74,6 +77,19 @@ def test_options_and_results():
     assert set(SolveOptions.__annotations__) == set(OPTIONS.split())
     assert {x.name: x.value for x in rka.Status} == {n: k for k, n in enumerate(STATUSES.split())}
     public = {name for name in dir(rka.Solution) if not name.startswith("_")}
-    assert public == {"y_final", "ts", "ys", "grid", "stats", "status", "success", "engine"}
+    assert public == {
+        "y_final",
+        "ts",
+        "ys",
+        "grid",
+        "stats",
+        "status",
+        "success",
+        "engine",
+        "t_final",
+        "t_events",
+        "y_events",
+        "at",
+    }
     names = [field.name for field in fields(rka.Sensitivities)]
     assert names == ["value", "d_y0", "d_params", "solution", "d_t0", "d_t1", "d_t_eval"]

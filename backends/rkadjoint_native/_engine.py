@@ -6,7 +6,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rkadjoint.backend import Adapter, Arrays, Captured, Engine, NotNative, Operation, Subject
+from rkadjoint.backend import (
+    Adapter,
+    Arrays,
+    Branches,
+    Captured,
+    Engine,
+    NotNative,
+    Operation,
+    Subject,
+)
+from rkadjoint_native._branches import branches_of
 from rkadjoint_native._codegen.kernel import best_lanes
 from rkadjoint_native._function import Function, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
@@ -115,6 +125,10 @@ class NativeEngine(Engine):
             lambda inputs: evaluate(graph, [*inputs, tape.numbers]), values, expected, tape.hazards
         )
         return earlier, graph
+
+    def branches(self, captured: Captured) -> Branches | None:
+        assert isinstance(captured.function, Function)
+        return branches_of(captured.function)
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

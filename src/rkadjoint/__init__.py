@@ -2,6 +2,7 @@
 
 from rkadjoint import problems, testing
 from rkadjoint._arguments.cost import Cost
+from rkadjoint._arguments.events import Event, Scheduled
 from rkadjoint._checkpoints.disk import Disk
 from rkadjoint._compare.run import compare
 from rkadjoint._contract.adapter import Adapter
@@ -16,6 +17,8 @@ __all__ = [
     "Adapter",
     "Cost",
     "Disk",
+    "Event",
+    "Scheduled",
     "Sensitivities",
     "Solution",
     "SolverError",

@@ -11,7 +11,7 @@ class Status(IntEnum):
     """How an integration ended."""
 
     SUCCESS = 0
-    """It reached `t1`."""
+    """It reached `t1`, or a terminal event."""
     TOO_MANY_STEPS = 1
     """It used up `max_steps`."""
     STEP_UNDERFLOW = 2
@@ -22,6 +22,27 @@ class Status(IntEnum):
     """It used up `max_steps` with steps limited by stability, not by accuracy."""
     INVALID_INPUT = 5
     """An argument that could not be checked beforehand, under `jit` or `vmap`, is invalid."""
+    TOO_MANY_EVENTS = 6
+    """An event fired more than `max_events` times, or its firings piled up at one time."""
+
+
+class Report(NamedTuple):
+    """What a forward pass says of itself, as whole numbers."""
+
+    status: Any
+    accepted: Any
+    rejected: Any
+    f_evals: Any
+    stopped: Any
+    """Whether a terminal event ended it."""
+    grazed: Any
+    """Whether a condition touched zero without clearly crossing it."""
+    unlocated: Any
+    """Whether `f` was seen to jump with the state, where no step was made to land."""
+
+    @staticmethod
+    def of(array: Array) -> "Report":
+        return Report(*(array[..., k] for k in range(len(Report._fields))))
 
 
 class SolverError(RuntimeError):
@@ -59,15 +80,31 @@ class Solution:
     """The result of `solve`. Under `jit` and `vmap`, the status and the counts are arrays.
 
     Attributes:
-        y_final: The state at `t1`, or NaN if it was not reached.
+        y_final: The state at `t_final`, or NaN after a failure.
+        t_final: Where the solve ended: at `t1`, at a terminal event, or where it failed.
         ts: The times `t_eval`, or None.
         ys: The states at `ts`, with time on the leading axis and NaN where not reached; or None.
         stats: The counts `accepted`, `rejected` and `f_evals`.
         status: A `Status`.
         engine: Who ran `f`: `"native"`, or the name of the backend.
+        t_events: For each of `events`, the times at which it fired; or None. Under `jit`, `vmap`
+            and `batch`, padded with NaN.
+        y_events: Likewise, the states just before it did.
     """
 
-    __slots__ = ("_grid", "engine", "stats", "status", "ts", "y_final", "ys")
+    __slots__ = (
+        "_dense",
+        "_grid",
+        "_t_final",
+        "engine",
+        "stats",
+        "status",
+        "t_events",
+        "ts",
+        "y_events",
+        "y_final",
+        "ys",
+    )
 
     def __init__(
         self,
@@ -78,14 +115,36 @@ class Solution:
         stats: Stats,
         status: Any,
         engine: str | None = None,
+        t_final: Any = None,
+        t_events: list[Array] | None = None,
+        y_events: list[Any] | None = None,
+        dense: Any = None,
     ) -> None:
-        self.y_final = y_final
-        self.ts = ts
-        self.ys = ys
-        self.stats = stats
-        self.status = status
-        self.engine = engine
-        self._grid = grid
+        self.y_final, self.ts, self.ys, self._grid = y_final, ts, ys, grid
+        self.stats, self.status, self.engine = stats, status, engine
+        self._t_final, self.t_events, self.y_events, self._dense = (
+            t_final,
+            t_events,
+            y_events,
+            dense,
+        )
+
+    def at(self, t: Any) -> Any:
+        """The solution at a time, or at several in any order, which then lead its axes.
+
+        It needs `dense_output=True`. Each call repeats the solve, so ask for many times at once.
+        """
+        if self._dense is None:
+            raise ValueError(
+                "sol.at needs dense_output=True, and is not kept by pickle. Solve with that option."
+            )
+        return self._dense(t)
+
+    @property
+    def t_final(self) -> Any:
+        if callable(self._t_final):
+            self._t_final = self._t_final()
+        return self._t_final
 
     @property
     def grid(self) -> Array:
@@ -97,14 +156,14 @@ class Solution:
 
     @property
     def success(self) -> Any:
-        """Whether `t1` was reached."""
+        """Whether `t1` or a terminal event was reached."""
         return self.status == Status.SUCCESS.value
 
     def _fields(self) -> tuple[Any, ...]:
         return self.y_final, self.ts, self.ys, self.grid, self.stats, self.status
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (*self._fields(), self.engine)
+        return Solution, (*self._fields(), self.engine, self.t_final, self.t_events, self.y_events)
 
     def __repr__(self) -> str:
         return f"Solution(y_final={self.y_final!r}, status={self.status!r}, stats={self.stats!r})"
@@ -112,12 +171,15 @@ class Solution:
 
 def flatten_solution(solution: Solution) -> tuple[tuple[Any, ...], Any]:
     """Its trees of arrays, and the rest, for a framework that maps over results."""
-    return solution._fields(), solution.engine
+    dense, events = solution._dense, (solution.t_final, solution.t_events, solution.y_events)
+    trees = solution._fields(), events, dense and dense[1:]
+    return trees, (solution.engine, dense and (type(dense), dense[0]))
 
 
 def unflatten_solution(rest: Any, trees: Any) -> Solution:
     """The inverse of `flatten_solution`."""
-    return Solution(*trees, engine=rest)  # type: ignore[misc]
+    (engine, maker), (fields, events, arrays) = rest, trees
+    return Solution(*fields, engine, *events, maker and maker[0](maker[1], *arrays))  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,21 +1,18 @@
 """`sensitivities`."""
 
-import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
 from numbers import Real
 from typing import Any, Unpack
 
-import numpy as np
-
-from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.cost import Cost
-from rkadjoint._arguments.numbers import values_of
 from rkadjoint._arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
-from rkadjoint._results import Sensitivities, SolverError, Status
+from rkadjoint._calls.derivatives import TIME_INPUTS, differentiate
+from rkadjoint._calls.engines import with_engine
+from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivity_modes.differentiate import MODES
-from rkadjoint._sensitivity_modes.program import TIME_INPUTS, run_program
-from rkadjoint._sensitivity_modes.task import Request
+from rkadjoint._sensitivity_modes.objectives import Request
 
 OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
 _INPUTS = ("y0", "params", *TIME_INPUTS)
@@ -66,15 +63,8 @@ def sensitivities(
         )
     names = frozenset(one_of("wrt", n, _INPUTS) for n in ([wrt] if isinstance(wrt, str) else wrt))
     request = _read_request(mode, lanes, workers, bump, names)
-    return with_call(
-        f,
-        t_span,
-        y0,
-        params,
-        options,
-        lambda call: _differentiate(call, cost, names, request),
-        True,
-    )
+    act = partial(differentiate, cost=cost, names=names, request=request)
+    return with_engine(f, t_span, y0, params, options, act, differentiates=True)
 
 
 def _read_request(mode: Any, lanes: Any, workers: Any, bump: Any, wrt: frozenset[str]) -> Request:
@@ -95,57 +85,3 @@ def _read_request(mode: Any, lanes: Any, workers: Any, bump: Any, wrt: frozenset
     return Request(
         mode, lanes, positive_integer("workers", workers), None if bump is None else float(bump)
     )
-
-
-def _differentiate(
-    call: Call, cost: Cost | None, wrt: frozenset[str], request: Request
-) -> Sensitivities:
-    if not call.has_t_eval and ("t_eval" in wrt or (cost is not None and cost.observed)):
-        who = "wrt names 't_eval'" if "t_eval" in wrt else "cost has an observed term"
-        raise ValueError(f"{who}, but t_eval is not given. Give the output times.")
-    (forward, diagnosis, values, derivatives), value_layout = run_program(call, cost, wrt, request)
-
-    # This is done while an asynchronous backend computes. The solution then waits for the status.
-    template = call.model.params
-    blank = template._replace(leaves=(None,) * len(template.leaves))
-    lay_out = {"y0": call.layout.tree_of, "params": blank.fill}
-    found = {
-        f"d_{name}": value_layout.tree_of([lay_out.get(name, lambda leaf: leaf)(x) for x in leaves])
-        for name, leaves in derivatives.items()
-    }
-    found = {"value": value_layout.tree_of(values), "d_y0": None, "d_params": None, **found}
-
-    solution = call.solution(*forward)
-    known = None if diagnosis is None else values_of(call.adapter, diagnosis)
-    statuses = None if known is None else values_of(call.adapter, solution.status)
-    if known is not None and statuses is not None:
-        # Only a member whose state was integrated has a diagnosis.
-        known = np.where(statuses[..., None] == 0, known, 0)
-        _report(call, request, *np.max(known.reshape(-1, 3), axis=0).tolist())
-        codes = (statuses + known[..., 0]).astype(statuses.dtype)
-        asarray = call.adapter.conversions.asarray
-        solution.status = asarray(codes, None, diagnosis) if call.batch else Status(int(codes))
-    return Sensitivities(**found, solution=solution)
-
-
-def _report(call: Call, request: Request, code: float, drift: float, unclear: float) -> None:
-    if unclear:
-        raise ValueError(
-            "jumps holds a time that depends on params, but is not simply one of them. "
-            "Give jumps as a function of params, so that its derivative is known."
-        )
-    if code and call.throw:
-        status = Status(int(code))
-        raise SolverError(
-            f"The state was integrated, but the solve that mode={request.mode!r} adds to it failed "
-            f"with status {status.name}. Raise max_steps, or use mode='adjoint'.",
-            status,
-            call.times.span[1] if call.times.span else np.nan,
-        )
-    if not drift <= 1:
-        warnings.warn(
-            "mode='backsolve' did not get back to y0: the ODE is unstable backwards in time, and "
-            "the derivatives are unreliable. Use mode='adjoint' or 'continuous_adjoint'.",
-            RuntimeWarning,
-            stacklevel=7,
-        )

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from rkadjoint._arguments.call import Call, with_call
 from rkadjoint._arguments.options import SolveOptions, refuse_unknown
+from rkadjoint._calls.capture import Captures
+from rkadjoint._calls.engines import with_engine
+from rkadjoint._calls.equation import Equation
+from rkadjoint._calls.program import Program
+from rkadjoint._calls.solution import solution
 from rkadjoint._results import Solution
-from rkadjoint._typing import Array, Arrays
 
 
 def solve(
@@ -31,7 +34,7 @@ def solve(
         method (str | Tableau): `"euler"`, `"midpoint"`, `"heun"` or `"rk4"`, which need `dt` or
             `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default),
             `"tsit5"`, `"fehlberg78"` or `"dop853"`; or a `Tableau`.
-        rtol (float): The relative tolerance: by default 1e-6, or 1e-4 in single precision.
+        rtol (float | array): The relative tolerance: by default 1e-6, or 1e-4 in single precision.
         atol (float | array): The absolute tolerance, perhaps for each component: by default 1e-9,
             or 1e-6 in single precision.
         dt (float): Take fixed steps of this size. The last may be shorter.
@@ -43,13 +46,18 @@ def solve(
         controller (str | object): `"pi"` (the default); `"odeint"`, the rule of Boost.odeint; or
             an object whose `step_factor(xp, error, previous_error, order, error_order)` gives
             the ratio of the next step to this one. A step passes if `error <= 1`, and `xp` has
-            `minimum`, `maximum` and `where`.
+            `minimum`, `maximum` and `where`. The manual lists its optional members.
         error_control (str): `"state"`, or `"sensitivity"` for steps that resolve the derivatives
             too. By default the derivatives are controlled only where they are being taken and
-            the state is at rest.
+            the state's error hides what they need.
         t_eval (array): Output times, sorted in the direction of `t_span`.
         jumps (array | callable): The times at which `f` is discontinuous, or a function of
             `params` that gives them.
+        events (Event | Scheduled | callable | list): What happens on the way. A plain function
+            with SciPy's attributes `terminal` and `direction` is an event too.
+        max_events (int): How often each `Event` may fire: by default 2,000 times, or fewer for a
+            state of over 2,000 numbers.
+        dense_output (bool): Let `sol.at` give the solution at any time.
         checkpoints (str | int | Disk): What the forward pass keeps for the reverse one:
             `"stages"`, `"steps"`, a number of states, a `Disk`, or `"auto"` (the default).
         args (tuple): As in SciPy, in place of `params`: `f` is called as `f(t, y, *args)`.
@@ -65,6 +73,8 @@ def solve(
             NumPy inputs are converted. By default, the framework of the arrays.
         throw (bool): Raise `SolverError` on failure (the default), or else set `status` and give
             NaN for what was not reached. Under `jit` and `vmap` nothing can raise.
+        check_finite (bool): With False, `y0` and fixed steps may hold NaN or infinity, which are
+            returned as they come.
         progress (bool): Show a progress bar for each pass.
 
     Raises:
@@ -73,14 +83,11 @@ def solve(
         SolverError: The integration failed.
     """
     refuse_unknown(options, ())
-    return with_call(f, t_span, y0, params, options, _solve)
+    return with_engine(f, t_span, y0, params, options, _solve)
 
 
-def _solve(call: Call) -> Solution:
-    layout, has_t_eval, rhs = call.layout, call.has_t_eval, call.capture_rhs()
-
-    def program(apply: Callable[..., Arrays], vectors: Arrays, y0: Array, arrays: Arrays) -> Any:
-        outputs, report, grid = apply(*vectors, y0, *arrays)
-        return layout.states_of(outputs, vectors[1] if has_t_eval else None), report, grid
-
-    return call.solution(*call.run(call.flow(rhs), "solve", rhs.arrays, program))
+def _solve(captures: Captures) -> Solution:
+    call, equation = captures.call, Equation(captures)
+    (program, operands), flow = Program.of(captures, equation), equation.flow
+    results = program.run(flow, flow.options, operands, call.has_t_eval)
+    return solution(call, program, flow, operands, *results[:3])

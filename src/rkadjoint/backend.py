@@ -7,7 +7,7 @@ solver's loops and hold its storage, and a `Registration` makes `solve` a functi
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.conversions import Conversions
-from rkadjoint._contract.engine import Engine, NotNative, Subject
+from rkadjoint._contract.engine import Branches, Engine, NotNative, Subject
 from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
@@ -21,6 +21,7 @@ __all__ = [
     "Array",
     "ArrayType",
     "Arrays",
+    "Branches",
     "Buffer",
     "Captured",
     "Conversions",

@@ -56,7 +56,7 @@ TYPE_ERRORS = [
     ({"f": lambda t, y, p: None}, "f returned None"),
     ({"f": lambda t, y, p: 1j * y}, "Make y0 complex"),
     ({"y0": "one"}, "y0 holds 'one'"),
-    ({"y0": np.ones(2, "float16")}, "neither float32 nor float64"),
+    ({"y0": np.ones(2, np.longdouble)}, "neither float32 nor float64"),
     ({"t_span": 1.0}, "t_span is 1.0"),
     ({"rtoll": 1e-3}, "rtoll is unknown. Did you mean rtol"),
     ({"rtol": "tight"}, "rtol is 'tight'"),

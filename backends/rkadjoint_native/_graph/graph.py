@@ -111,6 +111,14 @@ class Graph:
         self.traps += [own[i] for own in names for i in inner.traps]
         return [[[own[i] for i in output] for output in inner.outputs] for own in names]
 
+    def copy(self, block: Block, names: list[int]) -> Ids:
+        """A block of another graph, whose ids have these `names` here."""
+        return (
+            [self.literal(block.detail)]
+            if block.op == "literal"
+            else self._repeat(block, [names])[0]
+        )
+
     def _repeat(self, block: Block, names: list[list[int]]) -> list[Ids]:
         """The block for each member, as one block if no table differs between them."""
         cases = [[[own[i] for i in ids] for ids in (*block.operands, block.table)] for own in names]

@@ -78,6 +78,7 @@ _ON_TERMS: dict[str, Callable[..., Any]] = {
     "astype": lambda x, dtype: x,
     "where": lambda *operands: Term(_frame.get().tape.apply("select", *map(_ids, operands))),
     "sum": _sum,
+    "real": lambda x: x,
 }
 
 

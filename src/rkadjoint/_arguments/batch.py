@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rkadjoint._arguments import records
 from rkadjoint._arguments.model import take_arrays
 from rkadjoint._arguments.numbers import Precision, values_of
 from rkadjoint._arguments.options import one_of
@@ -40,7 +41,7 @@ class Batch:
             value = _as_two_ends(value)
         elif name != "params" and _is_table(value):
             value = np.asarray(value)
-        self._leaves[name], tree = self.adapter.conversions.flatten(value)
+        self._leaves[name], tree = records.flatten(self.adapter.conversions, value)
         return tree
 
     def _size(self) -> int:

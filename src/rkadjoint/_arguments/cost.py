@@ -2,16 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from functools import partial
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.state import to_array
-from rkadjoint._contract.adapter import Adapter, astype
-from rkadjoint._contract.registration import Captured
 from rkadjoint._typing import Array, Rhs
 
 
@@ -59,31 +55,6 @@ def real_term(model: Model, name: str, function: Any, *leading: str) -> Rhs:
 def running_rate(model: Model, cost: Cost) -> Rhs:
     term = real_term(model, "running", cost.running, "t", "y")
     return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
-
-
-def with_running_cost(adapter: Adapter, rhs: Captured, rate: Captured, count: int) -> Captured:
-    """The ODE whose last components are the integrals of the running cost.
-
-    Both functions take `count` arrays, and then what each closes over.
-    """
-    (size,), edge = rhs.shape, count + len(rhs.arrays)
-
-    def extended(slope_of: Rhs, rate_of: Rhs, t: Array, z: Array, *arrays: Array) -> Array:
-        xp, y = adapter.traced_xp, z[:size]
-        rates = xp.reshape(rate_of(t, y, *arrays[:count], *arrays[edge:]), (-1,))
-        return xp.concat([slope_of(t, y, *arrays[:edge]), astype(adapter, rates, z.dtype)])
-
-    return Captured(
-        partial(extended, rhs.function, rate.function),
-        (*rhs.arrays, *rate.arrays),
-        (size + prod(rate.shape),),
-        rhs.footprint + rate.footprint,
-        rhs.fault or rate.fault,
-        key=rhs.key and rate.key and (rhs.key, rate.key),
-        again=(rhs.again or rate.again)
-        and partial(extended, rhs.again or rhs.function, rate.again or rate.function),
-        best_lanes=rate.best_lanes and rhs.best_lanes,
-    )
 
 
 def objective(model: Model, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:

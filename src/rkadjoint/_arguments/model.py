@@ -22,6 +22,12 @@ class Template(NamedTuple):
     leaves: tuple[Any, ...]
     holes: tuple[int, ...]
 
+    def of_derivatives(self, arrays: Arrays) -> Any:
+        """With None for what is static."""
+        given = dict(zip(self.holes, arrays, strict=True))
+        leaves = map(given.get, range(len(self.leaves)))
+        return getattr(self.tree, "of_derivatives", self.tree.unflatten)(leaves)
+
     def fill(self, arrays: Arrays) -> Any:
         if len(self.holes) == len(self.leaves):
             return self.tree.unflatten(arrays)
@@ -104,23 +110,26 @@ class Model(NamedTuple):
         return Model(self.layout._replace(adapter=adapter), self.f, params, self.spread, enter)
 
     def trailing(
-        self, name: str, function: Any, leading: tuple[str, ...]
+        self, name: str, function: Any, leading: tuple[str, ...], *last: str
     ) -> Callable[[Arrays], Any]:
-        """From the arrays, the arguments that `function` takes after the `leading` ones."""
+        """From the arrays, the arguments of `function` between its `leading` and its `last`."""
         if not callable(function):
             raise TypeError(
                 f"{name} is {function!r}. Give a function {name}({', '.join(leading)}, params)."
             )
         fill, count, spread = self.params.fill, len(self.params.holes), self.spread
-        if spread is not None and _accepts(function, len(leading) + spread) is not False:
+        others = len(leading) + len(last)
+        if spread is not None and _accepts(function, others + spread) is not False:
             return lambda arrays: fill(arrays[:count]) or ()
-        if _accepts(function, len(leading) + 1) is not False and not (spread and name == "f"):
+        if _accepts(function, others + 1) is not False and not (spread and name == "f"):
             return lambda arrays: (fill(arrays[:count]),)
+        if name in ("condition", "action") and _accepts(function, others):
+            return lambda arrays: ()
         passed = ("params",) if spread is None else tuple(f"args[{k}]" for k in range(spread))
         raise TypeError(
             f"{name} takes {signature(function)}, but it is called as "
-            f"{name}({', '.join(leading + passed)}). Pass all parameters in one params, such as a "
-            "tuple, or one by one in args."
+            f"{name}({', '.join(leading + passed + last)}). Pass all parameters in one params, such "
+            "as a tuple, or one by one in args."
         )
 
     def of_params(self, name: str, function: Any, *leading: str) -> Callable[..., Any]:
@@ -146,14 +155,14 @@ class Model(NamedTuple):
             slope = function(t, state, *trailing(arrays))
             if is_array and owns(slope) and slope.shape == shape and slope.dtype == dtype:
                 return slope if is_vector else reshape(slope, (-1,))
-            return layout.flatten_slope(slope, y)
+            return layout.flatten_like(slope, y)
 
         return rhs
 
-    def jump_times(self, jumps: Any) -> Callable[..., Array]:
-        adapter, call = self.layout.adapter, self.of_params("jumps", jumps)
+    def known_times(self, name: str, times: Any) -> Callable[..., Array]:
+        adapter, call = self.layout.adapter, self.of_params(name, times)
 
-        def jump_times(t: Array, y: Array, *arrays: Array) -> Array:
-            return adapter.traced_xp.reshape(to_array(adapter, "jumps", call((), arrays), t), (-1,))
+        def known_times(t: Array, y: Array, *arrays: Array) -> Array:
+            return adapter.traced_xp.reshape(to_array(adapter, name, call((), arrays), t), (-1,))
 
-        return jump_times
+        return known_times

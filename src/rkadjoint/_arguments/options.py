@@ -14,8 +14,8 @@ from rkadjoint._arguments.state import Layout
 from rkadjoint._arguments.times import NONE, Times, read_grid
 from rkadjoint._checkpoints.disk import Disk, check_folder
 from rkadjoint._contract.adapter import Adapter
-from rkadjoint._forward_pass.controllers import find_controller
-from rkadjoint._problem import Options
+from rkadjoint._ode.controllers import find_controller
+from rkadjoint._ode.options import Options
 from rkadjoint._runge_kutta.catalogue import find_method
 from rkadjoint._runge_kutta.tableau import Tableau
 
@@ -24,6 +24,7 @@ DEFAULT_MAX_STEPS = 10_000
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-6), 2: (1e-2, 1e-3)}
 """`rtol` and `atol`, by the bytes of a real number."""
 BYTES_PER_TIME = 100
+"""What Python spends on each time of a grid."""
 
 
 class SolveOptions(TypedDict, total=False):
@@ -39,6 +40,10 @@ class SolveOptions(TypedDict, total=False):
     error_control: Literal["state", "sensitivity"] | None
     t_eval: Any
     jumps: Any
+    events: Any
+    max_events: int | None
+    dense_output: bool
+    check_finite: bool
     checkpoints: Literal["auto", "stages", "steps"] | int | Disk
     engine: Literal["auto", "native", "framework"]
     args: tuple[Any, ...] | None
@@ -96,9 +101,9 @@ def read_engine(given: Mapping[str, Any]) -> str:
 
 
 def read_options(
-    given: Mapping[str, Any], precision: Precision, layout: Layout, times: Times, jump_count: int
+    given: Mapping[str, Any], precision: Precision, layout: Layout, times: Times, more_steps: int
 ) -> tuple[Options, Numbers]:
-    """The options that shape the program, and the `SETTINGS` input."""
+    """The options that shape the program, and `Inputs.settings`."""
     adapter, tableau = precision.adapter, find_method(given.get("method", "dopri5"))
     stepping = _stepping(given, tableau)
     rtol, atol = _tolerances(given, precision, layout)
@@ -111,7 +116,7 @@ def read_options(
     steps = grid.size or DEFAULT_MAX_STEPS
     if stepping == "dt" and dt.known is not None and times.span is not None:
         steps = _fixed_steps(precision, float(dt.known[0]), times.span)
-    max_steps = steps + times.output_count + jump_count
+    max_steps = steps + times.output_count + more_steps
     if stepping == "dt":
         # Rounding up lets nearby step counts share a compiled program.
         max_steps = 1 << max_steps.bit_length()
@@ -122,7 +127,7 @@ def read_options(
 
     error_control = given.get("error_control")
     options = Options(
-        tableau=tableau,
+        method=tableau,
         controller=find_controller(given.get("controller", "pi")),
         stepping=stepping,
         max_steps=max_steps,
@@ -134,10 +139,12 @@ def read_options(
         checkpoints=_checkpoints(adapter, given.get("checkpoints", "auto")),
         compile=switch(given, "compile", adapter.registration.compiles_by_default),
         progress=switch(given, "progress", False),
+        check_finite=switch(given, "check_finite", True),
+        rtol_size=rtol.size,
         atol_size=atol.size,
         route=given.get("_route"),
     )
-    return options, joined([rtol, dt, first_step, max_step, atol, grid])
+    return options, joined([dt, first_step, max_step, rtol, atol, grid])
 
 
 def _stepping(given: Mapping[str, Any], tableau: Tableau) -> Literal["adaptive", "dt", "grid"]:
@@ -180,38 +187,43 @@ def _tolerances(
         constant, DEFAULT_TOLERANCES[2 if layout.is_narrow else precision.real.itemsize]
     )
     if given.get("rtol") is not None:
-        rtol = _positive(precision, "rtol", given["rtol"])
-    if rtol.known is not None and rtol.known[0] < precision.eps:
+        rtol = _per_component(precision, "rtol", given["rtol"], layout)
+    if rtol.known is not None and rtol.known.min() < precision.eps:
         remedy = ", or use float64 (on JAX, set jax_enable_x64)" if precision.eps > 1e-10 else ""
         raise ValueError(
-            f"rtol is {rtol.known[0]}, but y0 is in {precision.real}, which rounds at "
+            f"rtol is {rtol.known.min()}, but y0 is in {precision.real}, which rounds at "
             f"{precision.eps:.1e}. Raise rtol{remedy}."
         )
     if given.get("atol") is not None:
-        atol = _absolute_tolerance(precision.adapter, given["atol"], layout)
-        _check_positive(precision, "atol", atol)
+        atol = _per_component(precision, "atol", given["atol"], layout)
     return rtol, atol
 
 
-def _absolute_tolerance(adapter: Adapter, atol: Any, layout: Layout) -> Numbers:
+def _per_component(precision: Precision, name: str, value: Any, layout: Layout) -> Numbers:
+    numbers = _laid_out(precision.adapter, name, value, layout)
+    _check_positive(precision, name, numbers)
+    return numbers
+
+
+def _laid_out(adapter: Adapter, name: str, value: Any, layout: Layout) -> Numbers:
     """One number, or one for each component of the flat state."""
-    if type(atol) in (float, int) or getattr(atol, "shape", None) == ():
-        return read(adapter, "atol", atol)
+    if type(value) in (float, int) or getattr(value, "shape", None) == () or np.isscalar(value):
+        return read(adapter, name, value)
     try:
         parts = []
-        for leaf, shape in zip(layout.leaves_like(atol), layout.shapes, strict=True):
-            numbers = read(adapter, "atol", leaf)
+        for leaf, shape in zip(layout.leaves_like(value), layout.shapes, strict=True):
+            numbers = read(adapter, name, leaf)
             if numbers.known is None and numbers.size == np.prod(shape):
                 parts.append(numbers)
             elif numbers.known is None:
-                parts.append(read(adapter, "atol", adapter.xp.broadcast_to(leaf, shape)))
+                parts.append(read(adapter, name, adapter.xp.broadcast_to(leaf, shape)))
             else:
                 own_shape = leaf.shape if hasattr(leaf, "shape") else np.shape(leaf)
                 values = np.broadcast_to(numbers.known.reshape(own_shape), shape).ravel()
                 parts.append(Numbers(values, None, values.size, 1))
     except ValueError as error:
         raise ValueError(
-            f"atol is {atol!r}, which does not match y0, of {layout.describe()}. "
+            f"{name} is {value!r}, which does not match y0, of {layout.describe()}. "
             "Give one number, or one for each component."
         ) from error
     return joined(parts)

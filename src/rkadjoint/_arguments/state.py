@@ -104,17 +104,8 @@ class Layout(NamedTuple):
     def unflatten(self, flat: Array) -> Any:
         return self.tree_of(self.split(flat))
 
-    def states_of(self, outputs: Array, times: Array | None) -> Any:
-        """`y_final`, `ts` and `ys` of a solve, the states as leaves."""
-        y_final, adapter = self.split(outputs[..., -1, :]), self.adapter
-        if times is None:
-            return y_final, None, None
-        ts = times[..., 1:-1]
-        ts = ts if adapter.owns(ts) else adapter.conversions.asarray(ts, None, outputs)
-        return y_final, ts, self.split(outputs[..., :-1, :])
-
-    def flatten_slope(self, slope: Any, like: Array) -> Array:
-        """What `f` returned, checked against the state."""
+    def flatten_like(self, slope: Any, like: Array, name: str = "f") -> Array:
+        """What `f` or an action returned, checked against the state."""
         adapter = self.adapter
         if self.tree is not None and adapter.owns(slope) and slope.shape == (len(self.shapes),):
             slope = self.tree.unflatten([slope[i] for i in range(len(self.shapes))])
@@ -124,16 +115,20 @@ class Layout(NamedTuple):
             try:
                 parts = self.leaves_like(tuple(slope) if type(slope) is list else list(slope))
             except (ValueError, TypeError):
-                raise ValueError(f"f returned something not laid out like y0: {error}") from None
-        leaves = [to_array(adapter, "f", part, like) for part in parts]
+                raise ValueError(
+                    f"{name} returned something not laid out like y0: {error}"
+                ) from None
+        leaves = [to_array(adapter, name, part, like) for part in parts]
         for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
             if leaf.shape != shape and not prod(leaf.shape) == prod(shape) == 1:
                 raise ValueError(
-                    f"f returned shape {tuple(leaf.shape)} for a state of shape {shape}. "
-                    "Return dy/dt in the shape of y0."
+                    f"{name} returned shape {tuple(leaf.shape)} for a state of shape {shape}. "
+                    f"Return {'dy/dt' if name == 'f' else 'the new state'} in the shape of y0."
                 )
             if leaf.dtype != dtype and adapter.xp.isdtype(leaf.dtype, "complex floating"):
-                raise TypeError("f returned complex numbers, but y0 is real. Make y0 complex.")
+                raise TypeError(
+                    f"{name} returned complex numbers, but y0 is real. Make y0 complex."
+                )
         return self.join(leaves)
 
 
@@ -143,6 +138,15 @@ class State(NamedTuple):
     values: list[Any]
     """Each leaf in NumPy, or None where it is not known."""
     precision: Precision
+
+    @property
+    def is_complex(self) -> bool:
+        return self.layout.dtype != self.layout.adapter.conversions.dtype(self.precision.real)
+
+    def require_finite(self) -> None:
+        for known in self.values:
+            if known is not None and not np.isfinite(known).all():
+                raise ValueError(f"y0 holds {known[~np.isfinite(known)][0]}. Give finite numbers.")
 
     def sample(self) -> Any:
         """The flat state in NumPy, with ones where it is not known."""
@@ -185,7 +189,7 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
             )
         leaves, tree = [nested if adapter.owns(nested) else np.array(nested)], None
 
-    values = [_finite_values(adapter, leaf) for leaf in leaves]
+    values = [values_of(adapter, leaf) for leaf in leaves]
     kinds = [numpy_dtype(adapter, leaf) for leaf in leaves]
     complexes = [kind is not None and kind.kind == "c" for kind in kinds]
     choices = (real, np.promote_types(real, np.complex64))
@@ -220,14 +224,7 @@ def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
         # The caller may write to it before the reverse pass.
         y0 = np.array(y0, dtype)
     layout = Layout(adapter, None, (shape,), (dtype,), dtype, prod(shape))
-    return State(layout, (y0,), [_finite_values(adapter, y0)], Precision(adapter, real, y0))
-
-
-def _finite_values(adapter: Adapter, leaf: Array) -> Any:
-    known = values_of(adapter, leaf)
-    if known is not None and not np.isfinite(known).all():
-        raise ValueError(f"y0 holds {known[~np.isfinite(known)][0]}. Give finite numbers.")
-    return known
+    return State(layout, (y0,), [values_of(adapter, y0)], Precision(adapter, real, y0))
 
 
 def _is_native(adapter: Adapter, value: Any) -> bool:

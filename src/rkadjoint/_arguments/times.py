@@ -18,6 +18,7 @@ class Times(NamedTuple):
     span: tuple[float, float] | None
     """`t0` and `t1` in the state's precision, if they are known."""
     output_count: int
+    traced_ends: tuple[bool, bool]
 
 
 def read_times(precision: Precision, t_span: Any, t_eval: Any) -> Times:
@@ -35,7 +36,12 @@ def read_times(precision: Precision, t_span: Any, t_eval: Any) -> Times:
     outputs = NONE if t_eval is None else _read_list(adapter, "t_eval", t_eval)
     if outputs.size and outputs.known is not None:
         _check_order(precision, "t_eval", outputs.known, span)
-    return Times(joined([ends[0], outputs, ends[1]]), span, outputs.size)
+    return Times(
+        joined([ends[0], outputs, ends[1]]),
+        span,
+        outputs.size,
+        (bool(ends[0].traced), bool(ends[1].traced)),
+    )
 
 
 def _checked_span(precision: Precision, t0: float, t1: float) -> tuple[float, float]:
@@ -97,15 +103,17 @@ def read_grid(precision: Precision, grid: Any, span: tuple[float, float] | None)
     return numbers
 
 
-def read_jumps(precision: Precision, jumps: Any, merge: bool) -> Numbers:
+def read_known_times(precision: Precision, name: str, jumps: Any, merge: bool) -> Numbers:
     """With `merge`, a time that is listed twice counts once."""
     if jumps is None:
         return NONE
     if merge and isinstance(jumps, tuple | list):
         jumps = list({id(jump): jump for jump in jumps}.values())
-    numbers = read(precision.adapter, "jumps", jumps)
+    numbers = read(precision.adapter, name, jumps)
     if numbers.known is not None and np.isnan(numbers.known).any():
-        raise ValueError("jumps holds NaN. Give the times at which f is discontinuous.")
+        raise ValueError(
+            f"{name} holds NaN. Give real times, or infinity for one that never comes."
+        )
     if merge and numbers.traced is None:
         return constant(*np.unique(numbers.known.astype(precision.real)))
     return numbers

@@ -45,6 +45,25 @@ class Subject(NamedTuple):
     members: int = 1
 
 
+class Branches(NamedTuple):
+    """A recorded function of `(t, y, *arrays)` whose branches can be held within a step.
+
+    Attributes:
+        size: Of the vector `held`. Its first entry is 1, or 0 to let the function choose freely.
+        conditions: How many margins there are.
+        value: `value(held, t, y, *arrays)`.
+        margins: `margins(held, t, y, *arrays)`: each is positive while its branch is the right one.
+        choose: `choose(held, which, t, y, *arrays)`: `held`, with the branches of the margins that
+            `which` marks chosen anew, and those that depend on them.
+    """
+
+    size: int
+    conditions: int
+    value: Callable[..., Array]
+    margins: Callable[..., Array]
+    choose: Callable[..., Array]
+
+
 class Engine:
     """The framework's own engine. It serves one call.
 
@@ -59,6 +78,10 @@ class Engine:
     def capture(self, subject: Subject) -> Captured:
         """Raises `NotNative` to hand the call to the framework."""
         return self.adapter.registration.capture_subject(subject)
+
+    def branches(self, captured: Captured) -> Branches | None:
+        """Those of a function of a time and a state, if there are any that it pays to locate."""
+        return None
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

@@ -16,6 +16,10 @@ class Weights:
         self._whole: dict[Any, list[Array]] = {}
         self._on_device: dict[Any, list[tuple[slice, Array] | None]] = {}
 
+    def __getitem__(self, m: Scalar) -> "_Sum":
+        """`weights[m] @ rows * scale + base` is one call of `rows.combine`."""
+        return _Sum(self, m)
+
     def whole_rows(self, loops: Any) -> list[Array]:
         if loops not in self._whole:
             self._whole[loops] = [loops.to_device(row, loops.dtype) for row in self.matrix]
@@ -32,6 +36,25 @@ class Weights:
                 for span, row in zip(spans, self.matrix, strict=True)
             ]
         return self._on_device[loops]
+
+
+class _Sum:
+    __slots__ = ("m", "rows", "scale", "weights")
+    __array_ufunc__ = None
+
+    def __init__(self, weights: Weights, m: Scalar) -> None:
+        self.weights, self.m, self.scale = weights, m, 1.0
+
+    def __matmul__(self, rows: "Rows") -> "_Sum":
+        self.rows = rows
+        return self
+
+    def __mul__(self, scale: Scalar) -> "_Sum":
+        self.scale = scale
+        return self
+
+    def __add__(self, base: Array | None) -> Array:
+        return self.rows.combine(self.weights, self.m, self.scale, base)
 
 
 class Rows(Protocol):

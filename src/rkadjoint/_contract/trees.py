@@ -47,11 +47,26 @@ def flatten(value: Any, unwrap: Callable[[Any], Any]) -> tuple[list[Any], Tree]:
     return leaves, _collect(value, leaves, unwrap)
 
 
+def _is_rebuilt_by_items(value: dict[Any, Any]) -> bool:
+    """A dict of a class with rules of its own, or with further state, is left as it is."""
+    if type(value) is dict or hasattr(value, "default_factory"):
+        return True
+    try:
+        twin = type(value)(zip(value, value.values(), strict=True))
+    except Exception:
+        return False
+    same = twin.keys() == value.keys() and all(twin[key] is value[key] for key in value)
+    return same and getattr(twin, "__dict__", {}).keys() == getattr(value, "__dict__", {}).keys()
+
+
 def _collect(value: Any, leaves: list[Any], unwrap: Callable[[Any], Any]) -> Tree:
     value = unwrap(value)
     kind = type(value)
     if value is None:
         return Tree(kind)
+    if isinstance(value, dict) and not _is_rebuilt_by_items(value):
+        leaves.append(value)
+        return LEAF
     if isinstance(value, dict):
         # A defaultdict cannot be built from its items alone.
         kind = dict if hasattr(value, "default_factory") else kind

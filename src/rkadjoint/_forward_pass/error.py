@@ -1,69 +1,81 @@
 """The size of a step's error relative to the tolerance, and a first step to match it."""
 
-from collections.abc import Callable, Sequence
+from typing import Any
 
-from rkadjoint._contract.rows import Rows
-from rkadjoint._forward_pass.controllers import Odeint, largest, rms
-from rkadjoint._problem import Problem
-from rkadjoint._runge_kutta.scheme import Estimator
-from rkadjoint._typing import Array, Namespace, Scalar
+from rkadjoint._ode.controllers import NOT_ZERO, Odeint, largest, rms
+from rkadjoint._ode.equation import Field
+from rkadjoint._ode.options import Tolerance
+from rkadjoint._ode.timeline import Timeline
+from rkadjoint._runge_kutta.method import Method, Step
+from rkadjoint._typing import Array, Scalar
+
+# The first step, as Hairer, Norsett and Wanner (II.4) choose it.
+FIRST_SHARE = 0.01
+"""Of the state, by which a trial may move it; and of the tolerance, for the first step's error."""
+LEAST_INFORMATIVE = 1e-5
+"""In tolerances. A smaller state, or change of it, says nothing of the time scale."""
+CAUTIOUS_TRIAL = 1e-6
+"""Of the span: the trial in that case."""
+MOST_TRIALS = 100
+"""The first step is at most this many trials long."""
 
 
-def steering_part(problem: Problem, vector: Array) -> Array:
-    return vector if problem.ode.primal is None else vector[..., : problem.steering.size]
+def leading(vector: Array, size: int) -> Array:
+    return vector if vector.shape[-1] == size else vector[..., :size]
 
 
 def error_ratio(
-    problem: Problem, h: Scalar, y: Array, y_next: Array, slopes: Rows, rtol: Scalar, atol: Array
+    method: Method,
+    controller: Any,
+    tolerance: Tolerance,
+    controlled: int,
+    h: Scalar,
+    y: Array,
+    taken: Step,
 ) -> Array:
-    """At most 1 for a step that keeps the tolerance."""
-    xp, scheme = problem.loops.xp, problem.scheme
-    size = xp.abs(steering_part(problem, y))
-    like_boost = isinstance(problem.options.controller, Odeint)
+    """At most 1 for a step that keeps the tolerance in the first `controlled` components."""
+    xp, like_boost = method.loops.xp, isinstance(controller, Odeint)
+    if own := getattr(controller, "error_ratio", None):
+        return method.error(
+            h, taken, lambda e: own(*(leading(x, controlled) for x in (e, y, taken.y_next)))
+        )
+    size = xp.abs(leading(y, controlled))
     if like_boost:
-        size = size + xp.abs(h * steering_part(problem, slopes.get(0)))
+        size = size + xp.abs(h * leading(method.first_slope(taken), controlled))
     else:
-        size = xp.maximum(size, xp.abs(steering_part(problem, y_next)))
-    scale = atol + rtol * size
-
-    def norm(row: int) -> Array:
-        ratios = steering_part(problem, slopes.combine(scheme.errors, row, h, None)) / scale
-        return (largest if like_boost else rms)(xp, ratios)
-
-    return worst_estimate(xp, scheme.estimators[:1] if like_boost else scheme.estimators, norm)
+        size = xp.maximum(size, xp.abs(leading(taken.y_next, controlled)))
+    scale, norm = tolerance.at(size), largest if like_boost else rms
+    return method.error(h, taken, lambda e: norm(xp, leading(e, controlled) / scale), like_boost)
 
 
-def worst_estimate(
-    xp: Namespace, estimators: Sequence[Estimator], norm: Callable[[int], Array]
-) -> Array:
-    """The largest of the estimates, where `norm(row)` measures one row of the error weights."""
-    worst = None
-    for fine, coarse in estimators:
-        estimate = norm(fine)
-        if coarse is not None:
-            estimate = estimate * (estimate / (xp.hypot(estimate, 0.1 * norm(coarse)) + 1e-30))
-        worst = estimate if worst is None else xp.maximum(worst, estimate)
-    return worst
+def first_step(
+    method: Method,
+    f: Field,
+    timeline: Timeline,
+    tolerance: Tolerance,
+    controlled: int,
+    y: Array,
+    slope: Array,
+) -> Scalar:
+    """It is kept short of the first stop."""
+    loops, scalars = method.loops, method.loops.scalars
+    scale = tolerance.at(loops.xp.abs(leading(y, controlled)))
 
+    def norm(vector: Array) -> Scalar:
+        return loops.scalar(rms(loops.xp, leading(vector, controlled) / scale))
 
-def first_step(problem: Problem, slope: Array) -> Scalar:
-    """The estimate of Hairer, Norsett and Wanner (II.4), kept short of the first stop."""
-    loops, timeline, ode = problem.loops, problem.timeline, problem.steering
-    xp, scalars = loops.xp, loops.scalars
-    y, slope = steering_part(problem, problem.y0), steering_part(problem, slope)
-    scale = problem.atol + problem.settings.rtol * xp.abs(y)
-    size, rate = loops.scalar(rms(xp, y / scale)), loops.scalar(rms(xp, slope / scale))
-
-    cautious = scalars.maximum(1e-6 * timeline.span, loops.tiny)
-    informative = (size > 1e-5) & (rate * timeline.span > 1e-5) & scalars.isfinite(rate)
-    trial = scalars.where(informative, 0.01 * size / scalars.maximum(rate, loops.tiny), cautious)
+    size, rate = norm(y), norm(slope)
+    informative = (size > LEAST_INFORMATIVE) & (rate * timeline.span > LEAST_INFORMATIVE)
+    trial = scalars.where(
+        informative & scalars.isfinite(rate),
+        FIRST_SHARE * size / scalars.maximum(rate, loops.tiny),
+        CAUTIOUS_TRIAL * timeline.span,
+    )
     room = timeline.next_stop(timeline.start) - timeline.start
     trial = scalars.maximum(scalars.minimum(trial, room / 2), loops.tiny)
 
-    t = problem.on_device(timeline.time_after(timeline.start + scalars.minimum(trial, room)))
-    y_trial = y + (timeline.direction * trial) * slope
-    change = ode.rhs(t, y_trial, *problem.params[: ode.param_count]) - slope
-    curvature = loops.scalar(rms(xp, change / scale)) / trial
-    fastest = scalars.maximum(scalars.maximum(curvature, rate), 1e-30)
-    estimate = (0.01 / fastest) ** (1 / (problem.scheme.error_order + 1))
-    return scalars.where(estimate > 0, scalars.minimum(estimate, 100 * trial), trial)
+    t = timeline.on_device(timeline.time_after(timeline.start + scalars.minimum(trial, room)))
+    curvature = norm(f(t, y + (timeline.direction * trial) * slope) - slope) / trial
+    fastest = scalars.maximum(scalars.maximum(curvature, rate), NOT_ZERO)
+    estimate = (FIRST_SHARE / fastest) ** (1 / (method.error_order + 1))
+    return scalars.where(estimate > 0, scalars.minimum(estimate, MOST_TRIALS * trial), trial)

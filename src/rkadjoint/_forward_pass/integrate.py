@@ -1,32 +1,52 @@
 """The forward pass: try a step, judge it, and keep what the reverse sweep will need."""
 
 from math import inf, nan
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from rkadjoint import _memory
-from rkadjoint._checkpoints.keeper import Recorder
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward_pass.controllers import SMALLEST_FACTOR
-from rkadjoint._forward_pass.derivative_error import DerivativeControl, Watch
-from rkadjoint._forward_pass.error import first_step, steering_part
-from rkadjoint._forward_pass.failure import looks_stiff
-from rkadjoint._forward_pass.outputs import blank_outputs, end_outputs, step_outputs
-from rkadjoint._forward_pass.stepper import Slope, Step, Stepper
-from rkadjoint._problem import Problem
+from rkadjoint._events.firing import Firings, Log
+from rkadjoint._events.location import Finding
+from rkadjoint._events.tracker import Crossed, Track, Tracker
+from rkadjoint._forward_pass.derivative_control import DerivativeControl, Watch
+from rkadjoint._forward_pass.diagnosis import Suspect, f_jumps_within, looks_stiff
+from rkadjoint._forward_pass.error import first_step, leading
+from rkadjoint._forward_pass.outputs import Outputs
+from rkadjoint._forward_pass.step_size import RUNNING, Search, StepSizes
+from rkadjoint._forward_pass.stepper import Stepper
+from rkadjoint._ivp import Ivp
+from rkadjoint._ode.equation import Ode
+from rkadjoint._ode.options import Tolerance
 from rkadjoint._progress import FINISHED, ProgressBar
-from rkadjoint._results import Status
-from rkadjoint._typing import Array, Scalar
+from rkadjoint._results import Report, Status
+from rkadjoint._runge_kutta.method import Step
+from rkadjoint._typing import Array, Mask, Scalar
 
-RUNNING = Status.SUCCESS.value
+
+class Recorder(Protocol):
+    """What the forward pass hands its accepted steps to."""
+
+    wanted: Mask
+
+    def keeps_pullbacks_of(self, step: Scalar) -> bool: ...
+
+    def begin(self) -> Any: ...
+
+    def keep(self, trajectory: Any, step: Scalar, y: Array, taken: Step) -> Any: ...
 
 
 class Run(NamedTuple):
     outputs: Array
     report: Array
-    """On the host: the status, the accepted and rejected steps, and the evaluations of `f`."""
+    """A `Report`, as an array on the host."""
     grid: Array
     """On the host: the accepted times. In a compiled loop, padded with `t1`."""
     trajectory: Any = None
+    log: Log | None = None
+
+    @property
+    def counts(self) -> Report:
+        return Report.of(self.report)
 
 
 class _Path(NamedTuple):
@@ -34,188 +54,284 @@ class _Path(NamedTuple):
 
     s: Scalar
     y: Array
-    slope: Slope | None
+    memory: Any
     accepted: Scalar
     restarts: Scalar
     grid: Buffer
     outputs: Buffer | None
     trajectory: Any
+    track: Track | None
 
 
-class _Search(NamedTuple):
-    """What every trial step changes."""
-
-    size: Scalar
-    error: Scalar
-    attempts: Scalar
-    status: Scalar
+class _State(NamedTuple):
+    path: _Path
+    search: Search
     watch: Watch
+    grazed: Scalar
+    suspect: Suspect | None
 
 
-def integrate(
-    problem: Problem, keeper: Recorder | None = None, differentiating: bool = False
-) -> Run:
-    """Solve from `t0` to `t1`, or as far as possible."""
-    return _Integration(problem, keeper, differentiating).run()
+def integrate(ivp: Ivp, recorder: Recorder | None = None, resolved: Ode | None = None) -> Run:
+    """Solve from `t0` to `t1`, or as far as possible.
+
+    If the solve is differentiated, the steps are to suit the derivatives of the ODE `resolved`:
+    by default, its own.
+    """
+    return _ForwardPass(ivp, recorder, resolved or ivp.ode).run()
 
 
-class _Integration:
-    def __init__(self, problem: Problem, keeper: Recorder | None, differentiating: bool) -> None:
-        self.problem = problem
-        self.loops, self.scalars = problem.loops, problem.loops.scalars
-        self.timeline, self.options = problem.timeline, problem.options
-        self.keeper = keeper
-        self.stepper = Stepper(problem, keeper.wanted if keeper else (), first=True)
-        self.adaptive = self.options.stepping == "adaptive"
-        self.reuses_slope = self.options.tableau.fsal
-        asked = self.options.error_control
-        watches = asked == "sensitivity" or (asked == "auto" and differentiating)
-        self.derivatives = DerivativeControl(problem) if self.adaptive and watches else None
-        self.bar = ProgressBar("forward") if self.options.progress else None
+def firings_of(ivp: Ivp, wanted: Mask = ()) -> Firings:
+    return Firings(ivp.loops, ivp.ode, ivp.f._replace(wanted=wanted), ivp.timeline, ivp.wrt)
+
+
+class _ForwardPass:
+    def __init__(self, ivp: Ivp, recorder: Recorder | None, resolved: Ode) -> None:
+        self.ivp, self.recorder, options, events = ivp, recorder, ivp.options, ivp.ode.events
+        self.loops, self.scalars, self.timeline = ivp.loops, ivp.loops.scalars, ivp.timeline
+        self.first = ivp.claim_first_pass()
+        self.stepper = Stepper(ivp, recorder.wanted if recorder else (), self.first)
+        self.sizes = StepSizes(ivp.method, ivp.timeline, options, ivp.settings)
+        self.outputs = Outputs(ivp.method, ivp.timeline, events.rows)
+        self.adaptive = options.stepping == "adaptive"
+        asked = options.error_control
+        watches = self.adaptive and (asked == "sensitivity" or (asked == "auto" and ivp.wrt))
+        self.derivatives = DerivativeControl(ivp, resolved) if watches else None
+        self.tracker = None
+        if events.families and any(map((firings := firings_of(ivp)).matters, events.families)):
+            self.tracker = Tracker(
+                firings, ivp.method, Tolerance.least(ivp.loops, ivp.settings).rtol
+            )
+        declared = any(x.condition and not x.is_located for x in events.families)
+        self.seeks_jumps = self.adaptive and ivp.wrt and not (declared or ivp.ode.first_rhs)
+        self.observe = getattr(options.controller, "observe", None) if self.first else None
+        self.bar = ProgressBar("forward") if options.progress else None
 
     def run(self) -> Run:
-        loops, end = self.loops, self.timeline.end
-        path, search = self.begin()
-        valid = search.status == RUNNING
-        path, search = loops.while_loop(
-            lambda state: (state[0].s < end) & (state[1].status == RUNNING),
-            self.advance,
-            (path, search),
-        )
+        valid = self.is_valid()
+        state, y_start = self.begin(valid)
+        state = self.loops.while_loop(self.goes_on, self.advance, state)
         if self.bar:
-            loops.notify(self.bar, FINISHED, after=path.accepted)
-        return self.finish(path, search, valid)
+            self.loops.notify(self.bar, FINISHED, after=state.path.accepted)
+        return self.finish(state, y_start * self.scalars.where(valid, 1.0, nan))
 
-    def linearises(self, accepted: Scalar) -> bool:
-        return self.keeper is not None and self.keeper.keeps_pullbacks_of(accepted)
+    def goes_on(self, state: _State) -> Scalar:
+        path, going = state.path, state.search.status == RUNNING
+        going = going & self.scalars.logical_not(path.track.stopped) if path.track else going
+        return going & (path.s < self.timeline.end)
 
-    def begin(self) -> tuple[_Path, _Search]:
-        problem, loops, timeline = self.problem, self.loops, self.timeline
-        settings, y0 = problem.settings, problem.y0
-        valid = timeline.is_valid() & self.is_finite(y0) & (settings.rtol > 0) & (settings.dt > 0)
-        valid = valid & (settings.max_step > 0) & loops.flag(loops.host.all(problem.host_atol > 0))
-        slope, size = None, settings.first_step
-        if self.adaptive or self.reuses_slope:
-            slope = self.stepper.slope(timeline.start, y0, self.linearises(0))
-        if self.adaptive and slope is not None:
-            estimate = lambda _: first_step(problem, slope.value)  # noqa: E731
-            size = loops.when(valid & (size <= 0) & (timeline.span > 0), estimate, size)
-        if not loops.grows:
-            what = f"Room for {self.options.max_steps} steps, which a compiled loop sets aside,"
-            _memory.require(self.options.max_steps * loops.itemsize, what, "Lower max_steps.")
-        grid = loops.shelf(self.options.max_steps + 1, lambda: timeline.direction * timeline.end)
-        path = _Path(
-            s=timeline.start,
-            y=y0,
-            slope=slope if self.reuses_slope else None,
-            accepted=0,
-            restarts=0,
-            grid=loops.put(grid, 0, timeline.direction * timeline.start),
-            outputs=blank_outputs(problem),
-            trajectory=self.keeper.begin() if self.keeper else None,
-        )
-        status = self.scalars.where(valid, RUNNING, Status.INVALID_INPUT.value)
-        return path, _Search(size, 1.0, 0, status, Watch())
+    def is_valid(self) -> Scalar:
+        settings, host = self.ivp.settings, self.loops.host
+        positive = self.loops.flag(host.all(settings.rtol > 0) & host.all(settings.atol > 0))
+        positive = positive & (settings.dt > 0) & (settings.max_step > 0)
+        return positive & self.timeline.is_valid() & self.is_finite(self.ivp.y0)
 
     def is_finite(self, y: Array) -> Scalar:
         xp = self.loops.xp
-        return self.loops.flag(xp.all(xp.isfinite(steering_part(self.problem, y))))
+        return not self.ivp.options.check_finite or self.loops.flag(
+            xp.all(xp.isfinite(leading(y, self.ivp.ode.controlled)))
+        )
 
-    def advance(self, state: tuple[_Path, _Search]) -> tuple[_Path, _Search]:
-        (path, search), problem, scalars = state, self.problem, self.scalars
-        size = scalars.minimum(search.size, problem.settings.max_step)
-        size = scalars.maximum(size, self.timeline.smallest_step(path.s))
-        s_next = self.target(path.s, size)
-        h = self.timeline.direction * (s_next - path.s)
-        times = self.timeline.stage_times(problem.scheme, path.s, s_next)
-        linearise = self.linearises(path.accepted)
-        taken, error = self.stepper.attempt(times, h, path.y, path.slope, linearise)
+    def linearises(self, accepted: Scalar) -> bool:
+        return self.recorder is not None and self.recorder.keeps_pullbacks_of(accepted)
 
-        watch = search.watch
-        if self.derivatives:
-            error, watch = self.derivatives.error(times, h, taken.stages, error, watch)
-        search = _Search(size, search.error, search.attempts, search.status, watch)
-        search = self.judge(search, path.s, s_next, error)
-        path = self.loops.when(error <= 1, lambda path: self.accept(path, s_next, taken), path)
-        return path, search
+    def resume(self, s: Scalar, y: Array, accepted: Scalar) -> Any:
+        t = self.timeline.on_device(self.timeline.time_after(s))
+        return self.stepper.resume(t, y, self.linearises(accepted))
 
-    def target(self, s: Scalar, size: Scalar) -> Scalar:
+    def begin(self, valid: Scalar) -> tuple[_State, Array]:
+        ivp, loops, timeline, most = self.ivp, self.loops, self.timeline, self.ivp.options.max_steps
+        y = y_start = ivp.y0
+        outputs, track = self.outputs.blank(ivp.ode.size), None
+        if self.tracker:
+            y, outputs, track, acted = self.tracker.begin(y, outputs, self.recorder and most)
+            y_start = loops.xp.where(loops.to_device(acted, loops.xp.bool), y, y_start)
+        memory, size = self.resume(timeline.start, y, 0), ivp.settings.first_step
         if self.adaptive:
-            return self.timeline.after_step(s, size)
-        if self.options.stepping == "dt":
-            return self.timeline.after_fixed_step(s, self.problem.settings.dt)
-        return self.timeline.next_stop(s)
-
-    def judge(self, search: _Search, s: Scalar, s_next: Scalar, error: Scalar) -> _Search:
-        """The size of the next trial, and whether there is any point in one."""
-        scalars, scheme, size = self.scalars, self.problem.scheme, s_next - s
-        finite, passed, attempts = scalars.isfinite(error), error <= 1, search.attempts + 1
-        error = scalars.where(finite, scalars.maximum(error, 1e-30), inf)
-        stuck = scalars.logical_not(passed)
-        if self.adaptive:
-            factor = self.options.controller.step_factor(
-                scalars, error, search.error, scheme.tableau.order, scheme.error_order
+            estimates = valid & (size <= 0) & (timeline.span > 0)
+            size = loops.when(estimates, lambda _: self.first_step(y, memory), size)
+        if self.tracker and track:
+            track = self.tracker.arm(
+                track, y, self.sizes.target(timeline.start, size) - timeline.start
             )
-            # Rounding may lengthen a step, which must not undo its shrinking for ever.
-            size = scalars.where(passed, size, scalars.minimum(size, search.size))
-            proposed = size * scalars.where(finite, factor, SMALLEST_FACTOR)
-            # A step that a stop cut short says little about the size that would have done.
-            cut_short = passed & (size < 0.5 * search.size)
-            stuck = stuck & (size <= self.timeline.smallest_step(s))
-            size = scalars.where(cut_short, scalars.maximum(proposed, search.size), proposed)
-        arrived = passed & (s_next >= self.timeline.end)
-        exhausted = (attempts >= self.options.max_steps) & scalars.logical_not(arrived)
-        cause = scalars.where(finite, Status.STEP_UNDERFLOW.value, Status.NON_FINITE.value)
-        status = scalars.where(exhausted, Status.TOO_MANY_STEPS.value, RUNNING)
-        return _Search(size, error, attempts, scalars.where(stuck, cause, status), search.watch)
 
-    def accept(self, path: _Path, s_next: Scalar, taken: Step) -> _Path:
-        loops, timeline, accepted = self.loops, self.timeline, path.accepted + 1
-        outputs, trajectory = path.outputs, path.trajectory
-        if outputs is not None:
-            outputs = step_outputs(self.problem, outputs, path.s, s_next, path.y, taken)
-        if self.keeper:
-            trajectory = self.keeper.keep(trajectory, path.accepted, path.y, taken)
+        if not loops.grows:
+            what = f"Room for {most} steps, which a compiled loop sets aside,"
+            _memory.require(most * loops.itemsize, what, "Lower max_steps.")
+        grid = loops.shelf(most + 1, lambda: timeline.direction * timeline.end)
+        grid = loops.put(grid, 0, timeline.direction * timeline.start)
+        trajectory = self.recorder.begin() if self.recorder else None
+        path = _Path(timeline.start, y, memory, 0, 0, grid, outputs, trajectory, track)
+        search = Search(size, self.scalars.where(valid, RUNNING, Status.INVALID_INPUT.value))
+        suspect = Suspect.none(leading(y, ivp.ode.primal.size)) if self.seeks_jumps else None
+        return _State(path, search, Watch(), False, suspect), y_start
+
+    def first_step(self, y: Array, memory: Any) -> Scalar:
+        ivp, timeline = self.ivp, self.timeline
+        ode = ivp.ode.primal if ivp.ode.controlled <= ivp.ode.primal.size else ivp.ode
+        f, y, slope = ivp.field_of(ode), leading(y, ode.size), ivp.method.slope_in(memory)
+        f = f._replace(rhs=ivp.ode.first_rhs or f.rhs) if self.first else f
+        if slope is None:
+            slope = f(timeline.on_device(timeline.time_after(timeline.start)), y)
+        judged = ivp.tolerance, ivp.ode.controlled
+        return first_step(ivp.method, f, timeline, *judged, y, leading(slope, ode.size))
+
+    def advance(self, state: _State) -> _State:
+        (path, search, watch, grazed, suspect), loops, timeline = state, self.loops, self.timeline
+        search = self.sizes.bounded(search, path.s)
+        s_next = self.sizes.cut(search, path.s, self.sizes.target(path.s, search.size))
+        h, times = timeline.direction * (s_next - path.s), timeline.stage_times(path.s, s_next)
+        if self.observe:
+            self.observe(timeline.direction * path.s, path.y, h, None)
+        taken, error = self.stepper.attempt(
+            times, h, path.y, path.memory, self.linearises(path.accepted)
+        )
+        if suspect:
+            worst = (error > 1) & (s_next - path.s < suspect.size)
+            suspect = loops.rarely(
+                worst, lambda old: self.suspect(old, times, h, path.y, taken), suspect
+            )
+        if self.derivatives:
+            error, watch = self.derivatives.error(times, h, path.y, taken, error, watch)
+
+        passed, found = self.sizes.passes(search, error), None
+        if self.tracker and path.track:
+            found = self.tracker.inspect(path.track, path.s, s_next, path.y, taken, passed)
+        if found and path.track:
+            path = path._replace(track=path.track._replace(misses=path.track.misses + found.aims))
+            grazed, known = grazed | found.grazes, found.cut == found.cut
+            error, passed = self.scalars.where(known, error, nan), passed & known
+        search = self.sizes.judge(search, path.s, s_next, error, passed, found and found.cut)
+        kept = passed & (found.cut == inf) if found else passed
+        if self.observe:
+            self.observe(timeline.direction * path.s, path.y, h, kept)
+        path = loops.when(kept, lambda path: self.accept(path, s_next, taken, found), path)
+        if self.tracker and path.track:
+            path, search = self.check_events(self.tracker, path, search)
+        return _State(path, search, watch, grazed, suspect)
+
+    def suspect(self, old: Suspect, times: Array, h: Scalar, y: Array, taken: Step) -> Suspect:
+        size = old.y.shape[0]
+        return Suspect(
+            abs(h),
+            times[0],
+            leading(y, size),
+            h * leading(self.ivp.method.first_slope(taken), size),
+        )
+
+    def accept(self, path: _Path, s_next: Scalar, taken: Step, found: Finding | None) -> _Path:
+        loops, timeline, tracker, accepted = (
+            self.loops,
+            self.timeline,
+            self.tracker,
+            path.accepted + 1,
+        )
+        outputs, trajectory, track = path.outputs, path.trajectory, path.track
+        if self.outputs.count and outputs is not None:
+            outputs = self.outputs.fill(outputs, path.s, s_next, path.y, taken)
+        if self.recorder:
+            trajectory = self.recorder.keep(trajectory, path.accepted, path.y, taken)
         if self.bar:
             loops.notify(self.bar, (s_next - timeline.start) / timeline.span)
 
-        y, slope, restarts = self.stepper.across(s_next, taken.y_next), None, path.restarts
-        if self.reuses_slope:
-            last = self.problem.scheme.stages - 1
-            slope = Slope(
-                taken.stages.slopes.get(last), taken.pullbacks[last] if taken.pullbacks else None
-            )
-        if self.reuses_slope and timeline.has_jumps:
-            slope, restarts = loops.rarely(
-                timeline.is_jump(s_next),
-                lambda _: (self.stepper.slope(s_next, y, self.linearises(accepted)), restarts + 1),
-                (slope, restarts),
-            )
-        grid = loops.put(path.grid, accepted, timeline.direction * s_next)
-        return _Path(s_next, y, slope, accepted, restarts, grid, outputs, trajectory)
+        def cross(state: tuple[Crossed, Any, Scalar]) -> tuple[Crossed, Any, Scalar]:
+            after = state[0]
+            if tracker:
+                after = tracker.cross(after, path.s, s_next, path.y, taken, found)
+            if tracker and self.outputs.count:
+                overwrite = lambda rows: self.outputs.overwrite(rows, s_next, after.y)  # noqa: E731
+                seen = after.acted & self.scalars.logical_not(after.track.stopped)
+                after = after._replace(outputs=loops.rarely(seen, overwrite, after.outputs))
+            resumed = self.resume(s_next, after.y, accepted)
+            return after, resumed, state[2] + 1
 
-    def finish(self, path: _Path, search: _Search, valid: Scalar) -> Run:
-        problem, loops, scalars = self.problem, self.loops, self.scalars
+        track = tracker.advance(track, s_next - path.s, found) if tracker and track else None
+        state = (
+            Crossed(taken.y_next, outputs, track, False),
+            self.ivp.method.handed_on(taken),
+            path.restarts,
+        )  # type: ignore[arg-type]
+        if tracker:
+            state = loops.rarely(tracker.is_crossing(s_next, found), cross, state)
+        elif timeline.has_jumps and self.ivp.method.calls_to_resume:
+            state = loops.rarely(timeline.is_jump(s_next) & (s_next < timeline.end), cross, state)
+        (y, outputs, track, acted), memory, restarts = state
+        if tracker:
+            track = track._replace(log=tracker.firings.marked(track.log, accepted, acted))
+        grid = loops.put(path.grid, accepted, timeline.direction * s_next)
+        return _Path(s_next, y, memory, accepted, restarts, grid, outputs, trajectory, track)
+
+    def check_events(self, tracker: Tracker, path: _Path, search: Search) -> tuple[_Path, Search]:
+        """Branches are held only while that goes well, and never at the price of a failure."""
+        scalars, track = self.scalars, path.track
+        assert track is not None
+
+        def release(state: tuple[_Path, Search]) -> tuple[_Path, Search]:
+            path, search = state
+            y, released = tracker.release(path.track, path.accepted, path.s, path.y)  # type: ignore[arg-type]
+            path = path._replace(y=y, memory=self.resume(path.s, y, path.accepted), track=released)
+            size = scalars.maximum(search.size, released.scale)
+            return path, Search(size, RUNNING, attempts=search.attempts)
+
+        if tracker.hold:
+            spent = 2 * search.attempts >= self.ivp.options.max_steps
+            trouble = spent | (track.quick > tracker.most_quick) | (search.status != RUNNING)
+            going = scalars.logical_not(track.stopped) & (path.s < self.timeline.end)
+            path, search = self.loops.rarely(
+                track.holding & trouble & going, release, (path, search)
+            )
+        overrun = tracker.is_overrun(path.track)  # type: ignore[arg-type]
+        ended = path.track.stopped & (search.status == Status.TOO_MANY_STEPS.value)  # type: ignore[union-attr]
+        status = scalars.where(ended, RUNNING, search.status)
+        return path, search._replace(
+            status=scalars.where(overrun, Status.TOO_MANY_EVENTS.value, status)
+        )
+
+    def finish(self, state: _State, y_start: Array) -> Run:
+        (path, search, _, grazed, suspect), ivp, loops, scalars = (
+            state,
+            self.ivp,
+            self.loops,
+            self.scalars,
+        )
         overflowed = (search.status == RUNNING) & scalars.logical_not(self.is_finite(path.y))
-        status = scalars.where(overflowed, Status.NON_FINITE.value, search.status)
-        if self.adaptive:
+        status, f = (
+            scalars.where(overflowed, Status.NON_FINITE.value, search.status),
+            ivp.field_of(ivp.ode.primal),
+        )
+        if self.adaptive and ivp.method.stability_limit < inf:
+            t, y = self.timeline.time_after(path.s), leading(path.y, ivp.ode.primal.size)
+            stiff = lambda: looks_stiff(ivp.method, f, t, y, ivp.ode.primal.controlled, search.size)  # noqa: E731
             status = loops.rarely(
                 status == Status.TOO_MANY_STEPS.value,
-                lambda status: scalars.where(
-                    looks_stiff(problem, path.s, path.y, search.size), Status.STIFF.value, status
-                ),
+                lambda status: scalars.where(stiff(), Status.STIFF.value, status),
                 status,
             )
-        y_start = problem.y0 * scalars.where(valid, 1.0, nan)
+        stopped = path.track.stopped if path.track else False
         y_final = path.y * scalars.where(status == RUNNING, 1.0, nan)
+        y_end = (
+            y_final * scalars.where(stopped & (path.s < self.timeline.end), nan, 1.0)
+            if path.track
+            else y_final
+        )
 
-        estimated = self.adaptive * scalars.where(problem.settings.first_step > 0, 0, 1)
-        at_start = (self.adaptive or self.reuses_slope) + estimated
-        in_steps = search.attempts * (problem.scheme.stages - self.reuses_slope) + path.restarts
-        counts = [status, path.accepted, search.attempts - path.accepted, at_start + in_steps]
+        estimate = 2 - min(ivp.method.calls_to_resume, 1)
+        estimate = self.adaptive * scalars.where(ivp.settings.first_step > 0, 0, estimate)
+        calls = (
+            search.attempts * ivp.method.calls + (1 + path.restarts) * ivp.method.calls_to_resume
+        )
+        unlocated = (
+            f_jumps_within(loops, f, suspect, ivp.ode.primal.controlled) if suspect else False
+        )
+        if suspect and path.track:
+            unlocated = unlocated | path.track.slid
+        rejected = search.attempts - path.accepted
+        report = Report(
+            status, path.accepted, rejected, estimate + calls, stopped, grazed, unlocated
+        )
         return Run(
-            end_outputs(problem, path.outputs, y_start, y_final),
-            loops.host.asarray(counts, dtype=loops.host.int32),
+            self.outputs.finish(path.outputs, y_start, y_end, y_final),
+            loops.host.asarray([loops.integer(x) for x in report], dtype=loops.host.int32),
             loops.as_vector(path.grid),
             path.trajectory,
+            path.track and path.track.log,
         )

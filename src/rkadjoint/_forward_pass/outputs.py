@@ -1,100 +1,110 @@
 """The states at the output times, and their adjoint.
 
-The outputs of a solve are one matrix: a row for each time in `t_eval`, and a last one for `t1`.
+The outputs of a solve are one matrix: any rows that report events, then a row for each time in
+`t_eval`, and a last one for the end of the solve.
 """
 
 from math import nan
 
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._contract.operation import add
-from rkadjoint._forward_pass.stepper import Step
-from rkadjoint._problem import Problem
-from rkadjoint._runge_kutta.interpolant import interpolate, interpolate_adjoint
+from rkadjoint._ode.timeline import Timeline
+from rkadjoint._runge_kutta.method import Method, Step
 from rkadjoint._typing import Array, Scalar
 
 
-def _fractions(problem: Problem, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
-    return (problem.loops.read(problem.timeline.outputs, first, count) - s) / (s_next - s)
+class Outputs:
+    """The rows for times start at `first`."""
 
+    def __init__(self, method: Method, timeline: Timeline, first: int) -> None:
+        self.method, self.loops, self.timeline, self.first = method, method.loops, timeline, first
+        self.count = timeline.outputs.shape[0]
 
-def _at_ends(problem: Problem) -> tuple[Array, Array]:
-    """Columns that mark the outputs at the start and at the end of the span."""
-    loops, timeline = problem.loops, problem.timeline
-    positions = timeline.positions[1:, None]
-    at_end = positions == timeline.end
-    at_start = (positions == timeline.start) & ~at_end
-    return loops.to_device(at_start, loops.xp.bool), loops.to_device(at_end, loops.xp.bool)
+    def blank(self, size: int) -> Buffer | None:
+        rows = self.first + self.count
+        return Buffer(self.loops.zeros((rows + 1, size)) + nan) if rows else None
 
+    def _fractions(self, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
+        return (self.loops.read(self.timeline.outputs, first, count) - s) / (s_next - s)
 
-def blank_outputs(problem: Problem) -> Buffer | None:
-    if not problem.output_count:
-        return None
-    return Buffer(problem.loops.zeros((problem.output_count + 1, problem.ode.size)) + nan)
+    # Within a step
 
+    def fill(self, outputs: Buffer, s: Scalar, s_next: Scalar, y: Array, taken: Step) -> Buffer:
+        if not self.method.interpolates:
+            return self._set(outputs, self.timeline.outputs_within(s, s_next), taken.y_next)
+        h = self.timeline.direction * (s_next - s)
 
-def step_outputs(
-    problem: Problem, outputs: Buffer, s: Scalar, s_next: Scalar, y: Array, taken: Step
-) -> Buffer:
-    """Fill in the outputs that fall within a step."""
-    loops, xp = problem.loops, problem.loops.xp
+        def block(first: Scalar, count: int, outputs: Buffer) -> Buffer:
+            states = self.method.interpolate(h, self._fractions(s, s_next, first, count), y, taken)
+            return self.loops.write(outputs, self.first + first, states)
 
-    def fill(first: Scalar, count: int, outputs: Buffer) -> Buffer:
-        if not problem.scheme.interpolates:
-            return loops.write(outputs, first, xp.broadcast_to(taken.y_next, (count, *y.shape)))
-        h, theta = (
-            problem.timeline.direction * (s_next - s),
-            _fractions(problem, s, s_next, first, count),
-        )
-        states = interpolate(loops, problem.scheme, h, theta, y, taken.stages.slopes.stacked(xp))
-        return loops.write(outputs, first, states)
+        return self.loops.each_block(*self.timeline.outputs_within(s, s_next), block, outputs)
 
-    return loops.each_block(*problem.timeline.outputs_within(s, s_next), fill, outputs)
+    def fill_adjoint(self, bars: Array, s: Scalar, s_next: Scalar) -> tuple[Array | None, ...]:
+        """What those outputs add to the cotangents of `y`, of the stages and of `y_next`."""
+        loops, xp, shape = self.loops, self.loops.xp, bars.shape[1:]
+        within, h = self.timeline.outputs_within(s, s_next), self.timeline.direction * (s_next - s)
+        if not self.method.interpolates:
+            return None, None, self._sum(bars, within)
 
+        def block(first: Scalar, count: int, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = xp.reshape(loops.read(bars, self.first + first, count), (count, -1))
+            theta = self._fractions(s, s_next, first, count)
+            y_bar, stage_bars = self.method.interpolate_adjoint(h, theta, rows)
+            y_bar, stage_bars = xp.reshape(y_bar, shape), xp.reshape(stage_bars, (-1, *shape))
+            return add(totals[0], y_bar), add(totals[1], stage_bars)
 
-def step_outputs_adjoint(
-    problem: Problem, output_bars: Array, s: Scalar, s_next: Scalar
-) -> tuple[Array | None, Array | None, Array | None]:
-    """What those outputs add to the cotangents of `y`, of the slopes and of `y_next`."""
-    loops, xp, scheme = problem.loops, problem.loops.xp, problem.scheme
-    shape = output_bars.shape[1:]
+        zeros = loops.accumulator(shape), loops.accumulator((len(self.method.nodes), *shape))
+        return *loops.each_block(*within, block, zeros), None
 
-    def gather(first: Scalar, count: int, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        bars = loops.read(output_bars, first, count)
-        if not scheme.interpolates:
-            return None, None, add(totals[2], xp.sum(bars, axis=0))
-        h, theta = (
-            problem.timeline.direction * (s_next - s),
-            _fractions(problem, s, s_next, first, count),
-        )
-        y_bar, slope_bars = interpolate_adjoint(
-            loops, scheme, h, theta, xp.reshape(bars, (count, -1))
-        )
-        y_bar, slope_bars = xp.reshape(y_bar, shape), xp.reshape(slope_bars, (-1, *shape))
-        return add(totals[0], y_bar), add(totals[1], slope_bars), None
+    # At the time of an action
 
-    totals: tuple[Array, ...] = (None, None, loops.accumulator(shape))
-    if scheme.interpolates:
-        totals = (loops.accumulator(shape), loops.accumulator((scheme.stages, *shape)), None)
-    y_bar, slope_bars, y_next_bar = loops.each_block(
-        *problem.timeline.outputs_within(s, s_next), gather, totals
-    )
-    return y_bar, slope_bars, y_next_bar
+    def overwrite(self, outputs: Buffer, s: Scalar, y: Array) -> Buffer:
+        return self._set(outputs, self.timeline.outputs_at(s), y)
 
+    def overwrite_adjoint(self, bars: Array, s: Scalar) -> Array | None:
+        return self._sum(bars, self.timeline.outputs_at(s)) if self.count else None
 
-def end_outputs(problem: Problem, outputs: Buffer | None, y_start: Array, y_final: Array) -> Array:
-    """The whole matrix, with the rows at either end of the span set exactly."""
-    if outputs is None:
-        return y_final[None, ...]
-    where, (at_start, at_end) = problem.loops.xp.where, _at_ends(problem)
-    return where(at_start, y_start, where(at_end, y_final, outputs.content))
+    def _set(self, outputs: Buffer, span: tuple[Scalar, Scalar], y: Array) -> Buffer:
+        def block(first: Scalar, count: int, outputs: Buffer) -> Buffer:
+            rows = self.loops.xp.broadcast_to(y, (count, *y.shape))
+            return self.loops.write(outputs, self.first + first, rows)
 
+        return self.loops.each_block(*span, block, outputs)
 
-def end_outputs_adjoint(problem: Problem, output_bars: Array) -> tuple[Array | None, Array]:
-    """The cotangents that those rows give the first and the final state."""
-    if not problem.output_count:
-        return None, output_bars[0, ...]
-    loops, xp = problem.loops, problem.loops.xp
-    marks = xp.astype(xp.concat(_at_ends(problem), axis=1).mT, loops.dtype)
-    sums = loops.matmul(marks, xp.reshape(output_bars, (output_bars.shape[0], -1)))
-    sums = xp.reshape(sums, (2, *output_bars.shape[1:]))
-    return sums[0, ...], sums[1, ...]
+    def _sum(self, bars: Array, span: tuple[Scalar, Scalar]) -> Array | None:
+        def block(first: Scalar, count: int, total: Array | None) -> Array | None:
+            rows = self.loops.read(bars, self.first + first, count)
+            return add(total, self.loops.xp.sum(rows, axis=0))
+
+        return self.loops.each_block(*span, block, self.loops.accumulator(bars.shape[1:]))
+
+    # At the ends of the span
+
+    def _at_ends(self) -> tuple[Array, Array]:
+        """Columns that mark the output times at the start and at the end."""
+        loops, timeline = self.loops, self.timeline
+        at_end = timeline.outputs[:, None] == timeline.end
+        at_start = (timeline.outputs[:, None] == timeline.start) & ~at_end
+        return loops.to_device(at_start, loops.xp.bool), loops.to_device(at_end, loops.xp.bool)
+
+    def finish(self, outputs: Buffer | None, y_start: Array, y_end: Array, y_final: Array) -> Array:
+        """The whole matrix. After a terminal event, `y_end` at `t1` is not `y_final`."""
+        xp = self.loops.xp
+        if outputs is None:
+            return y_final[None, ...]
+        rows = outputs.content[self.first : -1, :]
+        if self.count:
+            at_start, at_end = self._at_ends()
+            rows = xp.where(at_start, y_start, xp.where(at_end, y_end, rows))
+        return xp.concat([outputs.content[: self.first, :], rows, y_final[None, ...]])
+
+    def finish_adjoint(self, bars: Array) -> tuple[Array | None, Array]:
+        """The cotangents that those rows give the first and the last state."""
+        if not self.count:
+            return None, bars[-1, ...]
+        loops, xp = self.loops, self.loops.xp
+        marks = xp.astype(xp.concat(self._at_ends(), axis=1).mT, loops.dtype)
+        sums = loops.matmul(marks, xp.reshape(bars[self.first : -1, ...], (self.count, -1)))
+        sums = xp.reshape(sums, (2, *bars.shape[1:]))
+        return sums[0, ...], sums[1, ...] + bars[-1, ...]

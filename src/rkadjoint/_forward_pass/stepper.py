@@ -1,114 +1,73 @@
-"""A problem's steps, as kernels that a backend may compile one by one."""
+"""Trial steps and retaken steps, as kernels that a backend may compile one by one."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
-from rkadjoint._contract.loops import Loops
 from rkadjoint._forward_pass.error import error_ratio
-from rkadjoint._problem import Problem
-from rkadjoint._runge_kutta.step import Stages, step
-from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
+from rkadjoint._ivp import Ivp
+from rkadjoint._ode.equation import Field
+from rkadjoint._ode.options import Tolerance
+from rkadjoint._runge_kutta.method import Step
+from rkadjoint._typing import Array, Arrays, Mask, Scalar
 
 
-class Slope(NamedTuple):
-    value: Array
-    pullback: Pullback | None = None
-
-
-class Step(NamedTuple):
-    y_next: Array
-    stages: Stages
-    pullbacks: tuple[Any, ...] | None
-    """One for each stage, if the step was linearised as it was taken."""
+def kernel_key(ivp: Ivp, *details: Any) -> Hashable:
+    key, method = ivp.ode.key, (ivp.options.method, ivp.method.interpolates)
+    return key and (key, ivp.ode.controlled, method, *details)
 
 
 class Stepper:
-    """Takes steps, on request with pullbacks to the state and the `wanted` parameters."""
+    """Takes steps, on request with pullbacks to the state and the `wanted` parameters.
 
-    def __init__(
-        self, problem: Problem, wanted: Mask, loops: Loops | None = None, first: bool = False
-    ) -> None:
-        self.rhs = (first and problem.ode.first_rhs) or problem.ode.rhs
-        self.problem = problem
-        self.wanted = wanted
-        self._loops = loops = loops or problem.loops
-        options = problem.options
-        details = options.stepping, type(options.controller)
-        self._fused_attempt = loops.fuse(problem.kernel_key("attempt", *details), self._attempt)
-        self._fused_retake = loops.fuse(problem.kernel_key("retake"), self._retake)
+    Only the `first` pass may let `f` leave a trace. A `compact` stepper compiles to little code.
+    """
 
-    def slope(self, s: Scalar, y: Array, linearise: bool) -> Slope:
-        problem = self.problem
-        t = problem.on_device(problem.timeline.time_after(s))
-        if linearise:
-            return Slope(*problem.linearise(t, y, problem.params, self.wanted, self.rhs))
-        return Slope(self.rhs(t, y, *problem.params))
+    def __init__(self, ivp: Ivp, wanted: Mask, first: bool = False, compact: bool = False) -> None:
+        self._f = ivp.f._replace(rhs=(first and ivp.ode.first_rhs) or ivp.ode.rhs)
+        self._loops = loops = ivp.loops.compact() if compact else ivp.loops
+        self._method = ivp.method.under(loops) if compact else ivp.method
+        self._tolerance, self._controlled, self.wanted = ivp.tolerance, ivp.ode.controlled, wanted
+        self._controller = ivp.options.controller if ivp.options.stepping == "adaptive" else None
+        self._checks = ivp.options.check_finite
+        judge = self._checks, type(self._controller), getattr(self._controller, "error_ratio", None)
+        self._attempt_kernel = loops.fuse(kernel_key(ivp, "attempt", judge), self._attempt)
+        self._retake_kernel = loops.fuse(kernel_key(ivp, "retake"), self._retake)
+
+    def _field(self, params: Arrays, linearise: bool) -> Field:
+        return Field(self._f.adapter, self._f.rhs, params, self.wanted if linearise else None)
+
+    def resume(self, t: Array, y: Array, linearise: bool) -> Any:
+        return self._method.resume(self._field(self._f.params, linearise), t, y)
 
     def attempt(
-        self, times: Array, h: Scalar, y: Array, first: Slope | None, linearise: bool
+        self, times: Array, h: Scalar, y: Array, memory: Any, linearise: bool
     ) -> tuple[Step, Scalar]:
         """A trial step and its error ratio. A fixed step's is 0, or NaN if it is not finite."""
-        problem = self.problem
-        tolerances = problem.settings.rtol, problem.atol
-        taken, error = self._fused_attempt(
-            times, h, y, first, problem.params, *tolerances, linearise
+        taken, error = self._attempt_kernel(
+            times, h, y, memory, self._f.params, self._tolerance, linearise
         )
         return taken, self._loops.scalar(error)
 
-    def retake(self, times: Array, h: Scalar, y: Array, linearise: bool) -> Step:
-        """An accepted step again, without the stages that only served its error estimate."""
-        return self._fused_retake(times, h, y, self.problem.params, linearise)
+    def retake(self, times: Array, h: Scalar, y: Array, linearise: bool = False) -> Step:
+        return self._retake_kernel(times, h, y, self._f.params, linearise)
 
     def _attempt(
         self,
         times: Array,
         h: Scalar,
         y: Array,
-        first: Slope | None,
+        memory: Any,
         params: Arrays,
-        rtol: Scalar,
-        atol: Array,
+        tolerance: Tolerance,
         linearise: bool,
     ) -> tuple[Step, Array]:
-        problem, xp = self.problem, self._loops.xp
-        taken = self._step(times, h, y, first, params, problem.scheme.stages, linearise)
-        if problem.options.stepping != "adaptive":
-            return taken, xp.sum(0 * xp.abs(taken.y_next))
-        return taken, error_ratio(problem, h, y, taken.y_next, taken.stages.slopes, rtol, atol)
+        xp, t = self._loops.xp, self._loops.to_device(times, self._loops.real_dtype)
+        taken = self._method.step(self._field(params, linearise), t, h, y, memory)
+        if self._controller is None:
+            return taken, xp.sum(0 * xp.abs(taken.y_next if self._checks else t))
+        judged = self._method, self._controller, tolerance, self._controlled
+        return taken, error_ratio(*judged, h, y, taken)
 
     def _retake(self, times: Array, h: Scalar, y: Array, params: Arrays, linearise: bool) -> Step:
-        return self._step(times, h, y, None, params, self.problem.scheme.live_stages, linearise)
-
-    def _step(
-        self,
-        times: Array,
-        h: Scalar,
-        y: Array,
-        first: Slope | None,
-        params: Arrays,
-        count: int,
-        linearise: bool,
-    ) -> Step:
-        problem, times = self.problem, self.problem.on_device(times)
-        pullbacks = [] if first is None else [first.pullback]
-
-        def slope_at(m: Scalar, state: Array) -> Array:
-            if not linearise:
-                return self.rhs(times[m], state, *params)
-            slope, pullback = problem.linearise(times[m], state, params, self.wanted, self.rhs)
-            pullbacks.append(pullback)
-            return slope
-
-        first_slope = None if first is None else first.value
-        y_next, stages = step(self._loops, problem.scheme, slope_at, h, y, first_slope, count)
-        return Step(y_next, stages, tuple(pullbacks) if linearise else None)
-
-    def across(self, s: Scalar, y: Array) -> Array:
-        """The state with which the step after `s` starts, given that with which one ended."""
-        problem, kick = self.problem, self.problem.ode.kick
-        if kick is None or not problem.timeline.has_jumps:
-            return y
-        return self._loops.rarely(
-            problem.timeline.is_jump(s),
-            lambda y: kick(*problem.timeline.crossing(s), y, *problem.params),
-            y,
-        )
+        t = self._loops.to_device(times, self._loops.real_dtype)
+        return self._method.retake(self._field(params, linearise), t, h, y)

@@ -2,7 +2,10 @@
 
 from functools import cache
 
+from rkadjoint._contract.loops import Loops
 from rkadjoint._runge_kutta import coefficients
+from rkadjoint._runge_kutta.explicit import Explicit
+from rkadjoint._runge_kutta.method import Method
 from rkadjoint._runge_kutta.tableau import Tableau
 
 _COEFFICIENTS = {
@@ -24,6 +27,11 @@ METHODS = tuple(_COEFFICIENTS)
 @cache
 def _built_in(name: str) -> Tableau:
     return Tableau(**_COEFFICIENTS[name], name=name)
+
+
+def method_of(loops: Loops, tableau: Tableau, interpolates: bool) -> Method:
+    """It `interpolates` if it is asked to and can."""
+    return Explicit(loops, tableau, interpolates)
 
 
 def find_method(method: object) -> Tableau:

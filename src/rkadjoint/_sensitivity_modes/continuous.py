@@ -10,18 +10,18 @@ from itertools import accumulate
 from math import prod
 
 from rkadjoint._contract.adapter import inner_product
-from rkadjoint._contract.operation import add
+from rkadjoint._events.saltation import AFTER, BEFORE, Bars
 from rkadjoint._forward_pass.integrate import Run, integrate
-from rkadjoint._forward_pass.outputs import end_outputs_adjoint
-from rkadjoint._jvp_vjp.recording import input_bars, wanted_params
-from rkadjoint._problem import Ode, Problem, selected
+from rkadjoint._ivp import Ivp
+from rkadjoint._jvp_vjp.adjoint import input_bars
+from rkadjoint._ode.equation import Events, Family, Ode
+from rkadjoint._ode.inputs import Inputs, selected
 from rkadjoint._results import Status
-from rkadjoint._reverse_sweep.sweep import Bars
 from rkadjoint._sensitivity_modes.dense import Dense
 from rkadjoint._sensitivity_modes.forward import trouble
+from rkadjoint._sensitivity_modes.objectives import Answer, Objectives
 from rkadjoint._sensitivity_modes.reverse import by_objectives
-from rkadjoint._sensitivity_modes.task import Answer, Task
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Array, Arrays, Scalar
 
 DRIFT_ALLOWANCE = 100
 """How many tolerances from `y0` a backsolve may end."""
@@ -29,36 +29,36 @@ FIXED_STEP_RTOL = 1e-4
 """Stands in for the tolerance that fixed steps lack."""
 
 
-def continuous_adjoint(task: Task) -> Answer:
-    dense = Dense(task.problem)
-    return _answer(task, integrate(task.problem, dense, differentiating=True), dense)
+def continuous_adjoint(objectives: Objectives) -> Answer:
+    dense = Dense(objectives.ivp)
+    return _answer(objectives, integrate(objectives.ivp, dense), dense)
 
 
-def backsolve(task: Task) -> Answer:
-    return _answer(task, integrate(task.problem, differentiating=True), None)
+def backsolve(objectives: Objectives) -> Answer:
+    return _answer(objectives, integrate(objectives.ivp), None)
 
 
-def _answer(task: Task, run: Run, dense: Dense | None) -> Answer:
+def _answer(objectives: Objectives, run: Run, dense: Dense | None) -> Answer:
     def pull(output_bars: Array) -> Arrays:
-        backward = _Backward(task, run, dense, output_bars.shape[0])
+        backward = _Backward(objectives, run, dense, output_bars.shape[0])
         return *input_bars(
-            task.problem, run, task.mask, output_bars, backward.solve
+            objectives.ivp, objectives.wrt, run, output_bars, backward.solve
         ), backward.trouble
 
-    return by_objectives(task, run, pull)
+    return by_objectives(objectives, run, pull)
 
 
 class _Backward:
     """Its state is one vector: the cotangents of `y`, the jumps and the parameters, then `y`."""
 
-    def __init__(self, task: Task, run: Run, dense: Dense | None, lanes: int) -> None:
-        self.problem, self.run, self.dense, self.lanes = task.problem, run, dense, lanes
-        problem = self.problem
-        self.loops, self.xp = problem.loops, problem.loops.xp
-        self.wanted = wanted_params(task.mask)
-        self.params = selected(problem.params, self.wanted)
-        shapes = [problem.y0.shape, problem.timeline.jumps.shape, *(p.shape for p in self.params)]
-        self.shapes = [(lanes, *shape) for shape in shapes] + [(0 if dense else problem.ode.size,)]
+    def __init__(self, objectives: Objectives, run: Run, dense: Dense | None, lanes: int) -> None:
+        self.ivp, self.run, self.dense, self.lanes = objectives.ivp, run, dense, lanes
+        ivp = self.ivp
+        self.loops, self.xp = ivp.loops, ivp.loops.xp
+        self.wanted = objectives.wrt.params
+        self.params = selected(ivp.f.params, self.wanted)
+        shapes = [ivp.y0.shape, ivp.timeline.jumps.shape, *(p.shape for p in self.params)]
+        self.shapes = [(lanes, *shape) for shape in shapes] + [(0 if dense else ivp.ode.size,)]
         self.edges = list(accumulate(map(prod, self.shapes), initial=0))
 
     def pack(self, *parts: Array | None) -> Array:
@@ -80,68 +80,69 @@ class _Backward:
         return self.dense.state(self.run, t) if self.dense else z[self.edges[-2] :]
 
     def rhs(self, t: Array, z: Array) -> Array:
-        problem = self.problem
-        slope, pullback = problem.linearise(t, self.state(t, z), problem.params, self.wanted)
-        y_rate, *param_rates = problem.adapter.map_lanes(pullback, -self.unpack(z)[0])
+        ivp = self.ivp
+        slope, pullback = ivp.f._replace(wanted=self.wanted).vjp(t, self.state(t, z))
+        y_rate, *param_rates = ivp.adapter.map_lanes(pullback, -self.unpack(z)[0])
         return self.pack(y_rate, None, *param_rates, slope)
 
-    def kick(self, later: Array, earlier: Array, which: Array, z: Array) -> Array:
-        """At a jump of `f`, its time's cotangent; at an output time, the cost's."""
-        problem, xp, jump_count = self.problem, self.xp, self.shapes[1][1]
-        here = xp.astype(which != 0, self.loops.real_dtype)
-        y_bar = jump_bars = None
-        if problem.output_count:
-            y_bar = xp.sum(here[jump_count:, None] * self.output_bars[:, :-1, :], axis=1)
-        if jump_count:
-            y, rhs, jumps = self.state(earlier, z), problem.ode.rhs, here[:jump_count]
-            change = rhs(earlier, y, *problem.params) - rhs(later, y, *problem.params)
-            jumps = xp.where(xp.sum(jumps) * jumps > 1, xp.full_like(jumps, xp.nan), jumps)
-            jump_bars = inner_product(problem.adapter, self.unpack(z)[0], change)[:, None] * jumps
-        return z + self.pack(y_bar, jump_bars, *[None] * (len(self.params) + 1))
+    def at_output(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
+        y_bar = self.xp.sum(which[:, None] * self.output_bars[:, :-1, :], axis=1)
+        return z + self.pack(y_bar, *[None] * (len(self.params) + 2))
 
-    def reversed_problem(self, z: Array) -> Problem:
-        problem, host, timeline = self.problem, self.loops.host, self.problem.timeline
-        settings = problem.settings._replace(first_step=0.0 * problem.settings.first_step)
-        grid = timeline.direction * host.flip(timeline.grid)
-        numbers = host.concat([host.asarray([*settings, host.min(problem.host_atol)]), grid])
+    def at_jump(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
+        xp, f, y = self.xp, self.ivp.f, self.state(t, z)
+        later, earlier = (f(t + xp.real(sides[k, 0]), y) for k in (BEFORE, AFTER))
+        jump_bars = inner_product(f.adapter, self.unpack(z)[0], earlier - later)[:, None] * which
+        jump_bars = xp.where(which != 0, jump_bars, xp.zeros_like(jump_bars))
+        return z + self.pack(None, jump_bars, *[None] * (len(self.params) + 1))
+
+    def reversed_ivp(self, z: Array) -> Ivp:
+        ivp, host, timeline = self.ivp, self.loops.host, self.ivp.timeline
+        dt, first_step, max_step, rtol, atol, _ = ivp.settings
+        numbers = host.asarray([dt, 0.0 * first_step, max_step, host.min(rtol), host.min(atol)])
+        settings = host.concat([numbers, timeline.direction * host.flip(timeline.grid)])
         # After a failure nothing is swept, and the caller makes the derivatives NaN.
-        start = self.loops.scalars.where(self.run.report[0] == 0, timeline.end, timeline.start)
+        start = self.loops.scalars.where(self.run.counts.status == 0, timeline.end, timeline.start)
         times = timeline.direction * host.asarray([start, timeline.start])
-        kicks = timeline.direction * host.concat([timeline.jumps, timeline.outputs])
+        kicks = timeline.direction * host.concat([timeline.outputs, timeline.jumps])
+        families = [Family(ivp.output_count, action=self.at_output)] * (ivp.output_count > 0)
+        for jumps in ivp.ode.events.families:
+            action = self.at_jump if ivp.wrt and ivp.wrt.jumps else None
+            families.append(jumps._replace(action=action, at_ends=jumps.at_ends[::-1]))
+        compile = ivp.options.compile and self.loops.compiled
         options = replace(
-            problem.options,
-            atol_size=1,
-            error_control="state",
-            compile=problem.options.compile and self.loops.compiled,
+            ivp.options, rtol_size=1, atol_size=1, error_control="state", compile=compile
         )
-        ode = Ode(self.rhs, z.shape[0], 0, z.shape[0], kick=self.kick)
-        return Problem(problem.adapter, ode, options, (numbers, times, kicks, z))
+        size = z.shape[0]
+        ode = Ode(self.rhs, size, 0, size, size, events=Events(tuple(families)))
+        return Ivp(ivp.adapter, ode, options, Inputs(settings, times, kicks, z, ()))
 
-    def solve(self, output_bars: Array) -> Bars:
-        problem, xp, scalars = self.problem, self.xp, self.loops.scalars
+    def solve(self, output_bars: Array, steps: Scalar) -> Bars:
+        ivp, xp, scalars = self.ivp, self.xp, self.loops.scalars
         self.output_bars = output_bars
-        start_bar, end_bar = end_outputs_adjoint(problem, xp.permute_dims(output_bars, (1, 0, 2)))
-        z = self.pack(end_bar, *[None] * (len(self.params) + 1), self.run.outputs[-1, :])
-        back = integrate(self.reversed_problem(z))
-        status = back.report[0]
+        z = self.pack(
+            output_bars[:, -1, :], *[None] * (len(self.params) + 1), self.run.outputs[-1, :]
+        )
+        back = integrate(self.reversed_ivp(z))
+        status = back.counts.status
         if self.dense:
-            overflowed = self.run.report[1] > self.dense.capacity
+            overflowed = self.run.counts.accepted > self.dense.capacity
             status = scalars.where(overflowed, Status.TOO_MANY_STEPS.value, status)
-        broken = (status != 0) | (self.run.report[0] != 0)
+        broken = (status != 0) | (self.run.counts.status != 0)
         z = back.outputs[-1, :] * self.loops.scalar(scalars.where(broken, xp.nan, 1.0))
         y_bar, jump_bars, *param_bars, y0 = self.unpack(z)
-        self.trouble = trouble(problem, self.lanes, status, 0.0 if self.dense else self.drift(y0))
+        self.trouble = trouble(ivp, self.lanes, status, 0.0 if self.dense else self.drift(y0))
         param_bars = [
             bar if xp.isdtype(param.dtype, "complex floating") else xp.real(bar)
             for bar, param in zip(param_bars, self.params, strict=True)
         ]
-        return Bars(add(y_bar, start_bar), tuple(param_bars), xp.real(jump_bars))
+        return Bars(y_bar, None, tuple(param_bars), xp.real(jump_bars))
 
     def drift(self, y0: Array) -> Array:
         """Above 1 if the backsolve did not get back to the initial state."""
-        problem, xp = self.problem, self.xp
-        adaptive = problem.options.stepping == "adaptive"
-        rtol = problem.settings.rtol if adaptive else FIXED_STEP_RTOL
-        size = xp.maximum(xp.max(xp.abs(problem.y0)), xp.max(xp.abs(self.run.outputs)))
-        allowed = DRIFT_ALLOWANCE * (problem.atol + rtol * size)
-        return self.loops.scalar(xp.max(xp.abs(y0 - problem.y0) / allowed))
+        ivp, xp = self.ivp, self.xp
+        adaptive = ivp.options.stepping == "adaptive"
+        rtol = ivp.tolerance.rtol if adaptive else FIXED_STEP_RTOL
+        size = xp.maximum(xp.max(xp.abs(ivp.y0)), xp.max(xp.abs(self.run.outputs)))
+        allowed = DRIFT_ALLOWANCE * (ivp.tolerance.atol + rtol * size)
+        return self.loops.scalar(xp.max(xp.abs(y0 - ivp.y0) / allowed))

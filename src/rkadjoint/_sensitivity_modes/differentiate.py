@@ -7,15 +7,16 @@ from typing import Any, NoReturn
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.operation import Operation, add
+from rkadjoint._ivp import Ivp
 from rkadjoint._jvp_vjp.flow import Flow
-from rkadjoint._jvp_vjp.recording import wanted_params
-from rkadjoint._problem import JUMPS, PARAMS, Problem, replaced, selected
+from rkadjoint._ode.equation import Family
+from rkadjoint._ode.inputs import Inputs, Wrt, replaced, selected
 from rkadjoint._sensitivity_modes import continuous, forward, reverse
-from rkadjoint._sensitivity_modes.switches import Switches
-from rkadjoint._sensitivity_modes.task import Answer, Request, Task
+from rkadjoint._sensitivity_modes.jump_links import JumpLinks
+from rkadjoint._sensitivity_modes.objectives import Answer, Objectives, Request
 from rkadjoint._typing import Array, Arrays, Mask
 
-MODES: dict[str, Callable[[Task], Answer]] = {
+MODES: dict[str, Callable[[Objectives], Answer]] = {
     "adjoint": reverse.adjoint,
     "tangent": forward.tangent,
     "continuous_forward": forward.continuous_forward,
@@ -35,12 +36,14 @@ class Differentiate(Operation):
 
     flow: Flow
     request: Request
-    mask: Mask
+    wrt: Wrt
     count: int
-    objective: Callable[..., Array]
+    objective: Callable[[Array, Inputs], Array]
     reads_inputs: bool
-    jump_times: Callable[..., Array] | None
-    """`jump_times(*inputs)`, if `jumps` was given as a function."""
+    time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
+    """The known times that were given as functions of the parameters, and where they stand."""
+    plain_jumps: Family | None
+    """`jumps`, if it was given as numbers."""
 
     differentiable_results = 0
 
@@ -49,44 +52,46 @@ class Differentiate(Operation):
         return self.flow.adapter
 
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        moves = bool(self.wrt.params and (self.time_functions or self.plain_jumps))
+        # Finite differences must move a jump and its parameter together, not one by one.
+        wrt = self.wrt._replace(jumps=moves and self.request.mode != "finite_difference")
         with self.adapter.registration.running():
-            problem = self.flow.problem(operands)
-            loops, xp = problem.loops, problem.loops.xp
-            pull_jumps, mask = None, self.mask
-            if problem.timeline.has_jumps and wanted_params(mask):
-                pull_jumps = partial(self._pull_jumps, problem)
-                # Finite differences must move a jump and its parameter together, not one by one.
-                if self.request.mode != "finite_difference":
-                    mask = tuple(sorted({*mask, JUMPS}))
-            direct = self.mask if self.reads_inputs else ()
-            task = Task(problem, self.request, mask, self.count, self.objective, direct, pull_jumps)
-            run, value, derivatives, trouble = MODES[self.request.mode](task)
+            ivp = self.flow.ivp(operands, wrt, first=True)
+            loops, xp = ivp.loops, ivp.loops.xp
+            pull_jumps = partial(self._pull_jumps, ivp) if moves else None
+            direct = self.wrt if self.reads_inputs else Wrt()
+            objectives = Objectives(
+                ivp, self.request, wrt, self.count, self.objective, direct, pull_jumps
+            )
+            run, value, derivatives, trouble = MODES[self.request.mode](objectives)
 
-            found, unclear = dict(zip(mask, derivatives, strict=True)), loops.zeros((), xp.bool)
+            found, unclear = wrt.named(derivatives), loops.zeros((), xp.bool)
             if pull_jumps:
-                none = loops.zeros((self.count, *problem.timeline.jumps.shape), loops.real_dtype)
-                via_jumps, unclear = pull_jumps(run.outputs[-1, :], found.get(JUMPS, none))
-                for i, bar in via_jumps.items():
-                    found[PARAMS + i] = add(found[PARAMS + i], bar)
+                none = loops.zeros((self.count, *ivp.timeline.jumps.shape), loops.real_dtype)
+                via_jumps, unclear = pull_jumps(
+                    run.outputs[-1, :], found.jumps if wrt.jumps else none
+                )
+                totals = tuple(map(add, selected(found.params, wrt.params), via_jumps))
+                found = found._replace(params=replaced(found.params, wrt.params, totals))
             worst = (
                 loops.zeros((2,), loops.real_dtype) if trouble is None else xp.max(trouble, axis=0)
             )
             diagnosis = xp.concat([worst, xp.astype(unclear, loops.real_dtype)[None]])
-            return *run[:3], value, diagnosis, *(found[i] for i in self.mask)
+            return *run[:3], value, diagnosis, *self.wrt.pick(found)
 
-    def _pull_jumps(
-        self, problem: Problem, y_final: Array, bars: Array
-    ) -> tuple[dict[int, Array], Array]:
-        wanted, jump_times = wanted_params(self.mask), self.jump_times
-        if jump_times is None:
-            return Switches(problem, wanted, y_final).pull(bars)
-        positions = tuple(PARAMS + i for i in wanted)
-        _, pullback = self.adapter.vjp(
-            lambda *chosen: jump_times(*replaced(problem.inputs, positions, chosen)),
-            *selected(problem.inputs, positions),
-        )
-        pulled = dict(zip(wanted, self.adapter.map_lanes(pullback, bars), strict=True))
-        return pulled, problem.loops.zeros((), problem.loops.xp.bool)
+    def _pull_jumps(self, ivp: Ivp, y_final: Array, bars: Array) -> tuple[Arrays, Array]:
+        by_params, unclear = Wrt(params=self.wrt.params), ivp.loops.zeros((), ivp.loops.xp.bool)
+        totals: Arrays = (None,) * len(by_params.params)
+        if self.plain_jumps:
+            linked, unclear = JumpLinks(ivp, self.plain_jumps, by_params.params, y_final).pull(bars)
+            totals = tuple(map(linked.get, by_params.params))
+        for span, times in self.time_functions:
+            _, pullback = self.adapter.vjp(
+                lambda *x, times=times: times(by_params.put(ivp.inputs, x)),
+                *by_params.pick(ivp.inputs),
+            )
+            totals = tuple(map(add, totals, self.adapter.map_lanes(pullback, bars[:, span])))
+        return totals, unclear
 
     def refuse_derivative(self) -> NoReturn:
         raise NotImplementedError(

@@ -5,38 +5,43 @@ from dataclasses import replace
 
 from rkadjoint._contract.operation import add
 from rkadjoint._forward_pass.integrate import Run
-from rkadjoint._jvp_vjp.recording import Recording
-from rkadjoint._sensitivity_modes.task import Answer, Task
+from rkadjoint._jvp_vjp.adjoint import Adjoint
+from rkadjoint._sensitivity_modes.objectives import Answer, Objectives
 from rkadjoint._typing import Array, Arrays, Scalar
 
 
-def by_objectives(task: Task, run: Run, pull: Callable[[Array], Arrays]) -> Answer:
+def by_objectives(objectives: Objectives, run: Run, pull: Callable[[Array], Arrays]) -> Answer:
     """`pull` maps cotangents of the outputs to those of the inputs, and perhaps a trouble."""
-    problem, adapter, lanes = task.problem, task.problem.adapter, task.lanes(task.count)
-    value, pullback = adapter.vjp(task.objective_at, run.outputs, *task.direct_inputs())
+    ivp, adapter, lanes = objectives.ivp, objectives.ivp.adapter, objectives.lanes(objectives.count)
+    value, pullback = adapter.vjp(objectives.at, run.outputs, *objectives.direct_inputs())
 
     def group(first: Scalar) -> Arrays:
-        seeds = task.unit_vectors(first, lanes, task.count, value.dtype)
+        seeds = objectives.unit_vectors(first, lanes, objectives.count, value.dtype)
         output_bars, *direct_bars = adapter.map_lanes(pullback, seeds)
         if output_bars is None:
-            output_bars = problem.loops.zeros((lanes, *run.outputs.shape))
-        direct, through = dict(zip(task.direct, direct_bars, strict=True)), pull(output_bars)
-        totals = [add(bar, direct.get(i)) for i, bar in zip(task.mask, through, strict=False)]
+            output_bars = ivp.loops.zeros((lanes, *run.outputs.shape))
+        through, wrt = pull(output_bars), objectives.wrt
+        blank = wrt.named((None,) * len(wrt.pick(ivp.inputs)))
+        direct = wrt.pick(objectives.direct.put(blank, tuple(direct_bars)))
+        totals = list(map(add, through, direct))
         return *totals, *through[len(totals) :]
 
-    results = task.in_groups(task.count, lanes, group)
-    return Answer(run, value, results[: len(task.mask)], *results[len(task.mask) :])
+    results = objectives.in_groups(objectives.count, lanes, group)
+    count = len(objectives.wrt.pick(ivp.inputs))
+    return Answer(run, value, results[:count], *results[count:])
 
 
-def adjoint(task: Task) -> Answer:
-    lanes = task.lanes(task.count)
-    with Recording(task.problem, task.mask, lanes) as recording:
-        if recording.reusable and task.request.lanes is None:
-            task = replace(task, request=task.request._replace(lanes=task.problem.ode.best_lanes))
-        unswept = iter([recording])
+def adjoint(objectives: Objectives) -> Answer:
+    lanes = objectives.lanes(objectives.count)
+    with Adjoint(objectives.ivp, lanes) as first_run:
+        if first_run.reusable and objectives.request.lanes is None:
+            objectives = replace(
+                objectives, request=objectives.request._replace(lanes=objectives.ivp.ode.best_lanes)
+            )
+        unswept = iter([first_run])
 
         def pull(output_bars: Array) -> Arrays:
-            intact = recording if recording.reusable else next(unswept, None)
-            return (intact or Recording(task.problem, task.mask, lanes)).pull(output_bars)
+            intact = first_run if first_run.reusable else next(unswept, None)
+            return (intact or Adjoint(objectives.ivp, lanes)).pull(output_bars)
 
-        return by_objectives(task, recording.run, pull)
+        return by_objectives(objectives, first_run.run, pull)

@@ -11,7 +11,7 @@ import rkadjoint as rka
 import rkadjoint_torch
 from frameworks import BACKENDS, assert_close
 from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
-from rkadjoint._checkpoints.keeper import Keeper
+from rkadjoint._checkpoints.store import Checkpoints
 
 tensor = BACKENDS["torch"].array
 
@@ -124,7 +124,7 @@ def test_nothing_is_stored_without_grad(monkeypatch, mode):
         assert_close(
             rka.sensitivities(decay, (0, 1), tensor(1.0), tensor(1.0)).d_params, -1 / np.e, 1e-5
         )
-        monkeypatch.delattr(Keeper, "keep")
+        monkeypatch.delattr(Checkpoints, "keep")
         assert not solved(field, tensor(Y0)).requires_grad
 
 

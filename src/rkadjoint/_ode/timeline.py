@@ -4,18 +4,30 @@ Positions `s = direction * t` grow along the run, so nothing else needs to know 
 """
 
 from rkadjoint._contract.loops import Loops
-from rkadjoint._runge_kutta.scheme import Scheme
 from rkadjoint._typing import Array, Scalar
 
 JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
+EVENT_ROUNDINGS = 8
+"""How closely the time of an event is found."""
+MARGIN_POWER = 0.75
+"""Of the machine precision: the share of a span or a step that is added to both. It lets `f` do
+arithmetic on `t`, as in `t + offset < time`, before its test."""
 
 
 class Timeline:
     def __init__(
-        self, loops: Loops, times: Array, jumps: Array, grid: Array, stops_at_outputs: bool
+        self,
+        loops: Loops,
+        times: Array,
+        jumps: Array,
+        grid: Array,
+        nodes: Array,
+        stops_at_outputs: bool,
     ) -> None:
-        self._loops = loops
+        self._loops, self._late_nodes = loops, nodes > 0.5
+        self._node_offsets = nodes - self._late_nodes
+        self._nodes_inside = nodes.min() >= 0 and nodes.max() <= 1
         t0, t1 = loops.scalar(times[0]), loops.scalar(times[-1])
         self.direction = loops.scalars.where(t1 >= t0, 1.0, -1.0)
         self.start, self.end = self.direction * t0, self.direction * t1
@@ -62,6 +74,11 @@ class Timeline:
         floor = loops.scalars.maximum(loops.eps**2 * self.span, 16 * loops.tiny)
         return loops.scalars.maximum(2 * loops.eps * abs(s), floor)
 
+    def resolution(self, s: Scalar, step: Scalar) -> Scalar:
+        """Of the time of an event near `s`, among steps of about that size."""
+        eps = self._loops.eps
+        return EVENT_ROUNDINGS * (eps * abs(s) + self._loops.tiny) + eps**MARGIN_POWER * step / 8
+
     def after_step(self, s: Scalar, size: Scalar) -> Scalar:
         """Where a step of at most `size` ends."""
         return self._land(s, s + size, self.smallest_step(s) / 2)
@@ -102,15 +119,31 @@ class Timeline:
         stop = loops.count_up_to(self.outputs, s_next)
         return loops.count_up_to(self.outputs, s), loops.scalars.minimum(stop, self._before_end)
 
+    def outputs_at(self, s: Scalar) -> tuple[Scalar, Scalar]:
+        loops = self._loops
+        first = loops.integer(loops.host.sum(self.outputs < s))
+        return first, loops.scalars.minimum(loops.count_up_to(self.outputs, s), self._before_end)
+
+    def accepted_step(self, grid: Array, step: Scalar) -> tuple[Scalar, Scalar, Array, Scalar]:
+        """Its two positions, its stage times and its signed size."""
+        s, s_next = (self.direction * self._loops.scalar(grid[k]) for k in (step, step + 1))
+        return s, s_next, self.stage_times(s, s_next), self.direction * (s_next - s)
+
     # Where f is called
+
+    def on_device(self, time: Array) -> Array:
+        return self._loops.to_device(time, self._loops.real_dtype)
+
+    def _margin(self, s: Array) -> Array:
+        eps = self._loops.eps
+        return JUMP_ROUNDINGS * eps * abs(s) + eps**MARGIN_POWER * self.span
 
     def _between_jumps(self) -> tuple[Array, Array, Array]:
         """The sorted jumps, and the bounds on `f`'s times in each stretch between them."""
-        loops, host = self._loops, self._loops.host
+        host = self._loops.host
         edges = host.sort(self.jumps)
         near = host.clip(edges, self.start, self.end)
-        # The share of the span lets f do arithmetic on t, as in t + offset < time, before its test.
-        margin = JUMP_ROUNDINGS * loops.eps * abs(near) + loops.eps**0.75 * self.span
+        margin = self._margin(near)
         first, last = self.positions[:1], self.positions[-1:]
         middles = (host.concat([first, near]) + host.concat([near, last])) / 2
         lows = host.concat([first, host.minimum(edges + margin, middles[1:])])
@@ -121,12 +154,12 @@ class Timeline:
         host, (_, lows, highs) = self._loops.host, self._windows
         return host.minimum(host.maximum(positions, lows[stretch]), highs[stretch])
 
-    def stage_times(self, scheme: Scheme, s: Scalar, s_next: Scalar) -> Array:
+    def stage_times(self, s: Scalar, s_next: Scalar) -> Array:
         loops = self._loops
         # Counting from the nearer end puts nodes 0 and 1 exactly on the ends, and none beyond.
-        ends = loops.host.where(scheme.late_nodes, s_next, s)
-        positions = ends + (s_next - s) * loops.to_host(scheme.node_offsets)
-        if self.has_jumps and scheme.nodes_inside:
+        ends = loops.host.where(self._late_nodes, s_next, s)
+        positions = ends + (s_next - s) * loops.to_host(self._node_offsets)
+        if self.has_jumps and self._nodes_inside:
             positions = self._clipped(positions, loops.count_up_to(self._windows[0], s))
         return self.direction * positions
 
@@ -146,23 +179,21 @@ class Timeline:
             s = self._clipped(s, stretch)
         return self.direction * s
 
+    def edge_times(self) -> tuple[Array, Array]:
+        """On the device: when the solution leaves `t0`, and when it arrives at each output."""
+        leaving, arriving = self.time_after(self.start), self.time_before(self.positions[1:])
+        return self.on_device(leaving), self.on_device(arriving)
+
     def is_jump(self, s: Scalar) -> Scalar:
-        """Whether `f` jumps at `s`, short of the end."""
         edges = self._windows[0]
         latest = edges[self._loops.scalars.maximum(self._loops.count_up_to(edges, s) - 1, 0)]
-        return self._loops.flag((latest == s) & (s < self.end))
+        return self._loops.flag(latest == s)
 
-    def crossing(self, s: Scalar) -> tuple[Array, Array, Array]:
-        """For the jump at `s`, on the device: the times on its two sides, and its indicator.
-
-        Where jumps coincide, no one of them can be credited with the change in `f`, and the
-        indicator is NaN.
-        """
-        loops, host = self._loops, self._loops.host
-        here = self.jumps == s
-        which = host.where(here, host.where(host.sum(here) > 1, host.nan, 1.0), 0.0)
-        before, after, which = (
-            loops.to_device(part, loops.real_dtype)
-            for part in (self.time_before(s), self.time_after(s), which)
-        )
-        return before, after, which
+    def shifts_around(self, s: Scalar, beyond_ends: bool) -> tuple[Scalar, Scalar]:
+        """From the time at `s` to those at which `f` is called just before and just after it."""
+        loops, t = self._loops, self.direction * s
+        early, late = (loops.scalar(time(s)) - t for time in (self.time_before, self.time_after))
+        if not (beyond_ends and self.has_jumps):
+            return early, late
+        where, margin = loops.scalars.where, self.direction * self._margin(s)
+        return where(s == self.start, -margin, early), where(s == self.end, margin, late)

@@ -7,7 +7,11 @@ from typing import Any
 from rkadjoint._typing import Array, Namespace, Scalar
 
 SAFETY = 0.9
+"""Aiming a little short of the tolerance spares most rejections."""
 SMALLEST_FACTOR = 0.2
+"""An estimate far above the tolerance says little, so the step shrinks by no more than this."""
+NOT_ZERO = 1e-30
+"""Keeps a quotient finite, even in single precision."""
 
 
 def rms(xp: Namespace, vector: Array) -> Array:
@@ -25,13 +29,17 @@ class ProportionalIntegral:
     """The controller of Hairer and Wanner (IV.2), on the root-mean-square error."""
 
     LARGEST_FACTOR = 10.0
+    MEMORY, MEMORY_IN_GAIN, LEAST_REMEMBERED = 0.2, 0.75, 1e-4
+    """As in Hairer's DOPRI5."""
 
     def step_factor(
         self, xp: Namespace, error: Scalar, previous_error: Scalar, order: int, error_order: int
     ) -> Scalar:
-        memory = 0.2 / (error_order + 1)
-        gain = 1 / (error_order + 1) - 0.75 * memory
-        history = xp.where(error > 1, 1.0, xp.maximum(previous_error, 1e-4) ** memory)
+        memory = self.MEMORY / (error_order + 1)
+        gain = 1 / (error_order + 1) - self.MEMORY_IN_GAIN * memory
+        history = xp.where(
+            error > 1, 1.0, xp.maximum(previous_error, self.LEAST_REMEMBERED) ** memory
+        )
         factor = xp.maximum(SAFETY * history * error**-gain, SMALLEST_FACTOR)
         return xp.minimum(factor, xp.where(previous_error > 1, 1.0, self.LARGEST_FACTOR))
 
@@ -40,15 +48,22 @@ class ProportionalIntegral:
 class Odeint:
     """The controller of Boost.odeint, on the largest error."""
 
+    LARGEST_FACTOR, GROWS_BELOW = 5.0, 0.5
+
     def step_factor(
         self, xp: Namespace, error: Scalar, previous_error: Scalar, order: int, error_order: int
     ) -> Scalar:
         shrink = xp.maximum(SAFETY * error ** (-1 / max(error_order - 1, 1)), SMALLEST_FACTOR)
-        grow = SAFETY * xp.maximum(error, 5.0**-order) ** (-1 / order)
-        return xp.where(error > 1, shrink, xp.where(error < 0.5, grow, 1.0))
+        grow = SAFETY * xp.maximum(error, self.LARGEST_FACTOR**-order) ** (-1 / order)
+        return xp.where(error > 1, shrink, xp.where(error < self.GROWS_BELOW, grow, 1.0))
 
 
 _BY_NAME = {"pi": ProportionalIntegral(), "odeint": Odeint()}
+
+
+def is_built_in(controller: object) -> bool:
+    """Those are frozen, and so can be part of a key."""
+    return type(controller) in (ProportionalIntegral, Odeint)
 
 
 def find_controller(controller: object) -> Any:

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_limits
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._forward_pass.integrate import Run
-from rkadjoint._problem import TIMES, Problem, replaced, selected
-from rkadjoint._typing import Array, Arrays, Mask, Scalar
+from rkadjoint._ivp import Ivp
+from rkadjoint._ode.inputs import Inputs, Wrt
+from rkadjoint._typing import Array, Arrays, Scalar
 
 CACHED_BYTES = 2 * _memory.MIB
 """Of one cotangent with all its lanes. A larger one is slower for each lane."""
@@ -33,48 +34,51 @@ class Answer(NamedTuple):
     run: Run
     value: Array
     derivatives: Arrays
-    """For each input in the mask, of shape `(M, *input.shape)`."""
+    """For each input in `wrt`, of shape `(M, *input.shape)`."""
     trouble: Array | None = None
     """For each lane, the status of the mode's own solve and how far a backsolve drifted."""
 
 
 @dataclass(frozen=True)
-class Task:
-    problem: Problem
+class Objectives:
+    ivp: Ivp
     request: Request
-    mask: Mask
+    wrt: Wrt
     count: int
     """M, the number of objectives."""
-    objective: Callable[..., Array]
-    """`objective(outputs, *inputs)`, a vector."""
-    direct: Mask
-    """The part of `mask` that the objective may read by itself."""
-    pull_jumps: Callable[[Array, Array], tuple[dict[int, Array], Array]] | None
-    """From `y_final` and cotangents of the jumps, those of the parameters that are their times."""
+    function: Callable[[Array, Inputs], Array]
+    """Of the outputs and the inputs: a vector."""
+    direct: Wrt
+    """The part of `wrt` that the function may read by itself."""
+    pull_jumps: Callable[[Array, Array], tuple[Arrays, Array]] | None
+    """From `y_final` and cotangents of the known times, those of the parameters that set them."""
 
-    def objective_at(self, outputs: Array, *direct: Array) -> Array:
-        return self.objective(outputs, *replaced(self.problem.inputs, self.direct, direct))
+    def at(self, outputs: Array, *direct: Array) -> Array:
+        return self.function(outputs, self.direct.put(self.ivp.inputs, direct))
 
     def direct_inputs(self) -> Arrays:
-        return selected(self.problem.inputs, self.direct)
+        return self.direct.pick(self.ivp.inputs)
+
+    def only_direct(self, derivatives: Arrays) -> Arrays:
+        return self.direct.pick(self.wrt.named(derivatives))
 
     def lanes(self, total: int) -> int:
         """How many of `total` lanes go together: by default, as many as the budget holds."""
-        problem, workers = self.problem, self.request.workers
+        ivp, workers = self.ivp, self.request.workers
         lanes = self.request.lanes
         if lanes is None:
-            rows = 2 * problem.scheme.stages + 3 * problem.inputs[TIMES].shape[0]
-            inputs = sum(prod(array.shape) for array in selected(problem.inputs, self.mask))
-            numbers = rows * problem.ode.size + problem.ode.footprint + 2 * inputs + self.count
-            lanes = max(_memory.LANE_BUDGET // (workers * numbers * problem.loops.itemsize), 1)
-            in_cache = CACHED_BYTES // (problem.ode.size * problem.loops.itemsize)
+            rows = 2 * len(ivp.method.nodes) + 3 * (ivp.inputs.times.shape[0] + ivp.ode.events.rows)
+            inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
+            numbers = rows * ivp.ode.size + ivp.ode.footprint + 2 * inputs + self.count
+            lanes = max(_memory.LANE_BUDGET // (workers * numbers * ivp.loops.itemsize), 1)
+            in_cache = CACHED_BYTES // (ivp.ode.size * ivp.loops.itemsize)
             lanes = min(lanes, max(in_cache, ENOUGH_LANES))
             lanes = ceil(total / (workers * ceil(total / (workers * lanes))))
         return max(min(lanes, total), 1)
 
     def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:
         """Rows `first` onwards of the identity, and zeros beyond its edges."""
-        xp, device = self.problem.loops.xp, self.problem.loops.device
+        xp, device = self.ivp.loops.xp, self.ivp.loops.device
         rows, columns = xp.arange(lanes, device=device) + first, xp.arange(size, device=device)
         return xp.astype(rows[:, None] == columns, dtype)
 
@@ -82,7 +86,7 @@ class Task:
         """Stack `group(first)`, which covers `lanes` lanes from `first` on, up to `total`."""
         if lanes >= total:
             return group(0)
-        loops, running = self.problem.loops, self.problem.adapter.registration.running
+        loops, running = self.ivp.loops, self.ivp.adapter.registration.running
         workers = min(self.request.workers, ceil(total / lanes))
 
         def allocated(blocks: Arrays) -> tuple[Buffer, ...]:

@@ -1,34 +1,12 @@
-"""Telling why an integration failed, and what to do about it."""
+"""Why an integration failed, and what to do about it."""
 
-from rkadjoint._forward_pass.derivative_error import irregular
-from rkadjoint._forward_pass.error import steering_part
-from rkadjoint._problem import Options, Problem
+from rkadjoint._arguments.call import Call
 from rkadjoint._results import SolverError, Status
-from rkadjoint._typing import Array, Scalar
-
-POWER_ITERATIONS = 10
 
 
-def looks_stiff(problem: Problem, s: Scalar, y: Array, size: Scalar) -> Scalar:
-    """Whether steps of this `size` are near the method's stability limit at `y`."""
-    loops, ode = problem.loops.compact(), problem.steering
-    norm = loops.xp.linalg.vector_norm
-    t, y = problem.on_device(problem.timeline.time_after(s)), steering_part(problem, y)
-    params = problem.params[: ode.param_count]
-    slope = ode.rhs(t, y, *params)
-    nudge = loops.eps**0.5 * (norm(y) + loops.eps**0.5)
-
-    def times_jacobian(_: Scalar, vector: Array) -> Array:
-        return (ode.rhs(t, y + nudge * (vector / norm(vector)), *params) - slope) / nudge
-
-    vector = loops.to_device(irregular(ode.size), loops.dtype)
-    vector = loops.each_stage(range(POWER_ITERATIONS), times_jacobian, vector)
-    return size * loops.scalar(norm(vector)) > 0.5 * problem.scheme.stability_limit
-
-
-def failure(
-    status: Status, t: float, t1: float | None, options: Options, single: bool
-) -> SolverError:
+def failure(call: Call, status: Status, t: float) -> SolverError:
+    options, single = call.options, call.precision.real.itemsize == 4
+    t1 = call.times.span[1] if call.times.span and not call.maps("t_span") else None
     if status is Status.TOO_MANY_STEPS:
         cause = (
             f"it took max_steps={options.max_steps} steps. Raise max_steps, loosen rtol and atol, "
@@ -48,12 +26,18 @@ def failure(
             "(list such times in jumps). If t is merely large, measure time from t0"
             f"{' or use float64' if single else ''}."
         )
+    elif status is Status.TOO_MANY_EVENTS:
+        cause = (
+            f"an event fired more than max_events={call.max_events} times, or its firings piled up "
+            "at that time, as the bounces of a ball do when it comes to rest. Raise max_events, or "
+            "give the model a mode in which it rests or slides."
+        )
     elif status is Status.INVALID_INPUT:
         cause = "its y0 is not finite, or its times are not finite, in order and within t_span."
     elif options.stepping == "adaptive":
         cause = (
             "the state or f is non-finite (NaN or infinite) however short the step. Check the "
-            "domain of f and the parameters, and whether the solution blows up."
+            "domain of f and of any event, the parameters, and whether the solution blows up."
         )
     else:
         cause = (

@@ -7,24 +7,36 @@ that equals a jump's time is moved a little: if `f` then no longer jumps there, 
 from math import nan, prod
 from typing import Any
 
-from rkadjoint._forward_pass.derivative_error import irregular
-from rkadjoint._problem import Problem, replaced, selected
+from rkadjoint._ivp import Ivp
+from rkadjoint._ode.equation import Family
+from rkadjoint._ode.inputs import replaced, selected
+from rkadjoint._ode.probes import irregular
+from rkadjoint._ode.timeline import MARGIN_POWER
 from rkadjoint._typing import Array, Arrays, Mask, Scalar
 
 NUDGE = 64
 """A multiple of the margin at which `f` is called on either side of a jump."""
+SUDDEN = 0.1
+"""Of the change in `f` over that wider gap: what a true jump keeps over the narrow one."""
+JITTER = (1e-3, 0.1)
+"""The usual and the largest share by which the other parameters are moved, to see if they matter."""
 
 
-class Switches:
-    def __init__(self, problem: Problem, wanted: Mask, y_final: Array) -> None:
-        self.problem, self.loops, self.xp = problem, problem.loops, problem.loops.xp
-        xp = self.xp
-        self.wanted = tuple(
-            i for i in wanted if xp.isdtype(problem.params[i].dtype, "real floating")
+class JumpLinks:
+    """For the jumps of `family`, which come first among the known times."""
+
+    def __init__(self, ivp: Ivp, family: Family, wanted: Mask, y_final: Array) -> None:
+        self.ivp, self.loops, self.xp, self.family = ivp, ivp.loops, ivp.loops.xp, family
+        xp, size = self.xp, ivp.ode.controlled
+        self.wanted = tuple(i for i in wanted if xp.isdtype(ivp.f.params[i].dtype, "real floating"))
+        self.params = selected(ivp.f.params, self.wanted)
+        # At one state alone, the two sides of a jump might happen to agree. Where the branches of
+        # f were held to the end, it does not jump at all, and its switches have been located.
+        y_final = xp.where(xp.isfinite(y_final), y_final, ivp.y0)
+        self.states = (
+            xp.concat([ivp.y0[:size], y_final[size:]]) if size < ivp.ode.size else ivp.y0,
+            y_final,
         )
-        self.params = selected(problem.params, self.wanted)
-        # At one state alone, the two sides of a jump might happen to agree.
-        self.states = problem.y0, xp.where(xp.isfinite(y_final), y_final, problem.y0)
         flat = [xp.reshape(xp.astype(p, self.loops.real_dtype), (-1,)) for p in self.params]
         self.values = xp.concat([self.loops.zeros((0,), self.loops.real_dtype), *flat])
 
@@ -40,25 +52,28 @@ class Switches:
 
     def gap(self, before: Array, after: Array, shift: Array) -> Array:
         """The change in `f` between two times, with the parameters moved by `shift`."""
-        problem, xp = self.problem, self.xp
+        ivp, xp = self.ivp, self.xp
         moved = tuple(p + d for p, d in zip(self.params, self.split(shift), strict=True))
-        params, rhs = replaced(problem.params, self.wanted, moved), problem.ode.rhs
+        params, rhs = replaced(ivp.f.params, self.wanted, moved), ivp.ode.rhs
         return xp.concat([rhs(before, y, *params) - rhs(after, y, *params) for y in self.states])
 
     def link(self, s: Scalar) -> Array:
         """The derivative of the jump at `s` by each parameter: 0 or 1, or all NaN if unclear."""
-        problem, loops, xp, values = self.problem, self.loops, self.xp, self.values
-        before, after, _ = problem.timeline.crossing(s)
+        ivp, loops, xp, values = self.ivp, self.loops, self.xp, self.values
+        shifts = ivp.timeline.shifts_around(s, beyond_ends=True)
+        before, after = (ivp.timeline.on_device(ivp.timeline.direction * s + x) for x in shifts)
         nothing = xp.zeros_like(values)
         gap = self.gap(before, after, nothing)
         width = after - before
         wide_gap = self.gap(before - NUDGE * width, after + NUDGE * width, nothing)
-        size = xp.max(xp.abs(problem.ode.rhs(before, problem.y0, *problem.params)))
+        size = xp.max(xp.abs(ivp.ode.rhs(before, ivp.y0, *ivp.f.params)))
         # A kink, or a smooth change, grows with the width; a true jump does not.
-        jumping = (xp.abs(gap) > 0.1 * xp.abs(wide_gap)) & (xp.abs(gap) > NUDGE * loops.eps * size)
+        jumping = (xp.abs(gap) > SUDDEN * xp.abs(wide_gap)) & (
+            xp.abs(gap) > NUDGE * loops.eps * size
+        )
 
         def closed_by(shift: Array) -> Array:
-            return jumping & (xp.abs(self.gap(before, after, shift)) < 0.5 * xp.abs(gap))
+            return jumping & (xp.abs(self.gap(before, after, shift)) < xp.abs(gap) / 2)
 
         order = xp.arange(values.shape[0], device=loops.device)
 
@@ -68,21 +83,23 @@ class Switches:
             closed = closed_by(xp.where(one, NUDGE * width, nothing))
             return untried & ~one, linked | (one & xp.any(closed) & xp.all(closed == jumping))
 
-        equal = values == problem.on_device(problem.timeline.direction * s)
+        equal = values == ivp.timeline.on_device(ivp.timeline.direction * s)
         _, linked = loops.while_loop(
             lambda state: loops.flag(xp.any(state[0])), try_first, (equal, xp.zeros_like(equal))
         )
         scatter = loops.to_device(irregular(values.shape[0]), values.dtype)
         # It must move a time past the margin, which grows with the span and not with that time.
         needed = NUDGE * xp.abs(width) / (xp.abs(before) + xp.abs(after) + loops.tiny)
-        jitter = xp.clip(needed, min(NUDGE**2 * loops.eps**0.75, 1e-3), 0.1) * scatter
+        jitter = (
+            xp.clip(needed, min(NUDGE**2 * loops.eps**MARGIN_POWER, JITTER[0]), JITTER[1]) * scatter
+        )
         unexplained = xp.any(closed_by(xp.where(linked, nothing, jitter * values)))
         link = xp.astype(linked, values.dtype)
         return xp.where(unexplained | (xp.sum(link) > 1), xp.full_like(link, nan), link)
 
     def pull(self, jump_bars: Array) -> tuple[dict[int, Array], Array]:
         """What the jumps' cotangents add to each parameter's, and whether that is unclear."""
-        loops, xp, timeline = self.loops, self.xp, self.problem.timeline
+        loops, xp, timeline = self.loops, self.xp, self.ivp.timeline
         total = loops.zeros((jump_bars.shape[0], self.values.shape[0]), self.values.dtype)
 
         def add_jump(state: tuple[Scalar, Array, Array]) -> Any:
@@ -94,11 +111,13 @@ class Switches:
                 term = xp.where(link != 0, jump_bars[:, j][:, None] * link, xp.zeros_like(sums[0]))
                 return sums[0] + term, sums[1] | xp.any(xp.isnan(link))
 
+            first, last = self.family.at_ends
             within = (s > timeline.start) & (s < timeline.end)
+            within = within | (first & (s == timeline.start)) | (last & (s == timeline.end))
             return j + 1, *loops.rarely(within, inside, (total, unclear))
 
         start = (0, total, loops.zeros((), xp.bool))
-        count = timeline.jumps.shape[0] if self.values.shape[0] else 0
+        count = self.family.count if self.values.shape[0] else 0
         _, total, unclear = (
             loops.while_loop(lambda state: state[0] < count, add_jump, start) if count else start
         )

@@ -1,5 +1,6 @@
 """A tableau laid out as the weighted sums that a step and its adjoint take."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from math import factorial
 from typing import NamedTuple
@@ -7,40 +8,64 @@ from typing import NamedTuple
 import numpy as np
 
 from rkadjoint._contract.rows import Weights
+from rkadjoint._ode.controllers import NOT_ZERO
 from rkadjoint._runge_kutta import coefficients
-from rkadjoint._runge_kutta.catalogue import find_method
 from rkadjoint._runge_kutta.order_conditions import TOLERANCE, Floats, OrderConditions
 from rkadjoint._runge_kutta.tableau import Tableau
+from rkadjoint._typing import Array, Namespace
+
+COARSE_SHARE = 0.1
+"""The weight of the coarser of two blended estimates, as in Hairer's DOP853."""
+GUARD_SIZES = (0.003, 0.1)
+"""These give the two estimates of a guard the sizes that DOP853's have."""
 
 
 class Estimator(NamedTuple):
-    """Rows of `Scheme.errors`. With a `coarse` row, the two are blended as in DOP853."""
+    """Rows of `TableauWeights.errors`. With a `coarse` row, the two are blended as in DOP853."""
 
     fine: int
     coarse: int | None = None
 
 
-class Scheme:
-    """The sums of one method, for a solve that interpolates or for one that does not."""
+class TableauWeights:
+    """The sums of one tableau, for a solve that uses its interpolant or for one that does not."""
 
     def __init__(self, tableau: Tableau, interpolates: bool) -> None:
-        self.tableau = tableau
-        self.interpolates = interpolates
-        self.stages = len(tableau.b)
+        self.tableau, self.stages = tableau, len(tableau.b)
         # The last stage of an FSAL method reaches the solution only through the interpolant.
-        self.live_stages = self.stages - (tableau.fsal and not interpolates)
-        self.late_nodes = tableau.c > 0.5
-        self.node_offsets = tableau.c - self.late_nodes
-        self.nodes_inside = bool(np.all((tableau.c >= 0) & (tableau.c <= 1)))
-
+        self.live = live = self.stages - (tableau.fsal and not interpolates)
         # The solution is formed like one more stage, with b as its row of a.
         self.a = Weights(np.vstack([tableau.a, tableau.b]))
-        live = self.live_stages
-        self.a_transposed = Weights(np.vstack([tableau.a[:live], tableau.b])[:, :live].T)
-        self.total = Weights(np.ones((1, live + 1)))
-
+        self.a_T = Weights(np.vstack([tableau.a[:live], tableau.b])[:, :live].T)
+        self.ones = Weights(np.ones((1, live + 1)))
         rows, self.estimators, self.error_order = _error_estimates(tableau)
         self.errors = Weights(np.reshape(rows, (len(rows), self.stages)))
+
+    def worst(
+        self, xp: Namespace, size_of: Callable[[int], Array], as_published: bool = False
+    ) -> Array:
+        """The largest of the estimates, where `size_of(row)` measures one row of `errors`."""
+        worst = None
+        for fine, coarse in self.estimators[: 1 if as_published else None]:
+            estimate = size_of(fine)
+            if coarse is not None:
+                blend = xp.hypot(estimate, COARSE_SHARE * size_of(coarse))
+                estimate = estimate * (estimate / (blend + NOT_ZERO))
+            worst = estimate if worst is None else xp.maximum(worst, estimate)
+        return worst
+
+    @cached_property
+    def interpolant(self) -> Floats:
+        """The tableau's, or else Hermite's cubic, with the latest stage for the slope at the end."""
+        tableau = self.tableau
+        if tableau.interpolant is not None:
+            return tableau.interpolant
+        first, last = np.eye(self.stages)[[0, self.stages - 1 - np.argmax(tableau.c[::-1])]]
+        if tableau.c.max() != 1:
+            last = 2 * tableau.b - first
+        return np.stack(
+            [first, 3 * tableau.b - 2 * first - last, first + last - 2 * tableau.b], axis=1
+        )
 
     @cached_property
     def stability_limit(self) -> float:
@@ -52,8 +77,8 @@ class Scheme:
 
 
 @lru_cache(maxsize=64)
-def scheme_of(tableau: Tableau, interpolates: bool) -> Scheme:
-    return Scheme(tableau, interpolates)
+def weights_of(tableau: Tableau, interpolates: bool) -> TableauWeights:
+    return TableauWeights(tableau, interpolates)
 
 
 def _error_estimates(tableau: Tableau) -> tuple[list[Floats], list[Estimator], int]:
@@ -61,7 +86,7 @@ def _error_estimates(tableau: Tableau) -> tuple[list[Floats], list[Estimator], i
     if tableau.b_embedded is None or tableau.embedded_order is None:
         return [], [], tableau.order
     published = tableau.b - tableau.b_embedded
-    if tableau.name == "dop853" and tableau == find_method("dop853"):
+    if tableau.name == "dop853" and tableau == Tableau(**coefficients.DOP853, name="dop853"):
         return [published, tableau.b - coefficients.DOP853_THIRD_ORDER], [Estimator(0, 1)], 7
     order = min(tableau.order, tableau.embedded_order)
     moments = [published @ tableau.c**power for power in range(len(tableau.c))]
@@ -81,8 +106,7 @@ def _quadrature_guard(tableau: Tableau, order: int) -> list[Floats]:
         coarse = conditions.error_weights(fine_order - 2) if 2 < fine_order < order - 1 else None
         if coarse is None:
             return [fine / factorial(fine_order)]
-        # These give the two estimates the sizes that DOP853's have.
-        return [0.003 * fine, 0.1 * coarse]
+        return [GUARD_SIZES[0] * fine, GUARD_SIZES[1] * coarse]
     raise ValueError(
         f"method is {tableau!r}, whose stages cannot estimate an error. Give dt or grid."
     )

@@ -1,0 +1,228 @@
+"""The ODE of a call, put together from the user's functions.
+
+Its state is the user's, then the integrals of a running cost, then the time of the latest event,
+then the branches that a recorded `f` holds. The last two kinds change only at events.
+"""
+
+from dataclasses import replace
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rkadjoint._arguments import events as user
+from rkadjoint._arguments.call import Call
+from rkadjoint._arguments.cost import Cost, running_rate
+from rkadjoint._arguments.events import Event, Scheduled
+from rkadjoint._arguments.numbers import values_of
+from rkadjoint._calls.capture import Bound, Captures
+from rkadjoint._contract.adapter import astype, is_inexact
+from rkadjoint._contract.engine import Branches
+from rkadjoint._jvp_vjp.flow import Flow
+from rkadjoint._ode.equation import Action, Events, Family, Ode
+from rkadjoint._typing import Array, Arrays
+
+
+class _Term(NamedTuple):
+    """`f`, or the rate of a running cost."""
+
+    bound: Bound
+    branches: Branches | None
+    held: slice
+
+
+class Equation:
+    """With `locates`, the steps land on the branches of a recorded model."""
+
+    def __init__(
+        self, captures: Captures, cost: Cost | None = None, lanes: int = 1, locates: bool = True
+    ) -> None:
+        call, engine = captures.call, captures.engine
+        self.adapter, self.xp, self.count = (
+            engine.adapter,
+            engine.adapter.traced_xp,
+            call.layout.size,
+        )
+        rates = [
+            captures.capture("f", call.model.f.leaves, lambda m: m.rhs(call.arrays), lanes=lanes)
+        ]
+        if cost is not None and cost.running is not None:
+            rates.append(
+                captures.capture("running", (cost.running,), lambda m: running_rate(m, cost))
+            )
+        self.running_shape = rates[-1].captured.shape if len(rates) > 1 else ()
+        self.controlled = sum(prod(bound.captured.shape) for bound in rates)
+        self.size, self.terms = self.controlled + bool(call.events), []
+        for bound in rates:
+            branches = (
+                engine.branches(bound.captured)
+                if locates and call.options.stepping == "adaptive"
+                else None
+            )
+            start, self.size = self.size, self.size + (branches.size if branches else 0)
+            self.terms.append(_Term(bound, branches, slice(start, self.size)))
+        self.held = [term for term in self.terms if term.branches]
+        families = [*map(self._located, self.held), *self._jumps(call), *self._declared(captures)]
+        traced_ends = (False, False) if call.differentiates else call.traced_ends
+        events = Events(tuple(families), self._hold if self.held else None, traced_ends)
+        self.shape = (
+            traced_ends,
+            *(
+                x._replace(condition=bool(x.condition), action=bool(x.action), record=None)
+                for x in families
+            ),
+        )  # type: ignore[arg-type]
+        """Equal for equal equations, if all that was captured is equal."""
+
+        f, key = rates[0].captured, captures.key
+        rhs, first_rhs = f.again or f.function, f.again and f.function
+        if len(captures.all) > 1 or self.size > self.count:
+            stateful = any(bound.captured.again for bound in rates)
+            rhs, first_rhs = (
+                partial(self._rhs, False),
+                partial(self._rhs, True) if stateful else None,
+            )
+        ode = Ode(
+            rhs,
+            self.size,
+            captures.array_count,
+            sum(bound.captured.footprint for bound in rates),
+            self.controlled,
+            key and (key, self.shape),
+            captures.fault,
+            rates[-1].captured.best_lanes and f.best_lanes,
+            first_rhs,
+            events,
+        )
+        # Whatever holding the branches may waste, as many steps are left as without it.
+        options = (
+            replace(call.options, max_steps=2 * call.options.max_steps)
+            if self.held
+            else call.options
+        )
+        self.flow = Flow(self.adapter, ode, options)
+
+    def _rhs(self, first_pass: bool, t: Array, z: Array, *params: Array) -> Array:
+        xp, y, parts = self.xp, z[: self.count], []
+        for bound, branches, held in self.terms:
+            if branches:
+                rate = branches.value(z[held], t, y, *bound.arrays(params))
+            else:
+                rate = bound((t, y), params, first_pass)
+            parts.append(
+                astype(self.adapter, rate if rate.ndim == 1 else xp.reshape(rate, (-1,)), z.dtype)
+            )
+        if self.size > self.controlled:
+            parts.append(xp.zeros_like(z[self.controlled :]))
+        return xp.concat(parts)
+
+    # The branches of a recorded model
+
+    def _chosen(self, term: _Term, which: Any, t: Array, z: Array, params: Arrays) -> Array:
+        assert term.branches is not None
+        held = term.branches.choose(
+            z[term.held], which, t, z[: self.count], *term.bound.arrays(params)
+        )
+        return self.xp.concat([z[: term.held.start], held, z[term.held.stop :]])
+
+    def _all_chosen(self, t: Array, z: Array, params: Arrays) -> Array:
+        for term in self.held:
+            z = self._chosen(term, np.ones(term.branches.conditions), t, z, params)  # type: ignore[union-attr]
+        return z
+
+    def _hold(self, t: Array, z: Array, on: bool, *params: Array) -> Array:
+        first = self.held[0].held.start
+        z = self.xp.concat([z[:first], self.xp.zeros_like(z[first:]) + float(on)])
+        return self._all_chosen(t, z, params)
+
+    def _located(self, term: _Term) -> Family:
+        bound, branches, held = term
+        assert branches is not None
+
+        def condition(t: Array, z: Array, *params: Array) -> Array:
+            return branches.margins(z[held], t, z[: self.count], *bound.arrays(params))
+
+        def action(
+            t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
+        ) -> Array:
+            return self._chosen(term, which, t, z, params)
+
+        return Family(branches.conditions, condition, action, direction=-1, is_located=True)
+
+    # What the user declares
+
+    @staticmethod
+    def _jumps(call: Call) -> list[Family]:
+        _, numbers, function = call.known[0]
+        if not numbers.size:
+            return []
+        at_ends = True, True
+        if call.differentiates and function is None and call.times.span and not call.batch:
+            # A jump at an end has f called beyond the span, so it counts only if it may be moving.
+            values = [
+                values_of(call.adapter, x) for x in call.arrays if is_inexact(call.adapter, x)
+            ]
+            at_ends = tuple(
+                any(x is None or bool((x == end).any()) for x in values) for end in call.times.span
+            )  # type: ignore[assignment]
+        return [Family(numbers.size, marks_switch=True, at_ends=at_ends)]
+
+    def _declared(self, captures: Captures) -> list[Family]:
+        sizes = iter(known.numbers.size for known in captures.call.known[1:])
+        self.rows = [
+            next(sizes) if isinstance(event, Scheduled) else captures.call.rows_of(event)
+            for event in captures.call.events
+        ]
+        """For each event, how many outputs report it."""
+        return [
+            self._scheduled(captures, event, rows)
+            if isinstance(event, Scheduled)
+            else self._event(captures, event, rows)
+            for event, rows in zip(captures.call.events, self.rows, strict=True)
+            if rows
+        ]
+
+    def _record(self, t: Array, _: Array, z: Array, *unused: Array) -> Array:
+        time = astype(self.adapter, self.xp.reshape(t, (1,)), z.dtype)
+        return self.xp.concat([z[: self.controlled], time, z[self.controlled + 1 :]])
+
+    def _acting(self, bound: Bound, numbered: int = 0) -> Action:
+        def action(
+            t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
+        ) -> Array:
+            leading: Arrays = t, z[: self.count]
+            if numbered:
+                order = self.adapter.conversions.asarray(np.arange(numbered), which.dtype, which)
+                leading += (self.xp.sum(which * order, axis=0),)
+            return self._all_chosen(
+                t, self.xp.concat([bound(leading, params), z[self.count :]]), params
+            )
+
+        return action
+
+    def _event(self, captures: Captures, event: Event, rows: int) -> Family:
+        test, act = event.condition, event.action
+        bound = captures.capture("condition", (test,), lambda m: user.flat_condition(m, test))
+        action = act and self._acting(
+            captures.capture("action", (act,), lambda m: user.flat_action(m, act))
+        )
+        return Family(
+            1,
+            lambda t, z, *params: bound((t, z[: self.count]), params),
+            action,  # type: ignore[arg-type]
+            self._record,
+            rows,
+            int(np.sign(event.direction)),
+            int(event.terminal),
+            marks_switch=act is None and event.terminal != 1,
+        )
+
+    def _scheduled(self, captures: Captures, event: Scheduled, count: int) -> Family:
+        bound = captures.capture(
+            ("scheduled", count),
+            (event.action,),
+            lambda model: user.flat_scheduled_action(model, event.action, count),
+            (*captures.start(), np.zeros(())),
+        )
+        return Family(count, None, self._acting(bound, count), self._record, count)

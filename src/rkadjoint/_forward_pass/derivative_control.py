@@ -1,0 +1,146 @@
+"""Error control for derivatives.
+
+The state's error can hide what the derivatives need, as where a parameter is zero or the state is
+at rest. So the default now and then tries a step on a nearby problem. If that misses the tolerance,
+the step must resolve the derivatives too. A network's kinks are no worse nearby, and are left alone.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+from rkadjoint._contract.adapter import astype, is_inexact
+from rkadjoint._forward_pass.error import leading
+from rkadjoint._ivp import Ivp
+from rkadjoint._ode.controllers import NOT_ZERO, rms
+from rkadjoint._ode.equation import Ode
+from rkadjoint._ode.inputs import replaced
+from rkadjoint._ode.options import Tolerance
+from rkadjoint._ode.probes import irregular, irregular_positive
+from rkadjoint._runge_kutta.method import Step
+from rkadjoint._typing import Array, Scalar
+
+NUDGE = 0.1
+"""Of each number: how far away the nearby problem is."""
+NEARBY_ALLOWANCE = 3
+"""In tolerances. The estimates of two steps that both pass may differ by two."""
+DEFAULT_RTOL = 1e-5
+"""The tightest that the default holds the derivatives to."""
+AT_REST = Tolerance(rtol=1e-4, atol=100)
+"""How far from `y0` a component is still at rest: relatively, and in absolute tolerances."""
+CHECK_INTERVAL = 8
+"""The most trial steps between two looks."""
+TRUSTED_GROWTH = (1.5, 30)
+"""The least and the most by which the step may grow before the next look."""
+HARMLESS = 0.05
+"""An error ratio that would let the step grow in any case."""
+ACCUMULATION = 0.01
+"""A step's derivative by a parameter is judged as if it were this share of the whole."""
+SINGULAR = 64
+"""In smallest steps. Better an unresolved derivative at a singularity than a failed solve."""
+
+
+class Watch(NamedTuple):
+    """What the default control remembers between trial steps."""
+
+    wait: Scalar = 0
+    trusted_size: Scalar = 0.0
+
+
+class DerivativeControl:
+    """For the derivatives of `ode`, which is that of the `ivp` or one of its parents."""
+
+    def __init__(self, ivp: Ivp, ode: Ode) -> None:
+        self.ode, self.y0, self.timeline = ode, ivp.y0, ivp.timeline
+        self.loops = loops = ivp.loops.compact()
+        self.method, self.least = ivp.method.under(loops), Tolerance.least(loops, ivp.settings)
+        self.tolerance = Tolerance.of(loops, ivp.settings, ode.primal.controlled)
+        self.always = ivp.options.error_control == "sensitivity"
+        f, primal = ivp.field_of(ode), ivp.field_of(ode.primal)
+        wanted = ivp.wrt.params if ivp.wrt and not self.always else range(len(f.params))
+        self.f = f._replace(wanted=tuple(i for i in wanted if is_inexact(f.adapter, f.params[i])))
+        if not self.always:
+            own = tuple(i for i in wanted if i < len(primal.params))
+            nudged = tuple(f.params[i] + self._nudge(f.params[i]) for i in own)
+            self.nearby = primal._replace(params=replaced(primal.params, own, nudged))
+
+    def _nudge(self, x: Array) -> Array:
+        """Zeros move too, and upwards, where more functions are defined."""
+        size = prod(x.shape)
+        share = self.loops.xp.reshape(irregular_positive(self.loops, size), x.shape)
+        return astype(self.f.adapter, NUDGE * share * (x + max(size, 1) ** -0.5), x.dtype)
+
+    def error(
+        self, times: Array, h: Scalar, y: Array, taken: Step, error: Scalar, watch: Watch
+    ) -> tuple[Scalar, Watch]:
+        """The larger of the state's `error` and that of the derivatives."""
+        loops, scalars = self.loops, self.loops.scalars
+        if self.always:
+            return scalars.maximum(error, self._of_derivatives(times, h, taken, None)), watch
+
+        def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
+            at_rest = self._at_rest(y, taken.y_next)
+            found = self._of_nearby(times, h, y, taken, at_rest)
+            found = loops.rarely(
+                found > scalars.maximum(error, HARMLESS),
+                lambda found: scalars.minimum(
+                    found, self._of_derivatives(times, h, taken, at_rest)
+                ),
+                found,
+            )
+            binding, (least, most) = found > scalars.maximum(error, HARMLESS), TRUSTED_GROWTH
+            growth = scalars.maximum(found, NOT_ZERO) ** (-1 / (self.method.error_order + 1))
+            trusted = abs(h) * scalars.minimum(scalars.maximum(growth, least), most)
+            wait = scalars.where(binding, 0, CHECK_INTERVAL)
+            return scalars.where(binding, found, error), Watch(wait, trusted)
+
+        due = (watch.wait <= 0) | (abs(h) > watch.trusted_size)
+        return loops.rarely(due & (error <= 1), look, (error, watch._replace(wait=watch.wait - 1)))
+
+    def _at_rest(self, y: Array, y_next: Array) -> Array:
+        """The components of the user's state that have not yet left `y0`."""
+        xp, primal = self.loops.xp, self.ode.primal
+        y0, y, y_next = (leading(x, primal.size) for x in (self.y0, y, y_next))
+        moved = xp.maximum(xp.abs(y - y0), xp.abs(y_next - y0))
+        still = moved <= AT_REST.rtol * xp.abs(y0) + AT_REST.atol * self.least.atol
+        return still & (xp.arange(primal.size, device=self.loops.device) < primal.controlled)
+
+    def _of_nearby(self, times: Array, h: Scalar, y: Array, taken: Step, at_rest: Array) -> Scalar:
+        loops, xp, primal = self.loops, self.loops.xp, self.ode.primal
+        y, t = leading(y, primal.size), self.timeline.on_device(times)
+        nudge = xp.where(at_rest, self._nudge(y), xp.zeros_like(y))
+        size = xp.maximum(xp.abs(y), xp.abs(leading(taken.y_next, primal.size)))
+        scale = NEARBY_ALLOWANCE * self.tolerance.at(leading(size, primal.controlled))
+        found = self.method.nearby_error(
+            self.nearby,
+            t,
+            h,
+            taken,
+            nudge,
+            lambda e: rms(xp, leading(e, primal.controlled) / scale),
+        )
+        # Where the nearby problem leaves the domain of f, the derivatives must speak for themselves.
+        found = loops.scalar(found)
+        return loops.scalars.where(loops.scalars.isfinite(found), found, 1 / NOT_ZERO)
+
+    def _of_derivatives(self, times: Array, h: Scalar, taken: Step, free: Array | None) -> Scalar:
+        """Pulling one cotangent back through the step and through its error estimate gives the
+        derivative of the step, and the error of that derivative."""
+        loops, xp, scalars, (rtol, atol) = self.loops, self.loops.xp, self.loops.scalars, self.least
+        if free is not None:
+            free = xp.concat([free] * (self.ode.size // self.ode.primal.size))
+            rtol = scalars.maximum(rtol, DEFAULT_RTOL)
+        seed, t = (
+            loops.to_device(irregular(self.ode.size), loops.dtype),
+            self.timeline.on_device(times),
+        )
+        accumulation = scalars.maximum(1.0, ACCUMULATION * self.timeline.span / abs(h))
+        ratios = None
+        for position, bar in enumerate(self.method.error_adjoint(self.f, t, h, taken, seed, free)):
+            if bar is not None and 0 not in bar.shape:
+                sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
+                sizes = xp.max(xp.where(xp.isfinite(sizes), sizes, xp.zeros_like(sizes)), axis=1)
+                sizes = xp.astype(sizes, loops.real_dtype)
+                own = sizes[1:] / (atol + rtol * sizes[0] * (accumulation if position else 1.0))
+                ratios = own if ratios is None else xp.maximum(ratios, own)
+        error = loops.scalar(self.method.worst(ratios.__getitem__))  # type: ignore[union-attr]
+        return scalars.where(abs(h) > SINGULAR * self.timeline.smallest_step(times[0]), error, 0.0)

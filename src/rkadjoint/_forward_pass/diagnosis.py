@@ -1,0 +1,89 @@
+"""Looks at `f` after a solve, for what would explain a failure or spoil the derivatives."""
+
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rkadjoint._contract.loops import Loops
+from rkadjoint._forward_pass.error import leading
+from rkadjoint._ode.equation import Field
+from rkadjoint._ode.probes import irregular
+from rkadjoint._runge_kutta.method import Method
+from rkadjoint._typing import Array, Scalar
+
+POWER_ITERATIONS = 10
+"""Enough for the largest eigenvalue to within a factor of two."""
+NEAR_THE_LIMIT = 0.5
+"""Of the stability limit. Steps that it holds back hover below it."""
+HALVINGS = {4: 10, 8: 30}
+"""By the bytes of a real number: how closely a jump is pinned down before it is believed."""
+PERSISTS = 0.3
+"""Of the change in `f` along a step. A smooth change falls below it in two halvings."""
+
+
+def looks_stiff(
+    method: Method, f: Field, time: Scalar, y: Array, controlled: int, size: Scalar
+) -> Scalar:
+    """Whether steps of this `size` are near the method's stability limit at `y`."""
+    loops = method.loops.compact()
+    norm, t = loops.xp.linalg.vector_norm, loops.to_device(time, loops.real_dtype)
+    slope, nudge = f(t, y), loops.eps**0.5 * (norm(y) + loops.eps**0.5)
+
+    def times_jacobian(_: Scalar, vector: Array) -> Array:
+        return (f(t, y + nudge * (vector / norm(vector))) - slope) / nudge
+
+    vector = loops.to_device(
+        np.pad(irregular(controlled), (0, y.shape[0] - controlled)), loops.dtype
+    )
+    vector = loops.each_stage(range(POWER_ITERATIONS), times_jacobian, vector)
+    return size * loops.scalar(norm(vector)) > NEAR_THE_LIMIT * method.stability_limit
+
+
+class Suspect(NamedTuple):
+    """The shortest rejected step. If `f` jumps anywhere, it is most likely there."""
+
+    size: Scalar
+    t: Scalar
+    y: Array
+    way: Array
+    """Along its first slope."""
+
+    @staticmethod
+    def none(y: Array) -> "Suspect":
+        return Suspect(inf, 0.0, y, y)
+
+
+def f_jumps_within(loops: Loops, f: Field, suspect: Suspect, controlled: int) -> Scalar:
+    """Whether `f` jumps as the state alone moves along that step: it is bisected until it shows."""
+    xp, scalars = loops.xp, loops.scalars
+    most = HALVINGS[xp.finfo(loops.real_dtype).bits // 8]
+
+    def gap(a: Array, b: Array) -> Scalar:
+        return loops.scalar(xp.max(xp.abs(leading(a - b, controlled))))
+
+    def bisect(_: Scalar) -> Scalar:
+        t, way = loops.to_device(suspect.t, loops.real_dtype), suspect.way
+
+        def halve(state: Any) -> Any:
+            """Rounds -2 and -1 find the slopes at the ends. A stage may lie beyond the step."""
+            rounds, (a, f_a), (b, f_b), whole = state
+            x = scalars.where(rounds == -2, a, scalars.where(rounds == -1, b, (a + b) / 2))
+            f_x = f(t, suspect.y + x * way)
+            is_low = (rounds == -2) | ((rounds >= 0) & (gap(f_x, f_a) < gap(f_b, f_x)))
+            low = loops.to_device(is_low, xp.bool)
+            a, f_a = scalars.where(is_low, x, a), xp.where(low, f_x, f_a)
+            b, f_b = scalars.where(is_low, b, x), xp.where(low, f_b, f_x)
+            return rounds + 1, (a, f_a), (b, f_b), scalars.where(rounds < 0, gap(f_a, f_b), whole)
+
+        def persists(state: Any) -> Scalar:
+            _, (_, f_a), (_, f_b), whole = state
+            rounding = loops.eps ** (1 / 3) * gap(f_a, 0 * f_a)
+            return gap(f_a, f_b) > scalars.maximum(PERSISTS * whole, rounding)
+
+        start = -2, (0.0, way), (2.0, way), 0.0
+        return persists(
+            loops.while_loop(lambda x: (x[0] < 0) | ((x[0] < most) & persists(x)), halve, start)
+        )
+
+    return loops.rarely(suspect.size < inf, bisect, False)

@@ -1,0 +1,57 @@
+"""One initial value problem: the parts of a solve, put together from its inputs."""
+
+from functools import lru_cache
+from typing import Any
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.loops import Loops
+from rkadjoint._ode.equation import Field, Ode
+from rkadjoint._ode.inputs import Inputs, Wrt
+from rkadjoint._ode.options import Options, Settings, Tolerance
+from rkadjoint._ode.timeline import Timeline
+from rkadjoint._runge_kutta.catalogue import method_of
+
+
+@lru_cache(maxsize=64)
+def _loops(adapter: Adapter, dtype: Any, device: Any, compile: bool) -> Loops:
+    return adapter.loops(dtype, device, compile)
+
+
+class Ivp:
+    """`wrt` is what the solve is being differentiated by, if it is. The `first` has not run before."""
+
+    def __init__(
+        self,
+        adapter: Adapter,
+        ode: Ode,
+        options: Options,
+        inputs: Inputs,
+        wrt: Wrt | None = None,
+        first: bool = False,
+    ) -> None:
+        self.adapter, self.ode, self.options = adapter, ode, options
+        self.inputs, self.wrt, self._first = inputs, wrt, first
+        self.y0 = y0 = inputs.y0
+        self.loops = loops = _loops(adapter, y0.dtype, getattr(y0, "device", None), options.compile)
+        self.f = Field(adapter, ode.rhs, inputs.params[: ode.param_count])
+        self.output_count = inputs.times.shape[0] - 2
+        self.method = method_of(loops, options.method, interpolates=self.output_count > 0)
+        self.settings = Settings.of(loops, options, inputs.settings)
+        self.tolerance = Tolerance.of(loops, self.settings, ode.controlled)
+        self.timeline = Timeline(
+            loops,
+            loops.to_host(inputs.times),
+            loops.to_host(inputs.jumps),
+            self.settings.grid,
+            self.method.nodes,
+            stops_at_outputs=not self.method.interpolates,
+        )
+
+    def claim_first_pass(self) -> bool:
+        """Of all the passes of one call, only one may let `f` or a controller leave a trace."""
+        first, self._first = self._first, False
+        return first
+
+    def field_of(self, ode: Ode) -> Field:
+        """Of this ODE or of one of its parents."""
+        return Field(self.adapter, ode.rhs, self.inputs.params[: ode.param_count])

@@ -1,0 +1,1 @@
+"""What is to be solved: the equation, its inputs, its times and its tolerance."""

@@ -1,0 +1,115 @@
+"""An ODE and its events, as functions of flat arrays."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._ode.inputs import replaced, selected
+from rkadjoint._typing import Array, Arrays, Mask, Pullback, Rhs
+
+Action: TypeAlias = Callable[..., Array]
+"""`action(t, y_first, y, which, sides, *params)`: a new state, at the firing of an event.
+
+`y_first` is the state before any event at this time, and `which` marks one member of the family.
+`sides` has a row for `y_first`, for `y` and for the new state: the shift of the time and of the
+state with which `f` gives the slope on the right side of any jump.
+"""
+
+
+class Family(NamedTuple):
+    """`count` events that share their functions."""
+
+    count: int  # type: ignore[assignment]
+    condition: Rhs | None = None
+    """`condition(t, y, *params)`, an entry for each. Without it, their times are in `jumps`."""
+    action: Action | None = None
+    record: Action | None = None
+    """What is reported of a firing, or as the final state: `y`, with the time written into it."""
+    rows: int = 0
+    """How many firings there is room to report."""
+    direction: int = 0
+    terminal: int = 0
+    """The firing that ends the solve, counted from 1; or 0."""
+    marks_switch: bool = False
+    """Whether `f` may jump there, while the state goes on as it is."""
+    is_located: bool = False
+    """Whether they are the branches of a recorded `f`, which it holds until they fire."""
+    at_ends: tuple[bool, bool] = (True, True)
+    """Whether a known time counts if it is `t0`, and if it is `t1`."""
+
+
+class Events(NamedTuple):
+    """The families fire in their order."""
+
+    families: tuple[Family, ...] = ()
+    hold: Callable[..., Array] | None = None
+    """`hold(t, y, on, *params)`: the state with the branches of `f` held, or else released."""
+    traced_ends: tuple[bool, bool] = (False, False)
+    """Whether the framework traces `t0` and `t1`, so that a jump there may move with them."""
+
+    @property
+    def rows(self) -> int:
+        """The outputs that report firings. They come before all others."""
+        return sum(family.rows for family in self.families)
+
+
+@dataclass(frozen=True, eq=False)
+class Ode:
+    """`y' = rhs(t, y, *params)` for a vector `y` of `size` components."""
+
+    rhs: Rhs
+    size: int
+    param_count: int
+    footprint: int
+    """How many array elements one evaluation computes from `y`."""
+    controlled: int
+    """How many leading components have their error controlled."""
+    key: Hashable = None
+    """Equal for ODEs that can share compiled steps."""
+    fault: str | None = None
+    """Why `rhs` must not be differentiated."""
+    best_lanes: int | None = None
+    """How many lanes to sweep together, if few are quicker than many."""
+    first_rhs: Rhs | None = None
+    """If `f` is random or keeps statistics: `rhs` for the one pass that may leave a trace."""
+    events: Events = Events()  # noqa: RUF009
+    parent: "Ode | None" = None
+    """If this one carries tangents: the ODE of its leading components and parameters."""
+
+    @property
+    def primal(self) -> "Ode":
+        return self if self.parent is None else self.parent.primal
+
+
+class Field(NamedTuple):
+    """The right-hand side of an ODE at given parameters, as a function of `t` and `y`."""
+
+    adapter: Adapter
+    rhs: Rhs
+    params: Arrays
+    wanted: Mask | None = None
+    """The parameters that its pullbacks reach, beside the state. With None, none is kept."""
+
+    def __call__(self, t: Array, y: Array) -> Array:
+        return self.rhs(t, y, *self.params)
+
+    def with_pullback(self, t: Array, y: Array) -> tuple[Array, Pullback | None]:
+        return (self.rhs(t, y, *self.params), None) if self.wanted is None else self.vjp(t, y)
+
+    def vjp(self, t: Array, y: Array) -> tuple[Array, Pullback]:
+        adapter, rhs, params, wanted = self
+        if not wanted:
+            return adapter.vjp(lambda y: rhs(t, y, *params), y)
+        if len(wanted) == len(params):
+            return adapter.vjp(lambda *arguments: rhs(t, *arguments), y, *params)
+        return adapter.vjp(
+            lambda y, *chosen: rhs(t, y, *replaced(params, wanted, chosen)),
+            y,
+            *selected(params, wanted),
+        )
+
+
+def pull(adapter: Adapter, pullback: Pullback, bar: Array) -> Arrays:
+    """A cotangent of a state, which has a leading axis of lanes if there are several."""
+    return adapter.map_lanes(pullback, bar) if bar.ndim > 1 else pullback(bar)

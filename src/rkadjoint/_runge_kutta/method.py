@@ -1,0 +1,144 @@
+"""All that the forward pass and the sweep know of a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from math import inf
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from rkadjoint._contract.loops import Loops
+from rkadjoint._ode.equation import Field
+from rkadjoint._typing import Array, Arrays, Pullback, Scalar
+
+
+class Step(NamedTuple):
+    y_next: Array
+    stages: Any
+    """The method's own: a tree of `Rows` and arrays."""
+    pullbacks: tuple[Any, ...] | None
+    """Of `f` at each stage, if the `Field` keeps them."""
+
+
+class PullAt(Protocol):
+    """The VJP of `f` at one stage. What it adds to `sofar` is for the parameters' cotangents."""
+
+    f: Field
+
+    def __call__(
+        self, t: Array, y: Array, slope_bar: Array, sofar: Any, kept: Pullback | None = None
+    ) -> tuple[Array, Any]: ...
+
+
+class Method(ABC):
+    """A one-step method under some `loops`.
+
+    Its steps are given their times as `t`, an array with one for each of the `nodes`, and their
+    signed size as `h`. A cotangent has the shape of its state, after an axis of lanes if there are
+    several.
+    """
+
+    order: int
+    error_order: int
+    """The error estimate shrinks as `h ** (error_order + 1)`."""
+    nodes: np.ndarray[Any, Any]
+    """The fractions of the step at which it calls `f`."""
+    interpolates: bool
+    """Whether `interpolate` keeps the tolerance. Otherwise steps land on the output times."""
+    calls: int
+    """Of `f`, in a trial step."""
+    calls_to_resume: int
+    deferrable_stages = 0
+    """If `pull_at` is all that its adjoint uses of `f`: how often it calls that."""
+    stability_limit: float = inf
+    """How far `h * eigenvalue` can go along the negative real axis."""
+    loops: Loops
+
+    @abstractmethod
+    def under(self, loops: Loops) -> "Method":
+        """The same method under other loops."""
+
+    # The step
+
+    def resume(self, f: Field, t: Array, y: Array) -> Any:
+        """What a step takes over from the one before, made anew at the start or after a jump."""
+        return None
+
+    def handed_on(self, taken: Step) -> Any:
+        """What the next step takes over from an accepted one."""
+        return None
+
+    def slope_in(self, memory: Any) -> Array | None:
+        """`f` at the start of the step, if what it takes over holds that."""
+        return None
+
+    @abstractmethod
+    def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: Any) -> Step: ...
+
+    @abstractmethod
+    def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
+        """An accepted step again, as far as its adjoint needs it."""
+
+    @abstractmethod
+    def step_adjoint(
+        self,
+        pull_at: PullAt,
+        t: Array,
+        h: Scalar,
+        taken: Step,
+        y_next_bar: Array,
+        stage_bars: Array | None,
+        sofar: Any,
+    ) -> tuple[Array, Any]:
+        """`y_bar`, and `sofar` as `pull_at` leaves it. The interpolant gives the `stage_bars`."""
+
+    # The error estimate
+
+    @abstractmethod
+    def error(
+        self, h: Scalar, taken: Step, norm: Callable[[Array], Array], as_published: bool = False
+    ) -> Array:
+        """The `norm` of the estimate: with any safeguards of ours, or else `as_published`."""
+
+    @abstractmethod
+    def nearby_error(
+        self, f: Field, t: Array, h: Scalar, taken: Step, nudge: Array, norm: Callable[..., Array]
+    ) -> Array:
+        """How much the estimate changes with another `f`, and with `y` moved by `nudge`.
+
+        Components that are not nudged stay on their path. `f` may cover the leading ones alone.
+        """
+
+    @abstractmethod
+    def error_adjoint(
+        self, f: Field, t: Array, h: Scalar, taken: Step, seed: Array, free: Array | None
+    ) -> Arrays:
+        """The cotangents of `y` and of the wanted parameters, for `seed` as that of `y_next` in
+        lane 0, and as that of the estimate in further lanes. Only `free` components feed back."""
+
+    @abstractmethod
+    def worst(self, size_of: Callable[[int], Array]) -> Array:
+        """The error, from the sizes of those further lanes."""
+
+    # The interpolant
+
+    @abstractmethod
+    def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
+        """The states at the fractions `theta`, one in each row; roughly, unless `interpolates`."""
+
+    @abstractmethod
+    def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
+        """From the cotangents of those rows, that of `y` and the `stage_bars`."""
+
+    # Storage
+
+    @abstractmethod
+    def blank(self, y: Array) -> Step:
+        """A step's arrays, for their shapes."""
+
+    @abstractmethod
+    def one_call(self, taken: Step) -> tuple[int, Array, Array]:
+        """One call of `f` in the step, to check it by: its node, its state and its slope."""
+
+    @abstractmethod
+    def first_slope(self, taken: Step) -> Array: ...
