@@ -43,7 +43,8 @@ SIGNATURES = {
     rka.Adapter.owns: "(self, value)",
     rka.Adapter.to_numpy: "(self, array)",
     rka.testing.check_adapter: "(adapter)",
-    rkadjoint_jax.odeint: "(func, y0, t, *args, rtol=1.4e-08, atol=1.4e-08, mxstep=inf, hmax=inf)",
+    rkadjoint_jax.odeint: "(func, y0, t, *args, rtol=1.4e-08, atol=1.4e-08, mxstep=inf, hmax=inf, "
+    "error_control=None, engine=None)",
     rkadjoint_torch.odeint: "(func, y0, t, *, rtol=1e-07, atol=1e-09, method=None, options=None, "
     "event_fn=None)",
 }
