@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rkadjoint._typing import Array
 
@@ -74,6 +74,15 @@ class Stats(NamedTuple):
     accepted: Any
     rejected: Any
     f_evals: Any
+
+
+_IN_PLACE_OF_SCIPYS = {
+    "t": "Use sol.ts for the times of t_eval, or sol.grid for those of the steps.",
+    "y": "Give t_eval and use sol.ys, which is the transpose of SciPy's sol.y; or use sol.y_final.",
+    "sol": "Give dense_output=True and use sol.at(t).",
+    "nfev": "Use sol.stats.f_evals.",
+    "message": "Use sol.status. A failure raises SolverError, unless throw=False.",
+}
 
 
 class Solution:
@@ -158,6 +167,13 @@ class Solution:
     def success(self) -> Any:
         """Whether `t1` or a terminal event was reached."""
         return self.status == Status.SUCCESS.value
+
+    if not TYPE_CHECKING:  # A type checker would take it to allow every name.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _IN_PLACE_OF_SCIPYS:
+                raise AttributeError(f"A Solution has no {name}. {_IN_PLACE_OF_SCIPYS[name]}")
+            return object.__getattribute__(self, name)
 
     def _fields(self) -> tuple[Any, ...]:
         return self.y_final, self.ts, self.ys, self.grid, self.stats, self.status

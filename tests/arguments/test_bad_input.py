@@ -108,3 +108,10 @@ def test_params_that_cannot_be_looked_into():
     rates = dataclasses.make_dataclass("Rates", ["decay"])(1.0)
     with pytest.raises(TypeError, match="params holds a Rates"):
         rka.sensitivities(lambda t, y, p: -p.decay * y, (0, 1), 1.0, rates)
+
+
+def test_scipys_names_for_a_result_lead_to_ours():
+    sol = rka.solve(lambda t, y: -y, (0, 1), 1.0, engine="framework")
+    with pytest.raises(AttributeError, match=r"use sol\.ys"):
+        _ = sol.y
+    assert not hasattr(sol, "anything_else")

@@ -163,6 +163,14 @@ def test_bad_events(backend, events, error, message):
         rka.solve(falling, (0, 1), backend.array([1.0, 0.0]), (1.0,), events=events)
 
 
+def test_a_scheduled_action_that_forgets_its_number():
+    with pytest.raises(TypeError, match=r"called as action\(t, y, params, i\)"):
+        rka.solve(decay, (0, 1), 0.0, 1.0, events=rka.Scheduled([0.5], lambda t, y, k: y + k))
+    dose = rka.Scheduled([0.5], lambda t, y, k, amount: y + amount)
+    with pytest.raises(TypeError, match=r"args\[1\], i\)"):
+        rka.solve(lambda t, y, k, amount: -k * y, (0, 1), 0.0, args=(1.0, 5.0), events=dose)
+
+
 def test_what_sensitivities_cannot_follow():
     p = np.array([1.0, 0.5])
     with pytest.raises(ValueError, match="as a function of params"):

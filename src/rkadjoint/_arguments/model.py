@@ -84,6 +84,13 @@ def _accepts(function: Any, count: int) -> bool | None:
     return True
 
 
+def _ends_with(function: Any, names: tuple[str, ...]) -> bool:
+    try:
+        return tuple(signature(function).parameters)[-len(names) :] == names
+    except (TypeError, ValueError):
+        return False
+
+
 def _unchanged(value: Any) -> Any:
     return value
 
@@ -121,9 +128,12 @@ class Model(NamedTuple):
         others = len(leading) + len(last)
         if spread is not None and _accepts(function, others + spread) is not False:
             return lambda arrays: fill(arrays[:count]) or ()
-        if _accepts(function, others + 1) is not False and not (spread and name == "f"):
+        # Otherwise a function that forgot its `last` would be given that in place of a parameter.
+        may_shorten = not last or _ends_with(function, last)
+        takes_a_tuple = not spread or (name != "f" and may_shorten)
+        if takes_a_tuple and _accepts(function, others + 1) is not False:
             return lambda arrays: (fill(arrays[:count]),)
-        if name in ("condition", "action") and _accepts(function, others):
+        if name in ("condition", "action") and may_shorten and _accepts(function, others):
             return lambda arrays: ()
         passed = ("params",) if spread is None else tuple(f"args[{k}]" for k in range(spread))
         raise TypeError(
