@@ -6,8 +6,12 @@ import numpy as np
 import torch
 
 from rkadjoint.backend import Array, Conversions
-from rkadjoint_torch import _transforms
+from rkadjoint_torch import _containers, _transforms
 
+TRACED = (
+    "torch.jit.trace cannot record a solve, whose steps depend on the data. Call it without "
+    "tracing (in Pyro, with jit_compile=False)."
+)
 _DTYPES = {
     np.dtype(name): getattr(torch, name)
     for name in ("float32", "float64", "complex64", "complex128")
@@ -18,6 +22,11 @@ _NUMPY_DTYPES = {dtype: numpy for numpy, dtype in _DTYPES.items()}
 class TorchConversions(Conversions):
     def is_container(self, value: object) -> bool:
         return isinstance(value, torch.nn.Module)
+
+    def flatten(self, tree: Any) -> tuple[list[Any], Any]:
+        if torch.jit.is_tracing():
+            raise NotImplementedError(TRACED)
+        return _containers.expanded(*super().flatten(tree))
 
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, torch.Tensor) and _transforms.is_traced(array)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from rkadjoint.backend import Arrays, Linear, Mask, Operation, Pull, Push
+from rkadjoint.backend import Arrays, Linear, Mask, Operation, Pull, Push, Tape
 from rkadjoint_torch._batched_grads import is_batch, over_batch
 from rkadjoint_torch._lockstep.ensemble import Lockstep
+from rkadjoint_torch._model import scope as scopes
 from rkadjoint_torch._transforms import is_traced, is_wrapped
 
 _SETTINGS = 0
@@ -39,16 +40,29 @@ def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask =
     return _Solve.apply(_Use(operation, mask or tuple(differentiated), tape), *operands)
 
 
+def _run(use: _Use, arrays: Arrays) -> Arrays:
+    if use.operation.order or not use.mask:
+        return use.operation.run(arrays, use.tape)
+    results, use.tape = use.operation.record(arrays, use.mask)
+    # The tape must not hold the tensor whose graph holds the tape.
+    return results[0].clone(), *results[1:]
+
+
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(use: _Use, *operands: Any) -> Arrays:
         arrays = tuple(_plain(x) if isinstance(x, torch.Tensor) else x for x in operands)
-        if use.operation.order or not use.mask:
-            results = use.operation.run(arrays, use.tape)
+        scope = None if use.operation.order else scopes.current()
+        if scope is None:
+            results = _run(use, arrays)
+        elif scope.earlier is not None:
+            # They lack only a further tensor's gradient, which the backward pass will find.
+            results = scope.results.pop(0)
+            use.tape = Tape({}, results[0].clone())
         else:
-            results, use.tape = use.operation.record(arrays, use.mask)
-            # The tape must not hold the tensor whose graph holds the tape.
-            results = (results[0].clone(), *results[1:])
+            with scope.forward_pass(use.operation, operands, arrays, use.mask) as arrays:
+                results = _run(use, arrays)
+            scope.results.append(results)
         # Forward mode cannot give a tangent to a view, and a detached tensor is none.
         return tuple(torch.tensor(x) if isinstance(x, np.ndarray) else x.detach() for x in results)
 

@@ -9,8 +9,9 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from rkadjoint.backend import Array, Arrays, Captured, Registration
-from rkadjoint_torch import _function, _probe, _transforms
+from rkadjoint_torch import _function, _transforms
 from rkadjoint_torch._lockstep.ensemble import in_lockstep
+from rkadjoint_torch._model import pure, scope
 from rkadjoint_torch._recorder.operators import capture_operators
 from rkadjoint_torch._weak import held
 
@@ -26,9 +27,12 @@ class TorchRegistration(Registration):
     def hold(self, f: Any) -> Any:
         return held(f)
 
+    def attempt(self, act: Callable[[], Any], differentiates: bool) -> Any:
+        return scope.attempt(act, differentiates)
+
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
         traced = capture_operators(self._adapter, function, arguments) if compile else None
-        return traced or _probe.capture(function, arguments)
+        return traced or pure.capture(function, arguments)
 
     def native_engine(self, optional: bool) -> Any:
         # LLVM is loaded when it is first needed.
@@ -50,5 +54,5 @@ class TorchRegistration(Registration):
             # OpenMP's limit belongs to the thread, and PyTorch resets it at its first use there.
             torch.get_num_threads()
             threadpool_limits(1, "openmp")
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), scope.without_autocast():
             yield

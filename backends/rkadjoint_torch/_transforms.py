@@ -14,10 +14,28 @@ def is_wrapped(tensor: torch.Tensor) -> bool:
     return debug_unwrap(tensor, recurse=False) is not tensor
 
 
+def same_memory(a: torch.Tensor, b: torch.Tensor) -> bool:
+    if is_wrapped(a) or is_wrapped(b):
+        return False
+    return (a.data_ptr(), a.shape, a.stride()) == (b.data_ptr(), b.shape, b.stride())
+
+
 def is_traced(tensor: torch.Tensor) -> bool:
     if is_wrapped(tensor) or (tensor.requires_grad and torch.is_grad_enabled()):
         return True
+    return has_tangent(tensor)
+
+
+def has_tangent(tensor: torch.Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def under_transforms() -> bool:
+    return torch._C._are_functorch_transforms_active()
 
 
 def sample_of(tensor: torch.Tensor) -> torch.Tensor:

@@ -5,6 +5,9 @@ nodes, where Python's collector cannot see it.
 """
 
 import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import MethodType
 from typing import Any
 
@@ -34,7 +37,22 @@ class WeakCall:
         return module
 
     def __call__(self, *arguments: Any) -> Any:
+        if (report := _report.get()) is not None:
+            report(self)
         return self.method(self.module(), *arguments)
+
+
+_report: ContextVar[Callable[[WeakCall], None] | None] = ContextVar("report", default=None)
+
+
+@contextmanager
+def reporting(report: Callable[[WeakCall], None] | None) -> Iterator[None]:
+    """Hand `report` each held module that is about to be called."""
+    token = _report.set(report)
+    try:
+        yield
+    finally:
+        _report.reset(token)
 
 
 def held(f: Any) -> Any:

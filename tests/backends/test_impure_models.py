@@ -36,15 +36,14 @@ def test_f_that_reuses_a_buffer(eager):
         rka.sensitivities(f, (0, 2), y0)
 
 
-def test_a_random_f_has_no_gradient(eager):
+def test_a_random_f_that_cannot_be_repeated_has_no_gradient(eager):
     random = np.random.default_rng(0)
+
+    def f(t, y, k):
+        return k * random.random() * y
+
     with pytest.raises(ValueError, match="random or stateful"):
-        eager.grad(
-            lambda k: (
-                rka.solve(lambda t, y, k: k * random.random() * y, (0, 1), 1.0, k, dt=0.5).y_final
-            ),
-            1.0,
-        )
+        eager.grad(lambda k: rka.solve(f, (0, 1), 1.0, k, dt=0.5, checkpoints="steps").y_final, 1.0)
 
 
 class Noisy(torch.nn.Module):
@@ -54,17 +53,6 @@ class Noisy(torch.nn.Module):
 
     def forward(self, t, y):
         return self.layers(y)
-
-
-@pytest.mark.parametrize(
-    "layer", [torch.nn.Dropout(0.01), torch.nn.BatchNorm1d(3)], ids=["dropout", "batch_norm"]
-)
-def test_modules_in_training_mode(layer):
-    module, y0 = Noisy(layer).train(), torch.arange(12.0).reshape(4, 3)
-    with pytest.raises(ValueError, match="eval mode"):
-        rka.solve(module, (0, 1), y0, dt=0.25)
-    rka.solve(module.eval(), (0, 1), y0, dt=0.25).y_final.sum().backward()
-    assert module.layers[0].weight.grad.abs().min() > 0
 
 
 def test_a_model_that_changes_before_the_reverse_pass(eager):

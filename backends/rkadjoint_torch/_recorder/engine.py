@@ -1,6 +1,7 @@
 """The native engine for PyTorch: which models it is offered, and how they are called for it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import nullcontext
 from inspect import unwrap
 from types import MethodType
 from typing import Any
@@ -12,10 +13,18 @@ from torch.overrides import TorchFunctionMode
 
 from rkadjoint.backend import Adapter, Arrays, Captured, NotNative, Subject
 from rkadjoint_native import NativeEngine, Recorded, Trace
+from rkadjoint_torch import _graphs
+from rkadjoint_torch._model.closure import differentiated, upstream
 from rkadjoint_torch._recorder.first_call import first_call
 from rkadjoint_torch._recorder.recording import Recording
 from rkadjoint_torch._recorder.stand_ins import map_tensors
-from rkadjoint_torch._recorder.tensors import mapped_members, oddity, uncompiled, under_transforms
+from rkadjoint_torch._recorder.tensors import (
+    KEEPS_STATE,
+    mapped_members,
+    oddity,
+    uncompiled,
+    under_transforms,
+)
 from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of
 from rkadjoint_torch._weak import WeakCall
 
@@ -70,7 +79,8 @@ class TorchEngine(NativeEngine):
     def _capture(self, subject: Subject, owners: list[Any]) -> Captured:
         # Under a transform, what a model caches while it is recorded would lose its derivative.
         if under_transforms() or not all(owner in _set_up for owner in owners):
-            first_call(self.host, subject.build(), subject.arguments)
+            with torch.enable_grad() if subject.differentiates else nullcontext():
+                first_call(self.host, subject.build(), _as_differentiated(subject))
             _set_up.update(owners)
 
         def on_samples() -> Captured:
@@ -80,11 +90,28 @@ class TorchEngine(NativeEngine):
         with uncompiled(), torch.inference_mode(False):
             captured = outside_transforms(on_samples) if under_transforms() else on_samples()
         originals = self.recorder.originals
+        if subject.differentiates and _has_cached_from_parameters(subject, originals.values()):
+            raise NotNative(KEEPS_STATE)
         return captured._replace(
             arrays=tuple(originals[id(x)][1] if id(x) in originals else x for x in captured.arrays),
             # A tensor that has no derivative today must not be frozen without one.
             reusable=captured.reusable and not self.recorder.reads_outside,
         )
+
+
+def _as_differentiated(subject: Subject) -> Arrays:
+    """Its arguments. What a model caches from the parameters of `sensitivities` needs a graph."""
+    if not subject.differentiates:
+        return subject.arguments
+    t, y, *parameters = subject.arguments
+    return t, y, *(x if is_wrapped(x) else differentiated(x) for x in parameters)
+
+
+def _has_cached_from_parameters(subject: Subject, closed_over: Iterable[Arrays]) -> bool:
+    sources = {edge for _, tensor in closed_over for edge in upstream(tensor)}
+    return bool(sources) and any(
+        x.requires_grad and _graphs.edge_of(x) in sources for x in _as_differentiated(subject)
+    )
 
 
 def _owner(function: Any) -> Any:

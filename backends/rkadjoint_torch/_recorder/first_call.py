@@ -27,6 +27,7 @@ from rkadjoint_torch._recorder.tensors import (
     under_transforms,
 )
 from rkadjoint_torch._transforms import is_wrapped, outside_transforms
+from rkadjoint_torch._weak import WeakCall, reporting
 
 LARGEST_COMPARED = 2**16
 """A larger parameter is not copied to see if a call changes it."""
@@ -91,7 +92,7 @@ class _Call(TorchFunctionMode):
             self._meet(tensor)
         self._note(torch.default_generator)
         try:
-            with uncompiled(), on_new_buffer(self._rebinding), self:
+            with uncompiled(), on_new_buffer(self._rebinding), reporting(self._calling), self:
                 function(*own, *arguments[2:])
         finally:
             self._compare()
@@ -142,6 +143,13 @@ class _Call(TorchFunctionMode):
             memory = self._to_numpy(tensor)
             if memory is not None:
                 self._copies[id(tensor)] = memory, memory.copy()
+
+    def _calling(self, call: WeakCall) -> None:
+        """TorchScript uses its buffers out of sight, so they are used once in sight."""
+        for module in call.module().modules():
+            if isinstance(module, torch.jit.ScriptModule):
+                for buffer in module.buffers(recurse=False):
+                    buffer.dim()
 
     def _note(self, generator: torch.Generator) -> None:
         if generator not in self._generators:

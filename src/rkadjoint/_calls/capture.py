@@ -83,6 +83,7 @@ class Captures:
                 lanes,
                 call.options.compile,
                 members,
+                call.differentiates,
             )
             try:
                 captured = self.engine.capture(subject)

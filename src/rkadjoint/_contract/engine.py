@@ -34,6 +34,7 @@ class Subject(NamedTuple):
         lanes: Roughly how many derivatives will be taken together.
         compile: The option of that name.
         members: How many `batch` has.
+        differentiates: Whether the call is one of `sensitivities`.
     """
 
     functions: tuple[Any, ...]
@@ -43,6 +44,7 @@ class Subject(NamedTuple):
     lanes: int
     compile: bool
     members: int = 1
+    differentiates: bool = False
 
 
 class Branches(NamedTuple):

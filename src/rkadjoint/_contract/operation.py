@@ -46,6 +46,11 @@ class Operation(ABC):
     differentiable_results: int
     """How many of the leading results have derivatives."""
 
+    @property
+    def differentiates_by(self) -> Mask:
+        """The operands by which it takes derivatives itself, as `sensitivities` does."""
+        return ()
+
     @abstractmethod
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
         """The results. A `tape` from `record` saves repeating the forward pass."""

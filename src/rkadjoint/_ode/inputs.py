@@ -44,17 +44,18 @@ class Wrt(NamedTuple):
         flags = (Inputs._fields.index(name) in mask for name in ("times", "jumps", "y0"))
         return Wrt(*flags, tuple(i - _FIRST_PARAM for i in mask if i >= _FIRST_PARAM))  # type: ignore[arg-type, call-arg]
 
-    def _mask(self) -> Mask:
+    def mask(self) -> Mask:
+        """Their positions among the operands."""
         named = (i for i, name in enumerate(Inputs._fields[:-1]) if getattr(self, name, False))
         return *named, *(_FIRST_PARAM + i for i in self.params)
 
     def pick(self, inputs: Inputs) -> Arrays:
         """Those inputs, in order."""
-        return selected(inputs.operands(), self._mask())
+        return selected(inputs.operands(), self.mask())
 
     def put(self, inputs: Inputs, picked: Arrays) -> Inputs:
         """`inputs`, with others in the place of those."""
-        return Inputs.of(replaced(inputs.operands(), self._mask(), picked))
+        return Inputs.of(replaced(inputs.operands(), self.mask(), picked))
 
     def named(self, picked: Arrays) -> Inputs:
         """Those alone, with None for the rest."""

@@ -51,6 +51,10 @@ class Differentiate(Operation):
     def adapter(self) -> Adapter:  # type: ignore[override]
         return self.flow.adapter
 
+    @property
+    def differentiates_by(self) -> Mask:
+        return self.wrt.mask()
+
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
         moves = bool(self.wrt.params and (self.time_functions or self.plain_jumps))
         # Finite differences must move a jump and its parameter together, not one by one.

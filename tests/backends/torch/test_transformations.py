@@ -161,11 +161,6 @@ def test_f_that_calls_autograd_grad():
         rka.sensitivities(lambda t, y, k: force(t, y, k, False), (0, 1), ONE, ONE)
 
 
-def test_a_result_rebuilt_with_torch_tensor_is_refused():
-    with pytest.raises(ValueError, match=r"torch\.stack"):
-        rka.sensitivities(lambda t, y: torch.tensor([y[1], -y[0]]), (0, 1), tensor(Y0))
-
-
 class Scaled(torch.autograd.Function):
     @staticmethod
     def forward(ctx, y, k):
@@ -188,8 +183,8 @@ def test_a_custom_function_in_f():
             rka.sensitivities(f, (0, 1), RATES, ONE, mode=mode).d_params, -RATES / np.e, 1e-5
         )
     rate = ONE.clone().requires_grad_()
-    with pytest.raises(ValueError, match="Pass it in params"):
-        rka.solve(lambda t, y: Scaled.apply(y, rate), (0, 1), RATES)
+    rka.solve(lambda t, y: Scaled.apply(y, rate), (0, 1), RATES).y_final.sum().backward()
+    assert_close(rate.grad, -RATES.sum() / np.e, 1e-5)
     with pytest.raises(NotImplementedError, match="once_differentiable"):
         torch.autograd.functional.hessian(
             lambda k: rka.solve(f, (0, 1), RATES, k).y_final.sum(), ONE

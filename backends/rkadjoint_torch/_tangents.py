@@ -1,0 +1,103 @@
+"""Tangents by reverse mode alone, which every operator has: as the pullback of a pullback."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.func import debug_unwrap
+
+from rkadjoint.backend import Arrays
+from rkadjoint_torch import _graphs
+
+MapLanes = Callable[..., Arrays]
+
+
+class Unreliable(RuntimeError):
+    """The second backward of some operator cannot be trusted."""
+
+
+def _somewhere(like: Tensor) -> Tensor:
+    """A cotangent at which to linearise a pullback.
+
+    That is linear, so any would do. But some, like that of `logcumsumexp`, take its logarithm, so
+    neither an entry nor a difference of entries should be zero.
+    """
+    entries = torch.linspace(1, 2, like.numel(), device=like.device).sqrt_()
+    return entries.to(like.dtype).view(like.shape)
+
+
+def tangents_of(
+    value: Tensor, leaves: Sequence[Tensor], tangents: Arrays, map_lanes: MapLanes
+) -> Tensor | None:
+    """The derivatives of `value` along the lanes of `tangents`, or None for zero."""
+    if _graphs.has_custom_backward(value):
+        raise Unreliable("A hand-written backward need not be differentiable.")
+    bar = _graphs.private_leaf(_somewhere(value))
+    with torch.enable_grad():
+        pulled = _graphs.pull([value], leaves, [bar])
+    pairs = [(x, dot) for x, dot in zip(pulled, tangents, strict=True) if x is not None]
+    live = [(x, dot) for x, dot in pairs if x.requires_grad]
+    with torch.no_grad():
+        derivative = None
+        if live:
+            results, dots = zip(*live, strict=True)
+            (derivative,) = map_lanes(lambda *dot: _graphs.pull(results, [bar], dot), *dots)
+        _require_transposed(pairs, [] if derivative is None else [(bar, derivative)])
+    if derivative is None or not torch.is_grad_enabled():
+        return derivative
+    return _Tangents.apply(_Point([value], leaves, map_lanes), derivative, *leaves, *tangents)
+
+
+def _require_transposed(inputs: list[Any], outputs: list[Any]) -> None:
+    """The dot-product test. Some operators, such as sparse ones, drop terms without a word."""
+    products = [(x.conj() * dot).real for x, dot in inputs]
+    products += [-(x.conj() * dot).real for x, dot in outputs]
+    if products:
+        terms = torch.cat([x.reshape(len(x), -1) for x in products], 1)
+        allowed = torch.finfo(terms.dtype).eps ** 0.4 * terms.abs().sum(1)
+        if _graphs.known_flag((terms.sum(1).abs() > allowed).any()):
+            raise Unreliable("The pullback of the pullback is not its transpose.")
+
+
+class _Point(NamedTuple):
+    values: Sequence[Tensor]
+    leaves: Sequence[Tensor]
+    map_lanes: MapLanes
+
+
+class _Tangents(torch.autograd.Function):
+    """Differentiates `J v` as `w . J v = (J' w) . v`, which needs no third backward.
+
+    The third backward of the normalising layers, for one, is wrong.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, point: _Point, derivative: Tensor, *inputs: Tensor) -> Tensor:
+        ctx.scion, ctx.tangents = point, inputs[len(point.leaves) :]
+        return derivative.clone()
+
+    @staticmethod
+    def backward(ctx: Any, bars: Tensor) -> Any:
+        values, leaves, map_lanes = ctx.scion
+
+        def of_lane(bar: Tensor, *tangents: Tensor) -> Arrays:
+            with torch.enable_grad():
+                pulled = _graphs.pull(values, leaves, [bar])
+            pairs = zip(pulled, tangents, strict=True)
+            live = [(x, dot) for x, dot in pairs if x is not None and x.requires_grad]
+            if not live:
+                return *[None] * len(leaves), *pulled
+            results, dots = zip(*live, strict=True)
+            return *_graphs.pull(results, leaves, dots), *pulled
+
+        def of_lanes(bars: Tensor) -> list[Any]:
+            found = map_lanes(of_lane, bars, *ctx.tangents)
+            return [x if x is None or i >= len(leaves) else x.sum(0) for i, x in enumerate(found)]
+
+        found = of_lanes(bars)
+        if any(x is not None and _graphs.known_flag(debug_unwrap(x).isnan().any()) for x in found):
+            shift = _somewhere(bars) * (2 * bars.detach().abs().max() + torch.finfo(bars.dtype).eps)
+            pairs = zip(of_lanes(bars + shift), of_lanes(shift), strict=True)
+            found = [None if x is None else x - y for x, y in pairs]
+        return None, None, *found
