@@ -31,9 +31,11 @@ def _absolute(x: Any) -> Any:
     return np.where(x >= 0, x, -x)
 
 
-def _logistic(x: Any) -> Any:
-    small = np.exp(-_absolute(x))
-    return np.where(x >= 0, 1, small) / (1 + small)
+def _logistic(trace: Trace, x: Any, **_: Any) -> Any:
+    # A comparison behind `stop_gradient` is not located: here it only keeps `exp` from overflowing.
+    positive = _stop_gradient(trace, x) >= 0
+    small = np.exp(np.where(positive, -x, x))
+    return np.where(positive, 1, small) / (1 + small)
 
 
 def _integer_power(x: Any, exponent: int) -> Any:
@@ -92,7 +94,6 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "erfc": special.erfc,
     "abs": _absolute,
     "rsqrt": lambda x: 1 / np.sqrt(x),
-    "logistic": _logistic,
     "clamp": _clamp,
     "select_n": select,
 }
@@ -153,13 +154,13 @@ def _extreme(function: Callable[..., Any]) -> Rule:
     def rule(trace: Trace, x: Any, axes: Sequence[int], **_: Any) -> Any:
         if is_known(x):
             return function(x, tuple(axes))
+        best = function(x, tuple(axes), keepdims=True)
         # All that tie have an equal share in the derivative.
-        best = trace.stop_gradient(function(x, tuple(axes), keepdims=True))
         ties = x == best
         moved = np.where(ties & np.isfinite(x), x - trace.stop_gradient(x), 0)
-        return np.squeeze(best, tuple(axes)) + np.sum(moved, tuple(axes)) / np.sum(
-            ties, tuple(axes)
-        )
+        count, best = np.sum(ties, tuple(axes)), np.squeeze(best, tuple(axes))
+        shared = trace.stop_gradient(best) + np.sum(moved, tuple(axes)) / count
+        return np.where(count > 1, shared, best)
 
     return rule
 
@@ -206,6 +207,7 @@ RULES: dict[str, Rule] = {
     "integer_pow": _plain(_integer_power, "y"),
     "round": _plain(_round, "rounding_method"),
     "stop_gradient": _stop_gradient,
+    "logistic": _logistic,
     "broadcast_in_dim": _plain(_broadcast_in_dim, "shape", "broadcast_dimensions"),
     "reshape": _plain(_reshape, "new_sizes", "dimensions"),
     "squeeze": _plain(np.squeeze, "dimensions"),
@@ -242,34 +244,34 @@ RULES: dict[str, Rule] = {
 }
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
-    first = a >= b
+def _logaddexp(trace: Trace, a: Any, b: Any) -> Any:
+    first = _stop_gradient(trace, a) >= _stop_gradient(trace, b)
     larger, smaller = np.where(first, a, b), np.where(first, b, a)
     return larger + np.where(smaller == -np.inf, 0, np.log1p(np.exp(smaller - larger)))
 
 
-def _xlogy(x: Any, y: Any) -> Any:
-    return np.where((x == 0) & ~(y > 0), 0, x * np.log(y))
+def _xlogy(trace: Trace, x: Any, y: Any) -> Any:
+    return np.where((x == 0) & ~(_stop_gradient(trace, y) > 0), 0, x * np.log(y))
 
 
 def _searching(side: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def search(table: Any, keys: Any) -> Any:
+    def search(_: Trace, table: Any, keys: Any) -> Any:
         return np.where(keys != keys, len(table), np.searchsorted(table, keys, side))
 
     return partial(jnp.searchsorted, side=side), search
 
 
-LIBRARY: dict[str, list[tuple[Any, Any]]] = {
-    "relu": [(jax.nn.relu, lambda x: np.where(x <= 0, 0, x))],
-    "relu6": [(jax.nn.relu6, lambda x: _clamp(0, x, 6))],
+LIBRARY: dict[str, list[tuple[Any, Rule]]] = {
+    "relu": [(jax.nn.relu, lambda _, x: np.where(x <= 0, 0, x))],
+    "relu6": [(jax.nn.relu6, lambda _, x: _clamp(0, x, 6))],
     "logaddexp": [(jnp.logaddexp, _logaddexp)],
-    "logit": [(jax.scipy.special.logit, lambda x: np.log(x / (1 - x)))],
+    "logit": [(jax.scipy.special.logit, lambda _, x: np.log(x / (1 - x)))],
     "xlogy": [(jax.scipy.special.xlogy, _xlogy)],
-    "sinc": [(jnp.sinc, np.sinc)],
+    "sinc": [(jnp.sinc, _plain(np.sinc))],
     "searchsorted": [_searching("left"), _searching("right")],
-    "solve": [(jnp.linalg.solve, np.linalg.solve)],
-    "inv": [(jnp.linalg.inv, np.linalg.inv)],
-    "det": [(jnp.linalg.det, np.linalg.det)],
+    "solve": [(jnp.linalg.solve, _plain(np.linalg.solve))],
+    "inv": [(jnp.linalg.inv, _plain(np.linalg.inv))],
+    "det": [(jnp.linalg.det, _plain(np.linalg.det))],
 }
 """Functions of JAX's that have a derivative rule of their own, or that call LAPACK, and their
 equivalents. The name only says where to look: an equation must equal what JAX's function gives."""

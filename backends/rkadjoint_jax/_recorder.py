@@ -87,7 +87,7 @@ class _Interpreter:
         if self.count > MOST_EQUATIONS:
             self.refuse(f"it is too large, with over {MOST_EQUATIONS:,} operations.")
         if name in ("jit", "custom_jvp_call") and (function := _equivalent(equation)):
-            return [function(*operands)]
+            return [function(self.trace, *operands)]
         if name in _CALLS:
             return self.call(params[_CALLS[name]], operands)
         if name in ("custom_jvp_call", "custom_vjp_call"):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import special
 
 import rkadjoint as rka
 from frameworks import EVERY_ENGINE, assert_close
@@ -91,6 +92,16 @@ def test_fixed_steps_and_networks_are_left_alone(native):
     inner, outer = np.random.default_rng(0).normal(size=(2, 64, 4)) / 4
     network = (lambda t, y: np.maximum(inner @ y, 0) @ outer), (0, 1), np.ones(4)
     assert rka.solve(*network).stats == rka.solve(*network, engine="framework").stats
+
+
+def test_the_seams_of_smooth_functions_are_no_switches(native):
+    def f(t, y):
+        seams = special.expit(y), np.logaddexp(0, y), np.sinc(y), special.exprel(y), np.isfinite(y)
+        return -sum(seams) - np.linalg.solve(np.array([[y, 2], [0.5, 0]]), np.ones(2))[1] / 9
+
+    problem = f, (0, 0.3), 0.7
+    assert rka.solve(*problem).y_final < 0
+    assert rka.solve(*problem).stats == rka.solve(*problem, engine="framework").stats
 
 
 @pytest.mark.parametrize("every_engine", ["autograd", "jax", "torch"], indirect=True)

@@ -54,8 +54,9 @@ def held(graph: Graph) -> Held | None:
 
 
 def _switches(graph: Graph) -> dict[int, int]:
-    """How many margins each has, by its id."""
-    needed, on_state = graph.needed_for(graph.outputs[0]), graph.reached_from(graph.inputs[1])
+    """How many margins each has, by its id. One behind `stop_gradient` must add no derivative."""
+    needed = graph.needed_for(graph.outputs[0], not_through=("stop_gradient",))
+    on_state = graph.reached_from(graph.inputs[1])
     smooth, found = set(chain(*graph.inputs[:2])), {}
     for block in graph.blocks:
         passes = block.op in ("dot", "take") or any(PARTIALS.get(block.op, ()))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from rkadjoint_native._graph.tape import FALSE, TRUE, IdArray
-from rkadjoint_native._numpy.entrywise import apply, truth_of, where
+from rkadjoint_native._numpy.entrywise import apply, truth_of, unlocated, where
 from rkadjoint_native._numpy.stand_ins import (
     IMPLEMENTATIONS,
     active,
@@ -165,7 +165,7 @@ def _eliminated(matrix: Any, size: int) -> tuple[list[Any], Any]:
     rows, sign = list(matrix), 1.0
     for k in range(size):
         for i in range(k + 1, size):
-            swap = abs(rows[i][k]) > abs(rows[k][k])
+            swap = abs(unlocated(rows[i][k])) > abs(unlocated(rows[k][k]))
             rows[k], rows[i] = where(swap, rows[i], rows[k]), where(swap, rows[k], rows[i])
             sign = where(swap, -sign, sign)
         for i in range(k + 1, size):

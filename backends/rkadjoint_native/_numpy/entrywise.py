@@ -38,6 +38,11 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     return wrap(np.where(np.asarray(condition), identify(a), identify(b)), truth)
 
 
+def unlocated(x: Any) -> Any:
+    """For a comparison that joins two formulas of one smooth function: no step need land there."""
+    return apply("stop_gradient", x) if has_unknown(x) else x
+
+
 def truth_of(x: Any) -> Any:
     return x if is_truth(x) else np.not_equal(x, 0)
 
@@ -80,7 +85,7 @@ def _equality(op: str) -> Callable[..., Any]:
 
 def _logaddexp(a: Any, b: Any) -> Any:
     gap = np.subtract(a, b)
-    return where(gap > 0, a + np.log1p(np.exp(-gap)), b + np.log1p(np.exp(gap)))
+    return where(unlocated(gap) > 0, a + np.log1p(np.exp(-gap)), b + np.log1p(np.exp(gap)))
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
@@ -98,7 +103,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 def _sinc(x: Any) -> Any:
     # The series keeps the derivatives right at zero.
     angle = np.pi * x
-    return where(np.abs(angle) < 1e-4, 1 - angle**2 / 6, np.sin(angle) / angle)
+    return where(np.abs(unlocated(angle)) < 1e-4, 1 - angle**2 / 6, np.sin(angle) / angle)
 
 
 def _isclose(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Any:
@@ -145,8 +150,8 @@ _NUMPY: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (np.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / np.pi)),
     "isnan": lambda x: x != x,
-    "isinf": lambda x: abs(x) == np.inf,
-    "isfinite": lambda x: abs(x) < np.inf,
+    "isinf": lambda x: abs(unlocated(x)) == np.inf,
+    "isfinite": lambda x: abs(unlocated(x)) < np.inf,
     **dict.fromkeys(
         ("round", "around"), lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals
     ),
@@ -160,10 +165,10 @@ _NUMPY: dict[str, Callable[..., Any]] = {
 
 _SPECIAL: dict[str, Callable[..., Any]] = {
     **{op: partial(apply, op) for op in ("erf", "erfc", "expm1", "log1p", "exp2", "cbrt")},
-    "expit": lambda x: where(x < 0, np.exp(x) / (1 + np.exp(x)), 1 / (1 + np.exp(-x))),
+    "expit": lambda x: where(unlocated(x) < 0, np.exp(x) / (1 + np.exp(x)), 1 / (1 + np.exp(-x))),
     "logit": lambda x: np.log(x / (1 - x)),
     "ndtr": lambda x: 0.5 * apply("erfc", -x / math.sqrt(2)),
-    "exprel": lambda x: where(abs(x) < 1e-5, 1 + x / 2 + x * x / 6, np.expm1(x) / x),
+    "exprel": lambda x: where(abs(unlocated(x)) < 1e-5, 1 + x / 2 + x * x / 6, np.expm1(x) / x),
     "xlogy": lambda x, y: apply("scale", x, np.log(y)),
 }
 
