@@ -100,6 +100,24 @@ def test_a_controller_object(backend):
     assert_close(solution.grid, np.arange(17) / 16, 0)
 
 
+def test_a_frozen_controller_with_its_own_norm_is_compiled(native):
+    class FirstComponent:
+        frozen = True
+
+        def step_factor(self, xp, error, previous_error, order, error_order):
+            return xp.minimum(0.9 * error**-0.2, 5.0)
+
+        def norm(self, xp, scaled):
+            return xp.abs(scaled[0])
+
+    alone, both = (
+        rka.solve(decay, (0, 1), np.ones(len(rates)), np.array(rates), controller=FirstComponent())
+        for rates in ([1.0], [1.0, 9.0])
+    )
+    assert both.engine == "native"
+    assert_close(both.grid, alone.grid, 1e-12)
+
+
 @pytest.mark.parametrize(
     ("name", "same"), [("RK45", "dopri5"), ("rk23", "bs3"), ("Tsit5", "tsit5")]
 )

@@ -11,7 +11,7 @@ from rkadjoint._checkpoints.disk import Disk
 from rkadjoint._contract import registry
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative
-from rkadjoint._ode.controllers import is_built_in
+from rkadjoint._ode.controllers import is_frozen
 
 Result = TypeVar("Result")
 
@@ -108,7 +108,7 @@ def _native_engine(call: Call, optional: bool) -> Engine:
         raise NotNative("the state is in half precision. Convert it to float32.")
     if isinstance(call.options.checkpoints, Disk):
         raise NotNative("checkpoints is a Disk. Give a number of states to keep in memory.")
-    if not is_built_in(call.options.controller):
+    if not is_frozen(call.options.controller):
         raise NotNative("controller is an object of your own. Give 'pi' or 'odeint'.")
     if call.maps("params") and not all(
         is_inexact(adapter, x) for x in call.arrays[: call.param_count]

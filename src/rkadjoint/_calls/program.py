@@ -14,7 +14,7 @@ from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.operation import Operation
 from rkadjoint._contract.registration import Captured
-from rkadjoint._ode.controllers import is_built_in
+from rkadjoint._ode.controllers import is_frozen
 from rkadjoint._ode.inputs import Inputs
 from rkadjoint._ode.options import Options
 from rkadjoint._typing import Array, Arrays
@@ -75,7 +75,7 @@ class Program(NamedTuple):
         layout, adapter = self.layout, self.layout.adapter
         key = (
             self.key
-            and is_built_in(options.controller)
+            and is_frozen(options.controller)
             and (self.key, options, options.controller, details)
         )
         runnable = self.engine.runnable(operation, self.captured, key or None)

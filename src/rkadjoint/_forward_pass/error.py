@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rkadjoint._ode.controllers import NOT_ZERO, Odeint, largest, rms
+from rkadjoint._ode.controllers import NOT_ZERO, Odeint, largest, norm_of
 from rkadjoint._ode.equation import Field
 from rkadjoint._ode.options import Tolerance
 from rkadjoint._ode.timeline import Timeline
@@ -35,16 +35,12 @@ def error_ratio(
 ) -> Array:
     """At most 1 for a step that keeps the tolerance in the first `controlled` components."""
     xp, like_boost = method.loops.xp, isinstance(controller, Odeint)
-    if own := getattr(controller, "error_ratio", None):
-        return method.error(
-            h, taken, lambda e: own(*(leading(x, controlled) for x in (e, y, taken.y_next)))
-        )
     size = xp.abs(leading(y, controlled))
     if like_boost:
         size = size + xp.abs(h * leading(method.first_slope(taken), controlled))
     else:
         size = xp.maximum(size, xp.abs(leading(taken.y_next, controlled)))
-    scale, norm = tolerance.at(size), largest if like_boost else rms
+    scale, norm = tolerance.at(size), largest if like_boost else norm_of(controller)
     return method.error(h, taken, lambda e: norm(xp, leading(e, controlled) / scale), like_boost)
 
 
@@ -52,6 +48,7 @@ def first_step(
     method: Method,
     f: Field,
     timeline: Timeline,
+    controller: Any,
     tolerance: Tolerance,
     controlled: int,
     y: Array,
@@ -62,7 +59,7 @@ def first_step(
     scale = tolerance.at(loops.xp.abs(leading(y, controlled)))
 
     def norm(vector: Array) -> Scalar:
-        return loops.scalar(rms(loops.xp, leading(vector, controlled) / scale))
+        return loops.scalar(norm_of(controller)(loops.xp, leading(vector, controlled) / scale))
 
     size, rate = norm(y), norm(slope)
     informative = (size > LEAST_INFORMATIVE) & (rate * timeline.span > LEAST_INFORMATIVE)

@@ -172,7 +172,7 @@ class _ForwardPass:
         f = f._replace(rhs=ivp.ode.first_rhs or f.rhs) if self.first else f
         if slope is None:
             slope = f(timeline.on_device(timeline.time_after(timeline.start)), y)
-        judged = ivp.tolerance, ivp.ode.controlled
+        judged = ivp.options.controller, ivp.tolerance, ivp.ode.controlled
         return first_step(ivp.method, f, timeline, *judged, y, leading(slope, ode.size))
 
     def advance(self, state: _State) -> _State:

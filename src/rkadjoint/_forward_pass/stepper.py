@@ -5,6 +5,7 @@ from typing import Any
 
 from rkadjoint._forward_pass.error import error_ratio
 from rkadjoint._ivp import Ivp
+from rkadjoint._ode.controllers import norm_of
 from rkadjoint._ode.equation import Field
 from rkadjoint._ode.options import Tolerance
 from rkadjoint._runge_kutta.method import Step
@@ -29,7 +30,7 @@ class Stepper:
         self._tolerance, self._controlled, self.wanted = ivp.tolerance, ivp.ode.controlled, wanted
         self._controller = ivp.options.controller if ivp.options.stepping == "adaptive" else None
         self._checks = ivp.options.check_finite
-        judge = self._checks, type(self._controller), getattr(self._controller, "error_ratio", None)
+        judge = self._checks, type(self._controller), norm_of(self._controller)
         self._attempt_kernel = loops.fuse(kernel_key(ivp, "attempt", judge), self._attempt)
         self._retake_kernel = loops.fuse(kernel_key(ivp, "retake"), self._retake)
 

@@ -1,5 +1,6 @@
 """Step-size controllers: how an error estimate is measured, and what it does to the next step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any
@@ -61,9 +62,15 @@ class Odeint:
 _BY_NAME = {"pi": ProportionalIntegral(), "odeint": Odeint()}
 
 
-def is_built_in(controller: object) -> bool:
-    """Those are frozen, and so can be part of a key."""
-    return type(controller) in (ProportionalIntegral, Odeint)
+def is_frozen(controller: object) -> bool:
+    """Whether it can be compiled, and so be part of a key. A user's says so itself."""
+    return type(controller) in (ProportionalIntegral, Odeint) or getattr(
+        controller, "frozen", False
+    )
+
+
+def norm_of(controller: object) -> Callable[[Namespace, Array], Array]:
+    return getattr(controller, "norm", rms)
 
 
 def find_controller(controller: object) -> Any:
