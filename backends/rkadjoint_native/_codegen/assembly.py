@@ -18,6 +18,10 @@ def vector_of(element: str, width: int) -> str:
     return element if width == 1 else f"<{width} x {element}>"
 
 
+def width_of(kind: str) -> int:
+    return int(kind[1:].split()[0]) if kind[0] == "<" else 1
+
+
 def mask_of(kind: str) -> str:
     """The type of a comparison of two values of type `kind`."""
     return f"{kind.rsplit(' ', 1)[0]} i1>" if kind[0] == "<" else "i1"
@@ -31,11 +35,18 @@ def pointer_to(address: int) -> str:
     return f"inttoptr (i64 {address} to ptr)"
 
 
+class Lines(list[Any]):
+    """Instructions, and whatever gives some as its `str` once all are written."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self))
+
+
 class Assembly:
     """Values are the names of registers. Each method writes instructions and gives such a name."""
 
     def __init__(self) -> None:
-        self.lines: list[Any] = []
+        self.lines = Lines()
         self.keeps: list[Any] = []
         """What the code points to."""
         self._variables: list[str] = []
@@ -54,6 +65,19 @@ class Assembly:
         self.lines.append(f"{register} = {instruction}")
         return register
 
+    def place(self) -> Lines:
+        """Here, for instructions that are found to be needed later."""
+        self.lines.append(lines := Lines())
+        return lines
+
+    @contextmanager
+    def inserting(self, place: Lines) -> Iterator[None]:
+        outer, self.lines = self.lines, place
+        try:
+            yield
+        finally:
+            self.lines = outer
+
     def call(self, result: str, function: str, *arguments: tuple[str, str]) -> str:
         """Of a function of LLVM or of the C library. An argument is a type and a value."""
         kinds = ", ".join(kind for kind, _ in arguments)
@@ -65,9 +89,10 @@ class Assembly:
         return ""
 
     def compile(self, parameters: Sequence[str]) -> Library:
-        """As the function `main` of pointers."""
-        signature = ", ".join(f"ptr {name}" for name in parameters)
-        body = "\n".join(map(str, (*self._variables, *self.lines)))
+        """As the function `main`. Parameters are pointers, unless they come with a type."""
+        signature = ", ".join(name if " " in name else f"ptr {name}" for name in parameters)
+        lines = str(self.lines)
+        body = "\n".join((*self._variables, lines))
         declarations = "\n".join(self._declarations.values())
         # A vector that is spilled to an unaligned stack may straddle two cache lines.
         head = f"define void @main({signature}) nounwind alignstack(64)"
@@ -102,6 +127,50 @@ class Assembly:
         self.keeps.append(kept := np.array(values, order="C"))
         return pointer_to(kept.ctypes.data)
 
+    def entry_of(self, numbers: NDArray[np.int64], index: str | int) -> str:
+        """By arithmetic if they are evenly spaced, and otherwise from a table."""
+        steps = np.diff(numbers)
+        if (steps == steps[:1]).all():
+            moved = self.emit(f"mul nsw i64 {index}, {steps[0] if steps.size else 0}")
+            return self.emit(f"add nsw i64 {moved}, {numbers[0]}")
+        kind, dtype = ("i32", np.int32) if abs(numbers).max() < 2**31 else ("i64", np.int64)
+        table = self.table(numbers.astype(dtype))
+        entry = self.load(kind, self.offset(table, index, np.dtype(dtype).itemsize))
+        return entry if kind == "i64" else self.emit(f"sext i32 {entry} to i64")
+
+    # Vectors of doubles
+
+    def gather(self, place: str, step: int, width: int) -> str:
+        """Load doubles that lie `step` apart."""
+        if step == 1 or width == 1:
+            return self.load(vector_of("double", width), place)
+        if step == 0:
+            return self.splat("double", self.load("double", place), width)
+        return self.vector(
+            [self.load("double", self.offset(place, k * step, 8)) for k in range(width)]
+        )
+
+    def scatter(self, place: str, step: int, width: int, value: str) -> None:
+        if step == 1 or width == 1:
+            self.store(vector_of("double", width), value, place)
+            return
+        for k, entry in enumerate(self.entries(value, width)):
+            self.store("double", entry, self.offset(place, k * step, 8))
+
+    def entries(self, vector: str, width: int) -> list[str]:
+        if width == 1:
+            return [vector]
+        kind = vector_of("double", width)
+        return [self.emit(f"extractelement {kind} {vector}, i32 {k}") for k in range(width)]
+
+    def vector(self, entries: Sequence[str]) -> str:
+        if len(entries) == 1:
+            return entries[0]
+        kind, vector = vector_of("double", len(entries)), "poison"
+        for k, entry in enumerate(entries):
+            vector = self.emit(f"insertelement {kind} {vector}, double {entry}, i32 {k}")
+        return vector
+
     def splat(self, element: str, value: str, width: int) -> str:
         if width == 1:
             return value
@@ -116,7 +185,7 @@ class Assembly:
         index = self.call("i64", "llvm.smin.i64", ("i64", index), ("i64", str(last)))
         return self.call("i64", "llvm.smax.i64", ("i64", index), ("i64", "0"))
 
-    # Loops flow
+    # Control flow
 
     def label(self) -> str:
         """Start a block that can be jumped back to."""

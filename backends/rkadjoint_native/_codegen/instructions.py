@@ -1,7 +1,9 @@
 """The instructions for each entrywise operation on floating-point numbers or vectors of them."""
 
+from collections.abc import Callable
+
 from rkadjoint_native._codegen import runtime
-from rkadjoint_native._codegen.assembly import Assembly, mask_of
+from rkadjoint_native._codegen.assembly import Assembly, mask_of, width_of
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
 """Their results are masks."""
@@ -22,7 +24,7 @@ _INTRINSICS = {
 
 
 def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
-    """Operations that are not listed here are the C library's, for single doubles."""
+    """Operations that are not listed here are the C library's, for doubles."""
     listed, typed = ", ".join(operands), [(kind, operand) for operand in operands]
     if op in _ARITHMETIC:
         return code.emit(f"{_ARITHMETIC[op]} {kind} {listed}")
@@ -45,11 +47,19 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         wins = code.emit(f"fcmp {'ogt' if op == 'maximum' else 'olt'} {kind} {listed}")
         either = code.emit(f"or {mask_of(kind)} {wins}, {_is(code, 'uno', kind, operands[0])}")
         return select(code, either, kind, *operands)
+    if kind[0] == "<":
+        return one_by_one(code, lambda *x: instruction(code, op, "double", *x), kind, *operands)
     if op == "power":
         return code.emit(
             f"call double {runtime.function('power')}(double {', double '.join(operands)})"
         )
     return code.call(kind, op.replace("arc", "a"), *typed)
+
+
+def one_by_one(code: Assembly, function: Callable[..., str], kind: str, *operands: str) -> str:
+    """A function of single doubles, for each entry of vectors."""
+    columns = [code.entries(operand, width_of(kind)) for operand in operands]
+    return code.vector(list(map(function, *columns)))
 
 
 def select(code: Assembly, mask: str, kind: str, if_true: str, if_false: str) -> str:
@@ -63,4 +73,4 @@ def _is(code: Assembly, relation: str, kind: str, value: str) -> str:
 
 def _suffix(kind: str) -> str:
     element = "f64" if "double" in kind else "f32"
-    return f"v{kind[1:].split()[0]}{element}" if kind[0] == "<" else element
+    return f"v{width_of(kind)}{element}" if kind[0] == "<" else element

@@ -1,27 +1,30 @@
 """A graph as one function in machine code, in double precision.
 
-Small blocks become straight-line code on registers, and large ones loops over scratch memory. A
-derivative is linear in its tangents or cotangents, which may come in lanes. What does not depend
-on them is computed once, and the rest in a loop over SIMD vectors of lanes.
+Small blocks become straight-line code on registers, and large ones loops, so that the code does not
+grow with the arrays. A derivative is linear in its tangents or cotangents, which may come in lanes.
+What does not depend on them is computed once, and the rest in SIMD vectors of lanes.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from itertools import accumulate, chain
+from itertools import chain, groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from rkadjoint_native._codegen import runtime
-from rkadjoint_native._codegen.assembly import Assembly, pointer_to, real, vector_of
-from rkadjoint_native._codegen.instructions import COMPARISONS, instruction
+from rkadjoint_native._codegen.assembly import pointer_to
+from rkadjoint_native._codegen.fusion import Fusion
 from rkadjoint_native._codegen.llvm import Library, vector_bytes
-from rkadjoint_native._graph.graph import ONE, Block, Graph, Ids
+from rkadjoint_native._codegen.registers import NOWHERE, Home, Registers
+from rkadjoint_native._codegen.sums import write_sums
+from rkadjoint_native._graph.arrays import BlockArrays
+from rkadjoint_native._graph.graph import LONG_SUM, Block, Graph, Ids
 
 MOST_UNROLLED = 3000
-"""Operations. Straight-line code runs quicker than loops, but compiles in 30 microseconds each."""
+"""Operations in straight-line code, which compiles in 30 microseconds each."""
 SHORTEST_LOOP = 12
 """A loop is about as much code as this many operations."""
+QUICKER_LOOP = 24
+"""From this many operations on arrays in memory, a loop also runs more quickly."""
 DEAR_SHARE = 0.02
 """The share of divisions and library calls from which they outweigh the rest of a function."""
 _CHEAP = frozenset({"input", "literal", "add", "subtract", "multiply", "negative", "dot", "select"})
@@ -50,12 +53,13 @@ class Kernel(NamedTuple):
         return pointer_to(self.library.addresses["main"])
 
 
-def kernel_of(graph: Graph, lanes: Lanes | None = None) -> Kernel:
+def kernel_of(graph: Graph, lanes: Lanes | None = None, adds: tuple[int, ...] = ()) -> Kernel:
+    """The outputs that it `adds` are added to what their memory holds."""
     if lanes is None or lanes.size == 1:
         lanes = Lanes.none(graph)
-    if lanes not in graph.derived:
-        graph.derived[lanes] = _Writer(graph, lanes).kernel()
-    return graph.derived[lanes]
+    if (lanes, adds) not in graph.derived:
+        graph.derived[lanes, adds] = _Writer(graph, lanes, adds).kernel()
+    return graph.derived[lanes, adds]
 
 
 def best_lanes(graph: Graph) -> int | None:
@@ -65,251 +69,144 @@ def best_lanes(graph: Graph) -> int | None:
     return vector_bytes() // 8 if dear < DEAR_SHARE * graph.count else None
 
 
-class _Home(NamedTuple):
-    """An array in memory, whose elements are `step` bytes apart."""
-
-    pointer: str
-    step: int
-    wide: bool
-
-
 class _Part(NamedTuple):
-    """The entries of a block that are needed, and have lanes or do not."""
+    """The results of a block that are needed, and have lanes or do not."""
 
     block: Block
-    entries: list[int]
+    ids: list[int]
     wide: bool
-
-    @property
-    def ids(self) -> list[int]:
-        return [self.block.first + entry for entry in self.entries]
-
-    @property
-    def work(self) -> int:
-        if self.block.op != "dot":
-            return len(self.entries)
-        return sum(self.block.detail[k + 1] - self.block.detail[k] for k in self.entries)
+    work: int
 
 
 class _Writer:
-    def __init__(self, graph: Graph, lanes: Lanes) -> None:
-        self.graph, self.lanes, self.code = graph, lanes, Assembly()
-        self.width = min(vector_bytes() // 8, 1 << lanes.size.bit_length() - 1)
+    def __init__(self, graph: Graph, lanes: Lanes, adds: tuple[int, ...]) -> None:
+        self.graph, self.lanes, self.arrays = graph, lanes, BlockArrays(graph)
         with_lanes = (ids for ids, flag in zip(graph.inputs, lanes.inputs, strict=True) if flag)
-        self.wide = graph.reached_from(chain(*with_lanes))
-        self.registers: dict[tuple[int, bool], str] = {}
-        self.places: dict[int, tuple[_Home, int]] = {}
-        self.tables: dict[Ids, str] = {}
-        self.scratch_bytes = 0
+        self.registers = Registers(graph, lanes.size, graph.reached_from(chain(*with_lanes)))
+        self.code = self.registers.code
+        self.inputs = [Home(f"%input{k}", flag) for k, flag in enumerate(lanes.inputs)]
+        self.outputs = [Home(f"%output{k}", x, k in adds) for k, x in enumerate(lanes.outputs)]
+        self.parts = self._parts()
+        self.longest = _longest_unrolled([part.work for part in self.parts])
+        self.fusion = Fusion(self.registers, self.arrays, self._reads())
+        self.in_arrays = np.zeros(graph.count, bool)
+        """Marks the inputs and what loops compute."""
+
+    def _parts(self) -> list[_Part]:
+        graph, is_wide, parts = self.graph, self.registers.wide, []
+        needed = graph.needed_for(chain(graph.traps, *graph.outputs))
+        for block in graph.blocks:
+            for wide in (False, True) if block.operands else ():
+                if ids := [i for i in block.ids if needed[i] and is_wide[i] == wide]:
+                    parts.append(_Part(block, ids, wide, _work(block, ids)))
+        return parts
+
+    def _reads(self) -> np.ndarray:
+        """How often each number is read by an output or a large part."""
+        reads = [np.array(list(chain(*self.graph.outputs)), np.int64)]
+        for block, ids, _, work in self.parts:
+            if work > SHORTEST_LOOP:
+                reads += self.arrays.operands(block, np.array(ids))
+        return np.bincount(np.concatenate(reads), minlength=self.graph.count)
 
     def kernel(self) -> Kernel:
-        graph, code, lanes = self.graph, self.code, self.lanes
-        parts = self.parts()
-        longest = _longest_unrolled([part.work for part in parts])
-        inputs = [f"%input{k}" for k in range(len(graph.inputs))]
-        outputs = [f"%output{k}" for k in range(len(graph.outputs))]
-        for block in graph.blocks:
-            if block.op == "literal":
-                self.registers[block.first, False] = real(block.detail)
-
-        def write(wide: bool, lane: str | int) -> None:
-            def home(pointer: str) -> _Home:
-                return _Home(code.offset(pointer, lane, 8), 8 * lanes.size if wide else 8, wide)
-
-            for pointer, ids, flag in zip(inputs, graph.inputs, lanes.inputs, strict=True):
-                if flag == wide:
-                    self.house(ids, home(pointer))
-            results = zip(outputs, graph.outputs, lanes.outputs, strict=True)
-            targets = [(list(ids), home(pointer)) for pointer, ids, flag in results if flag == wide]
-            for part in (part for part in parts if part.wide == wide):
-                if part.work <= longest:
-                    self.unrolled(part)
-                else:
-                    self.looped(
-                        part, next((home for ids, home in targets if ids == part.ids), None)
-                    )
-            for ids, target in targets:
-                if ids and self.places.get(ids[0]) != (target, 0):
-                    self.gather(ids, target)
-
-        write(False, 0)
+        graph, code, lanes, registers = self.graph, self.code, self.lanes, self.registers
+        for ids, home in zip(graph.inputs, self.inputs, strict=True):
+            registers.receive(ids, home)
+            self.in_arrays[list(ids)] = len(ids) > 1
+        self._write(False)
+        self.fusion.store(np.array(graph.traps, np.int64))
         for trap in graph.traps:
-            with code.when(code.emit(f"fcmp one double {self.value(trap, False)}, 0.0")):
+            with code.when(code.emit(f"fcmp one double {registers.value(trap)}, 0.0")):
                 code.store("i64", str(runtime.Stop.TRAP.value), code.offset("%arena", runtime.STOP))
         if lanes.size > 1:
-            for lane in code.chunks(lanes.size, self.width, unroll=1):
-                write(True, lane)
-        fuel, work = code.offset("%arena", runtime.FUEL), sum(part.work for part in parts)
+            self._write(True)
+        fuel, work = code.offset("%arena", runtime.FUEL), sum(part.work for part in self.parts)
         code.store("i64", code.emit(f"sub i64 {code.load('i64', fuel)}, {work * lanes.size}"), fuel)
-        return Kernel(code.compile(["%arena", "%scratch", *inputs, *outputs]), self.scratch_bytes)
+        pointers = [home.pointer for home in (*self.inputs, *self.outputs)]
+        return Kernel(code.compile(["%arena", "%scratch", *pointers]), 8 * registers.scratch_size)
 
-    def parts(self) -> list[_Part]:
-        graph = self.graph
-        needed = graph.needed_for(chain(graph.traps, *graph.outputs))
-        parts = (
-            _Part(
-                block,
-                [i - block.first for i in block.ids if needed[i] and self.wide[i] == wide],
-                wide,
-            )
-            for block in graph.blocks
-            if block.operands
-            for wide in (False, True)
-        )
-        return [part for part in parts if part.entries]
-
-    # Where values are
-
-    def kind(self, wide: bool) -> str:
-        return vector_of("double", self.width if wide else 1)
-
-    def scratch(self, size: int, wide: bool) -> _Home:
-        step = 8 * self.width if wide else 8
-        home = _Home(self.code.offset("%scratch", self.scratch_bytes), step, wide)
-        self.scratch_bytes += -(-size * step // 64) * 64
-        return home
-
-    def house(self, ids: Ids, home: _Home) -> None:
-        self.places.update((i, (home, position)) for position, i in enumerate(ids))
-
-    def read(self, home: _Home, position: str | int, wide: bool) -> str:
-        value = self.code.load(
-            self.kind(home.wide), self.code.offset(home.pointer, position, home.step)
-        )
-        return self.code.splat("double", value, self.width) if wide and not home.wide else value
-
-    def write(self, home: _Home, position: str | int, value: str) -> None:
-        self.code.store(
-            self.kind(home.wide), value, self.code.offset(home.pointer, position, home.step)
-        )
-
-    def value(self, i: int, wide: bool) -> str:
-        """In a register. Not for use inside a loop over entries."""
-        if (i, wide) not in self.registers:
-            if wide and not self.wide[i]:
-                register = self.code.splat("double", self.value(i, False), self.width)
+    def _write(self, wide: bool) -> None:
+        registers = self.registers
+        parts = [(part, self._is_looped(part)) for part in self.parts if part.wide == wide]
+        outputs = {True: list[tuple[Ids, Home]](), False: list[tuple[Ids, Home]]()}
+        for ids, home in zip(self.graph.outputs, self.outputs, strict=True):
+            if ids and home.wide == wide:
+                in_arrays = len(ids) > SHORTEST_LOOP and self.in_arrays[list(ids)].mean() > 0.5
+                outputs[bool(in_arrays) or len(ids) > MOST_UNROLLED].append((ids, home))
+        last: list[_Part] = []
+        for is_looped, group in groupby(parts, lambda pair: pair[1]):
+            if is_looped:
+                self._unroll(last, [], wide)
+                last = []
+                for part, _ in group:
+                    self._loop(part)
             else:
-                register = self.read(*self.places[i], wide)
-            self.registers[i, wide] = register
-        return self.registers[i, wide]
+                last = [part for part, _ in group]
+        self._unroll(last, outputs[False], wide)
+        for ids, home in outputs[True]:
+            self.fusion.write(np.array(ids), home, np.arange(len(ids)) * registers.stride(wide))
 
-    def sequence(self, numbers: Sequence[int]) -> Callable[[str], str]:
-        """For a loop: entry `index` of `numbers`, by arithmetic if they are evenly spaced."""
-        code, steps = self.code, np.diff(numbers)
-        if (steps == steps[:1]).all():
-            step = steps[0] if steps.size else 0
-            return lambda index: code.emit(
-                f"add i64 {code.emit(f'mul i64 {index}, {step}')}, {numbers[0]}"
-            )
-        table = code.table(np.array(numbers, np.int32))
-        return lambda index: code.emit(
-            f"sext i32 {code.load('i32', code.offset(table, index, 4))} to i64"
-        )
+    def _is_looped(self, part: _Part) -> bool:
+        is_looped = part.work > self.longest
+        if not is_looped and part.work >= QUICKER_LOOP:
+            operands = np.concatenate(self.arrays.operands(part.block, np.array(part.ids)))
+            is_looped = self.in_arrays[np.unique(operands)].mean() > 0.5
+        if is_looped:
+            self.in_arrays[part.ids] = True
+        return is_looped
 
-    def stream(self, ids: Ids, wide: bool) -> Callable[[str], str]:
-        """For a loop: the value of entry `index` of `ids`."""
-        distinct = list(dict.fromkeys(ids))
-        if len(distinct) == 1:
-            register = self.value(ids[0], wide)
-            return lambda index: register
-        homes = {self.places[i][0] if i in self.places else None for i in distinct}
-        home = homes.pop() if len(homes) == 1 else None
-        if home is None:
-            home = self.scratch(len(distinct), any(self.wide[i] for i in distinct))
-            self.gather(distinct, home)
-            positions = {i: position for position, i in enumerate(distinct)}
-        else:
-            positions = {i: self.places[i][1] for i in distinct}
-        position = self.sequence([positions[i] for i in ids])
-        return lambda index: self.read(home, position(index), wide)
+    def _loop(self, part: _Part) -> None:
+        block, ids = part.block, np.array(part.ids)
+        self._lay_out(block.table)
+        is_long = False
+        if block.op == "dot":
+            lengths = self.arrays.lengths(block, ids)
+            is_long = lengths.min() > LONG_SUM or lengths.max() > 3 * LONG_SUM
+        if is_long or not self.fusion.add(block, ids):
+            write_sums(self.fusion, block, ids)
 
-    def gather(self, ids: Ids, target: _Home) -> None:
-        """Copy the values of `ids` into `target`, by a loop for each source of many."""
-        sources = defaultdict(list)
-        for position, i in enumerate(ids):
-            sources[self.places[i][0] if i in self.places else i].append(position)
-        for positions in sources.values():
-            if len(positions) <= SHORTEST_LOOP:
-                for position in positions:
-                    self.write(target, position, self.value(ids[position], target.wide))
-                continue
-            value = self.stream([ids[position] for position in positions], target.wide)
-            place = self.sequence(positions)
-            with self.code.loop(len(positions)) as index:
-                self.write(target, place(index), value(index))
+    def _unroll(self, parts: list[_Part], outputs: list[tuple[Ids, Home]], wide: bool) -> None:
+        if not (parts or outputs):
+            return
+        registers = self.registers
+        reads = [j for block, ids, _, _ in parts for i in ids for j in block.reads(i - block.first)]
+        reads += chain(*(ids for ids, _ in outputs), *(part.block.table for part in parts))
+        self.fusion.store(np.array(reads, np.int64))
+        targets: dict[int, list[tuple[Home, int]]] = {}
+        for ids, home in outputs:
+            for entry, i in enumerate(ids):
+                targets.setdefault(i, []).append((home, entry))
+        with registers.in_lanes(wide):
+            for block, ids, _, _ in parts:
+                self._lay_out(block.table)
+                for i in ids:
+                    registers.compute(block, i)
+                    # A result that is written at once frees its register.
+                    for home, entry in targets.pop(i, ()):
+                        registers.write(home, entry, i)
+            for i, places in targets.items():
+                for home, entry in places:
+                    registers.write(home, entry, i)
 
-    # Computing them
+    def _lay_out(self, table: Ids) -> None:
+        """In one piece of memory."""
+        registers = self.registers
+        if not table or table in registers.tables:
+            return
+        ids = np.array(table)
+        homes, positions = registers.home_of[ids], registers.position[ids]
+        home = registers.homes[homes[0]]
+        if homes[0] == NOWHERE or np.ptp(homes) or (np.diff(positions) != 1).any():
+            home, positions = registers.homes[False], registers.scratch(len(ids), False)
+            self.fusion.write(ids, home, positions)
+        registers.tables[table] = self.code.offset(home.pointer, int(positions[0]), 8)
 
-    def table(self, ids: Ids) -> str:
-        if ids not in self.tables:
-            home, start = self.places.get(ids[0], (None, 0))
-            if not home or any(self.places.get(i) != (home, k) for k, i in enumerate(ids, start)):
-                home, start = self.scratch(len(ids), False), 0
-                self.gather(ids, home)
-            self.tables[ids] = self.code.offset(home.pointer, start, 8)
-        return self.tables[ids]
 
-    def operation(self, part: _Part) -> Callable[..., str]:
-        code, (op, _, _, _, detail), kind = self.code, part.block, self.kind(part.wide)
-        if op in COMPARISONS:
-            return lambda *x: code.emit(f"uitofp i1 {instruction(code, op, kind, *x)} to double")
-        if not part.block.table:
-            return lambda *x: instruction(code, op, kind, *x)
-        table = self.table(detail)
-        if op == "search":
-            return lambda x: code.emit(f"sitofp i64 {code.search(table, len(detail), x)} to double")
-
-        def take(index: str) -> str:
-            index = code.call("i64", "llvm.fptosi.sat.i64.f64", ("double", index))
-            return code.load("double", code.offset(table, code.clamp(index, len(detail) - 1), 8))
-
-        return take
-
-    def unrolled(self, part: _Part) -> None:
-        block, entries, wide = part
-        operation = self.operation(part)
-        for entry in entries:
-            ids = block.reads(entry)
-            if block.op == "dot":
-                result = self.unrolled_sum(ids[: len(ids) // 2], ids[len(ids) // 2 :], wide)
-            else:
-                result = operation(*(self.value(i, wide) for i in ids))
-            self.registers[block.first + entry, wide] = result
-
-    def unrolled_sum(self, left: Ids, right: Ids, wide: bool) -> str:
-        total: list[str] = []
-        for pair in zip(left, right, strict=True):
-            factors = [
-                self.value(i, wide) for i in (pair if ONE not in pair else [sum(pair) - ONE])
-            ]
-            op = ("", "add", "multiply", "multiply_add")[2 * (len(factors) - 1) + len(total)]
-            total = (
-                [instruction(self.code, op, self.kind(wide), *factors, *total)] if op else factors
-            )
-        return total[0]
-
-    def looped(self, part: _Part, target: _Home | None) -> None:
-        (block, entries, wide), code, kind = part, self.code, self.kind(part.wide)
-        is_sum, home = block.op == "dot", target or self.scratch(len(entries), wide)
-        spans = [range(*block.detail[k : k + 2]) if is_sum else [k] for k in entries]
-        streams = [self.stream([ids[k] for k in chain(*spans)], wide) for ids in block.operands]
-        edges = list(accumulate(map(len, spans), initial=0))
-        start, stop, operation = (
-            self.sequence(edges[:-1]),
-            self.sequence(edges[1:]),
-            self.operation(part),
-        )
-        with code.loop(len(entries)) as index:
-            if is_sum:
-                total = code.variable(kind, "zeroinitializer")
-                with code.loop(stop(index), start(index)) as k:
-                    terms = *(stream(k) for stream in streams), code.load(kind, total)
-                    code.store(kind, instruction(code, "multiply_add", kind, *terms), total)
-                result = code.load(kind, total)
-            else:
-                result = operation(*(stream(index) for stream in streams))
-            self.write(home, index, result)
-        self.house(part.ids, home)
+def _work(block: Block, ids: list[int]) -> int:
+    if block.op != "dot":
+        return len(ids)
+    return sum(block.detail[i - block.first + 1] - block.detail[i - block.first] for i in ids)
 
 
 def _longest_unrolled(works: list[int]) -> int:

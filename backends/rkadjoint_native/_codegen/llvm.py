@@ -69,10 +69,10 @@ class Library:
 
 
 def _content(kept: Any) -> bytes:
-    """Of a table, or of a kernel."""
+    """Of a table, or of code that is called."""
     if isinstance(kept, np.ndarray):
         return kept.tobytes()
-    return kept.library.digest if hasattr(kept, "library") else b""
+    return getattr(getattr(kept, "library", kept), "digest", b"")
 
 
 def _free(owned: list[Any]) -> None:

@@ -8,11 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain, compress
 
-from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
+from rkadjoint_native._graph.graph import LONG_SUM, ONE, ZERO, Block, Graph, Ids
 from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries
 
 _Edge = tuple[int, int, int]
 """The ids of a result, of an operand, and of the partial derivative of the one by the other."""
+_Sums = defaultdict[int, list[tuple[int, int]]]
 
 
 def pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
@@ -39,11 +40,10 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
     gated = set(compress(range(graph.count), _after_gates(graph)))
     for block in graph.blocks:
         results = [i for i in block.ids if needed[i]]
-        edges = list(_edges(new, block, results, dots))
-        terms = _products(new, block, edges, [dots[operand] for _, operand, _ in edges], gated)
-        sums = defaultdict(list)
-        for (result, _, _), term in zip(edges, terms, strict=True):
-            sums[result].append(term)
+        sums: _Sums = defaultdict(list)
+        for edges in _edges(new, block, results, dots):
+            terms = _products(new, block, edges, [dots[operand] for _, operand, _ in edges], gated)
+            _add_terms(new, sums, [result for result, _, _ in edges], terms)
         dots.update(zip(sums, new.dot(sums.values()), strict=True))
     new.outputs, new.traps = [output, [dots.get(i, ZERO) for i in output]], graph.traps
     return new
@@ -63,18 +63,30 @@ def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
     active = set(compress(range(graph.count), graph.reached_from(sources)))
     certain = graph.needed_for(output, not_through=GATES)
     gated = {i for i in active if not certain[i]}
-    sums: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+    sums: _Sums = defaultdict(list)
     for i, bar in zip(output, new.input(len(output)), strict=True):
         sums[i].append((bar, ONE))
     for block in reversed(graph.blocks):
         results = [i for i in block.ids if i in sums and i in active and block.operands]
         bars = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
-        edges = list(_edges(new, block, results, active))
-        terms = _products(new, block, edges, [bars[result] for result, _, _ in edges], gated)
-        for (_, operand, _), term in zip(edges, terms, strict=True):
-            sums[operand].append(term)
+        for edges in _edges(new, block, results, active):
+            terms = _products(new, block, edges, [bars[result] for result, _, _ in edges], gated)
+            _add_terms(new, sums, [operand for _, operand, _ in edges], terms)
     new.outputs = [new.dot(sums[i] for i in graph.inputs[position]) for position in moved]
     return new
+
+
+def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[tuple[int, int]]) -> None:
+    """Many terms from one operand are summed by themselves, so that a matrix product stays one."""
+    own = sums if len(terms) <= LONG_SUM else defaultdict(list)
+    for i, term in zip(owners, terms, strict=True):
+        own[i].append(term)
+    if own is not sums:
+        long = [i for i, row in own.items() if len(row) > LONG_SUM]
+        for i, total in zip(long, graph.dot(own[i] for i in long), strict=True):
+            own[i] = [(total, ONE)]
+        for i, row in own.items():
+            sums[i] += row
 
 
 def _products(
@@ -94,32 +106,32 @@ def _products(
     return terms
 
 
-def _edges(graph: Graph, block: Block, results: Ids, active: Container[int]) -> Iterator[_Edge]:
-    """From the `results` of a block to its `active` operands. Adds their partials to `graph`."""
+def _edges(
+    graph: Graph, block: Block, results: Ids, active: Container[int]
+) -> Iterator[list[_Edge]]:
+    """From the `results` of a block to each operand that is `active`. Adds partials to `graph`."""
     if block.op == "dot":
-        left, right = block.operands
-        for result in results:
-            entry = result - block.first
-            for k in range(block.detail[entry], block.detail[entry + 1]):
-                if left[k] in active:
-                    yield result, left[k], right[k]
-                if right[k] in active:
-                    yield result, right[k], left[k]
+        spans = [(i, slice(*block.detail[i - block.first : i - block.first + 2])) for i in results]
+        for own, other in (block.operands, block.operands[::-1]):
+            yield [
+                (result, operand, partial)
+                for result, span in spans
+                for operand, partial in zip(own[span], other[span], strict=True)
+                if operand in active
+            ]
     elif block.op == "take":
         places = [place for place, i in enumerate(block.table) if i in active]
         pairs = [(result, place) for result in results for place in places]
         indices = [block.operands[0][result - block.first] for result, _ in pairs]
         hits = graph.apply("equal", indices, [graph.literal(place) for _, place in pairs])
-        for (result, place), hit in zip(pairs, hits, strict=True):
-            yield result, block.table[place], hit
+        yield [(i, block.table[place], hit) for (i, place), hit in zip(pairs, hits, strict=True)]
     elif block.op in PARTIALS:
         for operand, partial in zip(block.operands, PARTIALS[block.op], strict=True):
             chosen = [i for i in results if operand[i - block.first] in active]
             if chosen and partial:
                 sources = [operand[i - block.first] for i in chosen]
-                yield from zip(
-                    chosen, sources, _partial(graph, block, chosen, partial), strict=True
-                )
+                partials = _partial(graph, block, chosen, partial)
+                yield list(zip(chosen, sources, partials, strict=True))
 
 
 def _partial(graph: Graph, block: Block, results: Ids, rule: Callable[..., Entries]) -> Ids:
