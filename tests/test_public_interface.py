@@ -12,8 +12,8 @@ import rkadjoint_torch
 from rkadjoint._arguments.options import SolveOptions
 
 EXPORTS = {
-    rka: "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau compare jit "
-    "namespace problems sensitivities solve testing",
+    rka: "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau "
+    "compare jit namespace problems sensitivities solve testing",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
     rkadjoint_autograd: "AutogradAdapter",
@@ -50,10 +50,14 @@ SIGNATURES = {
 }
 
 OPTIONS = (
-    "method rtol atol dt grid first_step max_step max_steps controller error_control t_eval jumps events max_events dense_output check_finite "
-    "checkpoints engine args batch compile backend throw progress"
+    "method mass rtol atol dt grid first_step max_step max_steps controller error_control t_eval "
+    "jumps events max_events dense_output check_finite checkpoints engine args batch compile "
+    "backend throw progress"
 )
-STATUSES = "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT TOO_MANY_EVENTS"
+STATUSES = (
+    "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT TOO_MANY_EVENTS "
+    "INCONSISTENT"
+)
 
 
 @pytest.mark.parametrize("module", EXPORTS, ids=lambda module: module.__name__)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
 from rkadjoint.backend import Array, Buffer, Loops, Rows, Scalar, Weights
 
@@ -173,6 +174,10 @@ class JaxLoops(Loops):
 
     def matmul(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
+
+    def lu(self, matrix: Array) -> Callable[[Array, bool], Array]:
+        factors = lu_factor(matrix)
+        return lambda rows, transposed: lu_solve(factors, rows.T, int(transposed)).T
 
     def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)

@@ -1,5 +1,6 @@
 """Eager loops over tensors."""
 
+from collections.abc import Callable
 from math import prod
 from typing import Any
 
@@ -41,7 +42,16 @@ class FewRows:
         return self._matrix
 
 
+def lu(matrix: Array) -> Callable[[Array, bool], Array]:
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return lambda rows, transposed: (
+        torch.linalg.lu_solve(factors, pivots, rows.mT, adjoint=transposed).mT
+    )
+
+
 class TorchLoops(Loops):
+    lu = staticmethod(lu)
+
     def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
         super().__init__(adapter, dtype, device)
         self._on_host = device.type == "cpu"

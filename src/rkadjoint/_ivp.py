@@ -1,15 +1,18 @@
 """One initial value problem: the parts of a solve, put together from its inputs."""
 
+from copy import copy
 from functools import lru_cache
 from typing import Any
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.loops import Loops
+from rkadjoint._ode.constraints import Constraints, slope_of
 from rkadjoint._ode.equation import Field, Ode
 from rkadjoint._ode.inputs import Inputs, Wrt
 from rkadjoint._ode.options import Options, Settings, Tolerance
 from rkadjoint._ode.timeline import Timeline
-from rkadjoint._runge_kutta.catalogue import method_of
+from rkadjoint._runge_kutta.catalogue import Auto, method_of
+from rkadjoint._typing import Array
 
 
 @lru_cache(maxsize=64)
@@ -18,7 +21,12 @@ def _loops(adapter: Adapter, dtype: Any, device: Any, compile: bool) -> Loops:
 
 
 class Ivp:
-    """`wrt` is what the solve is being differentiated by, if it is. The `first` has not run before."""
+    """`wrt` is what it is being differentiated by, if it is. The `first` has not run before."""
+
+    stiff: "Ivp | None" = None
+    """If two methods take turns: the same problem with the stiff one."""
+    is_second = False
+    """Whether this is that problem."""
 
     def __init__(
         self,
@@ -35,7 +43,7 @@ class Ivp:
         self.loops = loops = _loops(adapter, y0.dtype, getattr(y0, "device", None), options.compile)
         self.f = Field(adapter, ode.rhs, inputs.params[: ode.param_count])
         self.output_count = inputs.times.shape[0] - 2
-        self.method = method_of(loops, options.method, interpolates=self.output_count > 0)
+        self.method = method_of(loops, options.method, ode, interpolates=self.output_count > 0)
         self.settings = Settings.of(loops, options, inputs.settings)
         self.tolerance = Tolerance.of(loops, self.settings, ode.controlled)
         self.timeline = Timeline(
@@ -46,6 +54,19 @@ class Ivp:
             self.method.nodes,
             stops_at_outputs=not self.method.interpolates,
         )
+        self.slope, self.constraints = self.slope_of(ode), Constraints.of(loops, ode)
+        if isinstance(options.method, Auto):
+            stiff = copy(self)
+            stiff.method = method_of(loops, options.method.stiff, ode, self.method.interpolates)
+            stiff.timeline, stiff.is_second, self.stiff = copy(self.timeline), True, stiff
+            stiff.timeline.use_nodes(stiff.method.nodes)
+
+    def consistent_start(self) -> Array:
+        """`y0`, with any algebraic components found."""
+        if self.constraints is None:
+            return self.y0
+        t = self.timeline.on_device(self.timeline.time_after(self.timeline.start))
+        return self.constraints.consistent(t, self.y0, self.f.params)
 
     def claim_first_pass(self) -> bool:
         """Of all the passes of one call, only one may let `f` or a controller leave a trace."""
@@ -55,3 +76,7 @@ class Ivp:
     def field_of(self, ode: Ode) -> Field:
         """Of this ODE or of one of its parents."""
         return Field(self.adapter, ode.rhs, self.inputs.params[: ode.param_count])
+
+    def slope_of(self, ode: Ode) -> Field:
+        """Likewise, `y'`. It is `f`, unless there is a mass matrix."""
+        return self.field_of(ode)._replace(rhs=slope_of(self.loops, ode))

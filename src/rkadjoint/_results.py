@@ -24,6 +24,8 @@ class Status(IntEnum):
     """An argument that could not be checked beforehand, under `jit` or `vmap`, is invalid."""
     TOO_MANY_EVENTS = 6
     """An event fired more than `max_events` times, or its firings piled up at one time."""
+    INCONSISTENT = 7
+    """The algebraic equations of a DAE could not be solved, at the start or after an event."""
 
 
 class Report(NamedTuple):
@@ -39,6 +41,8 @@ class Report(NamedTuple):
     """Whether a condition touched zero without clearly crossing it."""
     unlocated: Any
     """Whether `f` was seen to jump with the state, where no step was made to land."""
+    unresolved: Any
+    """Whether a tangent grew so much that its rounding may swamp the derivatives."""
 
     @staticmethod
     def of(array: Array) -> "Report":

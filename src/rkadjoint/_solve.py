@@ -15,7 +15,7 @@ from rkadjoint._results import Solution
 def solve(
     f: Callable[..., Any], t_span: Any, y0: Any, params: Any = None, **options: Unpack[SolveOptions]
 ) -> Solution:
-    """Solve `y' = f(t, y, params)` by an explicit Runge-Kutta method.
+    """Solve `y' = f(t, y, params)` by a Runge-Kutta method.
 
     This is an ordinary differentiable function of the framework that its arrays belong to. Its
     gradient is the discrete adjoint: the exact derivative of the accepted steps, their sizes held
@@ -33,7 +33,10 @@ def solve(
     Keyword Args:
         method (str | Tableau): `"euler"`, `"midpoint"`, `"heun"` or `"rk4"`, which need `dt` or
             `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default),
-            `"tsit5"`, `"fehlberg78"` or `"dop853"`; or a `Tableau`.
+            `"tsit5"`, `"fehlberg78"` or `"dop853"`; or a `Tableau`. For a stiff problem,
+            `"rodas5p"`; or `"auto"`, which changes between that and `"dopri5"` as it pays.
+        mass (array): A constant matrix `M` for the flattened state, or its diagonal, to solve
+            `M y' = f` by the stiff method. If it is singular, this is a DAE, of index 1.
         rtol (float | array): The relative tolerance: by default 1e-6, or 1e-4 in single precision.
         atol (float | array): The absolute tolerance, perhaps for each component: by default 1e-9,
             or 1e-6 in single precision.
@@ -41,8 +44,9 @@ def solve(
         grid (array): Take exactly these steps, such as an earlier `sol.grid`.
         first_step (float): The first adaptive step; by default, estimated.
         max_step (float): The longest adaptive step.
-        max_steps (int): The most steps to try: by default 10,000 adaptive ones, beside those
-            that `t_eval` and `jumps` force, or as many fixed ones as it takes.
+        max_steps (int): The most steps to try: by default 10,000 adaptive ones, or 40,000 for a
+            stiff problem, beside those that `t_eval` and `jumps` force; or as many fixed ones as
+            it takes.
         controller (str | object): `"pi"` (the default); `"odeint"`, the rule of Boost.odeint; or
             an object whose `step_factor(xp, error, previous_error, order, error_order)` gives
             the ratio of the next step to this one. A step passes if `error <= 1`, and `xp` has

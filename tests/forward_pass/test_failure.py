@@ -29,7 +29,7 @@ def ends_at_half(t, y):
     ("f", "options", "status", "time", "remedy"),
     [
         (lambda t, y: y * y, {}, rka.Status.STEP_UNDERFLOW, 1, "blow up"),
-        (stiff, {"max_steps": 500}, rka.Status.STIFF, 0, "looks stiff.*implicit solver"),
+        (stiff, {"max_steps": 500}, rka.Status.STIFF, 0, "looks stiff.*method='rodas5p'"),
         (
             lambda t, y: -y,
             {"max_steps": 3, "max_step": 1e-4},

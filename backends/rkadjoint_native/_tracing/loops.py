@@ -10,6 +10,7 @@ from rkadjoint.backend import Array, Arrays, Buffer, Loops, Rows, Scalar, Weight
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import pointer_to
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, SINGLE, Number
+from rkadjoint_native._sparse.system import SparseSystem
 from rkadjoint_native._tracing import namespace
 from rkadjoint_native._tracing.code import current
 from rkadjoint_native._tracing.shelf import Shelf
@@ -217,6 +218,14 @@ class NativeLoops(Loops):
             f"ptr %arena, ptr {pointer_to(id(listener))}, double {self.scalar(fraction).name}"
         )
         code.do(f"call void {runtime.function('notify')}({arguments})")
+
+    def factorise(
+        self, function: Callable[[Array], Array], x: Array, scale: Scalar, mass: Array | None
+    ) -> Callable[[Array, bool], Array]:
+        return SparseSystem.of(function, x, mass).factorise(self.adapter, function, x, scale)
+
+    def factorising_cost(self, function: Callable[[Array], Array], x: Array) -> float:
+        return SparseSystem.of(function, x, None).cost
 
     # Storage
 

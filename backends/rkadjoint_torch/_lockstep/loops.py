@@ -12,6 +12,7 @@ from rkadjoint_torch._lockstep import storage
 from rkadjoint_torch._lockstep.host import Host
 from rkadjoint_torch._lockstep.members import Flags, current
 from rkadjoint_torch._lockstep.summing import Summed
+from rkadjoint_torch._loops import lu
 
 Carry = TypeVar("Carry")
 
@@ -48,6 +49,7 @@ class LockstepLoops(Loops):
     compiled = True
     keeps_pullbacks = False
     deferred_steps = 9
+    lu = staticmethod(lu)
 
     def __init__(self, adapter: Any, dtype: Any, device: Any, members: int) -> None:
         super().__init__(adapter, dtype, device)

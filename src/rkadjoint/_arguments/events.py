@@ -102,8 +102,8 @@ def flat_condition(model: Model, function: Any) -> Rhs:
         value = to_array(adapter, "condition", value, t)
         if np.prod(value.shape) != 1 or value.dtype != t.dtype:
             raise ValueError(
-                f"An event's condition returned {value.dtype} of shape {tuple(value.shape)}. Return "
-                "one real number, and give a list of events for several conditions."
+                f"An event's condition returned {value.dtype} of shape {tuple(value.shape)}. "
+                "Return one real number, and give a list of events for several conditions."
             )
         return adapter.traced_xp.reshape(value, (1,))
 

@@ -138,8 +138,8 @@ class Model(NamedTuple):
         passed = ("params",) if spread is None else tuple(f"args[{k}]" for k in range(spread))
         raise TypeError(
             f"{name} takes {signature(function)}, but it is called as "
-            f"{name}({', '.join(leading + passed + last)}). Pass all parameters in one params, such "
-            "as a tuple, or one by one in args."
+            f"{name}({', '.join(leading + passed + last)}). Pass all parameters in one params, "
+            "such as a tuple, or one by one in args."
         )
 
     def of_params(self, name: str, function: Any, *leading: str) -> Callable[..., Any]:

@@ -9,18 +9,22 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 
 from rkadjoint import _memory
+from rkadjoint._arguments.mass import read_mass
 from rkadjoint._arguments.numbers import Numbers, Precision, constant, joined, read, read_scalar
 from rkadjoint._arguments.state import Layout
 from rkadjoint._arguments.times import NONE, Times, read_grid
 from rkadjoint._checkpoints.disk import Disk, check_folder
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._ode.controllers import find_controller
+from rkadjoint._ode.mass import Mass
 from rkadjoint._ode.options import Options
-from rkadjoint._runge_kutta.catalogue import find_method
+from rkadjoint._runge_kutta.catalogue import Auto, find_method
 from rkadjoint._runge_kutta.tableau import Tableau
 
 DEFAULT_ENGINE = "auto"
 DEFAULT_MAX_STEPS = 10_000
+STIFF_MAX_STEPS = 40_000
+"""The derivatives of a relaxation oscillator take several times the steps of its state."""
 DEFAULT_TOLERANCES = {8: (1e-6, 1e-9), 4: (1e-4, 1e-6), 2: (1e-2, 1e-3)}
 """`rtol` and `atol`, by the bytes of a real number."""
 BYTES_PER_TIME = 100
@@ -29,6 +33,7 @@ BYTES_PER_TIME = 100
 
 class SolveOptions(TypedDict, total=False):
     method: str | Tableau
+    mass: Any
     rtol: Any
     atol: Any
     dt: Any
@@ -55,11 +60,18 @@ class SolveOptions(TypedDict, total=False):
 
 
 _KNOWN = frozenset({*SolveOptions.__annotations__, "_route"})
-_OTHER_LIBRARIES = {"solver": "method", "saveat": "t_eval", "dt0": "first_step"}
+_OTHER_LIBRARIES = {
+    "solver": "method",
+    "saveat": "t_eval",
+    "dt0": "first_step",
+    "mass_matrix": "mass",
+}
 
 
 def refuse_unknown(given: Mapping[str, Any], also: Collection[str]) -> None:
     for name in given.keys() - _KNOWN:
+        if name in ("jac", "jac_sparsity", "lband", "uband"):
+            raise TypeError(f"The option {name} is not needed: the Jacobian is derived. Omit it.")
         names = [*SolveOptions.__annotations__, *also]
         close = (
             [_OTHER_LIBRARIES[name]]
@@ -104,8 +116,9 @@ def read_options(
     given: Mapping[str, Any], precision: Precision, layout: Layout, times: Times, more_steps: int
 ) -> tuple[Options, Numbers]:
     """The options that shape the program, and `Inputs.settings`."""
-    adapter, tableau = precision.adapter, find_method(given.get("method", "dopri5"))
-    stepping = _stepping(given, tableau)
+    adapter, method = precision.adapter, find_method(given.get("method", "dopri5"))
+    stepping, mass = _stepping(given, method), read_mass(adapter, given.get("mass"), layout)
+    method = _fitting(method, stepping, mass, layout)
     rtol, atol = _tolerances(given, precision, layout)
     dt, first_step, max_step = (
         constant(default) if given.get(name) is None else _positive(precision, name, given[name])
@@ -113,7 +126,8 @@ def read_options(
     )
     grid = read_grid(precision, given["grid"], times.span) if stepping == "grid" else NONE
 
-    steps = grid.size or DEFAULT_MAX_STEPS
+    default_steps = DEFAULT_MAX_STEPS if isinstance(method, Tableau) else STIFF_MAX_STEPS
+    steps = grid.size or default_steps
     if stepping == "dt" and dt.known is not None and times.span is not None:
         steps = _fixed_steps(precision, float(dt.known[0]), times.span)
     max_steps = steps + times.output_count + more_steps
@@ -122,12 +136,13 @@ def read_options(
         max_steps = 1 << max_steps.bit_length()
     if given.get("max_steps") is not None:
         limit = positive_integer("max_steps", given["max_steps"])
-        counted = stepping == "grid" or (stepping == "dt" and steps != DEFAULT_MAX_STEPS)
+        counted = stepping == "grid" or (stepping == "dt" and steps != default_steps)
         max_steps = min(limit, max_steps) if counted else limit
 
     error_control = given.get("error_control")
     options = Options(
-        method=tableau,
+        method=method,
+        mass=mass,
         controller=find_controller(given.get("controller", "pi")),
         stepping=stepping,
         max_steps=max_steps,
@@ -147,13 +162,27 @@ def read_options(
     return options, joined([dt, first_step, max_step, rtol, atol, grid])
 
 
-def _stepping(given: Mapping[str, Any], tableau: Tableau) -> Literal["adaptive", "dt", "grid"]:
+def _fitting(method: Any, stepping: str, mass: Mass | None, layout: Layout) -> Any:
+    """Only adaptive steps of a plain ODE can be explicit at one time and stiff at another."""
+    if isinstance(method, Tableau):
+        if mass is not None:
+            raise ValueError("mass is given, which explicit methods lack. Give method='rodas5p'.")
+        return method
+    if layout.adapter.xp.isdtype(layout.dtype, "complex floating"):
+        raise ValueError(
+            f"method is {method!r}, but y0 is complex. Solve for its real and imaginary parts."
+        )
+    always_stiff = isinstance(method, Auto) and (stepping != "adaptive" or mass is not None)
+    return method.stiff if always_stiff else method
+
+
+def _stepping(given: Mapping[str, Any], tableau: Any) -> Literal["adaptive", "dt", "grid"]:
     has_dt, has_grid = given.get("dt") is not None, given.get("grid") is not None
     if has_dt and has_grid:
         raise ValueError("dt and grid are both given, and each fixes the steps. Give one of them.")
     if has_dt or has_grid:
         return "dt" if has_dt else "grid"
-    if tableau.b_embedded is None:
+    if isinstance(tableau, Tableau) and tableau.b_embedded is None:
         raise ValueError(
             f"method is {tableau.name!r}, which has no error estimate to adapt its steps. "
             "Give dt or grid, or choose an adaptive method such as 'dopri5'."

@@ -75,16 +75,18 @@ def _items(value: Any) -> list[tuple[Any, Any]] | None:
         twin = dataclasses.replace(value)
         if not all(getattr(twin, k) is x or np.array_equal(getattr(twin, k), x) for k, x in items):
             raise TypeError(
-                f"params holds a {type(value).__name__} whose __post_init__ changes its own fields, "
-                "so it cannot be made anew from them. Give that result a field with init=False."
+                f"params holds a {type(value).__name__} whose __post_init__ changes its own "
+                "fields, so it cannot be made anew from them. Give that result a "
+                "field with init=False."
             )
     return items
 
 
 def _rebuilt(record: Any, keys: tuple[Any, ...], values: list[Any]) -> Any:
-    """A dataclass runs its `__post_init__`, so that what it derives from its fields follows them."""
+    """A dataclass runs its `__post_init__`, so that what it derives follows its fields."""
     if dataclasses.is_dataclass(record):
-        return dataclasses.replace(record, **dict(zip(keys, values, strict=True)))  # type: ignore[type-var]
+        return dataclasses.replace(record, **dict(zip(keys, values, strict=True)))  "
+        "# type: ignore[type-var]
     return _filled(record, keys, values)
 
 

@@ -1,4 +1,4 @@
-"""`sol.at`: the same solve again, with other output times. So it has all of a solve's derivatives."""
+"""`sol.at`: the same solve again with other output times, and so with all its derivatives."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

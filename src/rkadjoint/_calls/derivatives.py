@@ -19,6 +19,7 @@ from rkadjoint._calls.solution import solution, warn
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._ode.inputs import Inputs, Wrt
 from rkadjoint._results import Sensitivities, Solution, SolverError, Status
+from rkadjoint._runge_kutta.tableau import Tableau
 from rkadjoint._sensitivity_modes.differentiate import Differentiate
 from rkadjoint._sensitivity_modes.objectives import Request
 from rkadjoint._typing import Array, Arrays
@@ -39,6 +40,10 @@ def differentiate(
     if backward and call.events:
         raise ValueError(
             f"mode is {request.mode!r}, which has no events. Use 'adjoint' or 'tangent'."
+        )
+    if backward and not isinstance(call.options.method, Tableau):
+        raise ValueError(
+            f"mode is {request.mode!r}, which has no stiff method. Use 'adjoint' or 'tangent'."
         )
     equation = Equation(captures, cost, _rough_lanes(call, cost, request), locates=not backward)
     values, function = _objectives(captures, equation, cost)
@@ -147,8 +152,9 @@ def _wrt(call: Call, names: frozenset[str], count: int) -> Wrt:
     opaque = [x for x in call.model.params.leaves if hasattr(x, "__dict__") and not callable(x)]
     if "params" in names and opaque and not params:
         warn(
-            f"params holds a {type(opaque[0]).__name__}, which rkadjoint cannot look into, and nothing "
-            "else to differentiate by. Give its numbers in a dict or a dataclass, or wrt='y0'."
+            f"params holds a {type(opaque[0]).__name__}, which rkadjoint cannot look into, and "
+            "nothing else to differentiate by. Give its numbers in a dict or a "
+            "dataclass, or wrt='y0'."
         )
     times = not names.isdisjoint(TIME_INPUTS)
     wrt = Wrt(times, False, "y0" in names or not (times or params), params)

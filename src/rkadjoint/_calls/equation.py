@@ -21,6 +21,7 @@ from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._contract.engine import Branches
 from rkadjoint._jvp_vjp.flow import Flow
 from rkadjoint._ode.equation import Action, Events, Family, Ode
+from rkadjoint._runge_kutta.tableau import Tableau
 from rkadjoint._typing import Array, Arrays
 
 
@@ -54,12 +55,13 @@ class Equation:
         self.running_shape = rates[-1].captured.shape if len(rates) > 1 else ()
         self.controlled = sum(prod(bound.captured.shape) for bound in rates)
         self.size, self.terms = self.controlled + bool(call.events), []
+        mass = call.options.mass
+        # Newton's method for a consistent state must be free to change the branches.
+        locates = (
+            locates and call.options.stepping == "adaptive" and not (mass and mass.constraints)
+        )
         for bound in rates:
-            branches = (
-                engine.branches(bound.captured)
-                if locates and call.options.stepping == "adaptive"
-                else None
-            )
+            branches = engine.branches(bound.captured) if locates else None
             start, self.size = self.size, self.size + (branches.size if branches else 0)
             self.terms.append(_Term(bound, branches, slice(start, self.size)))
         self.held = [term for term in self.terms if term.branches]
@@ -94,7 +96,14 @@ class Equation:
             rates[-1].captured.best_lanes and f.best_lanes,
             first_rhs,
             events,
+            self.count,
+            mass,
         )
+        if first_rhs and not isinstance(call.options.method, Tableau):
+            raise ValueError(
+                f"method is {call.options.method!r}, whose Jacobian needs an f that gives the same "
+                "at each call, but f is random or keeps statistics. Use an explicit method."
+            )
         # Whatever holding the branches may waste, as many steps are left as without it.
         options = (
             replace(call.options, max_steps=2 * call.options.max_steps)

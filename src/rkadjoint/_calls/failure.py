@@ -15,8 +15,8 @@ def failure(call: Call, status: Status, t: float) -> SolverError:
     elif status is Status.STIFF:
         cause = (
             f"it took max_steps={options.max_steps} steps, and the problem looks stiff: stability "
-            "limits the steps, not accuracy. Use an implicit solver, such as SciPy's Radau, "
-            "remove the fast time scale from the model, or raise max_steps."
+            "limits the steps, not accuracy. Give method='rodas5p', or method='auto', which "
+            "changes to it where the problem is stiff."
         )
     elif status is Status.STEP_UNDERFLOW:
         precision = "float32" if single else "float64"
@@ -31,6 +31,12 @@ def failure(call: Call, status: Status, t: float) -> SolverError:
             f"an event fired more than max_events={call.max_events} times, or its firings piled up "
             "at that time, as the bounces of a ball do when it comes to rest. Raise max_events, or "
             "give the model a mode in which it rests or slides."
+        )
+    elif status is Status.INCONSISTENT:
+        cause = (
+            "no consistent state was found there. Either the algebraic equations have no solution "
+            "near the given values: start their components nearer to one. Or they do not determine "
+            "those components, as when the index is higher than 1: differentiate the constraints."
         )
     elif status is Status.INVALID_INPUT:
         cause = "its y0 is not finite, or its times are not finite, in order and within t_span."

@@ -23,9 +23,13 @@ GRAZED = (
     "may not fire, and the solution has no derivative there. Move its threshold a little."
 )
 UNLOCATED = (
-    "f jumps as the state crosses some value, and the derivatives miss the movement of that switch. "
-    "Mark it with events=rka.Event(condition), or make f continuous. A state that slides along a "
-    "switch needs a mode of its own."
+    "f jumps as the state crosses some value, and the derivatives miss the movement of that "
+    "switch. Mark it with events=rka.Event(condition), or make f continuous. A state that slides "
+    "along a switch needs a mode of its own."
+)
+UNRESOLVED = (
+    "The derivatives spike so high on the way that their rounding errors may swamp the result, as "
+    "in the jumps of a relaxation oscillator. Use float64, or a shorter span."
 )
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -58,7 +62,7 @@ def solution(
 
     if known is not None and not call.batch:
         counts = Report(*known.tolist())
-        if counts.status or counts.grazed or counts.unlocated:
+        if counts.status or counts.grazed or counts.unlocated or counts.unresolved:
             _complain(call, known[None], values_of(adapter, grid)[None])
         counts = counts._replace(status=Status(counts.status))
         steps: Any = lambda: asarray(values_of(adapter, grid)[: counts.accepted + 1], real)  # noqa: E731
@@ -121,6 +125,7 @@ def _complain(call: Call, reports: Any, grids: Any) -> None:
         if call.batch:
             error.args = (f"{failed.size} of {len(reports)} members failed. Member {k}: {error}",)
         raise error
-    for flags, message in ((counts.grazed, GRAZED), (counts.unlocated, UNLOCATED)):
+    doubts = counts.grazed, counts.unlocated, counts.unresolved
+    for flags, message in zip(doubts, (GRAZED, UNLOCATED, UNRESOLVED), strict=True):
         if np.any((flags != 0) & (counts.status == 0)):
             warn(message)

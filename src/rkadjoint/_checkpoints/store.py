@@ -4,13 +4,15 @@ Every policy is the same mechanism with different numbers. The first `recorded` 
 whole. The states are kept in `slots`, under a `Schedule` if there may be more steps than that.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._checkpoints.disk import Disk, DiskShelf
 from rkadjoint._checkpoints.schedule import NOWHERE, Plan, Schedule
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward_pass.integrate import Run, firings_of
+from rkadjoint._forward_pass.advance import firings_of
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._forward_pass.stepper import Stepper
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.options import Options
@@ -102,7 +104,7 @@ class Checkpoints:
         """Whether the trajectory can be swept again. A schedule overwrites its shelf."""
         if self.schedule is None or not self.loops.grows:
             return True
-        return not self.loops.compiled and accepted <= self.recorded
+        return not (self.loops.compiled or self.ivp.stiff) and accepted <= self.recorded
 
     def adopt(self, trajectory: Trajectory) -> None:
         """Take over what another began, so as to close it."""
@@ -127,9 +129,12 @@ class Checkpoints:
             return Trajectory(states, records, None, None)
         return Trajectory(states, records, self.schedule.begin(), (0, y0))
 
-    def keep(self, trajectory: Trajectory, step: Scalar, y: Array, taken: Step) -> Trajectory:
+    def keep(
+        self, trajectory: Trajectory, step: Scalar, y: Array, taken: Step | None
+    ) -> Trajectory:
         loops, (states, records, plan, _) = self.loops, trajectory
         if records is not None:
+            taken = taken or self.ivp.method.blank(y)
             records = loops.when(
                 step < self.recorded, lambda shelf: loops.put(shelf, step, taken), records
             )
@@ -169,12 +174,20 @@ class Checkpoints:
         return Trajectory(states, trajectory.records, plan, last), y
 
     def _recompute(self, run: Run, start: Scalar, stop: Scalar, y: Array) -> Array:
-        stepper = Stepper(self.ivp, (), compact=True)
+        def retaken(ivp: Ivp, step: Scalar, y: Array) -> Array:
+            _, _, times, h = ivp.timeline.accepted_step(run.grid, step)
+            return Stepper(ivp, (), compact=True).retake(times, h, y).y_next
 
         def advance(state: tuple[Scalar, Array]) -> tuple[Scalar, Array]:
-            step, y = state
-            _, _, times, h = self.ivp.timeline.accepted_step(run.grid, step)
-            y = stepper.retake(times, h, y).y_next
+            (step, y), loops, ivp = state, self.loops, self.ivp
+            if ivp.stiff and run.stiff_steps:
+                is_stiff = loops.get(run.stiff_steps, step)
+                y = loops.rarely(is_stiff, partial(retaken, ivp.stiff, step), y)
+                y = loops.rarely(
+                    loops.scalars.logical_not(is_stiff), partial(retaken, ivp, step), y
+                )
+            else:
+                y = retaken(ivp, step, y)
             if self.firings and run.log:
                 y = self.firings.state_before(run.log, step + 1, y)
             return step + 1, y

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from rkadjoint import _memory
 from rkadjoint._contract.rows import MatrixRows, Rows, SeparateRows
 from rkadjoint._typing import Array, Carry, Namespace, Scalar
 
@@ -21,6 +22,18 @@ class Buffer(NamedTuple):
     """Large data that a loop updates in place, through the methods of `Loops` alone."""
 
     content: Any
+
+
+Solve = Callable[[Array, bool], Array]
+"""`solve(rows, transposed)`: the solutions of a linear system, for right-hand sides in rows."""
+
+DENSE_SIZE = 40
+"""The size at which a dense Jacobian and its factors cost a call of a vectorised `f`."""
+
+
+def finite_part(xp: Namespace, x: Array) -> Array:
+    """For a derivative that is infinite at one point, as that of a square root is at zero."""
+    return xp.where(xp.isfinite(x), x, xp.zeros_like(x))
 
 
 class _PythonScalars:
@@ -160,6 +173,42 @@ class Loops:
     ) -> None:
         """Call `listener(fraction)`, but not before `after` has been computed."""
         listener(fraction)
+
+    # Linear systems, for the stiff method
+
+    def factorise(
+        self, function: Callable[[Array], Array], x: Array, scale: Scalar, mass: Array | None
+    ) -> Solve:
+        """Of `mass - scale * J`, where `J` is the finite part of the Jacobian of `function` at `x`.
+
+        `mass` is NumPy's: a matrix, a diagonal, or None for the identity. If the system is
+        singular, its solutions are not finite.
+        """
+        size, remedy = x.shape[0], "Use engine='native', which is sparse, or an explicit method."
+        _memory.require(4 * size**2 * self.itemsize, f"The Jacobian of {size} states", remedy)
+        identity = self.xp.eye(size, dtype=self.dtype, device=self.device)
+        jacobian = finite_part(self.xp, self.adapter.jvp(function, (x,), (identity,))[1].mT)
+        if mass is not None:
+            identity = self.to_device(mass if mass.ndim == 2 else np.diag(mass), self.dtype)
+        return self.lu(identity - scale * jacobian)
+
+    def lu(self, matrix: Array) -> Solve:
+        """The array API has no factors to offer, so this takes the inverse and refines once."""
+        try:
+            inverse = self.xp.linalg.inv(matrix)
+        except (ValueError, RuntimeError):
+            inverse = matrix * math.nan
+
+        def solve(rows: Array, transposed: bool) -> Array:
+            forth, back = (matrix, inverse) if transposed else (matrix.mT, inverse.mT)
+            x = self.matmul(rows, back)
+            return x + self.matmul(rows - self.matmul(x, forth), back)
+
+        return solve
+
+    def factorising_cost(self, function: Callable[[Array], Array], x: Array) -> float:
+        """Roughly, in calls of `function`."""
+        return float(x.shape[0] / DENSE_SIZE) ** 2
 
     # Storage
 

@@ -1,5 +1,6 @@
 """Carrying out the events at one time, in their order; and the log from which they are undone."""
 
+from functools import partial
 from itertools import accumulate
 from math import nan
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._events import saltation
 from rkadjoint._events.saltation import AFTER, BEFORE, Bars, Point, slope_beside
+from rkadjoint._ode.constraints import Constraints
 from rkadjoint._ode.equation import Family, Field, Ode
 from rkadjoint._ode.inputs import Wrt
 from rkadjoint._ode.timeline import Timeline
@@ -51,7 +53,7 @@ class Crossing(NamedTuple):
 
 
 class Firings:
-    """For the families of `ode`, when it is differentiated by `wrt`."""
+    """For the families of `ode`, whose slope is `f`, when it is differentiated by `wrt`."""
 
     def __init__(
         self, loops: Loops, ode: Ode, f: Field, timeline: Timeline, wrt: Wrt | None
@@ -62,12 +64,22 @@ class Firings:
         self.spans = spans_of(self.families)
         self.watched = tuple(family for family in self.families if family.condition)
         self.width = 1 + (ode.primal.size if self.watched else 0)
+        self.constraints = Constraints.of(loops, ode)
         moving = bool(wrt and wrt.times)
         self.fixed_ends = [not (moving and traced) for traced in ode.events.traced_ends]
 
     def matters(self, family: Family) -> bool:
         """A jump whose time has no derivative only restarts the steps."""
-        return bool(family.action or family.record or family.condition or self.moves_jumps)
+        acts = family.action or family.record or self.constraints
+        return bool(acts or family.condition or self.moves_jumps)
+
+    def _time_beside(self, s: Scalar) -> Array:
+        """At which the constraints must hold after the firings at `s`."""
+        timeline, where = self.timeline, self.loops.scalars.where
+        after, before = (
+            self.loops.scalar(x(s)) for x in (timeline.time_after, timeline.time_before)
+        )
+        return timeline.on_device(where(s < timeline.end, after, before))
 
     def due(self, s: Scalar, crossed: Array | None) -> list[Array]:
         """For each family, which members fire at `s`, given the conditions that do."""
@@ -121,17 +133,19 @@ class Firings:
                 later = due[k] & (order > after)
                 return loops.integer(host.min(host.where(later, order, order.shape[0])))
 
+            def is_due(loop: Any, count: int = family.count) -> Scalar:
+                return loop[0] < count
+
             def fire_one(loop: Any, k: int = k, family: Family = family) -> Any:
                 member, (crossing, flipped) = loop
                 flips = flipped | (switches == 0) | family.marks_switch
                 sides = self._sides(s, family, back, flipped, flips)
                 own_weight = weight if family.marks_switch else 1.0
                 firing = Firing(k, member, own_weight, NO_ROW, y_first, crossing.y, None, sides)
-                return next_member(member), (self._fired(t, firing, crossing), flips)
+                return next_member(member), (self._fired(s, t, firing, crossing), flips)
 
             if self.matters(family):
-                loop = next_member(-1), state
-                _, state = loops.while_loop(lambda x, n=family.count: x[0] < n, fire_one, loop)  # type: ignore[misc]
+                _, state = loops.while_loop(is_due, fire_one, (next_member(-1), state))
             else:
                 state = state[0], state[1] | loops.flag(host.any(due[k]))
             stops += [k] * bool(family.terminal)
@@ -142,7 +156,7 @@ class Firings:
             )
             sides = self._sides(s, self.families[k], back, True, True)
             stop = Firing(k, 0, 1.0, FINAL, y_first, crossing.y, None, sides)
-            crossing = loops.rarely(ends, lambda x, stop=stop: self._stopped(t, stop, x), crossing)  # type: ignore[misc]
+            crossing = loops.rarely(ends, partial(self._stopped, t, stop), crossing)
         return crossing
 
     def _sides(
@@ -175,7 +189,7 @@ class Firings:
         which = self._which(self.families[firing.family], firing.member, firing.weight)
         return function(t, firing.y_first, firing.y, which, firing.sides, *self.f.params)
 
-    def _fired(self, t: Array, firing: Firing, crossing: Crossing) -> Crossing:
+    def _fired(self, s: Scalar, t: Array, firing: Firing, crossing: Crossing) -> Crossing:
         k, (y, outputs, log, counts, acted, stopped) = firing.family, crossing
         family = self.families[k]
         if family.rows and outputs is not None:
@@ -185,6 +199,8 @@ class Firings:
             outputs = self.loops.when(room, lambda x: self.loops.write(x, row, record), outputs)
             firing = firing._replace(row=self.loops.scalars.where(room, row, NO_ROW))
         y = self._call(family.action, t, firing) if family.action else y
+        if self.constraints:
+            y = self.constraints.consistent(self._time_beside(s), y, self.f.params)
         acts = not (family.marks_switch or family.is_located)
         counts = (*counts[:k], counts[k] + 1, *counts[k + 1 :])
         log = self.logged(log, firing._replace(y_after=y))
@@ -256,6 +272,10 @@ class Firings:
         record_bar = xp.where(final, bars.y, xp.where(has_row, row_bar, zeros))
         bars = bars._replace(y=xp.where(final, zeros, bars.y))
         slopes[AFTER] = xp.where(final, xp.zeros_like(firing.y), slopes[AFTER])
+        if self.constraints:
+            at = self.f._replace(rhs=self.ode.rhs), self._time_beside(s), firing.y_after
+            y_bar, param_bars = self.constraints.consistent_adjoint(*at, bars.y, bars.params)
+            bars = bars._replace(y=y_bar, params=param_bars)
 
         def undo_family(k: int, family: Family, bars: Bars) -> Bars:
             which, delays = self._which(family, firing.member, firing.weight), None
@@ -267,11 +287,7 @@ class Firings:
 
         for k, family in enumerate(self.families):
             if self.matters(family):
-                bars = loops.rarely(
-                    firing.family == k,
-                    lambda x, k=k, family=family: undo_family(k, family, x),
-                    bars,
-                )  # type: ignore[misc]
+                bars = loops.rarely(firing.family == k, partial(undo_family, k, family), bars)
         return bars
 
 

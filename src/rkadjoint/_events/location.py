@@ -21,7 +21,7 @@ higher degree than an interpolant, so it is exact for a condition that is linear
 FINE = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2 * 1.001
 """Where that polynomial is searched for minima. One at the very end is not to be missed."""
 UNRESOLVED = 0.02
-"""Of a condition's range in a step: the size of its last coefficients that calls for a half step."""
+"""Of a condition's range in a step: the size of its last coefficients that halves the step."""
 SHORTEST_HALVED = 2.0**-14
 """Of the span. A condition that jumps is never resolved."""
 APPROACH = 0.98

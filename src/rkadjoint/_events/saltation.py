@@ -38,7 +38,7 @@ def _condition_of(adapter: Adapter, family: Family, which: Array) -> Callable[..
 
 
 def _delay(adapter: Adapter, family: Family, which: Array, change: Array, rate: Array) -> Array:
-    """A branch of `f` may be left where its condition is flat, as by a state that starts at rest."""
+    """A branch of `f` may be left where its condition is flat, as by a state at rest."""
     xp = adapter.traced_xp
     if family.is_located:
         change, rate = change * (rate != 0), rate + (rate == 0)

@@ -80,7 +80,7 @@ class Tracker:
         return Crossed(y, outputs, Track(log, counts, False, None, 0.0, -inf, 0, holding), acted)
 
     def arm(self, track: Track, y: Array, size: Scalar) -> Track:
-        """A condition that is zero at the start does not fire, and is on the side that it heads for."""
+        """A condition that is zero at the start does not fire. Its side is where it heads."""
         if self.locator is None:
             return track
         values = self.locator.at(self.timeline.start, y)

@@ -1,12 +1,12 @@
-"""Error control for derivatives.
+"""Error control for the derivatives of explicit steps.
 
 The state's error can hide what the derivatives need, as where a parameter is zero or the state is
 at rest. So the default now and then tries a step on a nearby problem. If that misses the tolerance,
-the step must resolve the derivatives too. A network's kinks are no worse nearby, and are left alone.
+the step must resolve the derivatives too. A network's kinks are no worse nearby, and are ignored.
 """
 
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._forward_pass.error import leading
@@ -16,6 +16,7 @@ from rkadjoint._ode.equation import Ode
 from rkadjoint._ode.inputs import replaced
 from rkadjoint._ode.options import Tolerance
 from rkadjoint._ode.probes import irregular, irregular_positive
+from rkadjoint._runge_kutta.explicit import Explicit
 from rkadjoint._runge_kutta.method import Step
 from rkadjoint._typing import Array, Scalar
 
@@ -35,8 +36,6 @@ HARMLESS = 0.05
 """An error ratio that would let the step grow in any case."""
 ACCUMULATION = 0.01
 """A step's derivative by a parameter is judged as if it were this share of the whole."""
-SINGULAR = 64
-"""In smallest steps. Better an unresolved derivative at a singularity than a failed solve."""
 
 
 class Watch(NamedTuple):
@@ -52,6 +51,7 @@ class DerivativeControl:
     def __init__(self, ivp: Ivp, ode: Ode) -> None:
         self.ode, self.y0, self.timeline = ode, ivp.y0, ivp.timeline
         self.loops = loops = ivp.loops.compact()
+        assert isinstance(ivp.method, Explicit)
         self.method, self.least = ivp.method.under(loops), Tolerance.least(loops, ivp.settings)
         self.tolerance = Tolerance.of(loops, ivp.settings, ode.primal.controlled)
         self.always = ivp.options.error_control == "sensitivity"
@@ -118,7 +118,7 @@ class DerivativeControl:
             nudge,
             lambda e: rms(xp, leading(e, primal.controlled) / scale),
         )
-        # Where the nearby problem leaves the domain of f, the derivatives must speak for themselves.
+        # Where the nearby problem leaves the domain of f, the derivatives must decide.
         found = loops.scalar(found)
         return loops.scalars.where(loops.scalars.isfinite(found), found, 1 / NOT_ZERO)
 
@@ -134,7 +134,7 @@ class DerivativeControl:
             self.timeline.on_device(times),
         )
         accumulation = scalars.maximum(1.0, ACCUMULATION * self.timeline.span / abs(h))
-        ratios = None
+        ratios: Any = None
         for position, bar in enumerate(self.method.error_adjoint(self.f, t, h, taken, seed, free)):
             if bar is not None and 0 not in bar.shape:
                 sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
@@ -142,5 +142,5 @@ class DerivativeControl:
                 sizes = xp.astype(sizes, loops.real_dtype)
                 own = sizes[1:] / (atol + rtol * sizes[0] * (accumulation if position else 1.0))
                 ratios = own if ratios is None else xp.maximum(ratios, own)
-        error = loops.scalar(self.method.worst(ratios.__getitem__))  # type: ignore[union-attr]
-        return scalars.where(abs(h) > SINGULAR * self.timeline.smallest_step(times[0]), error, 0.0)
+        error = loops.scalar(self.method.weights.worst(xp, ratios.__getitem__))
+        return scalars.where(self.timeline.is_singular(times[0], h), 0.0, error)

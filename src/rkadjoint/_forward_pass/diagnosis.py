@@ -1,43 +1,17 @@
-"""Looks at `f` after a solve, for what would explain a failure or spoil the derivatives."""
+"""Looks after a solve for a jump in `f` that no step has landed on."""
 
 from math import inf
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from rkadjoint._contract.loops import Loops
 from rkadjoint._forward_pass.error import leading
 from rkadjoint._ode.equation import Field
-from rkadjoint._ode.probes import irregular
-from rkadjoint._runge_kutta.method import Method
 from rkadjoint._typing import Array, Scalar
 
-POWER_ITERATIONS = 10
-"""Enough for the largest eigenvalue to within a factor of two."""
-NEAR_THE_LIMIT = 0.5
-"""Of the stability limit. Steps that it holds back hover below it."""
 HALVINGS = {4: 10, 8: 30}
 """By the bytes of a real number: how closely a jump is pinned down before it is believed."""
 PERSISTS = 0.3
 """Of the change in `f` along a step. A smooth change falls below it in two halvings."""
-
-
-def looks_stiff(
-    method: Method, f: Field, time: Scalar, y: Array, controlled: int, size: Scalar
-) -> Scalar:
-    """Whether steps of this `size` are near the method's stability limit at `y`."""
-    loops = method.loops.compact()
-    norm, t = loops.xp.linalg.vector_norm, loops.to_device(time, loops.real_dtype)
-    slope, nudge = f(t, y), loops.eps**0.5 * (norm(y) + loops.eps**0.5)
-
-    def times_jacobian(_: Scalar, vector: Array) -> Array:
-        return (f(t, y + nudge * (vector / norm(vector))) - slope) / nudge
-
-    vector = loops.to_device(
-        np.pad(irregular(controlled), (0, y.shape[0] - controlled)), loops.dtype
-    )
-    vector = loops.each_stage(range(POWER_ITERATIONS), times_jacobian, vector)
-    return size * loops.scalar(norm(vector)) > NEAR_THE_LIMIT * method.stability_limit
 
 
 class Suspect(NamedTuple):

@@ -13,7 +13,9 @@ from rkadjoint._typing import Array, Arrays, Mask, Scalar
 
 
 def kernel_key(ivp: Ivp, *details: Any) -> Hashable:
-    key, method = ivp.ode.key, (ivp.options.method, ivp.method.interpolates)
+    """None for an implicit step, which spends its time in the framework's own derivatives."""
+    key = None if ivp.method.implicit else ivp.ode.key
+    method = ivp.options.method, ivp.method.interpolates
     return key and (key, ivp.ode.controlled, method, *details)
 
 

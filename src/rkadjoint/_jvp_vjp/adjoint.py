@@ -7,12 +7,13 @@ from typing import Self
 from rkadjoint._checkpoints.store import Checkpoints
 from rkadjoint._contract.adapter import astype, inner_product
 from rkadjoint._events.saltation import Bars
-from rkadjoint._forward_pass.integrate import Run, integrate
+from rkadjoint._forward_pass.integrate import integrate
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.inputs import Inputs, Wrt
 from rkadjoint._reverse_sweep.parameters import pays_to_defer, strategy_for
 from rkadjoint._reverse_sweep.recall import GuardedRecall, Recall
-from rkadjoint._reverse_sweep.sweep import Sweep
+from rkadjoint._reverse_sweep.sweep import Reverse, sweep
 from rkadjoint._typing import Array, Arrays, Scalar
 
 
@@ -43,20 +44,20 @@ class Adjoint:
     def reusable(self) -> bool:
         return self.checkpoints.survives_a_sweep(self.run.counts.accepted)
 
-    def _swept(self, output_bars: Array, steps: Scalar) -> Bars:
-        ivp, wrt, run = self.ivp, self.wrt, self.run
+    def _reverse(self, ivp: Ivp, output_bars: Array) -> Reverse:
+        wrt, run, checkpoints = self.wrt, self.run, self.checkpoints
         parameters = strategy_for(ivp, wrt.params, tuple(output_bars.shape[1:-1]))
-        recalled = ivp, self.checkpoints, run, parameters.wanted
-        kept = (
-            ivp.loops.keeps_pullbacks and self.checkpoints.wanted == parameters.wanted == wrt.params
-        )
-        calls_f = not kept or wrt.times or run.log is not None
-        recall = (
-            Recall(*recalled)
-            if ivp.loops.compiled
-            else GuardedRecall(*recalled, self._resumed and calls_f)
-        )
-        return Sweep(ivp, wrt, run, recall, parameters, output_bars).over(steps)
+        recalled = ivp, checkpoints, run, parameters.wanted
+        if ivp.loops.compiled:
+            return Reverse(ivp, wrt, run, Recall(*recalled), parameters, output_bars)
+        kept = ivp.loops.keeps_pullbacks and checkpoints.wanted == parameters.wanted == wrt.params
+        calls_f = not kept or ivp.method.implicit or wrt.times or run.log is not None
+        recall = GuardedRecall(*recalled, self._resumed and calls_f)
+        return Reverse(ivp, wrt, run, recall, parameters, output_bars)
+
+    def _swept(self, output_bars: Array, steps: Scalar) -> Bars:
+        parts = [self._reverse(ivp, output_bars) for ivp in (self.ivp, self.ivp.stiff) if ivp]
+        return sweep(self.ivp, self.wrt, parts, steps)
 
     def pull(self, output_bars: Array) -> Arrays:
         """From cotangents of shape `(lanes, outputs, size)`, those of the inputs in `wrt`."""
@@ -148,7 +149,7 @@ def output_slopes(ivp: Ivp, moving: Array, edges: Arrays, outputs: Array, inputs
     xp, (leaving, arriving) = ivp.adapter.traced_xp, edges
     states = xp.where(moving, outputs[ivp.ode.events.rows :, : ivp.ode.size], inputs.y0)
     where = xp.where(moving[:, 0], arriving, leaving), states
-    slopes = ivp.adapter.vmap(ivp.ode.rhs, where, inputs.params[: ivp.ode.param_count])
+    slopes = ivp.adapter.vmap(ivp.slope.rhs, where, inputs.params[: ivp.ode.param_count])
     return xp.where(moving, slopes, xp.zeros_like(slopes))
 
 
@@ -156,6 +157,6 @@ def _time_bars(ivp: Ivp, run: Run, output_bars: Array, y0_bar: Array) -> Array:
     """A later output lies further along its slope. A later start shifts the solution back."""
     adapter, edges = ivp.adapter, ivp.timeline.edge_times()
     slopes = output_slopes(ivp, moving_rows(ivp, run), edges, run.outputs, ivp.inputs)
-    t0_bar = -inner_product(adapter, y0_bar, ivp.f(edges[0], ivp.y0))
+    t0_bar = -inner_product(adapter, y0_bar, ivp.slope(edges[0], ivp.y0))
     others = inner_product(adapter, output_bars[:, ivp.ode.events.rows :, :], slopes)
     return ivp.loops.xp.concat([t0_bar[:, None], others], axis=1)

@@ -23,7 +23,7 @@ from rkadjoint._typing import Arrays, Mask
 
 @dataclass(frozen=True, eq=False)
 class Flow(Operation):
-    """Its operands are those of `Inputs`. Its results are the outputs, report and grid of a `Run`."""
+    """From the operands of `Inputs` to the outputs, report and grid of a `Run`."""
 
     adapter: Adapter
     ode: Ode

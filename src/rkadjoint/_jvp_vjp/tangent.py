@@ -12,38 +12,34 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.operation import add
 from rkadjoint._events import saltation
 from rkadjoint._events.firing import spans_of
-from rkadjoint._forward_pass.integrate import Run, integrate
+from rkadjoint._forward_pass.integrate import integrate
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._jvp_vjp.adjoint import Adjoint, moving_rows, output_slopes, reached
 from rkadjoint._ode.equation import Ode
 from rkadjoint._ode.inputs import Inputs, Wrt, replaced, selected
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Array, Arrays, Rhs
 
 
-def lift(adapter: Adapter, ode: Ode, wrt: Wrt, lanes: int) -> Ode:
+def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
     """The ODE for the state and `lanes` tangents. Those of the inputs are further parameters."""
-    xp, size, count, wanted, events = (
-        adapter.traced_xp,
-        ode.size,
-        ode.param_count,
-        wrt.params,
-        ode.events,
-    )
+    xp, size, count, wanted = adapter.traced_xp, ode.size, ode.param_count, wrt.params
+    events, sloped = ode.events, replace(ode, rhs=slope)
 
     def rhs(t: Array, z: Array, *arrays: Array) -> Array:
         params, dots = arrays[:count], arrays[count : count + len(wanted)]
-        slope, tangents = adapter.jvp(
+        value, tangents = adapter.jvp(
             lambda y, *chosen: ode.rhs(t, y, *replaced(params, wanted, chosen)),
             (z[:size], *selected(params, wanted)),
             (xp.reshape(z[size:], (lanes, size)), *dots),
         )
-        return xp.concat([slope, xp.reshape(tangents, (-1,))])
+        return xp.concat([value, xp.reshape(tangents, (-1,))])
 
     def hold(t: Array, z: Array, on: bool, *arrays: Array) -> Array:
         return xp.concat([events.hold(t, z[:size], on, *arrays[:count]), z[size:]])  # type: ignore[misc]
 
     families = tuple(
-        saltation.lifted(adapter, ode, family, wanted, lanes, span if wrt.jumps else None)
+        saltation.lifted(adapter, sloped, family, wanted, lanes, span if wrt.jumps else None)
         for family, span in zip(events.families, spans_of(events.families), strict=True)
     )
     return Ode(
@@ -68,7 +64,7 @@ class Lifted:
         self.base, self.adapter, self.wrt = base, base.adapter, wrt
         self.lanes, self.size, self.dots = tangents[0].shape[0], base.ode.size, wrt.named(tangents)
         self.inputs = base.inputs._replace(params=base.f.params)
-        ode = lift(self.adapter, base.ode, wrt, self.lanes)
+        ode = lift(self.adapter, base.ode, base.slope.rhs, wrt, self.lanes)
         self.ode = replace(ode, controlled=ode.size) if steers else ode
 
     def _ivp(self, wrt: Wrt) -> Ivp:
@@ -91,12 +87,12 @@ class Lifted:
         xp, (_, time_dots, _, tangents, _) = self.adapter.traced_xp, self.dots
         tangents = self.base.loops.zeros((self.lanes, self.size)) if tangents is None else tangents
         if time_dots is not None:
-            slope = self.base.ode.rhs(self._edge_times(inputs)[0], inputs.y0, *inputs.params)
+            slope = self.base.slope.rhs(self._edge_times(inputs)[0], inputs.y0, *inputs.params)
             tangents = tangents - time_dots[:, :1] * slope
         return xp.concat([inputs.y0, xp.reshape(tangents, (-1,))])
 
     def _leave(self, run: Run, outer: Wrt) -> Callable[..., Array]:
-        """From the lifted outputs and the `outer` inputs: tangents of shape `(lanes, outputs, size)`."""
+        """From the lifted outputs and the `outer` inputs to tangents, with lanes first."""
         xp, first = self.adapter.traced_xp, self.base.ode.events.rows
         moving = moving_rows(self.base, run) if self.wrt.times else None
 
@@ -115,7 +111,18 @@ class Lifted:
         run = integrate(self._ivp(self.wrt), resolved=self.base.ode)
         return self._leave(run, Wrt())(run.outputs), run
 
+    def _require_differentiable(self, outer: Wrt) -> None:
+        moves = any(wrt.times or wrt.jumps for wrt in (self.wrt, outer))
+        if self.base.constraints and (
+            moves or any(x.action or x.condition for x in self.base.ode.events.families)
+        ):
+            raise NotImplementedError(
+                "A DAE has no second derivatives if it has events, or if its times are "
+                "differentiated. Take differences of its gradient."
+            )
+
     def pull(self, outer: Wrt, bars: Array) -> Arrays:
+        self._require_differentiable(outer)
         adapter, inner, picked = self.adapter, outer._replace(y0=True), outer.pick(self.inputs)
         with Adjoint(self._ivp(inner), bars.shape[0]) as adjoint:
             run = adjoint.run
@@ -129,6 +136,7 @@ class Lifted:
         )
 
     def push(self, outer: Wrt, tangents: Arrays) -> Array:
+        self._require_differentiable(outer)
         adapter, xp, picked = self.adapter, self.adapter.xp, outer.pick(self.inputs)
         _, start = adapter.jvp(lambda *x: self._enter(outer.put(self.inputs, x)), picked, tangents)
         inner = outer._replace(y0=True)

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.loops import Loops
 from rkadjoint._ode.inputs import replaced, selected
+from rkadjoint._ode.mass import Mass
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Rhs
 
 Action: TypeAlias = Callable[..., Array]
@@ -56,7 +58,7 @@ class Events(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ode:
-    """`y' = rhs(t, y, *params)` for a vector `y` of `size` components."""
+    """`M y' = rhs(t, y, *params)` for a vector `y` of `size` components."""
 
     rhs: Rhs
     size: int
@@ -74,12 +76,31 @@ class Ode:
     first_rhs: Rhs | None = None
     """If `f` is random or keeps statistics: `rhs` for the one pass that may leave a trace."""
     events: Events = Events()  # noqa: RUF009
+    coupled: int = 0
+    """How many leading components are the user's. `rhs` is differentiable by no others."""
+    mass: Mass | None = None
+    """`M` for those components, unless it is the identity."""
     parent: "Ode | None" = None
     """If this one carries tangents: the ODE of its leading components and parameters."""
 
     @property
     def primal(self) -> "Ode":
         return self if self.parent is None else self.parent.primal
+
+    @property
+    def lifts(self) -> int:
+        """How many levels of tangents it carries."""
+        return 0 if self.parent is None else 1 + self.parent.lifts
+
+    def feedback(
+        self, loops: Loops, t: Array, y: Array, params: Arrays
+    ) -> Callable[[Array], Array]:
+        """The coupled components of `rhs` as a function of those of the state, around `y`."""
+        xp, count, own = loops.adapter.traced_xp, self.coupled, params[: self.param_count]
+        if count == self.size:
+            return lambda x: self.rhs(t, x, *own)
+        rest = y[count : self.size]
+        return lambda x: self.rhs(t, xp.concat([x, rest]), *own)[:count]
 
 
 class Field(NamedTuple):
@@ -96,6 +117,20 @@ class Field(NamedTuple):
 
     def with_pullback(self, t: Array, y: Array) -> tuple[Array, Pullback | None]:
         return (self.rhs(t, y, *self.params), None) if self.wanted is None else self.vjp(t, y)
+
+    def with_time_derivative(self, t: Array, y: Array) -> tuple[Array, Array]:
+        one = self.adapter.xp.reshape(self.adapter.xp.full_like(t, 1.0), (1,))
+        value, derivative = self.adapter.jvp(lambda t: self(t, y), (t,), (one,))
+        return value, derivative[0, :]
+
+    def push(self, t: Array, y: Array, y_dot: Array, param_dots: Arrays) -> Array:
+        """The derivative along one tangent. The wanted parameters' have an axis of lanes."""
+        adapter, rhs, params, wanted = self
+        return adapter.jvp(
+            lambda y, *chosen: rhs(t, y, *replaced(params, wanted or (), chosen)),
+            (y, *selected(params, wanted or ())),
+            (y_dot[None, :], *param_dots),
+        )[1][0, :]
 
     def vjp(self, t: Array, y: Array) -> tuple[Array, Pullback]:
         adapter, rhs, params, wanted = self

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from rkadjoint._contract.loops import Loops
+from rkadjoint._ode.mass import Mass
 from rkadjoint._typing import Array, Scalar
 
 
@@ -13,6 +14,7 @@ class Options:
 
     method: Any
     """A `Tableau`, or other data from which `method_of` makes a `Method`."""
+    mass: Mass | None
     controller: Any = field(compare=False)
     stepping: Literal["adaptive", "dt", "grid"]
     max_steps: int

@@ -10,6 +10,8 @@ JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
 EVENT_ROUNDINGS = 8
 """How closely the time of an event is found."""
+SINGULAR = 64
+"""In smallest steps: a step that only a singularity could call for."""
 MARGIN_POWER = 0.75
 """Of the machine precision: the share of a span or a step that is added to both. It lets `f` do
 arithmetic on `t`, as in `t + offset < time`, before its test."""
@@ -25,9 +27,8 @@ class Timeline:
         nodes: Array,
         stops_at_outputs: bool,
     ) -> None:
-        self._loops, self._late_nodes = loops, nodes > 0.5
-        self._node_offsets = nodes - self._late_nodes
-        self._nodes_inside = nodes.min() >= 0 and nodes.max() <= 1
+        self._loops = loops
+        self.use_nodes(nodes)
         t0, t1 = loops.scalar(times[0]), loops.scalar(times[-1])
         self.direction = loops.scalars.where(t1 >= t0, 1.0, -1.0)
         self.start, self.end = self.direction * t0, self.direction * t1
@@ -46,6 +47,11 @@ class Timeline:
             self._windows = self._between_jumps()
         if self.outputs.shape[0]:
             self._before_end = loops.integer(loops.host.sum(self.outputs < self.end))
+
+    def use_nodes(self, nodes: Array) -> None:
+        self._late_nodes = nodes > 0.5
+        self._node_offsets = nodes - self._late_nodes
+        self._nodes_inside = nodes.min() >= 0 and nodes.max() <= 1
 
     def is_valid(self) -> Scalar:
         host, positions, grid = self._loops.host, self.positions, self.grid
@@ -73,6 +79,10 @@ class Timeline:
         loops = self._loops
         floor = loops.scalars.maximum(loops.eps**2 * self.span, 16 * loops.tiny)
         return loops.scalars.maximum(2 * loops.eps * abs(s), floor)
+
+    def is_singular(self, s: Scalar, h: Scalar) -> Scalar:
+        """Better an unresolved derivative there than a failed solve."""
+        return abs(h) <= SINGULAR * self.smallest_step(s)
 
     def resolution(self, s: Scalar, step: Scalar) -> Scalar:
         """Of the time of an event near `s`, among steps of about that size."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from rkadjoint._checkpoints.store import Checkpoints
-from rkadjoint._forward_pass.integrate import Run
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._forward_pass.stepper import Stepper
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.options import Tolerance
@@ -28,9 +28,10 @@ class Recall:
     def __init__(self, ivp: Ivp, checkpoints: Checkpoints, run: Run, wanted: Mask) -> None:
         self.loops, self.checkpoints, self.run = ivp.loops, checkpoints, run
         self.stepper, self.most_steps = Stepper(ivp, wanted), ivp.options.max_steps
+        self.recorded = 0 if ivp.is_second else checkpoints.recorded
 
     def step(self, trajectory: Any, n: Scalar, times: Array, h: Scalar) -> tuple[Any, Step]:
-        loops, recorded = self.loops, self.checkpoints.recorded
+        loops, recorded = self.loops, self.recorded
         if not recorded:
             return self._retaken(trajectory, n, times, h)
         taken = loops.get(trajectory.records, loops.scalars.minimum(n, recorded - 1))
@@ -65,13 +66,9 @@ class GuardedRecall(Recall):
         self, ivp: Ivp, checkpoints: Checkpoints, run: Run, wanted: Mask, doubts: bool
     ) -> None:
         super().__init__(ivp, checkpoints, run, wanted)
-        self._f, self._method, self._doubts, self._timeline = (
-            ivp.f,
-            ivp.method,
-            doubts,
-            ivp.timeline,
-        )
-        self._following_state = run.outputs[-1, :]
+        self._f, self._method, self._timeline = ivp.f, ivp.method, ivp.timeline
+        self._doubts, self._following = doubts, (int(run.counts.accepted), run.outputs[-1, :])
+        """The step that was last retaken, and its state."""
         self._waiting: list[tuple[float, float, Array, Array]] = []
         """The step size, and the time, state and slope of one stage, of each doubted record."""
         work = ivp.ode.size + ivp.ode.footprint
@@ -79,7 +76,7 @@ class GuardedRecall(Recall):
 
     def step(self, trajectory: Any, n: Scalar, times: Array, h: Scalar) -> tuple[Any, Step]:
         trajectory, taken = super().step(trajectory, n, times, h)
-        if self._doubts and n < self.checkpoints.recorded:
+        if self._doubts and n < self.recorded:
             node, y, slope = self._method.one_call(taken)
             self._waiting.append((h, times[node], y, slope))
             if len(self._waiting) >= self._batch:
@@ -87,11 +84,11 @@ class GuardedRecall(Recall):
         return trajectory, taken
 
     def _check_retaken(self, n: Scalar, y: Array, taken: Step) -> None:
-        expected, firings = self._following_state, self.checkpoints.firings
-        if firings and self.run.log:
+        (following, expected), self._following = self._following, (n, y)
+        if (firings := self.checkpoints.firings) and self.run.log:
             expected = firings.state_after(self.run.log, n, expected)
-        self._require_same(taken.y_next, expected, y)
-        self._following_state = y
+        if following == n + 1:
+            self._require_same(taken.y_next, expected, y)
 
     def finish(self) -> None:
         f, on_device, waiting, self._waiting = self._f, self._timeline.on_device, self._waiting, []

@@ -1,12 +1,14 @@
 """The reverse sweep: the adjoint of each accepted step, from the last to the first."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 from rkadjoint._contract.operation import add
 from rkadjoint._events.saltation import Bars
-from rkadjoint._forward_pass.integrate import Run, firings_of
+from rkadjoint._forward_pass.advance import firings_of
 from rkadjoint._forward_pass.outputs import Outputs
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._forward_pass.stepper import kernel_key
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.inputs import Wrt, selected
@@ -25,10 +27,44 @@ class _Place(NamedTuple):
     trajectory: Any
 
 
-class Sweep:
-    """Pulls `output_bars`, of shape `(outputs, size)` or `(outputs, lanes, size)`, to the start.
+def sweep(ivp: Ivp, wrt: Wrt, parts: Sequence["Reverse"], steps: Scalar) -> Bars:
+    """Over all the run's steps, or none. There is one of the `parts` for each of its methods."""
+    first, loops, timeline = parts[0], ivp.loops, ivp.timeline
+    run, output_bars, lanes = first.run, first.output_bars, tuple(first.output_bars.shape[1:-1])
+    start_bar, y_bar = first.outputs.finish_adjoint(output_bars)
+    chosen = selected(ivp.f.params, wrt.params)
+    param_bars = tuple(loops.accumulator(lanes + p.shape, p.dtype) for p in chosen)
+    jump_bars = loops.zeros(lanes + timeline.jumps.shape, loops.real_dtype) if wrt.jumps else None
+    place = _Place(None, Bars(y_bar, None, param_bars, jump_bars), steps, run.trajectory)
+    bar = ProgressBar("reverse") if ivp.options.progress else None
 
-    `recall` gives it the steps, and `parameters` pulls their stages back to the parameters.
+    def each_in_turn(place: _Place) -> _Place:
+        for part in parts:
+            place = part.over_own_steps(place, bar, steps)
+        return place
+
+    if len(parts) > 1:
+        place = loops.while_loop(lambda place: place.remaining > 0, each_in_turn, place)
+    else:
+        place = each_in_turn(place)
+    if bar:
+        loops.notify(bar, FINISHED, after=place.remaining)
+    bars = place.bars
+    if first.firings and run.log and timeline.has_jumps:
+        bars = first.firings.undo(run.log, 0, timeline.start, bars, output_bars, lambda: start_bar)
+    y_bar, param_bars = add(bars.y, start_bar), bars.params
+    if ivp.constraints:
+        t = timeline.on_device(timeline.time_after(timeline.start))
+        at = ivp.f._replace(wanted=wrt.params), t, ivp.consistent_start()
+        y_bar, param_bars = ivp.constraints.consistent_adjoint(*at, y_bar, param_bars)
+    return Bars(y_bar, None, param_bars, bars.jumps)
+
+
+class Reverse:
+    """Takes the steps of one method backwards.
+
+    `recall` gives it the steps, and `parameters` pulls their stages back to the parameters. The
+    `output_bars` have the shape `(outputs, size)` or `(outputs, lanes, size)`.
     """
 
     def __init__(
@@ -42,33 +78,29 @@ class Sweep:
     ) -> None:
         self.loops, self.method, self.timeline = ivp.loops, ivp.method, ivp.timeline
         self.run, self.recall, self.parameters = run, recall, parameters
-        self.params, self.wrt, self.output_bars = ivp.f.params, wrt, output_bars
+        self.params, self.output_bars = ivp.f.params, output_bars
         self.outputs = Outputs(ivp.method, ivp.timeline, ivp.ode.events.rows)
         self.firings = firings_of(ivp, wrt.params) if run.log else None
         key = kernel_key(ivp, "adjoint", type(parameters), wrt.params)
         self.step_adjoint = self.loops.fuse(key, self._step_adjoint)
-        self.bar = ProgressBar("reverse") if ivp.options.progress else None
 
-    def over(self, steps: Scalar) -> Bars:
-        """All the run's steps, or none."""
-        loops, lanes, self.steps = self.loops, tuple(self.output_bars.shape[1:-1]), steps
-        start_bar, y_bar = self.outputs.finish_adjoint(self.output_bars)
-        chosen = selected(self.params, self.wrt.params)
-        param_bars = tuple(loops.accumulator(lanes + p.shape, p.dtype) for p in chosen)
-        jump_bars = None
-        if self.wrt.jumps:
-            jump_bars = loops.zeros(lanes + self.timeline.jumps.shape, loops.real_dtype)
-        bars = Bars(y_bar, None, param_bars, jump_bars)
-        place = _Place(self.parameters.begin(), bars, steps, self.run.trajectory)
-        place = self.parameters.loop(lambda place: place.remaining > 0, self._reverse_step, place)
+    def _has_next(self, place: _Place) -> Scalar:
+        if self.run.stiff_steps is None:
+            return place.remaining > 0
+        step = self.loops.scalars.maximum(place.remaining - 1, 0)
+        is_own = self.loops.get(self.run.stiff_steps, step) == self.method.implicit
+        return (place.remaining > 0) & is_own
+
+    def over_own_steps(self, place: _Place, bar: ProgressBar | None, steps: Scalar) -> _Place:
+        def step(place: _Place) -> _Place:
+            if bar:
+                self.loops.notify(bar, 1 - (place.remaining - 1) / steps)
+            return self._reverse_step(place)
+
+        place = place._replace(waiting=self.parameters.begin())
+        place = self.parameters.loop(self._has_next, step, place)
         self.recall.finish()
-        if self.bar:
-            loops.notify(self.bar, FINISHED, after=place.remaining)
-        bars = place.bars
-        if self.firings and self.run.log and self.timeline.has_jumps:
-            undone = self.run.log, 0, self.timeline.start, bars, self.output_bars, lambda: start_bar
-            bars = self.firings.undo(*undone)
-        return bars._replace(y=add(bars.y, start_bar))
+        return place._replace(waiting=None)
 
     def _reverse_step(self, place: _Place) -> _Place:
         (waiting, bars, remaining, trajectory), output_bars = place, self.output_bars
@@ -86,8 +118,6 @@ class Sweep:
             times, h, taken, self.params, add(bars.y, y_next_bar), stage_bars, sofar
         )
         waiting, param_bars = self.parameters.close(waiting, bars.params, sofar)
-        if self.bar:
-            self.loops.notify(self.bar, 1 - (remaining - 1) / self.steps)
         bars = Bars(add(through_step, y_bar), None, param_bars, bars.jumps)
         return _Place(waiting, bars, remaining - 1, trajectory)
 

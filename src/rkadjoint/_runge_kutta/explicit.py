@@ -7,7 +7,7 @@ y_next = y + h sum_m b_m k_m          y_bar   = y_next_bar + sum_m Y_m_bar
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from rkadjoint._contract.operation import add
 from rkadjoint._contract.rows import Rows
 from rkadjoint._ode.equation import Field, pull
 from rkadjoint._ode.inputs import selected
-from rkadjoint._runge_kutta.method import Method, PullAt, Step
+from rkadjoint._runge_kutta.interpolant import WithSlopes
+from rkadjoint._runge_kutta.method import PullAt, Step
 from rkadjoint._runge_kutta.tableau import Tableau
 from rkadjoint._runge_kutta.weights import weights_of
 from rkadjoint._typing import Array, Arrays, Pullback, Scalar
@@ -34,7 +35,7 @@ class Slope(NamedTuple):
     pullback: Pullback | None
 
 
-class Explicit(Method):
+class Explicit(WithSlopes):
     """With `interpolates`, the tableau's interpolant is used, if it has one."""
 
     def __init__(self, loops: Loops, tableau: Tableau, interpolates: bool) -> None:
@@ -46,8 +47,12 @@ class Explicit(Method):
         self.calls, self.calls_to_resume = self.stage_count - tableau.fsal, int(tableau.fsal)
 
     @property
-    def stability_limit(self) -> float:  # type: ignore[override]
+    def stability_limit(self) -> float:
         return self.weights.stability_limit
+
+    @property
+    def polynomials(self) -> Array:
+        return self.weights.interpolant
 
     def under(self, loops: Loops) -> "Explicit":
         return Explicit(loops, self.tableau, self.interpolates)
@@ -98,6 +103,16 @@ class Explicit(Method):
         Y_bar, p_bar = self.loops.each_stage(range(s)[::-1], stage, (Y_bar, sofar))
         return self.weights.ones[0] @ Y_bar + None, p_bar
 
+    def step_tangent(
+        self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
+    ) -> Step:
+        a, s, Y = self.weights.a, self.stage_count, taken.stages.Y
+        k_dot = self.loops.items(s, y_dot)
+        for m in range(s):
+            Y_m_dot = a[m] @ k_dot * h + y_dot if m else y_dot
+            k_dot = k_dot.put(m, f.push(t[m], Y.get(m)[: y_dot.shape[0]], Y_m_dot, p_dot))
+        return Step(a[s] @ k_dot * h + y_dot, Stages(k_dot, k_dot), None)
+
     def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
         return self.step(f, t, h, y, None, self.weights.live)
 
@@ -121,12 +136,13 @@ class Explicit(Method):
         e, k = self.weights.errors, taken.stages.k
         return self.weights.worst(self.loops.xp, lambda i: norm(e[i] @ k * h + None), as_published)
 
-    def worst(self, size_of: Callable[[int], Array]) -> Array:
-        return self.weights.worst(self.loops.xp, size_of)
-
     def nearby_error(
         self, f: Field, t: Array, h: Scalar, taken: Step, nudge: Array, norm: Callable[..., Array]
     ) -> Array:
+        """How much the estimate changes with another `f`, and with `y` moved by `nudge`.
+
+        Components that are not nudged stay on their path. `f` may cover the leading ones alone.
+        """
         loops, xp, a, s = self.loops, self.loops.xp, self.weights.a, self.stage_count
         Y, k = (rows.stacked(xp)[:, : nudge.shape[0]] for rows in taken.stages)
 
@@ -140,8 +156,10 @@ class Explicit(Method):
     def error_adjoint(
         self, f: Field, t: Array, h: Scalar, taken: Step, seed: Array, free: Array | None
     ) -> Arrays:
+        """The cotangents of `y` and of the wanted parameters, for `seed` as that of `y_next` in
+        lane 0, and as that of each estimate in further lanes. Only `free` components feed back."""
         loops, xp, e = self.loops, self.loops.xp, self.weights.errors.matrix
-        Y = _Matrix(taken.stages.Y.stacked(xp)[:, : seed.shape[0]])
+        Y: Any = _Matrix(taken.stages.Y.stacked(xp)[:, : seed.shape[0]])
 
         def pull_at(t: Array, y: Array, k_bar: Array, p_bar: Arrays, _: None) -> Any:
             Y_bar, *bars = pull(f.adapter, f.vjp(t, y)[1], k_bar)
@@ -159,24 +177,9 @@ class Explicit(Method):
         # The estimate takes every stage, as the interpolant does.
         whole = Explicit(loops, self.tableau, False)
         whole.weights = weights_of(self.tableau, True)
-        step = Step(None, Stages(Y, Y), None)  # type: ignore[arg-type]
-        y_bar, p_bar = whole.step_adjoint(pull_at, t, h, step, y_next_bar, k_bars, p_bar)  # type: ignore[arg-type]
+        step, puller = Step(None, Stages(Y, Y), None), cast(PullAt, pull_at)
+        y_bar, p_bar = whole.step_adjoint(puller, t, h, step, y_next_bar, k_bars, p_bar)
         return y_bar, *p_bar
-
-    # The interpolant: y + h sum_m b_m(theta) k_m
-
-    def _b_at(self, h: Scalar, theta: Array) -> Array:
-        """`h b_m(theta_j)`, one row for each `theta_j`."""
-        b = 0.0
-        for coefficients in self.weights.interpolant.T[::-1]:
-            b = (b + self.loops.to_host(coefficients)) * theta[:, None]
-        return self.loops.to_device(h * b, self.loops.dtype)
-
-    def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
-        return y + self.loops.matmul(self._b_at(h, theta), taken.stages.k.stacked(self.loops.xp))
-
-    def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
-        return self.loops.xp.sum(bars, axis=0), self.loops.matmul(self._b_at(h, theta).mT, bars)
 
     # Storage
 

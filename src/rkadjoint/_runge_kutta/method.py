@@ -50,9 +50,14 @@ class Method(ABC):
     calls_to_resume: int
     deferrable_stages = 0
     """If `pull_at` is all that its adjoint uses of `f`: how often it calls that."""
-    stability_limit: float = inf
-    """How far `h * eigenvalue` can go along the negative real axis."""
+    implicit = False
+    """Whether its steps solve linear systems with the Jacobian of `f`."""
     loops: Loops
+
+    @property
+    def stability_limit(self) -> float:
+        """How far `h * eigenvalue` can go along the negative real axis."""
+        return inf
 
     @abstractmethod
     def under(self, loops: Loops) -> "Method":
@@ -92,6 +97,12 @@ class Method(ABC):
     ) -> tuple[Array, Any]:
         """`y_bar`, and `sofar` as `pull_at` leaves it. The interpolant gives the `stage_bars`."""
 
+    @abstractmethod
+    def step_tangent(
+        self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
+    ) -> Step:
+        """The step's derivative, for `error` to judge. `f` may cover only leading components."""
+
     # The error estimate
 
     @abstractmethod
@@ -99,26 +110,6 @@ class Method(ABC):
         self, h: Scalar, taken: Step, norm: Callable[[Array], Array], as_published: bool = False
     ) -> Array:
         """The `norm` of the estimate: with any safeguards of ours, or else `as_published`."""
-
-    @abstractmethod
-    def nearby_error(
-        self, f: Field, t: Array, h: Scalar, taken: Step, nudge: Array, norm: Callable[..., Array]
-    ) -> Array:
-        """How much the estimate changes with another `f`, and with `y` moved by `nudge`.
-
-        Components that are not nudged stay on their path. `f` may cover the leading ones alone.
-        """
-
-    @abstractmethod
-    def error_adjoint(
-        self, f: Field, t: Array, h: Scalar, taken: Step, seed: Array, free: Array | None
-    ) -> Arrays:
-        """The cotangents of `y` and of the wanted parameters, for `seed` as that of `y_next` in
-        lane 0, and as that of the estimate in further lanes. Only `free` components feed back."""
-
-    @abstractmethod
-    def worst(self, size_of: Callable[[int], Array]) -> Array:
-        """The error, from the sizes of those further lanes."""
 
     # The interpolant
 

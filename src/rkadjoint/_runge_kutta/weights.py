@@ -56,7 +56,7 @@ class TableauWeights:
 
     @cached_property
     def interpolant(self) -> Floats:
-        """The tableau's, or else Hermite's cubic, with the latest stage for the slope at the end."""
+        """The tableau's, or else Hermite's cubic, with the latest stage as its last slope."""
         tableau = self.tableau
         if tableau.interpolant is not None:
             return tableau.interpolant

@@ -11,7 +11,8 @@ from math import prod
 
 from rkadjoint._contract.adapter import inner_product
 from rkadjoint._events.saltation import AFTER, BEFORE, Bars
-from rkadjoint._forward_pass.integrate import Run, integrate
+from rkadjoint._forward_pass.integrate import integrate
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._jvp_vjp.adjoint import input_bars
 from rkadjoint._ode.equation import Events, Family, Ode

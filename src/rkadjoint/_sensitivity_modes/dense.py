@@ -1,8 +1,10 @@
 """A forward solution that can be read at any time."""
 
+from typing import Any
+
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward_pass.integrate import Run
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._forward_pass.stepper import Stepper
 from rkadjoint._ivp import Ivp
 from rkadjoint._runge_kutta.catalogue import method_of
@@ -17,7 +19,7 @@ class Dense:
 
     def __init__(self, ivp: Ivp) -> None:
         self.ivp, self.loops, self.timeline = ivp, ivp.loops, ivp.timeline
-        self.method = method_of(ivp.loops, ivp.options.method, interpolates=True)
+        self.method = method_of(ivp.loops, ivp.options.method, ivp.ode, interpolates=True)
         self.capacity = ivp.options.max_steps
         if not self.loops.grows:
             rows = 2 + 2 * len(self.method.nodes) if self.method.interpolates else 1
@@ -34,7 +36,7 @@ class Dense:
     def _record(self, y: Array, taken: Step) -> tuple[Array, Step | None]:
         return y, taken if self.method.interpolates else None
 
-    def keep(self, trajectory: Buffer, step: Scalar, y: Array, taken: Step) -> Buffer:
+    def keep(self, trajectory: Buffer, step: Scalar, y: Array, taken: Any) -> Buffer:
         return self.loops.put(trajectory, step, self._record(y, taken))
 
     def _step_at(self, run: Run, position: Scalar) -> Scalar:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from itertools import accumulate
 from math import prod
 
-from rkadjoint._forward_pass.integrate import Run, integrate
+from rkadjoint._forward_pass.integrate import integrate
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._jvp_vjp.adjoint import dtypes_of
 from rkadjoint._jvp_vjp.tangent import Lifted

@@ -19,7 +19,7 @@ NUDGE = 64
 SUDDEN = 0.1
 """Of the change in `f` over that wider gap: what a true jump keeps over the narrow one."""
 JITTER = (1e-3, 0.1)
-"""The usual and the largest share by which the other parameters are moved, to see if they matter."""
+"""The usual and the largest share by which the other parameters are moved, as a test."""
 
 
 class JumpLinks:

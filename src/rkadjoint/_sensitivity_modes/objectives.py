@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward_pass.integrate import Run
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.inputs import Inputs, Wrt
 from rkadjoint._typing import Array, Arrays, Scalar

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rkadjoint._contract.operation import add
-from rkadjoint._forward_pass.integrate import Run
+from rkadjoint._forward_pass.run import Run
 from rkadjoint._jvp_vjp.adjoint import Adjoint
 from rkadjoint._sensitivity_modes.objectives import Answer, Objectives
 from rkadjoint._typing import Array, Arrays, Scalar
