@@ -85,8 +85,7 @@ def _items(value: Any) -> list[tuple[Any, Any]] | None:
 def _rebuilt(record: Any, keys: tuple[Any, ...], values: list[Any]) -> Any:
     """A dataclass runs its `__post_init__`, so that what it derives follows its fields."""
     if dataclasses.is_dataclass(record):
-        return dataclasses.replace(record, **dict(zip(keys, values, strict=True)))  "
-        "# type: ignore[type-var]
+        return dataclasses.replace(record, **dict(zip(keys, values, strict=True)))  # type: ignore[type-var]
     return _filled(record, keys, values)
 
 
