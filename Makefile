@@ -25,7 +25,7 @@ benchmarks: .venv/installed
 	$(BIN)/asv publish
 
 ratios: .venv/installed
-	$(UNTUNED) $(BIN)/python -m asv_benchmarks.ratios
+	$(UNTUNED) $(BIN)/python -m asv_benchmarks.publish $(SECTIONS)
 
 figures: .venv/installed
 	$(UNTUNED) $(BIN)/python -m asv_benchmarks.figures

@@ -2,37 +2,52 @@ site_name: rkadjoint
 theme:
   name: material
   font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
 exclude_docs: |
   __pycache__/
-  figures/*.txt
+  hooks/
 nav:
   - Getting started: index.md
-  - The native engine: engines.md
-  - Costs: costs.md
-  - Backend, method and mode: choosing.md
-  - In each framework: frameworks.md
-  - jax.md
-  - pytorch.md
-  - torchdiffeq.md
-  - What the gradient is: gradient.md
-  - Memory and parallelism: memory.md
-  - Troubleshooting: troubleshooting.md
-  - Examples: examples.md
-  - Comparing: compare.md
-  - Performance: performance.md
-  - The paper's results: paper.md
-  - The mathematics: mathematics.md
-  - Writing a backend: backends.md
-  - Architecture and contributing: architecture.md
-  - API reference: api.md
+  - Tutorials:
+      - Fitting, with uncertainty: fitting.md
+      - Optimal control: control.md
+      - A neural ODE: neural.md
+      - Bayesian inference: bayesian.md
+      - Doses and bounces: doses.md
+      - Stiff kinetics: stiff.md
+  - Guides:
+      - Moving from SciPy or Diffrax: moving.md
+      - Moving from torchdiffeq: torchdiffeq.md
+      - Choosing an engine and a method: choosing.md
+      - JAX: jax.md
+      - PyTorch: pytorch.md
+      - Ensembles, memory and many machines: memory.md
+      - Troubleshooting: troubleshooting.md
+  - Reference:
+      - What works where: frameworks.md
+      - The engines: engines.md
+      - Events and switches: events.md
+      - What the gradient is: gradient.md
+      - API: api.md
+      - Performance: performance.md
+      - The paper's results: paper.md
+      - The mathematics: mathematics.md
+      - Writing a backend: backends.md
+      - Architecture and contributing: architecture.md
 validation:
   anchors: warn
+hooks:
+  - docs/hooks/mathml.py
 markdown_extensions:
   - tables
+  - toc:
+      permalink: true
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.superfences
-  - pymdownx.snippets:
-      base_path: docs
-      check_paths: true
 plugins:
   - search
   - mkdocstrings:
@@ -41,7 +56,7 @@ plugins:
           paths: [src, backends]
           options:
             filters: ["!^_"]
-            heading_level: 2
+            heading_level: 3
             show_root_heading: true
             show_source: false
             separate_signature: true

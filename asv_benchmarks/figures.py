@@ -1,18 +1,22 @@
-"""Redraws the manual's figures and heat tables: `python -m asv_benchmarks.figures [name ...]`."""
+"""Redraws the manual's figures and heat tables: `python -m asv_benchmarks.figures [name ...]`.
+
+The name of a page, such as `README` or `doses`, stands for the pictures that its own code draws.
+"""
 
 import sys
 import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 
 import rkadjoint as rka
 from rkadjoint import problems
 
+from . import pages
 from .timing import best_times
 from .workloads import BACKENDS, MODES, by_sensitivities, error, on_backend, workload
 
-FOLDER = Path(__file__).parents[1] / "docs/figures"
+FOLDER = pages.ROOT / "docs/figures"
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
 MARKERS = "osD^vP"
 
@@ -70,6 +74,7 @@ def _heat_errors(size, method, dt):
 
 def heat_tables():
     lines = []
+    on_backend("jax", ())
     for method, dt in (("euler", 5e-5), ("rk4", 5e-5), ("rk4", 1e-5)):
         heading = ["Np", "state", *(mode.replace("_", " ") for mode in MODES)]
         lines += [
@@ -81,7 +86,7 @@ def heat_tables():
         lines += [
             f"| {size} | {' | '.join(_heat_errors(size, method, dt))} |" for size in (10, 30, 50)
         ] + [""]
-    (FOLDER / "heat_tables.txt").write_text("\n".join(lines))
+    pages.fill(pages.ROOT / "docs/paper.md", "heat_tables", "\n".join(lines))
 
 
 def van_der_pol():
@@ -91,7 +96,7 @@ def van_der_pol():
         points = []
         for tolerance in 10.0 ** -np.arange(3, 12):
             options = {"method": method, "controller": controller, "error_control": "state"}
-            result = problem.sensitivities(rtol=tolerance, atol=tolerance, backend="jax", **options)
+            result = problem.sensitivities(rtol=tolerance, atol=tolerance, **options)
             pairs = (result.value, reference.value), (result.d_params, reference.d_params)
             points.append([np.abs(np.asarray(found) - right).max() for found, right in pairs])
         _line(axes, f"{method}, {controller}", sorted(points))
@@ -141,28 +146,25 @@ def scaling():
 
 
 def error_control():
+    """Counted, not timed."""
+
     def forced(t, y, p):
-        return -y + p * rka.namespace(y).sin(20 * t)
+        return -y + p * np.sin(20 * t)
 
     right = (np.sin(100) - 20 * np.cos(100) + 20 * np.exp(-5)) / 401
-    problem, (figure, panels) = (
-        problems.Problem(forced, (0, 5), np.array(0.0), np.array(0.0)),
-        _panels(1, 2),
-    )
+    tolerances, (figure, panels) = 10.0 ** -np.arange(3, 13), _panels(1, 2)
     for control in ("state", None, "sensitivity"):
-        rows = []
-        for tolerance in 10.0 ** -np.arange(3, 13):
-            seconds, slope = _timed(
-                by_sensitivities(
-                    problem, "jax", rtol=tolerance, atol=tolerance, error_control=control
-                )
-            )
-            rows.append((tolerance, abs(float(slope) - right), seconds))
+        results = [
+            rka.sensitivities(forced, (0, 5), 0.0, 0.0, rtol=x, atol=x, error_control=control)
+            for x in tolerances
+        ]
+        errors = [abs(result.d_params - right) for result in results]
+        steps = [result.solution.stats.accepted for result in results]
         label = f'error_control="{control}"' if control else "default"
-        _line(panels[0], label, [row[:2] for row in rows])
-        _line(panels[1], label, [row[1:] for row in rows])
+        for axes, values in zip(panels, (errors, steps), strict=True):
+            _line(axes, label, zip(tolerances, values, strict=True))
     panels[0].set(xlabel="tolerance", ylabel="error of dy/dp")
-    panels[1].set(xlabel="error of dy/dp", ylabel="time (s)")
+    panels[1].set(xlabel="tolerance", ylabel="steps")
     _save(figure, "error_control")
 
 
@@ -188,12 +190,17 @@ def checkpoints():
                 "rtol": 1e-2,
                 "first_step": 1 / steps,
                 "error_control": "state",
+                "engine": "framework",
             }
             rka.sensitivities(counted, (0, 1), 1.0, checkpoints=slots, **shared, **options)
             points.append((slots, calls[0] / (2 * steps) - 1))
         _line(axes, label, points)
     axes.set(title=f"{steps} steps", xlabel="checkpoints", ylabel="repeats of each step")
     _save(figure, "checkpoints")
+
+
+def _of_page(page):
+    print(*pages.run(page, FOLDER)[1], sep="", end="")
 
 
 FIGURES = {
@@ -207,12 +214,15 @@ FIGURES = {
         error_control,
         checkpoints,
     )
+} | {
+    name: partial(_of_page, page)
+    for name, page in pages.with_code().items()
+    if any(block.picture for block in pages.blocks(page))
 }
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - FIGURES.keys():
         raise SystemExit(f"Unknown figure {', '.join(unknown)}. Give some of {', '.join(FIGURES)}.")
-    on_backend("jax", ())
     for chosen in sys.argv[1:] or FIGURES:
         print(chosen, flush=True)
         FIGURES[chosen]()

@@ -1,4 +1,7 @@
-"""Prints the tables of the performance page: `python -m asv_benchmarks.ratios [section ...]`."""
+"""Prints tables of times: `python -m asv_benchmarks.ratios [section ...]`.
+
+`publish` writes them into the performance page.
+"""
 
 import os
 import platform
@@ -30,7 +33,7 @@ from .workloads import (
 ALLOWED_ERROR_RATIO = 2
 COMPILED_TORCH, LOOSER_TORCH = "torch, compiled", "torch, 5 x tolerance"
 # The backend, its options and the factor on the tolerances.
-JITTED = "autograd, jit"
+JITTED = "autograd, `rka.jit`"
 VARIANTS = {
     JITTED: ("autograd", {}, 1),
     COMPILED_TORCH: ("torch", {"compile": True}, 1),
@@ -81,12 +84,12 @@ def _matching(name, size, who, peer_error):
         scale /= 2
 
 
-def peers():
+def _contests(contests, peer_call=lambda peer, name, size: PEERS[peer](workload(name, size))):
     _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker")
-    for name, size, peer, entrants in CONTESTS:
+    for name, size, peer, entrants in contests:
         label = _label(name, size)
         try:
-            theirs = PEERS[peer](workload(name, size))
+            theirs = peer_call(peer, name, size)
         except ImportError as missing:
             _row(label, "", "", "", peer, f"not installed: {missing}", "", "")
             continue
@@ -97,6 +100,27 @@ def peers():
             mine = who, duration(seconds), f"{error(result, name, size):.0e}"
             other = peer, duration(their_time), f"{their_error:.0e}"
             _row(label, *mine, *other, f"{their_time / seconds:.3g}")
+
+
+def matrices():
+    _contests(contest for contest in CONTESTS if contest[0] == "jacobian")
+
+
+def gradients():
+    _contests(contest for contest in CONTESTS if contest[0] != "jacobian")
+
+
+def small_models():
+    contests = [(name, None, "CasADi CVODES", ["autograd", JITTED]) for name in mechanistic.MODELS]
+    _contests(contests, lambda peer, name, size: casadi_of_entries(name))
+
+
+def plain_solves():
+    _table("workload", "time", "peer", "time", "times quicker")
+    for name in mechanistic.MODELS:
+        (mine, theirs), _ = best_times([plain_solve(workload(name)), solve_ivp(workload(name))])
+        other = "SciPy `solve_ivp`", duration(theirs)
+        _row(_label(name, None), duration(mine), *other, f"{theirs / mine:.3g}")
 
 
 def _first_call(who, name, size):
@@ -117,58 +141,25 @@ def _first_call_time(who, name, size=None):
     return min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(2))
 
 
-def native():
-    _table(
-        "gradient",
-        "first call",
-        "time",
-        "with `jit`",
-        "error",
-        "CasADi",
-        "error",
-        "times quicker",
-        "with `jit`",
-    )
-    for name in mechanistic.MODELS:
-        theirs = casadi_of_entries(name)
-        calls = [_matching(name, None, who, error(theirs(), name)) for who in ("autograd", JITTED)]
-        (*times, their_time), (result, _, their_result) = best_times([*calls, theirs])
-        mine = (
-            *map(duration, (_first_call_time("autograd", name), *times)),
-            f"{error(result, name):.0e}",
-        )
-        other = duration(their_time), f"{error(their_result, name):.0e}"
-        _row(_label(name, None), *mine, *other, *(f"{their_time / t:.3g}" for t in times))
-    _table(
-        "model",
-        "plain solve",
-        "`solve_ivp`",
-        "times quicker",
-        "whole matrix",
-        "times quicker than `lanes=1`",
-        "with `jit`",
-    )
+def lanes():
+    _table("workload", "whole matrix", "gain over `lanes=1`", "the same with `rka.jit`")
     for name in mechanistic.MODELS:
         problem = workload(name)
-        (mine, theirs), _ = best_times([plain_solve(problem), solve_ivp(problem)])
-        matrices = [whole_matrix(p, lanes=n) for p in (problem, jitted(problem)) for n in (None, 1)]
-        (together, singly, jit_together, jit_singly), _ = best_times(matrices)
+        calls = [whole_matrix(p, lanes=n) for p in (problem, jitted(problem)) for n in (None, 1)]
+        (together, singly, jit_together, jit_singly), _ = best_times(calls)
         gains = f"{singly / together:.3g}", f"{jit_singly / jit_together:.3g}"
-        _row(
-            _label(name, None),
-            duration(mine),
-            duration(theirs),
-            f"{theirs / mine:.3g}",
-            duration(together),
-            *gains,
-        )
+        _row(_label(name, None), duration(together), *gains)
 
 
 def first_calls():
-    _table("first call", "jax", "Diffrax", "times quicker")
+    _table("workload", "on NumPy", "on JAX", "peer", "time", "times quicker")
     for name, size in (("gradient", 10), ("fit", None), ("jacobian", 100), ("neural", None)):
-        mine, theirs = (_first_call_time(who, name, size) for who in ("jax", "Diffrax"))
-        _row(_label(name, size), duration(mine), duration(theirs), f"{theirs / mine:.3g}")
+        times = [_first_call_time(who, name, size) for who in ("autograd", "jax", "Diffrax")]
+        mine, other = map(duration, times[:2]), ("Diffrax", duration(times[2]))
+        _row(_label(name, size), *mine, *other, f"{times[2] / times[1]:.3g}")
+    _table("workload", "on NumPy")
+    for name in mechanistic.MODELS:
+        _row(_label(name, None), duration(_first_call_time("autograd", name)))
 
 
 def _relative(title, make_calls):
@@ -212,6 +203,32 @@ def options():
     _relative("2,000 output times over 200 (`fit`'s model)", _versus(dense, few, many))
 
 
+def _peak(suite, method, *arguments):
+    """In MB, of a fresh process that runs one benchmark of `memory.py`."""
+    script = (
+        f"from {__package__} import memory; memory.{suite}().{method}(*{arguments}); "
+        "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    return f"{int(printed) * (1 if sys.platform == 'darwin' else 1024) / 1e6:,.0f}"
+
+
+def memory():
+    _table("run", *BACKENDS)
+    for route, note in (("per_stage", ""), ("deferred", ", deferred pullback")):
+        for steps in (200, 2000):
+            peaks = (
+                _peak("LongRun", "peakmem_gradient", b, 100_000, steps, route) for b in BACKENDS
+            )
+            _row(f"100,000 states, `checkpoints=20`, {steps:,} steps{note}", *peaks)
+    peaks = (_peak("ManyObjectives", "peakmem_matrix", backend, 50) for backend in BACKENDS)
+    _row("the heat equation on 50 x 50 points, with all 2,500 outputs", *peaks)
+    for members in (2, 10_000):
+        peaks = (_peak("Ensemble", "peakmem_gradients", b, members) for b in BACKENDS[1:])
+        _row(f"`vmap` of a gradient over {members:,} small problems", "", *peaks)
+
+
 def routes():
     _table("pullback", "backend", "automatic", "deferred", "per stage", "automatic over the better")
     for name, size, changes in (("jacobian", 100, {}), ("heat", 20, {"dt": 5e-4})):
@@ -249,6 +266,12 @@ def floor():
     )
 
 
+def _processor():
+    from llvmlite.binding import get_host_cpu_name
+
+    return f"an {platform.machine()} processor, `{get_host_cpu_name()}` to LLVM"
+
+
 def machine():
     versions = []
     for package in (
@@ -260,17 +283,33 @@ def machine():
         "torch",
         "diffrax",
         "torchdiffeq",
+        "torchode",
         "casadi",
     ):
         try:
             versions.append(f"{package} {version(package)}")
         except PackageNotFoundError:
             continue
-    print(f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}")
-    print(", ".join(versions))
+    print(f"- {os.cpu_count()} cores of {_processor()}")
+    print(f"- Python {platform.python_version()}, {', '.join(versions)}")
 
 
-SECTIONS = {f.__name__: f for f in (machine, native, peers, first_calls, options, routes, floor)}
+SECTIONS = {
+    f.__name__: f
+    for f in (
+        machine,
+        small_models,
+        plain_solves,
+        gradients,
+        matrices,
+        first_calls,
+        lanes,
+        options,
+        memory,
+        routes,
+        floor,
+    )
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - SECTIONS.keys():

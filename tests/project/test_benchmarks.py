@@ -75,7 +75,7 @@ def test_asv_runs_and_publishes(tmp_path):
 
 def test_a_row_of_the_ratios(monkeypatch, capsys):
     monkeypatch.setattr(ratios, "CONTESTS", [("gradient", 2, "autograd odeint", ["autograd"])])
-    ratios.peers()
+    ratios.gradients()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
 
 

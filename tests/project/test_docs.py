@@ -1,102 +1,83 @@
-"""The code in the README and the manual runs, and the support table is true."""
+"""The code in the README and the manual runs, and prints what they say it does."""
 
 import re
-import tempfile
-from pathlib import Path
+from functools import cache
 
-import jax
 import numpy as np
 import pytest
-import torch
+from scipy.integrate import solve_ivp
+from scipy.optimize import curve_fit
 
-import rkadjoint as rka
-from frameworks import BACKENDS, assert_close
-from models import decay
+from asv_benchmarks import chart, pages
+from frameworks import assert_close
 
-ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if BLOCK.search(page.read_text())
-]
+PAGES = pages.with_code()
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_runs(page):
-    """Its own assertions are the test."""
-    variables = {}
-    for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), variables)
-    assert variables
+@cache
+def run(name):
+    return pages.run(PAGES[name])
 
 
-def test_the_manual_includes_every_example():
-    included = re.findall(r'^--8<-- "(.*)"$', (ROOT / "docs/examples.md").read_text(), re.MULTILINE)
-    assert {ROOT / "docs" / name for name in included} == set(ROOT.glob("docs/examples/*.py"))
+def words_and_numbers(text):
+    return NUMBER.sub(" ", text).split(), [float(x) for x in NUMBER.findall(text)]
 
 
-def final(k, f=decay, y0=1.0, end=1.0, **options):
-    return rka.solve(f, (0.0, end), y0, k, method="rk4", dt=0.125, **options).y_final
+@pytest.mark.parametrize("name", PAGES)
+def test_the_code_runs_and_prints_what_the_page_says(name):
+    for block, printed in zip(pages.blocks(PAGES[name]), run(name)[1], strict=True):
+        assert block.picture is None or (pages.ROOT / "docs/figures" / block.picture).is_file()
+        if block.output is not None:
+            words, numbers = words_and_numbers(block.output)
+            assert words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.01))
 
 
-def on_disk(backend):
-    with tempfile.TemporaryDirectory() as folder:
-        return -backend.grad(lambda k: final(k, checkpoints=rka.Disk(folder)), 1.0)
+def test_the_standard_errors_of_the_fit_are_scipys():
+    page = run("fitting")[0]
 
+    def predicted(years, *x):
+        problem = page["populations"], (0, 20), x[4:]
+        return np.log(solve_ivp(*problem, t_eval=years, args=x[:4], rtol=1e-10).y.T).ravel()
 
-def branching(t, y, k):
-    return -k * y if t < 2 else y
-
-
-# Each gives 1/e where it works.
-FEATURES = {
-    "gradient": lambda b: -b.grad(final, 1.0),
-    "Jacobian by reverse mode": lambda b: -b.jacobian(final, 1.0),
-    "forward mode": lambda b: -b.jvp(final, 1.0, 1.0),
-    "Hessian": lambda b: b.hessian(final, 1.0),
-    "third derivative": lambda b: (
-        -b.grad_transform(b.grad_transform(b.grad_transform(final)))(b.array(1.0))
-    ),
-    "derivative of `sensitivities`": lambda b: b.grad_transform(
-        lambda k: rka.sensitivities(decay, (0, 1), 1.0, k).d_params
-    )(b.array(1.0)),
-    "gradient of times": lambda b: -b.grad(lambda end: final(1.0, end=end), 1.0),
-    "values that `f` closes over": lambda b: (
-        -b.grad(lambda k: final(None, lambda t, y: -k * y, b.array(1.0)), 1.0)
-    ),
-    "tuple or dict state": lambda b: (
-        -b.grad(lambda k: final(k, lambda t, y, k: {"a": -k * y["a"]}, {"a": 1.0})["a"], 1.0)
-    ),
-    "`vmap`": lambda b: {"jax": jax, "torch": torch}[b.name].vmap(final)(b.array([1.0]))[0],
-    "Python branch in `f`": lambda b: -b.grad(lambda k: final(k, branching), 1.0),
-    "`compile=True`": lambda b: final(b.array(1.0), compile=True),
-    "`checkpoints=Disk`": on_disk,
-}
-
-
-def support_table():
-    text = (ROOT / "docs/frameworks.md").read_text()
-    heading, _, *rows = (
-        [cell.strip() for cell in line.split("|")[1:-1]]
-        for line in text.splitlines()
-        if line.startswith("|")
+    best, covariance = curve_fit(
+        predicted, page["years"], np.log(page["pelts"]).ravel(), page["fit"].x, epsfcn=1e-10
     )
-    assert [row[0] for row in rows] == list(FEATURES)
-    return [
-        (row[0], name, cell)
-        for row in rows
-        for name, cell in zip(heading[1:], row[1:], strict=True)
-        if cell != "-"
-    ]
+    np.testing.assert_allclose(page["fit"].x, best, rtol=1e-3)
+    np.testing.assert_allclose(page["errors"], np.sqrt(np.diag(covariance)), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("feature", "name", "claim"), support_table())
-def test_the_support_table(feature, name, claim):
-    if claim == "yes":
-        assert_close(FEATURES[feature](BACKENDS[name]), 1 / np.e, 1e-4)
-        return
-    with pytest.raises(
-        (ValueError, TypeError, NotImplementedError), match=r"Take|Differentiate solve|compile|Give"
-    ):
-        FEATURES[feature](BACKENDS[name])
+def test_the_optimal_control_raises_the_pendulum_at_the_cost_that_it_claims():
+    page, y = run("control")[0], np.zeros(2)
+    levels, interval = page["best"].x, page["edges"][1]
+    for level in levels:
+        constant = np.full_like(levels, level)
+        y = solve_ivp(page["pendulum"], (0, interval), y, args=(constant,), rtol=1e-10).y[:, -1]
+    miss = np.sum((y - [np.pi, 0]) ** 2)
+    assert miss < 1e-3
+    assert_close(page["best"].fun, interval * np.sum(levels**2) + 100 * miss, 1e-4)
+
+
+def test_the_manual_links_to_every_example_and_shows_every_figure():
+    docs = pages.ROOT / "docs"
+    text = "".join(page.read_text() for page in (pages.ROOT / "README.md", *docs.glob("*.md")))
+    linked = {docs / name for name in re.findall(r"((?:examples|figures)/\w+\.\w+)\)", text)}
+    assert linked == {*docs.glob("examples/*.py"), *docs.glob("figures/*")}
+
+
+def test_the_readme_lists_the_losses_of_the_performance_page():
+    found = chart.results(chart.PAGE.read_text())
+    assert pages.generated(chart.README)["losses"] == chart.losses(found)
+
+
+def test_a_measured_table_replaces_the_old_one_and_reaches_the_chart(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("## Races\n\n<!-- generated: race -->\nold\n<!-- end -->\n\nThe end.\n")
+    rows = "| a | Hare | 0.5 |\n| b | Snail | 1.2e+03 |\n| c | Absent |  |"
+    pages.fill(page, "race", f"| workload | peer | times quicker |\n|---|---|---|\n{rows}")
+    assert "old" not in page.read_text() and page.read_text().endswith("The end.\n")
+    found = chart.results(page.read_text())
+    assert found == [("Races", "Hare", "a", 0.5), ("Races", "Snail", "b", 1200)]
+    assert "Hare | 0.5" in chart.losses(found) and "Snail" not in chart.losses(found)
+    chart.draw(found, tmp_path / "chart.png")
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")

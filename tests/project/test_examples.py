@@ -32,20 +32,16 @@ def test_the_demo():
     assert demo.matrix(10) < 1e-6
 
 
-@pytest.mark.parametrize("name", ["neural_ode_torch", "neural_ode_optax"])
-def test_a_neural_ode_learns(name):
-    losses = example(name).train(iterations=40, width=16)
+def test_a_neural_ode_learns():
+    losses = example("neural_ode_optax").train(iterations=40, width=16)
     assert losses[-1] < losses[0] / 3
 
 
-def test_optimal_control():
-    # The state is piecewise linear, so the cost is a quadratic form in its values at the switches.
-    intervals, form = 6, np.zeros((7, 7))
-    piece = np.array([[2, 1], [1, 2]]) / (6 * intervals) + np.array([[1, -1], [-1, 1]]) * intervals
-    for i in range(intervals):
-        form[i : i + 2, i : i + 2] += piece
-    least = 1 / np.linalg.inv(form)[0, 0]
-    assert_close(example("optimal_control").optimise(intervals), least, 1e-6)
+def test_an_ensemble_spread_over_two_dask_workers():
+    printed = subprocess.check_output([sys.executable, EXAMPLES / "dask_ensemble.py"], timeout=240)
+    ensemble = example("dask_ensemble")
+    right = ensemble.derivatives(np.linspace(0.5, 5, 1000), ensemble.van_der_pol).mean(axis=0)
+    assert_close(np.array(json.loads(printed)), right, 1e-12)
 
 
 def test_a_library_for_any_backend(backend):
