@@ -42,7 +42,8 @@ def _delay(adapter: Adapter, family: Family, which: Array, change: Array, rate: 
     xp = adapter.traced_xp
     if family.is_located:
         change, rate = change * (rate != 0), rate + (rate == 0)
-    return -change / rate * xp.sum(which, axis=0)
+    # A condition that jumps to a flat zero does not move.
+    return -change / (rate + ((rate == 0) & (change == 0))) * xp.sum(which, axis=0)
 
 
 def _unchanged(t: Array, y_first: Array, y: Array, *_: Array) -> Array:
@@ -159,7 +160,9 @@ def adjoint(
         g_bar = _delay(adapter, family, at.which, T_bar, 0 * at.t if rate is None else rate)
 
         def times_g_bar(x: Array | None) -> Array | None:
-            return None if x is None else xp.reshape(g_bar, (*g_bar.shape, *[1] * x.ndim)) * x
+            if x is None:
+                return None
+            return xp.where(x != 0, xp.reshape(g_bar, (*g_bar.shape, *[1] * x.ndim)), x) * x
 
         y_first_bar = add(y_first_bar, times_g_bar(g_y))
         param_bars = list(map(add, param_bars, map(times_g_bar, g_p)))

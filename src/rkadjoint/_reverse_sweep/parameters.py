@@ -13,7 +13,7 @@ from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import add
 from rkadjoint._ivp import Ivp
-from rkadjoint._ode.equation import Field, pull
+from rkadjoint._ode.equation import Field, Ode, pull
 from rkadjoint._ode.inputs import replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
 
@@ -32,9 +32,10 @@ def strategy_for(ivp: Ivp, wanted: Mask, lanes: tuple[int, ...]) -> "AtEachStage
     f = ivp.f._replace(wanted=wanted)
     if not pays_to_defer(ivp, wanted, prod(lanes)):
         return AtEachStage(ivp.loops, f)
-    return Deferred(
-        ivp.loops, f, lanes, ivp.method.deferrable_stages, ivp.ode.size, ivp.ode.footprint
-    )
+    # Whoever bounds the states that are kept does not want many more of them waiting.
+    most, policy = ivp.loops.deferred_steps, ivp.options.checkpoints
+    most = min(most, policy) if isinstance(policy, int) else most
+    return Deferred(ivp.loops, f, lanes, ivp.method.deferrable_stages, most, ivp.ode)
 
 
 class _PullAt(NamedTuple):
@@ -88,12 +89,12 @@ class Waiting(NamedTuple):
 
 class Deferred(AtEachStage):
     def __init__(
-        self, loops: Loops, f: Field, lanes: tuple[int, ...], stages: int, size: int, footprint: int
+        self, loops: Loops, f: Field, lanes: tuple[int, ...], stages: int, most_steps: int, ode: Ode
     ) -> None:
         super().__init__(loops, f._replace(wanted=()))
-        self.lanes, self.size, self.deferred = lanes, size, f.wanted or ()
-        step_bytes = stages * (prod(lanes) + 1) * (size + footprint) * loops.itemsize
-        steps = min(_memory.DEFERRAL_BUDGET // step_bytes, loops.deferred_steps)
+        self.lanes, self.size, self.deferred = lanes, ode.size, f.wanted or ()
+        step_bytes = stages * (prod(lanes) + 1) * (ode.size + ode.footprint) * loops.itemsize
+        steps = min(_memory.DEFERRAL_BUDGET // step_bytes, most_steps)
         self.capacity, self.params = stages * max(steps, 1), selected(f.params, self.deferred)
         total_bytes = prod(lanes) * sum(prod(p.shape) for p in self.params) * loops.itemsize
         self.block = ceil(prod(lanes) / max(ceil(total_bytes / loops.deferred_bytes), 1))
