@@ -18,7 +18,7 @@ EXPORTS = {
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
     rkadjoint_autograd: "AutogradAdapter",
     rkadjoint_jax: "JaxAdapter odeint",
-    rkadjoint_torch: "TorchAdapter odeint",
+    rkadjoint_torch: "TorchAdapter odeint odeint_adjoint odeint_event",
 }
 
 SIGNATURES = {
@@ -46,7 +46,10 @@ SIGNATURES = {
     rkadjoint_jax.odeint: "(func, y0, t, *args, rtol=1.4e-08, atol=1.4e-08, mxstep=inf, hmax=inf, "
     "error_control=None, engine=None)",
     rkadjoint_torch.odeint: "(func, y0, t, *, rtol=1e-07, atol=1e-09, method=None, options=None, "
-    "event_fn=None)",
+    "event_fn=None, error_control=None, engine=None)",
+    rkadjoint_torch.odeint_adjoint: "(func, y0, t, *, rtol=1e-07, atol=1e-09, method=None, "
+    "options=None, event_fn=None, adjoint_rtol=None, adjoint_atol=None, adjoint_method=None, "
+    "adjoint_options=None, adjoint_params=None, error_control=None, engine=None)",
 }
 
 OPTIONS = (

@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 import torch
-import torchdiffeq
 from torch.func import functional_call, grad, jacfwd, jacrev, vmap
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import rkadjoint as rka
-import rkadjoint_torch
 from frameworks import BACKENDS, assert_close
 from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
 from rkadjoint._checkpoints.store import Checkpoints
@@ -189,51 +187,3 @@ def test_a_custom_function_in_f():
         torch.autograd.functional.hessian(
             lambda k: rka.solve(f, (0, 1), RATES, k).y_final.sum(), ONE
         )
-
-
-@pytest.mark.parametrize(
-    ("method", "tolerance"),
-    [
-        (None, 1e-7),
-        ("dopri8", 1e-6),
-        ("bosh3", 1e-5),
-        *[(m, 1e-13) for m in ("euler", "midpoint", "heun2", "heun3", "rk4")],
-    ],
-)
-def test_odeint_stands_in_for_torchdiffeqs(method, tolerance):
-    field, results = Field(), []
-    y0, times = tensor([Y0, -Y0]).requires_grad_(), tensor([1.0, 0.5, -0.25])
-    # Their dopri8 interpolates at fourth order, and misses the tolerance.
-    theirs = None if method == "dopri8" else method
-    for odeint, name in ((rkadjoint_torch.odeint, method), (torchdiffeq.odeint, theirs)):
-        ys = odeint(field, y0, times, method=name, rtol=1e-9, atol=1e-10)
-        results.append((ys, torch.autograd.grad(ys.square().sum(), (y0, *field.parameters()))))
-    assert_close(*results, tolerance)
-
-
-def test_odeint_with_a_tuple_state_options_and_single_precision():
-    def f(t, state):
-        return state[1].sum().expand(2), -state[0].sum().expand(3)
-
-    y0, times = (torch.ones(2), torch.zeros(3)), torch.linspace(0, 1, 3)
-    for options in (
-        {},
-        {"method": "rk4", "options": {"step_size": 0.125}},
-        {"options": {"jump_t": times[1:2]}},
-    ):
-        assert_close(
-            rkadjoint_torch.odeint(f, y0, times, **options),
-            torchdiffeq.odeint(f, y0, times, **options),
-            1e-5,
-        )
-    for lacking in ({"method": "implicit_adams"}, {"options": {"norm": max}}, {"event_fn": f}):
-        with pytest.raises(ValueError, match=r"rkadjoint (lacks|has no)"):
-            rkadjoint_torch.odeint(f, y0, times, **lacking)
-
-
-@pytest.mark.parametrize("rtol", [0, (1e-2, 1e-9)])
-def test_odeint_takes_the_tightest_relative_tolerance_that_it_can(rtol):
-    ys, _ = rkadjoint_torch.odeint(
-        lambda t, y: (-y[0], -y[1]), (ONE, ONE), tensor([0.0, 1.0]), rtol=rtol
-    )
-    assert_close(ys[-1], 1 / np.e, 1e-8)
