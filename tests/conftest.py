@@ -16,6 +16,7 @@ from hypothesis import HealthCheck, settings
 from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
 torch.set_num_threads(1)
 # Tracing makes many objects, and each collection would scan all the frameworks again.
 gc.freeze()
@@ -36,7 +37,15 @@ def on_its_engine(backend, request):
     request.getfixturevalue("monkeypatch").setattr(
         "rkadjoint._arguments.options.DEFAULT_ENGINE", "auto" if falls_back else backend.engine
     )
+    if backend.name == "jax":
+        request.getfixturevalue("strict_jax")
     return backend
+
+
+@pytest.fixture
+def strict_jax():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
 
 
 @pytest.fixture(params=BACKENDS)

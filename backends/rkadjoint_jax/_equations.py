@@ -72,7 +72,7 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     **{f"a{x}": getattr(np, f"arc{x}") for x in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, f"bitwise_{name}") for name in ("and", "or", "xor", "not")},
     **dict.fromkeys(("copy", "name", "real", "conj"), lambda x: x),
-    **dict.fromkeys(("pvary", "sharding_constraint"), lambda x: x),
+    **dict.fromkeys(("pvary", "reshard", "sharding_constraint"), lambda x: x),
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -15,6 +15,8 @@ from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from rkadjoint.backend import Arrays
+from rkadjoint_jax._rewriting import all_equations
+from rkadjoint_jax._sharding import on_one_device
 
 RULE_DEPTH = 3
 """How often a model is differentiated at most: twice for a Hessian, and once inside a step."""
@@ -26,10 +28,14 @@ def jaxpr_of(function: Callable[..., Any], arguments: Arrays) -> ClosedJaxpr:
     types = [jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype) for x in arguments]
     try:
         # JAX would remember the trace of a function that it has seen.
-        return jax.make_jaxpr(lambda *arrays: function(*arrays))(*types)
+        with on_one_device():
+            closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(*types)
     except jax.errors.ConcretizationTypeError as error:
         error.add_note("Use jnp.where or lax.cond in the model, or pass compile=False.")
         raise
+    if any(isinstance(x, jax.Ref) for x in closed.consts):
+        raise TypeError("The model closes over a jax.Ref. Pass its value, ref[...], in params.")
+    return closed
 
 
 class Key:
@@ -52,13 +58,7 @@ class Key:
 
 
 def _has_backward_rule(jaxpr: Jaxpr) -> bool:
-    def is_or_holds_one(equation: Any) -> bool:
-        inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(list(equation.params.values())))
-        return equation.primitive.name == "custom_vjp_call" or any(
-            _has_backward_rule(x) for x in inner if isinstance(x, Jaxpr)
-        )
-
-    return any(map(is_or_holds_one, jaxpr.eqns))
+    return any(x.primitive.name == "custom_vjp_call" for x in all_equations(jaxpr))
 
 
 class _Identity:
@@ -174,7 +174,8 @@ def _derivative(equation: Any) -> ClosedJaxpr:
     if equation.primitive.name == "custom_vjp_call":
         avals = [v.aval for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
         lanes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    return jax.make_jaxpr(derivative)(*types, *lanes)
+    with on_one_device():
+        return jax.make_jaxpr(derivative)(*types, *lanes)
 
 
 # The data that the key leaves out

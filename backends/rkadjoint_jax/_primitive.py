@@ -18,6 +18,7 @@ from rkadjoint.backend import Array, Arrays, ArrayType, Mask, Operation
 from rkadjoint_jax import _engine
 from rkadjoint_jax._loops import tracing
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
+from rkadjoint_jax._sharding import on_one_device, varying_alike
 
 BLOCK_BUDGET = 64 * 2**20
 """For the members of a `vmap` that are integrated together."""
@@ -62,22 +63,7 @@ solve_p.multiple_results = True
 
 
 def bind(spec: Spec, *arguments: Array) -> list[Array]:
-    # Under `shard_map`, let everything vary over the mesh axes that anything varies over.
-    arguments = tuple(map(jnp.asarray, arguments))
-    varying = [_varying_axes(jax.typeof(argument)) for argument in arguments]
-    if everywhere := frozenset().union(*varying):
-        arguments = tuple(
-            lax.pcast(argument, tuple(everywhere - own), to="varying")
-            if everywhere - own
-            else argument
-            for argument, own in zip(arguments, varying, strict=True)
-        )
-    return solve_p.bind(*arguments, spec=spec)
-
-
-def _varying_axes(aval: Any) -> frozenset[Any]:
-    manual = getattr(aval, "manual_axis_type", None)
-    return aval.vma if manual is None else manual.varying
+    return solve_p.bind(*varying_alike(tuple(map(jnp.asarray, arguments))), spec=spec)
 
 
 def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
@@ -149,7 +135,8 @@ def member_types(spec: Spec, arguments: Sequence[Any]) -> list[ArrayType]:
 def _traced(spec: Spec, types: tuple[ArrayType, ...]) -> tuple[Any, Any]:
     """The jaxpr, and the shapes of the results and the tape."""
     abstract = [jax.ShapeDtypeStruct(*array_type) for array_type in types]
-    return jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract)
+    with on_one_device():
+        return jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract)
 
 
 def trace(spec: Spec, arguments: Sequence[Any]) -> tuple[Any, Any]:
@@ -196,7 +183,8 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
             "The solve was recorded for the native engine, which runs on a CPU alone, but is being "
             f"compiled for {context.module_context.platforms}. Pass engine='framework'."
         )
-    return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *arguments)
+    with on_one_device():
+        return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *arguments)
 
 
 mlir.register_lowering(solve_p, _lower)

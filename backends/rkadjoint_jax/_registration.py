@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from rkadjoint.backend import Adapter, Array, Arrays, Captured, Ensemble, Registration
+from rkadjoint.backend import Adapter, Arrays, Captured, Ensemble, Registration, Subject
 from rkadjoint_jax._engine import JaxEngine
 from rkadjoint_jax._keys import Key, as_function_of_data, jaxpr_of
 from rkadjoint_jax._primitive import Spec, bind, usual_promotion
+from rkadjoint_jax._sharding import require_independence
 
 KEPT_PROGRAMS = 32
 
@@ -25,13 +26,15 @@ class JaxRegistration(Registration):
         self.programs: OrderedDict[Hashable, Any] = OrderedDict()
         self._adapter, self._lock = adapter, RLock()
 
-    def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
+    def capture_subject(self, subject: Subject) -> Captured:
+        function, arguments, compile = subject.build(), subject.arguments, subject.compile
         try:
             closed = jaxpr_of(function, arguments)
         except jax.errors.ConcretizationTypeError:
             if compile:
                 raise
-            return super().capture(function, tuple(map(jnp.asarray, arguments)), compile)
+            return self.capture(function, tuple(map(jnp.asarray, arguments)), compile)
+        require_independence(closed.jaxpr, in_step=not subject.adaptive)
         pure, data = as_function_of_data(closed)
         return Captured(
             jax.jit(pure) if compile else pure,

@@ -1,12 +1,12 @@
 """Replacing operations in a traced program by equivalents that XLA runs better on a CPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from rkadjoint.backend import Array
 
@@ -15,6 +15,16 @@ Rule = Callable[[Any], Callable[..., Array] | None]
 
 LIBRARY_REDUCTION = 4096
 """From this many elements, XLA hands a reduction to a library."""
+
+
+def all_equations(jaxpr: Jaxpr, opaque: tuple[str, ...] = ()) -> Iterator[Any]:
+    """Its own and those that they hold, unless their primitive is `opaque`."""
+    for equation in jaxpr.eqns:
+        yield equation
+        params = [] if equation.primitive.name in opaque else list(equation.params.values())
+        for value in jax.tree.leaves(params):
+            if isinstance(inner := getattr(value, "jaxpr", value), Jaxpr):
+                yield from all_equations(inner, opaque)
 
 
 def rewritten(closed: ClosedJaxpr, rule: Rule) -> ClosedJaxpr:

@@ -66,9 +66,8 @@ def _switches(graph: Graph) -> dict[int, int]:
         ):
             count = 2
         for entry, i in enumerate(block.ids if block.operands else ()):
-            reads = (
-                block.table if block.op == "take" else block.reads(entry)[block.op == "select" :]
-            )
+            operands = () if block.op == "take" else block.reads(entry)[block.op == "select" :]
+            reads = chain(operands, block.table)
             if needed[i] and not smooth.isdisjoint(reads):
                 smooth.update([i] * passes)
                 found.update({i: count} if count else {})

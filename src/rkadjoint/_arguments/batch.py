@@ -98,6 +98,7 @@ class Batch:
         )
         # A sum broadcasts with a derivative in every framework.
         zeros = self.adapter.conversions.asarray(np.zeros((self.size, 1)), dtype, precision.like)
+        outputs = outputs if len(outputs.shape) == 2 else outputs[None, :]
         columns = xp.reshape(start, (-1, 1)), outputs, xp.reshape(end, (-1, 1))
         return xp.concat([column + zeros for column in columns], axis=1)
 

@@ -84,6 +84,7 @@ class Captures:
                 call.options.compile,
                 members,
                 call.differentiates,
+                call.options.stepping == "adaptive",
             )
             try:
                 captured = self.engine.capture(subject)

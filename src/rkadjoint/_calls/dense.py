@@ -37,12 +37,17 @@ class Dense(NamedTuple):
             adapter.conversions.asarray,
             self.operands.vectors,
         )
+        if len(settings.shape) > 1:
+            raise ValueError(
+                "sol.at was called on the stacked solutions of a vmap or a scan. Map over them "
+                "too, as in jax.vmap(lambda sol: sol.at(t))(solutions), or solve with batch."
+            )
         numbers, shape = read(adapter, "t", t), tuple(t.shape) if hasattr(t, "shape") else None
         shape = (numbers.size,) * numbers.ndim if shape is None else shape
         wanted = as_vector(numbers, self.resolver.precision._replace(like=like))
         span, count = values_of(adapter, times), numbers.size
         wanted, times = (x if adapter.owns(x) else asarray(x, None, like) for x in (wanted, times))
-        start, end = times[..., :1], times[..., -1:]
+        start, end, members = times[..., :1], times[..., -1:], tuple(times.shape[:-1])
         if span is not None and numbers.known is not None:
             _require_within(values_of(adapter, wanted), span)
             order = np.argsort(numbers.known * (1 if np.all(span[..., -1] >= span[..., 0]) else -1))
@@ -55,13 +60,15 @@ class Dense(NamedTuple):
         padded = wanted[order][
             np.minimum(np.arange(1 << max(count - 1, 0).bit_length()), count - 1)
         ]
-        times = xp.concat([start, padded + 0 * start, end], axis=len(start.shape) - 1)
+        times = xp.concat(
+            [start, xp.reshape(padded, (*[1] * len(members), -1)) + 0 * start, end],
+            axis=len(start.shape) - 1,
+        )
         options = replace(flow.options, max_steps=flow.options.max_steps + padded.shape[0])
         operands = self.operands._replace(vectors=(settings, times, jumps))
         states = program.run(replace(flow, options=options), options, operands, True)[0]
         if flow.options.stepping == "adaptive":
             self._require_same(states.y_final)
-        members = tuple(start.shape[:-1])
         rows = *[slice(None)] * len(members), back
         parts = zip(states.ys or (), layout.shapes, strict=True)
         return layout.tree_of(

@@ -35,6 +35,7 @@ class Subject(NamedTuple):
         compile: The option of that name.
         members: How many `batch` has.
         differentiates: Whether the call is one of `sensitivities`.
+        adaptive: Whether the solver chooses the steps.
     """
 
     functions: tuple[Any, ...]
@@ -45,6 +46,7 @@ class Subject(NamedTuple):
     compile: bool
     members: int = 1
     differentiates: bool = False
+    adaptive: bool = True
 
 
 class Branches(NamedTuple):

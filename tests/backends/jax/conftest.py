@@ -6,9 +6,8 @@ import pytest
 
 
 @pytest.fixture(autouse=True)
-def _strict_modes():
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        yield
+def _strict_modes(strict_jax):
+    pass
 
 
 @pytest.fixture(params=["native", "framework"])

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import rkadjoint as rka
@@ -38,7 +39,9 @@ def with_attribute(t, y):
 
 
 TABLE = np.zeros(3)
+FRAME = pd.DataFrame({"rate": [0.0]})
 READERS = {
+    "data frame": lambda t, y: FRAME.loc[0, "rate"] * y,
     "global in a module": Field(),
     "property": WithProperty(),
     "attribute of the function": with_attribute,
@@ -56,7 +59,7 @@ READERS = {
 @pytest.mark.parametrize("reader", READERS)
 def test_a_changed_number_is_seen_wherever_it_is_kept(reader, engine):
     for rate in (1.0, 2.0):
-        SETTINGS.rate = with_attribute.rate = TABLE[1] = rate
+        SETTINGS.rate = with_attribute.rate = TABLE[1] = FRAME.loc[0, "rate"] = rate
         assert slope(READERS[reader]) == rate
 
 
@@ -151,3 +154,9 @@ def test_a_write_is_an_error_and_python_noise_is_drawn_once():
     random = np.random.default_rng(0)
     found = rka.sensitivities(lambda t, y: -random.random() * y, (0, 1), 1.0, backend="jax")
     assert_close(found.d_y0, found.value, 1e-13)
+
+
+def test_a_mutable_array_is_refused():
+    rate = jax.new_ref(1.0)
+    with pytest.raises(TypeError, match=r"Pass its value, ref\[\.\.\.\]"):
+        slope(lambda t, y: rate[...] * y)

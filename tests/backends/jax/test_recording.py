@@ -182,7 +182,7 @@ def test_every_rule_is_reached_by_those_models(monkeypatch):
     for group in GROUPS:
         with pytest.raises(ZeroDivisionError):
             rka.solve(mixed(group), (0, 1), jnp.asarray(POINTS[0]), engine="native")
-    identities = {"name", "real", "conj", "pvary", "sharding_constraint"}
+    identities = {"name", "real", "conj", "pvary", "reshard", "sharding_constraint"}
     assert RULES.keys() - reached <= identities
 
 
