@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch
+import numpy as np
 import torch
 from torch.func import debug_unwrap
 
@@ -16,12 +17,14 @@ from rkadjoint_torch._registration import TorchRegistration
 from rkadjoint_torch._tangents import tangents_of
 
 
-class _CustomBackward(Exception):
-    """The graph holds a hand-written backward, which need not be differentiable."""
-
-
 def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list[torch.Tensor]]:
     """The core runs with grad off, so grad is on only inside another linearisation."""
+    if any(type(x) is np.ndarray for x in primals):
+        # The times may have come as NumPy's.
+        device = next((x.device for x in primals if torch.is_tensor(x)), None)
+        primals = tuple(
+            x if torch.is_tensor(x) else torch.tensor(x, device=device) for x in primals
+        )
     if torch.is_grad_enabled():
         leaves = [x.view_as(x) if x.requires_grad else _graphs.private_leaf(x) for x in primals]
         return function(*leaves), leaves

@@ -42,7 +42,7 @@ def test_a_random_f_that_cannot_be_repeated_has_no_gradient(eager):
     def f(t, y, k):
         return k * random.random() * y
 
-    with pytest.raises(ValueError, match="random or stateful"):
+    with pytest.raises(ValueError, match="is random"):
         eager.grad(lambda k: rka.solve(f, (0, 1), 1.0, k, dt=0.5, checkpoints="steps").y_final, 1.0)
 
 

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from rkadjoint_torch._recorder.formulas import Formula, active, as_formulas, primitive, require
+from rkadjoint_torch._recorder.formulas import (
+    Formula,
+    active,
+    as_formulas,
+    primitive,
+    require,
+    unlocated,
+)
 
 # Reductions
 
@@ -27,11 +34,12 @@ def _extreme(function: Callable[..., Any]) -> Callable[..., Any]:
     """Ties share the derivative equally."""
 
     def extreme(x: Any, axis: Any, keepdims: bool) -> Any:
-        fixed = primitive("stop_gradient", x)
-        best = function(fixed, axis, keepdims=True)
-        ties = fixed == best
-        moved = np.sum(np.where(ties, x - fixed, 0.0), axis, keepdims=keepdims)
-        return np.reshape(best, moved.shape) + moved / np.sum(ties, axis, keepdims=keepdims)
+        best = function(x, axis, keepdims=True)
+        ties, moved = x == best, x - primitive("stop_gradient", x)
+        count = np.sum(ties, axis, keepdims=keepdims)
+        best = np.reshape(best, count.shape)
+        share = np.sum(np.where(ties, moved, 0.0), axis, keepdims=keepdims) / count
+        return np.where(count > 1, primitive("stop_gradient", best) + share, best)
 
     return _reduction(extreme)
 
@@ -114,7 +122,7 @@ def _softmax(x: Any, dim: int | None = None, _stacklevel: int = 0) -> Any:
 
 def _normalize(x: Any, p: float = 2.0, dim: Any = 1, eps: float = 1e-12) -> Any:
     size = _vector_norm(x, p, dim, True)
-    return x / np.where(size < eps, eps, size)
+    return x / np.where(unlocated(size) < eps, eps, size)
 
 
 # Products

@@ -33,6 +33,11 @@ def primitive(op: str, *operands: Any) -> Any:
     return active.get().primitive(op, *operands)
 
 
+def unlocated(x: Any) -> Any:
+    """For a comparison that joins two formulas of one smooth function: no step need land there."""
+    return primitive("stop_gradient", x)
+
+
 def require(condition: Any, what: str) -> None:
     if not condition:
         active.get().refuse(f"it uses {what}, which has no recording.")
@@ -67,13 +72,13 @@ def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:
 
 def sigmoid(x: Any) -> Any:
     """Neither it nor its derivative overflows."""
-    negative = x < 0
+    negative = unlocated(x) < 0
     small = np.exp(np.where(negative, x, -x))
     return np.where(negative, small, 1.0) / (1 + small)
 
 
 def _softplus(x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
-    return np.where(x * beta > threshold, x, np.log1p(np.exp(x * beta)) / beta)
+    return np.where(unlocated(x) * beta > threshold, x, np.log1p(np.exp(x * beta)) / beta)
 
 
 def _elu(x: Any, alpha: float = 1.0) -> Any:

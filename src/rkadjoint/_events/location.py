@@ -30,6 +30,7 @@ GRAZING = 1e-7
 """Of a condition's range in a step: how near to zero a turn counts as touching it."""
 USUAL_MISSES = 3
 """The error of the interpolant accounts for so many."""
+MOST_WIDENINGS = 64
 BISECT_EVERY = 4
 """Rounds of the root finder, so that it ends whatever the function."""
 
@@ -126,16 +127,19 @@ class Locator:
             y_theta = self.method.interpolate(h, host.asarray([theta]), y, taken)[0, :]
             return margins(self.at(s + theta * size, y_theta))
 
+        # Nothing is told apart that lies closer than this.
+        widening = 2.0 ** scalars.minimum(scalars.maximum(misses - USUAL_MISSES, 0), MOST_WIDENINGS)
+        snap = self.timeline.resolution(s_next, scale) * widening
         cut, aims = loops.rarely(
             loops.flag(host.any(crossed)),
-            lambda _: self._cut_at_root(samples, crossed, margins_at, s, size, scale, misses),
+            lambda _: self._cut_at_root(samples, crossed, margins_at, size, scale, snap),
             (inf, False),
         )
         least, most = host.min(samples, axis=0), host.max(samples, axis=0)
         near = least < most - least
         cut, grazes = loops.rarely(
             loops.flag(host.any(near)) & (cut == inf),
-            lambda _: self._cut_at_turn(samples, near, most - least, s, size, scale),
+            lambda _: self._cut_at_turn(samples, near, most - least, size, snap),
             (cut, False),
         )
         cut = scalars.where(loops.flag(host.any(host.isnan(values))), host.nan, cut)
@@ -147,14 +151,13 @@ class Locator:
         samples: Array,
         crossed: Array,
         margins_at: Any,
-        s: Scalar,
         size: Scalar,
         scale: Scalar,
-        misses: Scalar,
+        snap: Scalar,
     ) -> tuple[Scalar, Scalar]:
         loops, host, scalars = self.loops, self.loops.host, self.loops.scalars
         rows, nodes = host.arange(len(SAMPLES) - 1), loops.to_host(SAMPLES)
-        row = loops.integer(host.min(host.where(host.any(crossed, axis=1), rows, len(SAMPLES))))
+        row = loops.integer(host.min(host.where(host.any(crossed, axis=1), rows, rows[-1])))
         among, drop = crossed[row, :], samples[row, :] - samples[row + 1, :]
 
         def nearest(margins: Array) -> Scalar:
@@ -162,9 +165,6 @@ class Locator:
                 host.min(host.where(among, margins / host.where(drop > 0, drop, 1.0), inf))
             )
 
-        snap = self.timeline.resolution(s + size, scale) * 2.0 ** scalars.maximum(
-            misses - USUAL_MISSES, 0
-        )
         low, high = ((loops.scalar(nodes[k]), nearest(samples[k, :])) for k in (row, row + 1))
         reach = size * self._root(
             lambda theta: nearest(margins_at(theta)), low, high, snap / (2 * size)
@@ -197,7 +197,7 @@ class Locator:
         return self.loops.while_loop(lambda x: x[3][0] - x[2][0] > width, narrow, start)[3][0]
 
     def _cut_at_turn(
-        self, samples: Array, near: Array, spread: Array, s: Scalar, size: Scalar, scale: Scalar
+        self, samples: Array, near: Array, spread: Array, size: Scalar, snap: Scalar
     ) -> tuple[Scalar, Scalar]:
         """Between two samples a condition may cross and come back. The step then ends there."""
         loops, host, scalars = self.loops, self.loops.host, self.loops.scalars
@@ -210,14 +210,13 @@ class Locator:
         turns = near & (falling < 0) & (rising >= 0)
         gap = (fine[1:, :] - fine[:-1, :]) * falling / host.where(turns, falling - rising, 1.0)
         lowest, theta = values[:-1, :] + falling * gap / 2, fine[:-1, :] + gap
-        snap = self.timeline.resolution(s + size, scale)
         inside = (theta * size > 8 * snap) & (theta < FINE[-2])
         cut = size * loops.scalar(
             host.min(host.where(turns & inside & (lowest < doubt), theta, inf))
         )
 
         rough = loops.flag(host.any(near & (doubt > UNRESOLVED * spread)))
-        rough = rough & (size > SHORTEST_HALVED * self.timeline.span)
+        rough = rough & (size > scalars.maximum(SHORTEST_HALVED * self.timeline.span, 8 * snap))
         touches = turns & (theta * size > 8 * snap) & (host.abs(lowest) + doubt < GRAZING * spread)
         grazes = loops.flag(host.any(touches & self._declared))
         return scalars.where(rough, scalars.minimum(cut, size / 2), cut), grazes
