@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rkadjoint_torch._transforms import is_wrapped
+
 LOST_GRADIENT = (
     "The model takes a value out of PyTorch's graph and computes its result from it, which loses "
     "that part of the gradient. This is what float, item, tolist, math, NumPy, torch.tensor and "
@@ -175,7 +177,9 @@ class Cuts:
         return result
 
     def _drops_graph(self, func: Any, args: Any, options: dict[str, Any], result: Any) -> bool:
-        if not any(not x.requires_grad and is_inexact(x) for x in tensors_in([result])):
+        # Under vmap a tensor does not show its graph, and no value can be taken out of it.
+        results = (x for x in tensors_in([result]) if not (x.requires_grad or is_wrapped(x)))
+        if not any(map(is_inexact, results)):
             return False
         inputs = tensors_in((*args, *options.values()))
         if writes(func, options) or not _depends_on_values(func, args, options, inputs):

@@ -130,7 +130,7 @@ class Model:
             outside_transforms(lambda: [closure.take(x, True) for x in self.late.values()])
         self.late = {}
         # What a model was given as computed, it may compute for itself by the backward pass, as
-        # after `parametrize.cached`. With `again` set, kept stages serve without another call.
+        # after `parametrize.cached`.
         caches = any(x.grad_fn for x in closure.tensors[closure.arity :])
         return Captured(
             self,
@@ -138,7 +138,8 @@ class Model:
             tuple(self.first.value.shape),
             self.prober.footprint or 1,
             None if is_pure or self.first_time is not None else NOT_A_FUNCTION,
-            again=None if is_pure and not caches else self.again,
+            again=None if is_pure else self.again,
+            fleeting=caches,
         )
 
     def __call__(self, t: Tensor, y: Tensor, *arrays: Tensor) -> Tensor:

@@ -98,6 +98,7 @@ class Equation:
             events,
             self.count,
             mass,
+            fleeting=any(bound.captured.fleeting for bound in rates),
         )
         if first_rhs and not isinstance(call.options.method, Tableau):
             raise ValueError(
@@ -196,7 +197,13 @@ class Equation:
         time = astype(self.adapter, self.xp.reshape(t, (1,)), z.dtype)
         return self.xp.concat([z[: self.controlled], time, z[self.controlled + 1 :]])
 
-    def _acting(self, bound: Bound, numbered: int = 0) -> Action:
+    def _acting(self, call: Call, bound: Bound, numbered: int = 0) -> Action:
+        if bound.captured.again and call.differentiates:
+            raise ValueError(
+                "An event's action is random or keeps statistics, which sensitivities cannot "
+                "repeat. Draw its noise beforehand, or differentiate solve."
+            )
+
         def action(
             t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
         ) -> Array:
@@ -204,9 +211,9 @@ class Equation:
             if numbered:
                 order = self.adapter.conversions.asarray(np.arange(numbered), which.dtype, which)
                 leading += (self.xp.sum(which * order, axis=0),)
-            return self._all_chosen(
-                t, self.xp.concat([bound(leading, params), z[self.count :]]), params
-            )
+            # A backend that can repeat an action tells the passes of a solve apart itself.
+            y = bound(leading, params, first_pass=True)
+            return self._all_chosen(t, self.xp.concat([y, z[self.count :]]), params)
 
         return action
 
@@ -214,7 +221,7 @@ class Equation:
         test, act = event.condition, event.action
         bound = captures.capture("condition", (test,), lambda m: user.flat_condition(m, test))
         action = act and self._acting(
-            captures.capture("action", (act,), lambda m: user.flat_action(m, act))
+            captures.call, captures.capture("action", (act,), lambda m: user.flat_action(m, act))
         )
         return Family(
             1,
@@ -234,4 +241,4 @@ class Equation:
             lambda model: user.flat_scheduled_action(model, event.action, count),
             (*captures.start(), np.zeros(())),
         )
-        return Family(count, None, self._acting(bound, count), self._record, count)
+        return Family(count, None, self._acting(captures.call, bound, count), self._record, count)

@@ -26,6 +26,8 @@ class Captured(NamedTuple):
         again: For a function that is random or keeps statistics: what to call in its place
             outside the forward pass. It leaves no trace, and repeats what `function` drew.
         best_lanes: How many lanes to pull back together, if few are quicker than many.
+        fleeting: It closes over what may be gone by the reverse pass, such as a cache. So it is
+            not called there for the sake of speed alone.
     """
 
     function: Callable[..., Array]
@@ -37,6 +39,7 @@ class Captured(NamedTuple):
     reusable: bool = False
     again: Callable[..., Array] | None = None
     best_lanes: int | None = None
+    fleeting: bool = False
 
 
 class Registration:

@@ -80,6 +80,8 @@ class Ode:
     """How many leading components are the user's. `rhs` is differentiable by no others."""
     mass: Mass | None = None
     """`M` for those components, unless it is the identity."""
+    fleeting: bool = False
+    """Whether `rhs` closes over what may be gone by the reverse pass."""
     parent: "Ode | None" = None
     """If this one carries tangents: the ODE of its leading components and parameters."""
 

@@ -20,7 +20,7 @@ from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
 
 def pays_to_defer(ivp: Ivp, wanted: Mask, lanes: int) -> bool:
     """Deferring repeats the work of `f`, and saves a pass over the parameters."""
-    if not wanted or ivp.ode.first_rhs or not ivp.method.deferrable_stages:
+    if not wanted or ivp.ode.first_rhs or ivp.ode.fleeting or not ivp.method.deferrable_stages:
         return False
     if ivp.options.route is not None:
         return ivp.options.route == "deferred"

@@ -124,22 +124,23 @@ def test_dense_output_by_its_time_and_what_f_closes_over(engine):
         assert_close(transform(value, X[3:]), transform(right, X[3:]), 1e-9)
 
 
-@engines
-@pytest.mark.parametrize("checkpoints", ["stages", 1])
-def test_an_action_is_random_and_counts_as_in_the_pass_that_ran(engine, checkpoints):
-    def action(t, y, i):
+@pytest.mark.parametrize("options", [{}, {"engine": "framework", "checkpoints": 1}], ids=str)
+def test_an_action_draws_and_counts_once_at_each_firing(options):
+    def action(t, y):
         calls.add_(1)
         return y * torch.rand((), dtype=y.dtype) * gain
 
     torch.manual_seed(0)
     calls, gain = torch.zeros(()), tensor(2.0).requires_grad_()
-    options = {"engine": engine.replace("native", "auto"), "checkpoints": checkpoints, "dt": 0.5}
-    dose = rka.Scheduled([0.25, 0.75], action)
-    final = rka.solve(lambda t, y: 0 * y, (0, 1), tensor(1.0), events=dose, **options).y_final
+    problem = (lambda t, y: 0 * y), (0, 1), tensor(1.0)
+    event = rka.Event(lambda t, y: (t - 0.2) * (t - 0.7), action)
+    final = rka.solve(*problem, events=event, dt=0.5, **options).y_final
     found = final, torch.autograd.grad(final, gain)[0], torch.rand(1), calls
     torch.manual_seed(0)
     product = torch.rand((), dtype=final.dtype) * torch.rand((), dtype=final.dtype)
     assert_close(found, (4 * product, 4 * product, torch.rand(1), torch.tensor(2.0)), 1e-14)
+    with pytest.raises(ValueError, match="Draw its noise beforehand"):
+        rka.sensitivities(*problem, events=event, **options)
 
 
 KINKS = {
