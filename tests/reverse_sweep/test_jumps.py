@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rkadjoint as rka
-from frameworks import assert_close
+from frameworks import EVERY_ENGINE, assert_close
 from models import TIGHT
 from rkadjoint._sensitivity_modes.differentiate import MODES
 
@@ -23,6 +23,25 @@ def test_a_pulse_is_exact(route, before):
     for span, area in (((0.0, 100.0), 1), ((100.0, 0.0), -1)):
         found = route(f, span, 0.0, 1.0, jumps=(50, 51))
         assert (found.value, found.params) == pytest.approx((area, area), rel=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("every_engine", "before"),
+    [*((name, operator.le) for name in EVERY_ENGINE), ("native", operator.lt)],
+    indirect=["every_engine"],
+)
+def test_a_jump_at_an_end_has_its_derivative_from_inside(every_engine, before):
+    def f(t, y, lag):
+        return -0.2 * y + rka.namespace(y).where(before(lag, t) & before(t, lag + 1), 10.0, 0 * y)
+
+    options = {"jumps": lambda lag: [lag, lag + 1], **TIGHT}
+    for lag in (0.0, 4.0):
+        right = 10 * np.exp(0.2 * lag) * (np.exp(-0.8) - np.exp(-1))
+        found = every_engine.grad(lambda x: rka.solve(f, (0, 5), 0.0, x, **options).y_final, lag)
+        assert_close(found, right, 1e-8)
+        if every_engine.name == "autograd":
+            found = rka.sensitivities(f, (0, 5), 0.0, lag, mode="tangent", **options)
+            assert_close(found.d_params, right, 1e-8)
 
 
 def test_a_switch_that_does_arithmetic_on_the_time(backend):

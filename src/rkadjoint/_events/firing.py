@@ -139,7 +139,7 @@ class Firings:
             def fire_one(loop: Any, k: int = k, family: Family = family) -> Any:
                 member, (crossing, flipped) = loop
                 flips = flipped | (switches == 0) | family.marks_switch
-                sides = self._sides(s, family, back, flipped, flips)
+                sides = self._sides(s, y_first, family, back, flipped, flips)
                 own_weight = weight if family.marks_switch else 1.0
                 firing = Firing(k, member, own_weight, NO_ROW, y_first, crossing.y, None, sides)
                 return next_member(member), (self._fired(s, t, firing, crossing), flips)
@@ -154,19 +154,27 @@ class Firings:
             ends = (crossing.counts[k] >= self.families[k].terminal) & scalars.logical_not(
                 crossing.stopped
             )
-            sides = self._sides(s, self.families[k], back, True, True)
+            sides = self._sides(s, y_first, self.families[k], back, True, True)
             stop = Firing(k, 0, 1.0, FINAL, y_first, crossing.y, None, sides)
             crossing = loops.rarely(ends, partial(self._stopped, t, stop), crossing)
         return crossing
 
     def _sides(
-        self, s: Scalar, family: Family, back: Array, flipped: Scalar, flips: Scalar
+        self, s: Scalar, y: Array, family: Family, back: Array, flipped: Scalar, flips: Scalar
     ) -> Array:
         loops, xp = self.loops, self.loops.xp
         shifts = self.timeline.shifts_around(s, beyond_ends=family.marks_switch)
         early, late = (xp.reshape(loops.to_device(x, loops.dtype), (1,)) for x in shifts)
         ahead = -back[1:] if family.marks_switch else xp.zeros_like(back[1:])
         before, after = xp.concat([early + back[:1], back[1:]]), xp.concat([late - back[:1], ahead])
+        if (hold := self.ode.events.hold) and family.marks_switch and not family.condition:
+            # The branches that are held are those of the span. Beyond its ends, f must choose.
+            t = self.timeline.on_device(self.timeline.direction * s)
+            free = (hold(t, y, False, *self.f.params) - y)[: self.width - 1]
+            before, after = (
+                xp.where(loops.to_device(s == end, xp.bool), xp.concat([side[:1], free]), side)
+                for side, end in ((before, self.timeline.start), (after, self.timeline.end))
+            )
         flags = (loops.to_device(flag, xp.bool) for flag in (flipped, flips))
         return xp.stack([before, *(xp.where(flag, after, before) for flag in flags)])
 
@@ -178,7 +186,7 @@ class Firings:
 
         def unless_f_jumps(_: Scalar) -> Scalar:
             t = self.timeline.on_device(self.timeline.direction * s)
-            sides = self._sides(s, marking[0], back, False, True)
+            sides = self._sides(s, y, marking[0], back, False, True)
             before, after = (slope_beside(self.f, t, y, sides[k, :]) for k in (BEFORE, AFTER))
             jumps = xp.max(xp.abs(before - after)) > loops.eps ** (1 / 3) * xp.max(xp.abs(before))
             return loops.scalars.where(loops.flag(jumps), nan, 1.0)
