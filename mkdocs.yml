@@ -6,6 +6,7 @@ theme:
     - content.code.copy
     - navigation.footer
     - navigation.sections
+    - toc.integrate
 exclude_docs: |
   __pycache__/
   hooks/

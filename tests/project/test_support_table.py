@@ -120,6 +120,7 @@ FEATURES = {
     "forward mode and second derivatives": second_derivative,
     "`sensitivities`, of a tuple or dict state too": sensitivities,
     "events and dense output": after_a_reset,
+    "stiff problems and `mass=`": with_a_constraint,
     "`batch=`": in_a_batch,
     "`vmap`": under_vmap,
     "switches on the state": across_a_switch,
