@@ -30,6 +30,14 @@ def test_scipys_events_work_as_they_are():
     assert_close(ours.at([3.0, 0.5]), theirs.sol([3.0, 0.5]).T, 1e-8)
 
 
+def test_a_jitted_event_keeps_scipys_attributes():
+    def half(t, y, k):
+        return y - 0.5
+
+    half.terminal = True
+    assert_close(rka.solve(decay, (0, 1), 1.0, 1.0, events=rka.jit(half)).t_final, np.log(2), 1e-6)
+
+
 def test_bounces_that_pile_up(backend):
     zeno = CLOSED_FORMS["zeno_ball"]
     problem = BALL[0], zeno["span"], *backend.array((zeno["y0"], zeno["params"]))

@@ -26,13 +26,8 @@ def stand_in_for_scipy(value: Any) -> Any:
     interpolate = sys.modules.get("scipy.interpolate")
     if interpolate and isinstance(value, interpolate.PPoly) and value.axis == 0:
         return _Curve(value, _piecewise_polynomial)
-    if (
-        interpolate
-        and type(value) is interpolate.interp1d
-        and value._kind == "linear"
-        and value.y.ndim == 1
-    ):
-        return _Curve(value, _broken_line)
+    if interpolate and type(value) is interpolate.interp1d and value.y.ndim == 1:
+        return _Curve(value, _interp1d)
     return value
 
 
@@ -96,16 +91,32 @@ def _piecewise_polynomial(curve: Any, x: Any, nu: int = 0) -> Any:
     )
 
 
-def _broken_line(curve: Any, x: Any) -> Any:
-    knots, values = lifted(curve.x), lifted(curve.y.astype(float))
-    piece = _piece(knots, x)
-    line = values[piece] + (np.diff(values) / np.diff(knots))[piece] * (x - knots[piece])
+def _inside(curve: Any, x: Any) -> Any:
+    """An `interp1d` between its knots, and beyond them as it extrapolates."""
+    kind, knots, values = curve._kind, lifted(curve.x), lifted(curve.y.astype(float))
+    if kind == "linear":
+        piece = _piece(knots, x)
+        return values[piece] + (np.diff(values) / np.diff(knots))[piece] * (x - knots[piece])
+    if kind == "spline":
+        t, c, k = curve._spline.tck
+        pieces = sys.modules["scipy.interpolate"].PPoly.from_spline((t, c.ravel(), k))
+        return _piecewise_polynomial(pieces, x)
+    if kind.startswith("nearest"):
+        middles = (knots[1:] + knots[:-1]) / 2
+        return values[np.searchsorted(middles, x, "left" if kind == "nearest" else "right")]
+    if kind == "previous":
+        return lifted(np.r_[np.nan, curve.y])[np.searchsorted(knots, x, "right")]
+    return lifted(np.r_[curve.y, np.nan])[np.searchsorted(knots, x, "left")]
+
+
+def _interp1d(curve: Any, x: Any) -> Any:
+    knots, inside = curve.x, _inside(curve, x)
     if isinstance(curve.fill_value, str):
-        return line
+        return inside
     below, above = x < knots[0], x > knots[-1]
     if curve.bounds_error:
         active.get().trap_if(
             int(ids_of(np.any(below | above))), "interp1d is called outside its range."
         )
     fills = curve.fill_value if isinstance(curve.fill_value, tuple) else (curve.fill_value,) * 2
-    return where(below, fills[0], where(above, fills[1], line))
+    return where(below, fills[0], where(above, fills[1], inside))

@@ -9,6 +9,7 @@ import numpy as np
 
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.state import to_array
+from rkadjoint._jit import Jitted
 from rkadjoint._typing import Array, Rhs
 
 MOST_UNROLLED = 32
@@ -81,7 +82,10 @@ def read_events(events: Any) -> tuple[Event | Scheduled, ...]:
                 f"events holds {event!r}. Give an rka.Event, an rka.Scheduled, a function of t and "
                 "y as for SciPy, or a list of these."
             )
-        direction, terminal = getattr(event, "direction", 0), getattr(event, "terminal", False)
+        inner = event.__wrapped__ if isinstance(event, Jitted) else None
+        direction, terminal = (
+            getattr(event, name, getattr(inner, name, 0)) for name in ("direction", "terminal")
+        )
         return Event(event, direction=direction, terminal=terminal or False)
 
     if events is None:

@@ -272,3 +272,16 @@ def test_a_cost_written_for_scipy_over_many_outputs():
     y = np.exp(-0.5 * times)
     assert found.solution.engine == "native"
     assert_close(found.d_params, np.sum(-2 * (y - data) * times * y) + 2 + 8 / np.e - 4, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "kind", ["previous", "next", "nearest", "nearest-up", "zero", "slinear", "cubic"]
+)
+@pytest.mark.parametrize("fill", ["extrapolate", (3.0, 4.0)])
+def test_every_kind_of_interp1d(kind, fill):
+    curve = interp1d(KNOTS, HEIGHTS, kind, bounds_error=False, fill_value=fill)
+    points = np.array([-0.5, 0.25, 0.7, 1.6, 2.0, *KNOTS])
+    points = points[np.isfinite(curve(points))]
+    options = {"method": "euler", "dt": 1.0, "engine": "native"}
+    found = rka.solve(lambda t, y: curve(y), (0, 1), points, **options).y_final
+    assert_close(found - points, curve(points), 1e-13)
