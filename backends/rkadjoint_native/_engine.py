@@ -17,13 +17,13 @@ from rkadjoint.backend import (
     Subject,
 )
 from rkadjoint_native._branches import branches_of
-from rkadjoint_native._codegen.kernel import best_lanes
 from rkadjoint_native._function import Function, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.paths import Recording
 from rkadjoint_native._graph.tape import IdArray
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._tracing.adapter import ADAPTER
+from rkadjoint_native._tuning import best_lanes, best_workers
 
 WORK_PER_OPERATION = 2500
 """Machine code gets through this many numbers while a framework starts one operation."""
@@ -84,16 +84,16 @@ class NativeEngine(Engine):
         tape, shape = recorded.tape, recorded.output.shape
         graph = graph or tape.graph(recorded.output, recorded.trap)
         function = Function(graph, recorded.positions, shape, tape.hazards)
-        if "lanes" not in graph.derived:
-            graph.derived["lanes"] = best_lanes(graph)
+        workers = best_workers(graph, subject.lanes)
         return Captured(
             function,
             (*recorded.closed_over, number_bits(tape.numbers)),
             shape,
             tape.work,
-            key=(function, subject.dtype),
+            key=(function, subject.dtype, workers),
             reusable=not recorded.closed_over,
-            best_lanes=graph.derived["lanes"],
+            best_lanes=best_lanes(graph),
+            best_workers=workers,
         )
 
     def _graph(self, subject: Subject, arguments: Arrays, recorded: Recorded) -> Graph:

@@ -4,7 +4,6 @@ It reads its member's operands, and writes its results, in the caller's own arra
 listed in a job, each by its address and a flag: 1 if it has an axis of members, and 0 if not.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from math import prod
@@ -17,10 +16,12 @@ from rkadjoint.backend import Arrays, ArrayType
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._program import raise_for
 from rkadjoint_native._tracing.code import Code, current, writing
+from rkadjoint_native._tracing.groups import movable, processors
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.values import (
     Storage,
     Strided,
+    as_input,
     as_value,
     copy,
     laid_out,
@@ -48,10 +49,10 @@ class MemberProgram:
             results = function(tuple(self.read(array_of(*each)) for each in enumerate(types)))
             self.results = [self.write(k, x) for k, x in enumerate(results, len(types))]
             self.library = code.compile(["%arena"])
-        self.arena_bytes, self.is_threaded = code.arena_bytes, not any(map(callable, code.keeps))
+        self.arena_bytes, self.is_threaded = code.arena_bytes, not code.reports_progress
 
     def read(self, operand: Strided) -> Any:
-        return laid_out(operand, supported(operand.dtype), row_major)
+        return as_input(laid_out(operand, supported(operand.dtype), row_major))
 
     def write(self, position: int, result: Any) -> ArrayType:
         raise NotImplementedError
@@ -84,7 +85,11 @@ class Members(MemberProgram):
     def write(self, position: int, result: Any) -> ArrayType:
         if not isinstance(result, Shelf):
             value = as_value(result)
-            copy(array_of(position, member_type := ArrayType(value.shape, value.dtype)), value)
+            member_type = ArrayType(value.shape, value.dtype)
+            if stack := movable(value):
+                stack.send(lambda: array_of(position, member_type).pointer())
+            else:
+                copy(array_of(position, member_type), value)
             return member_type
         code, self._shelves[position] = current(), result
         parcel, (items, filled) = array_of(position, _PARCEL).pointer(), result.contents()
@@ -102,7 +107,7 @@ class Members(MemberProgram):
             words += array.ctypes.data, flag
         job, parcels = np.array(words, np.int64), {k: arrays[k] for k in self._shelves}
         try:
-            _work(job, min(count, _processors()) if self.is_threaded else 1, (self, arrays))
+            _work(job, min(count, processors()) if self.is_threaded else 1, (self, arrays))
             raise_for(job[STOP])
             for k, shelf in self._shelves.items():
                 arrays[k] = _unpacked(parcels.pop(k), shelf)
@@ -110,11 +115,6 @@ class Members(MemberProgram):
             for left in parcels.values():
                 _unpack(left, None)
         return tuple(arrays[len(operands) :])
-
-
-def _processors() -> int:
-    has_affinity = hasattr(os, "sched_getaffinity")
-    return len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
 
 
 def _work(job: NDArray[np.int64], threads: int, in_use: Any) -> None:

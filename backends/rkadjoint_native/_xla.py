@@ -18,6 +18,7 @@ from rkadjoint_native._codegen.numbers import INT, SHORT, Number
 from rkadjoint_native._members import MemberProgram, array_of, entry_of
 from rkadjoint_native._program import NO_MEMORY
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.groups import movable
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.values import Register, Strided, as_value, copy
 
@@ -65,7 +66,18 @@ class XlaProgram(MemberProgram):
             # A shelf holds times in double precision, whatever that of the state.
             dtype = code.real_dtype if result.item.dtype.kind == "f" else dtype
             member_type = ArrayType((result.size, *result.item.shape), dtype)
-        with code.when(code.emit(f"icmp ne i64 {entry_of(position)[1]}, 0")):
+
+        def is_wanted() -> str:
+            return code.emit(f"icmp ne i64 {entry_of(position)[1]}, 0")
+
+        def if_wanted() -> str:
+            pointer = array_of(position, member_type).pointer()
+            return code.emit(f"select i1 {is_wanted()}, ptr {pointer}, ptr null")
+
+        if dtype == value.dtype and (stack := movable(result)):
+            stack.send(if_wanted)
+            return member_type
+        with code.when(is_wanted()):
             target = copy(array_of(position, member_type), value)
             if is_shelf:
                 filled = result.contents()[1]

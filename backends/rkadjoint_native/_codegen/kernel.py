@@ -13,7 +13,7 @@ import numpy as np
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import pointer_to
 from rkadjoint_native._codegen.fusion import Fusion
-from rkadjoint_native._codegen.llvm import Library, vector_bytes
+from rkadjoint_native._codegen.llvm import Library
 from rkadjoint_native._codegen.registers import NOWHERE, Home, Registers
 from rkadjoint_native._codegen.sums import write_sums
 from rkadjoint_native._graph.arrays import BlockArrays
@@ -25,9 +25,6 @@ SHORTEST_LOOP = 12
 """A loop is about as much code as this many operations."""
 QUICKER_LOOP = 24
 """From this many operations on arrays in memory, a loop also runs more quickly."""
-DEAR_SHARE = 0.02
-"""The share of divisions and library calls from which they outweigh the rest of a function."""
-_CHEAP = frozenset({"input", "literal", "add", "subtract", "multiply", "negative", "dot", "select"})
 
 
 class Lanes(NamedTuple):
@@ -60,13 +57,6 @@ def kernel_of(graph: Graph, lanes: Lanes | None = None, adds: tuple[int, ...] = 
     if (lanes, adds) not in graph.derived:
         graph.derived[lanes, adds] = _Writer(graph, lanes, adds).kernel()
     return graph.derived[lanes, adds]
-
-
-def best_lanes(graph: Graph) -> int | None:
-    """Each group of lanes computes the function again. If that is cheap, one SIMD vector of them
-    is quickest, since all that a step touches then stays in the nearest cache."""
-    dear = sum(block.size for block in graph.blocks if block.op not in _CHEAP)
-    return vector_bytes() // 8 if dear < DEAR_SHARE * graph.count else None
 
 
 class _Part(NamedTuple):

@@ -38,7 +38,7 @@ class Axis(NamedTuple):
 
 
 _ONCE = Axis(1, 0, 0, 0)
-_PRODUCTS: Cache[Library] = Cache(256)
+PRODUCTS: Cache[Library] = Cache(256)
 
 
 def multiply(
@@ -54,7 +54,7 @@ def multiply(
     With `terms`, the first axis is summed over, and only that far.
     """
     key = tuple(axes), guarded, terms is not None
-    code.keeps.append(library := _PRODUCTS.get(key, lambda: _Product(*key).compile()))
+    code.keeps.append(library := PRODUCTS.get(key, lambda: _Product(*key).compile()))
     arguments = f"ptr {', ptr '.join(pointers)}, i1 {adds}, i64 {terms or 0}"
     code.do(f"call void {pointer_to(library.addresses['main'])}({arguments})")
 

@@ -46,8 +46,8 @@ define private i1 @came_from_python(ptr %arena) {
   ret i1 %answer
 }
 
-; Whether a loop may go on. Now and then this looks whether its job has been stopped on another
-; thread, and runs Python's signal handlers, which may raise.
+; Whether a loop may go on. Now and then this looks whether its job or its leader has been
+; stopped, which is the first word of either, and runs Python's signal handlers, which may raise.
 define i1 @may_go_on(ptr %arena) {
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %fuel = getelementptr i8, ptr %arena, i64 $FUEL
@@ -64,7 +64,11 @@ answer:
 refuel:
   store i64 $WORK, ptr %fuel
   %job_field = getelementptr i8, ptr %arena, i64 $JOB
-  %job = load ptr, ptr %job_field
+  %own_job = load ptr, ptr %job_field
+  %leader_field = getelementptr i8, ptr %arena, i64 $LEADER
+  %leader = load ptr, ptr %leader_field
+  %leads = icmp eq ptr %leader, null
+  %job = select i1 %leads, ptr %own_job, ptr %leader
   %alone = icmp eq ptr %job, null
   br i1 %alone, label %caller, label %others
 others:

@@ -1,10 +1,11 @@
-"""The few functions that all compiled code shares. They are written in runtime.ll and members.ll.
+"""The few functions that all compiled code shares. They are in the .ll files of this folder.
 
 A program's memory is one block, its arena, which begins with the words below. The program runs
 without Python's lock, and takes it only to let a signal in or to report its progress.
 """
 
 import ctypes
+import mmap
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
@@ -15,14 +16,18 @@ from rkadjoint_native._cache import compiling
 from rkadjoint_native._codegen.assembly import pointer_to
 from rkadjoint_native._codegen.llvm import Library
 
-STOP, FUEL, THREAD, SHELVES, JOB, MEMBER = range(0, 48, 8)
+STOP, FUEL, THREAD, SHELVES, JOB, MEMBER, LEADER = range(0, 56, 8)
 """The offsets of: why it must stop; the work left before the next look for a signal; Python's
-state for this thread, if Python called; the first shelf that holds memory; and, for one of many
-members, their job and its own number."""
+state for this thread, if Python called; the first shelf that holds memory; for one of many members,
+their job and its own number; and, for a thread that helps another, that one's arena."""
 HEADER_BYTES = 64
 
 WORK_BETWEEN_SIGNALS = 20_000_000
 """In operations: some tens of milliseconds."""
+
+SPARES, LARGEST_SPARE = 8, 64 * 2**20
+"""How many workspaces are kept between runs, and the most bytes of one."""
+HUGE_PAGE = 2 * 2**20
 
 
 class Stop(IntEnum):
@@ -58,6 +63,8 @@ def compile_file(name: str, **values: object) -> Library:
         SHELVES=SHELVES,
         JOB=JOB,
         MEMBER=MEMBER,
+        LEADER=LEADER,
+        HEADER_BYTES=HEADER_BYTES,
         WORK=WORK_BETWEEN_SIGNALS,
     )
     return Library(text)
@@ -66,10 +73,26 @@ def compile_file(name: str, **values: object) -> Library:
 _LIBRARIES: dict[str, Library] = {}
 
 
+def _values_for(file: str) -> dict[str, object]:
+    if file != "workspace":
+        return {} if file == "runtime" else {"release": function("release")}
+    advice = ""
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        # As NumPy asks for its large arrays. Small pages crowd each other out of the caches.
+        madvise = pointer_to(ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value or 0)
+        advice = f"call i32 {madvise}(i64 %page, i64 %bytes, i32 {mmap.MADV_HUGEPAGE})"
+    return {
+        "SPARES": SPARES,
+        "LARGEST_SPARE": LARGEST_SPARE,
+        "PAGE": mmap.PAGESIZE,
+        "ADVISE": advice,
+    }
+
+
 def _address(name: str, file: str) -> int:
     if file not in _LIBRARIES:
         with compiling:
-            uses = {} if file == "runtime" else {"release": function("release")}
+            uses = _values_for(file)
             if file not in _LIBRARIES:
                 _LIBRARIES[file] = compile_file(f"{file}.ll", **uses)
     return _LIBRARIES[file].addresses[name]

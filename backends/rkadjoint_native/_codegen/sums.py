@@ -18,7 +18,9 @@ def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
     wide, distinct = bool(registers.wide[ids[0]]), np.unique(lengths)
     target = registers.homes[wide]
     for own in [ids[lengths == n] for n in distinct] if len(distinct) <= MOST_LENGTHS else [ids]:
-        *factors, guarded = fusion.arrays.terms(block, own)
+        *factors, guards = fusion.arrays.terms(block, own)
+        if not (guarded := bool(guards.all())):
+            factors = fusion.arrays.operands(block, own)
         counts = fusion.arrays.lengths(block, own)
         rows = 0 if np.ptp(counts) else len(own)
         homes, positions = zip(*(_factor(fusion, x, rows) for x in factors), strict=True)

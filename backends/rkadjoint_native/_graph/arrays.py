@@ -3,17 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rkadjoint_native._graph.graph import ONE, Block, Graph
 from rkadjoint_native._graph.tape import IdArray
 
 
 class Terms(NamedTuple):
-    """The factors of sums of products. If they are `guarded`, each product is a `scale`."""
+    """The factors of sums of products. A product that is `guarded` is a `scale`."""
 
     left: IdArray
     right: IdArray
-    guarded: bool
+    guarded: NDArray[np.bool]
 
 
 class BlockArrays:
@@ -49,8 +50,10 @@ class BlockArrays:
     def terms(self, block: Block, ids: IdArray) -> Terms:
         """Behind a gate, a derivative's sums are of `scale`s. Their factors are given instead."""
         left, right = self.operands(block, ids)
-        first, last = self.owners(np.array([left.min(), left.max()]))
-        if first == last and self._blocks[first].op == "scale" and (right == ONE).all():
-            left, right = self.operands(self._blocks[first], left)
-            return Terms(left, right, True)
-        return Terms(left, right, False)
+        owners, guarded = self.owners(left), np.zeros(len(left), bool)
+        for owner in np.unique(owners[right == ONE]).tolist():
+            if self._blocks[owner].op == "scale":
+                chosen = (owners == owner) & (right == ONE) & ~guarded
+                left[chosen], right[chosen] = self.operands(self._blocks[owner], left[chosen])
+                guarded |= chosen
+        return Terms(left, right, guarded)

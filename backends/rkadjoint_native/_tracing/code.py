@@ -1,6 +1,6 @@
 """The program that is being traced."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -8,33 +8,115 @@ from typing import Any
 import numpy as np
 
 from rkadjoint_native._codegen import runtime
-from rkadjoint_native._codegen.assembly import Assembly
+from rkadjoint_native._codegen.assembly import Assembly, Lines
+from rkadjoint_native._codegen.llvm import Library
 
 CACHE_LINE = 64
+LEAST_BORROWED = 2**16
+"""In bytes. A smaller workspace is part of the arena."""
+_TEAM_WORDS = 6
+"""Of the `%team` of team.ll, before its threads."""
 
 
 class Code(Assembly):
-    """A program's code, and the plan of its arena. The arena starts as zeros."""
+    """A program's code, and the plan of its memory.
+
+    The `%arena` starts as zeros, and can outlive the run. The `%work`space does neither.
+    """
 
     def __init__(self, real_dtype: np.dtype[Any]) -> None:
         super().__init__()
         self.real_dtype = real_dtype
         self.arena_bytes = runtime.HEADER_BYTES
-        self.depth = 0
-        """How many of the core's loops and branches are open."""
+        self.input_bytes = self.work_bytes = 0
+        self.blocks: list[object] = []
+        """A token for each of the core's loops and branches that is open."""
+        self.doubles: dict[Any, Any] = {}
+        """For an array in single precision, the same in double."""
+        self.origins: dict[Any, Any] = {}
+        """For the result of a kernel or of a team, what can still send it elsewhere."""
         self._scratch: int | None = None
+        self._team: tuple[int, int] | None = None
+
+    @property
+    def depth(self) -> int:
+        return len(self.blocks)
+
+    @property
+    def reports_progress(self) -> bool:
+        return any(map(callable, self.keeps))
 
     def reserve(self, size: int) -> int:
         offset = self.arena_bytes
-        self.arena_bytes += -(-size // CACHE_LINE) * CACHE_LINE
+        self.arena_bytes += _in_lines(size)
+        return offset
+
+    def reserve_work(self, size: int) -> int:
+        offset = self.work_bytes
+        self.work_bytes += _in_lines(size)
         return offset
 
     def scratch(self, size: int) -> int:
-        """Room that every kernel may use while it runs. Asked for once all else is reserved."""
+        """Workspace for any kernel while it runs. Asked for once all else is reserved."""
         if self._scratch is None:
-            self._scratch = self.arena_bytes
-        self.arena_bytes = max(self.arena_bytes, self._scratch + size)
+            self._scratch = self.work_bytes
+        self.work_bytes = max(self.work_bytes, self._scratch + _in_lines(size))
         return self._scratch
+
+    @property
+    def has_team(self) -> bool:
+        return self._team is not None
+
+    def meet_team(self, helpers: int) -> None:
+        """That many more threads run the program up to here, where the `%leader` waits for them."""
+        self._team = self.reserve(8 * (_TEAM_WORDS + helpers)), helpers
+        with self.when(self.emit("icmp ne ptr %leader, %arena"), then_jump_to="finish"):
+            pass
+        team = self.offset("%arena", self._team[0])
+        self.do(f"call void {runtime.function('join', 'team')}(ptr {team})")
+
+    def compile(self, parameters: Sequence[str]) -> Library:
+        body, self.lines = str(self.lines), Lines()
+        leader = self.load("ptr", self.offset("%arena", runtime.LEADER))
+        leads = self.emit(f"icmp eq ptr {leader}, null")
+        self.do(f"%leader = select i1 {leads}, ptr %arena, ptr {leader}")
+        with self._workspace():
+            if self._team:
+                self._start_team(*self._team, "%tape" if "%tape" in parameters else "null")
+            self.do(f"{body}\nbr label %finish\nfinish:")
+        return super().compile(parameters)
+
+    @contextmanager
+    def _workspace(self) -> Iterator[None]:
+        if self.work_bytes < LEAST_BORROWED:
+            self.do(f"%work = getelementptr i8, ptr %arena, i64 {self.reserve(self.work_bytes)}")
+            yield
+            return
+        borrow, give_back = (runtime.function(x, "workspace") for x in ("borrow", "give_back"))
+        alignment = runtime.HUGE_PAGE if self.work_bytes > runtime.HUGE_PAGE // 4 else CACHE_LINE
+        size = (-(-self.work_bytes // alignment) + 2) * alignment
+        block = self.emit(f"call ptr {borrow}(i64 {size})")
+        with self.when(self.emit(f"icmp eq ptr {block}, null")):
+            reason = str(runtime.Stop.NO_MEMORY.value)
+            self.store("i64", reason, self.offset("%arena", runtime.STOP))
+        with self.when(self.emit(f"icmp ne ptr {block}, null")):
+            beyond = "ptr", self.offset(block, alignment + 8)
+            start = self.call("ptr", "llvm.ptrmask.p0.i64", beyond, ("i64", str(-alignment)))
+            self.do(f"%work = getelementptr i8, ptr {start}, i64 0")
+            yield
+            self.do(f"call void {give_back}(ptr {block})")
+
+    def _start_team(self, offset: int, helpers: int, tape: str) -> None:
+        team = self.offset("%arena", offset)
+        fields = [("ptr", x) for x in ("%arena", "@main", tape)]
+        fields += [("i64", str(x)) for x in (self.arena_bytes, self.input_bytes)]
+        for k, field in enumerate(fields):
+            self.store(*field, self.offset(team, k, 8))
+        self.do(f"call void {runtime.function('start', 'team')}(ptr {team}, i64 {helpers})")
+
+
+def _in_lines(size: int) -> int:
+    return -(-size // CACHE_LINE) * CACHE_LINE
 
 
 _current: ContextVar[Code] = ContextVar("code")

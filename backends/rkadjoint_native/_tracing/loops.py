@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,14 +11,17 @@ import numpy as np
 from rkadjoint.backend import Array, Arrays, Buffer, Loops, Rows, Scalar, Weights
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import pointer_to
+from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._sparse.system import SparseSystem
-from rkadjoint_native._tracing import namespace
+from rkadjoint_native._tracing import groups, namespace
 from rkadjoint_native._tracing.code import current
 from rkadjoint_native._tracing.shelf import Shelf
+from rkadjoint_native._tracing.totals import Total
 from rkadjoint_native._tracing.trees import leaves_of, map_leaves
 from rkadjoint_native._tracing.values import (
     Register,
+    Storage,
     Strided,
     allocate,
     as_value,
@@ -39,24 +44,52 @@ class _Variable(NamedTuple):
         return Register(Number(current().load(self.first.kind, self.place), self.first.dtype))
 
 
+class _Either(NamedTuple):
+    """A pointer to a large array, or to the one that a branch has put in its stead."""
+
+    place: str
+    first: Strided
+
+    @staticmethod
+    def suits(value: Strided) -> bool:
+        storage, spans = value.storage, zip(value.shape, value.strides, strict=True)
+        is_dense = min(value.strides) > 0 and sum((n - 1) * k for n, k in spans) < prod(value.shape)
+        is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_carried)
+        return is_fixed and is_dense
+
+    def load(self) -> Strided:
+        base = current().load("ptr", self.place)
+        return replace(self.first, base=base, offset=0, storage=Storage())
+
+    def store(self, new: Any) -> None:
+        own = allocate(self.first.shape, self.first.dtype, self.first.strides)
+        current().store("ptr", copy(own, new).pointer(), self.place)
+
+
 class _Carried:
     """The places in which a loop or a branch keeps what it carries."""
 
-    def __init__(self, carry: Any) -> None:
+    def __init__(self, carry: Any, repeats: bool = True) -> None:
         self.carry = carry
-        self.places = [self._place(leaf) for leaf in leaves_of(carry)]
+        self.places = [self._place(leaf, repeats) for leaf in leaves_of(carry)]
 
     @staticmethod
-    def _place(leaf: Any) -> Any:
+    def _place(leaf: Any, repeats: bool) -> Any:
         if isinstance(leaf, Buffer):
             return _writable(leaf)
+        if isinstance(leaf, Total):
+            return leaf
         value = as_value(leaf)
         if isinstance(value, Register):
             return _Variable(current().variable(value.kind, value.name), value)
-        return copy(allocate(value.shape, value.dtype), value)
+        if not repeats and isinstance(value, Strided) and value.ndim and _Either.suits(value):
+            return _Either(current().variable("ptr", value.pointer()), value)
+        place = allocate(value.shape, value.dtype)
+        place.storage.is_carried = True
+        return copy(place, value)
 
     def load(self) -> Any:
-        values = (x.load() if isinstance(x, _Variable) else x for x in self.places)
+        values = (x.load() if isinstance(x, _Variable | _Either) else x for x in self.places)
         return map_leaves(lambda _: next(values), self.carry)
 
     def store(self, carry: Any) -> None:
@@ -74,6 +107,8 @@ class _Carried:
         for place, new in [(place, _apart_from(written, new)) for place, new in moves]:
             if isinstance(place, _Variable):
                 current().store(place.first.kind, number(new, place.first.dtype).name, place.place)
+            elif isinstance(place, _Either):
+                place.store(new)
             else:
                 copy(place, new)
 
@@ -88,7 +123,7 @@ def _writable(buffer: Buffer) -> Buffer:
     content = buffer.content
     if isinstance(content, Shelf) or content.storage.is_buffer:
         return buffer
-    own = allocate(content.shape, content.dtype)
+    own = allocate(content.shape, content.dtype, lasting=True)
     own.storage.is_buffer = True
     # Memory that is never touched costs nothing, and the arena starts as zeros.
     return Buffer(own if content.storage.is_zero and not current().depth else copy(own, content))
@@ -97,10 +132,10 @@ def _writable(buffer: Buffer) -> Buffer:
 @contextmanager
 def _block(condition: Register, then_jump_to: str | None = None) -> Iterator[None]:
     code = current()
-    code.depth += 1
+    code.blocks.append(object())
     with code.when(condition.name, then_jump_to):
         yield
-    code.depth -= 1
+    code.blocks.pop()
 
 
 class FusedRows(NamedTuple):
@@ -143,8 +178,12 @@ class NativeLoops(Loops):
     host = scalars = namespace
     compiled = True
     keeps_pullbacks = False
-    # A pullback to the parameters costs little more than one to the state.
+    # A running total defers the large products by itself.
     deferred_cotangents, deferred_steps = np.inf, 9
+
+    @property
+    def lane_multiple(self) -> int:  # type: ignore[override]
+        return vector_bytes() // 8
 
     def to_host(self, array: Array) -> Array:
         return namespace.asarray(array, DOUBLE)
@@ -182,7 +221,7 @@ class NativeLoops(Loops):
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         if isinstance(condition, bool | np.bool):
             return body(carry) if condition else carry
-        carried = _Carried(carry)
+        carried = _Carried(carry, repeats=False)
         with _block(self.flag(condition)):
             carried.store(body(carried.load()))
         return carried.load()
@@ -198,15 +237,17 @@ class NativeLoops(Loops):
             (start, carry),
         )[1]
 
+    stacked_groups = groups.stacked_groups
+
     def compact(self) -> Loops:
         return RolledLoops(self.adapter, self.dtype, None)
 
     def shapes_of(self, function: Callable[[], Carry]) -> Carry:
         code = current()
-        lines, arena_bytes = len(code.lines), code.arena_bytes
+        lines, sizes = len(code.lines), (code.arena_bytes, code.work_bytes)
         result = function()
         del code.lines[lines:]
-        code.arena_bytes = arena_bytes
+        code.arena_bytes, code.work_bytes = sizes
         return result
 
     def notify(
@@ -230,9 +271,15 @@ class NativeLoops(Loops):
     # Storage
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
-        array = allocate(shape, supported(dtype or self.dtype))
+        array = allocate(shape, supported(dtype or self.dtype), lasting=True)
         array.storage.is_buffer = True
         return array
+
+    def running_total(self, zeros: Array) -> Any:
+        return Total(zeros.shape, zeros.dtype)
+
+    def final_total(self, total: Any) -> Array:
+        return total.final()
 
     def rows(self, count: int, like: Array) -> Rows:
         return FusedRows((None,) * count)

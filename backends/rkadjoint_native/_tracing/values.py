@@ -8,19 +8,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rkadjoint_native._codegen import numbers
+from rkadjoint_native._codegen.assembly import Lines
 from rkadjoint_native._codegen.instructions import COMPARISONS
 from rkadjoint_native._codegen.llvm import vector_bytes
-from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, Number
+from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, SINGLE, Number
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._tracing.code import current
 
 Shape = tuple[int, ...]
 
+LARGE_BYTES = 1024
+"""From this size on it matters where an array is, and how often it is copied."""
 _OF_DOUBLES = ("power", "hypot")
 """These call a function, one number at a time."""
 
@@ -68,6 +71,7 @@ class Storage:
     is_buffer: bool = False
     is_zero: bool = False
     is_read: bool = False
+    is_carried: bool = False
 
 
 @dataclass(eq=False)
@@ -79,6 +83,12 @@ class Strided(Value):
     base: str
     offset: int
     storage: Storage
+
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+    @property
+    def nbytes(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
 
     @property
     def mT(self) -> "Strided":
@@ -129,9 +139,14 @@ def lanes_first(shape: Shape) -> Shape:
     return (1, *(shape[0] * stride for stride in row_major(shape[1:])))[: len(shape)]
 
 
-def allocate(shape: Shape, dtype: np.dtype[Any], strides: Shape | None = None) -> Strided:
-    offset = current().reserve(prod(shape) * dtype.itemsize)
-    return Strided(dtype, tuple(shape), strides or lanes_first(shape), "%arena", offset, Storage())
+def allocate(
+    shape: Shape, dtype: np.dtype[Any], strides: Shape | None = None, lasting: bool = False
+) -> Strided:
+    """Only a `lasting` array is sure to start as zeros, and to be there after the run."""
+    code, size = current(), prod(shape) * dtype.itemsize
+    in_arena = lasting or size < LARGE_BYTES
+    place = ("%arena", code.reserve(size)) if in_arena else ("%work", code.reserve_work(size))
+    return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage())
 
 
 def supported(dtype: Any) -> np.dtype[Any]:
@@ -172,6 +187,31 @@ def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape])
     if isinstance(value, Strided) and value.dtype == dtype and value.has_strides(strides):
         return value
     return copy(allocate(value.shape, dtype, strides), value)
+
+
+def lazy_copy(target: Strided, source: Strided) -> Strided:
+    """A `copy` that is left out of the program if `target` is never read."""
+    code, lines = current(), _IfRead(target.storage, Lines())
+    with code.inserting(lines.lines):
+        copy(replace(target, storage=Storage()), source)
+    code.lines.append(lines)
+    return target
+
+
+class _IfRead(NamedTuple):
+    storage: Storage
+    lines: Lines
+
+    def __str__(self) -> str:
+        return str(self.lines) if self.storage.is_read else ""
+
+
+def as_input(array: Strided) -> Strided:
+    """Kernels take doubles, so a program's input is converted once for all their calls."""
+    if array.dtype == SINGLE:
+        doubles = allocate(array.shape, DOUBLE, row_major(array.shape))
+        current().doubles[array] = lazy_copy(doubles, array)
+    return array
 
 
 def settled(view: Strided) -> Value:
@@ -320,6 +360,8 @@ def _loops(arrays: Sequence[Strided]) -> list[_Loop]:
             loops[-1] = loops[-1][0] * count, loops[-1][1]
         elif count != 1:
             loops.append((count, steps))
+    # In a transposition, what the innermost loop leaves of a cache line is used next.
+    loops[1:] = sorted(loops[1:], key=lambda loop: loop[1][-1] != arrays[-1].dtype.itemsize)
     return loops[::-1] or [(1, [0] * len(arrays))]
 
 

@@ -99,6 +99,7 @@ class Equation:
             self.count,
             mass,
             fleeting=any(bound.captured.fleeting for bound in rates),
+            best_workers=f.best_workers,
         )
         if first_rhs and not isinstance(call.options.method, Tableau):
             raise ValueError(

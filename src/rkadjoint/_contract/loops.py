@@ -7,13 +7,15 @@ an eager step synchronises once; in a compiled loop, traced arrays.
 
 import math
 from collections.abc import Callable, Hashable, MutableMapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from rkadjoint import _memory
 from rkadjoint._contract.rows import MatrixRows, Rows, SeparateRows
-from rkadjoint._typing import Array, Carry, Namespace, Scalar
+from rkadjoint._typing import Array, Arrays, Carry, Namespace, Scalar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,6 +78,9 @@ class Loops:
 
     deferred_bytes = 16 * 2**20
     """Of the cotangents that are added at once. A larger array is fresh memory, slow to touch."""
+
+    lane_multiple = 1
+    """Lanes are quickest in multiples of this."""
 
     def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
         self.adapter = adapter
@@ -156,6 +161,37 @@ class Loops:
 
         return self.while_loop(lambda state: state[0] < total, block, (0, carry))[1]
 
+    def stacked_groups(
+        self, total: int, lanes: int, workers: int, group: Callable[[Scalar], Arrays]
+    ) -> Arrays:
+        """The `total` rows of which `group(first)` gives `lanes`, on up to `workers` threads."""
+        workers = min(workers, math.ceil(total / lanes))
+
+        def allocated(blocks: Arrays) -> tuple[Buffer, ...]:
+            return tuple(Buffer(self.empty((total, *b.shape[1:]), b.dtype)) for b in blocks)
+
+        def written(buffers: Any, first: Scalar, blocks: Arrays) -> tuple[Buffer, ...]:
+            pairs = zip(buffers or allocated(blocks), blocks, strict=True)
+            return tuple(self.write(buffer, first, block) for buffer, block in pairs)
+
+        def on_a_worker(first: Scalar) -> Arrays:
+            with self.adapter.registration.running(on_a_worker=True):
+                return group(first)
+
+        buffers = allocated(self.shapes_of(lambda: group(0))) if self.compiled else None
+        if workers == 1 or buffers:
+            buffers = self.overlapping_blocks(
+                total, lanes, lambda first, _, sofar: written(sofar, first, group(first)), buffers
+            )
+        else:
+            firsts: list[int] = self.overlapping_blocks(
+                total, lanes, lambda first, _, sofar: [*sofar, first], []
+            )
+            with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
+                for first, blocks in zip(firsts, pool.map(on_a_worker, firsts), strict=True):
+                    buffers = written(buffers, first, blocks)
+        return tuple(buffer.content for buffer in buffers or ())
+
     def compact(self) -> "Loops":
         """The loops for code that seldom runs, where a short compilation matters most."""
         return self
@@ -221,6 +257,14 @@ class Loops:
     def accumulator(self, shape: tuple[int, ...], dtype: Any = None) -> Array | None:
         """An empty sum for a loop to carry: None, unless what it carries must keep its shape."""
         return self.zeros(shape, dtype) if self.compiled else None
+
+    def running_total(self, zeros: Array | None) -> Any:
+        """For an `accumulator` to which nothing happens but `total = add(total, term)`, so that
+        this may be done in place, or later."""
+        return zeros
+
+    def final_total(self, total: Any) -> Array | None:
+        return total
 
     def rows(self, count: int, like: Array) -> Rows:
         """Rows to be summed."""

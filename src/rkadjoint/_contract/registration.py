@@ -28,6 +28,7 @@ class Captured(NamedTuple):
         best_lanes: How many lanes to pull back together, if few are quicker than many.
         fleeting: It closes over what may be gone by the reverse pass, such as a cache. So it is
             not called there for the sake of speed alone.
+        best_workers: How many threads should share the lanes, even if the caller asks for fewer.
     """
 
     function: Callable[..., Array]
@@ -40,6 +41,7 @@ class Captured(NamedTuple):
     again: Callable[..., Array] | None = None
     best_lanes: int | None = None
     fleeting: bool = False
+    best_workers: int = 1
 
 
 class Registration:

@@ -84,6 +84,8 @@ class Ode:
     """Whether `rhs` closes over what may be gone by the reverse pass."""
     parent: "Ode | None" = None
     """If this one carries tangents: the ODE of its leading components and parameters."""
+    best_workers: int = 1
+    """The threads that stand in for those which a framework's matrix products would use."""
 
     @property
     def primal(self) -> "Ode":

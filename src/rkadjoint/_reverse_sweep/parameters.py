@@ -69,7 +69,12 @@ class AtEachStage:
     def loop(
         self, unfinished: Callable[[Any], Scalar], step: Callable[[Any], Any], place: Any
     ) -> Any:
-        return self.loops.while_loop(unfinished, step, place)
+        def with_totals(place: Any, change: Callable[[Any], Any]) -> Any:
+            params = tuple(map(change, place.bars.params))
+            return place._replace(bars=place.bars._replace(params=params))
+
+        place = with_totals(place, self.loops.running_total)
+        return with_totals(self.loops.while_loop(unfinished, step, place), self.loops.final_total)
 
     def open(self, totals: Arrays) -> Any:
         return totals

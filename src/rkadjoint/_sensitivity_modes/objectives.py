@@ -1,15 +1,11 @@
 """What every mode is asked to do, and the groups of lanes in which it does it."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from math import ceil, prod
 from typing import Any, NamedTuple
 
-from threadpoolctl import threadpool_limits
-
 from rkadjoint import _memory
-from rkadjoint._contract.loops import Buffer
 from rkadjoint._forward_pass.run import Run
 from rkadjoint._ivp import Ivp
 from rkadjoint._ode.inputs import Inputs, Wrt
@@ -62,9 +58,10 @@ class Objectives:
     def only_direct(self, derivatives: Arrays) -> Arrays:
         return self.direct.pick(self.wrt.named(derivatives))
 
-    def lanes(self, total: int) -> int:
-        """How many of `total` lanes go together: by default, as many as the budget holds."""
-        ivp, workers = self.ivp, self.request.workers
+    def lanes(self, total: int, best: int | None = None) -> int:
+        """How many of `total` lanes go together. By default the groups are of one size, as near
+        to the `best` as the budget allows, and each worker has as many."""
+        ivp, workers, multiple = self.ivp, self.request.workers, self.ivp.loops.lane_multiple
         lanes = self.request.lanes
         if lanes is None:
             rows = 2 * len(ivp.method.nodes) + 3 * (ivp.inputs.times.shape[0] + ivp.ode.events.rows)
@@ -72,8 +69,9 @@ class Objectives:
             numbers = rows * ivp.ode.size + ivp.ode.footprint + 2 * inputs + self.count
             lanes = max(_memory.LANE_BUDGET // (workers * numbers * ivp.loops.itemsize), 1)
             in_cache = CACHED_BYTES // (ivp.ode.size * ivp.loops.itemsize)
-            lanes = min(lanes, max(in_cache, ENOUGH_LANES))
-            lanes = ceil(total / (workers * ceil(total / (workers * lanes))))
+            most = min(lanes, best or max(in_cache, ENOUGH_LANES))
+            lanes = ceil(total / (workers * ceil(total / (workers * most))))
+            lanes += -lanes % multiple if most >= multiple else 0
         return max(min(lanes, total), 1)
 
     def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:
@@ -86,30 +84,4 @@ class Objectives:
         """Stack `group(first)`, which covers `lanes` lanes from `first` on, up to `total`."""
         if lanes >= total:
             return group(0)
-        loops, running = self.ivp.loops, self.ivp.adapter.registration.running
-        workers = min(self.request.workers, ceil(total / lanes))
-
-        def allocated(blocks: Arrays) -> tuple[Buffer, ...]:
-            return tuple(Buffer(loops.empty((total, *b.shape[1:]), b.dtype)) for b in blocks)
-
-        def written(buffers: Any, first: Scalar, blocks: Arrays) -> tuple[Buffer, ...]:
-            pairs = zip(buffers or allocated(blocks), blocks, strict=True)
-            return tuple(loops.write(buffer, first, block) for buffer, block in pairs)
-
-        def on_a_worker(first: Scalar) -> Arrays:
-            with running(on_a_worker=True):
-                return group(first)
-
-        buffers = allocated(loops.shapes_of(lambda: group(0))) if loops.compiled else None
-        if workers == 1 or buffers:
-            buffers = loops.overlapping_blocks(
-                total, lanes, lambda first, _, sofar: written(sofar, first, group(first)), buffers
-            )
-        else:
-            firsts: list[int] = loops.overlapping_blocks(
-                total, lanes, lambda first, _, sofar: [*sofar, first], []
-            )
-            with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
-                for first, blocks in zip(firsts, pool.map(on_a_worker, firsts), strict=True):
-                    buffers = written(buffers, first, blocks)
-        return tuple(buffer.content for buffer in buffers or ())
+        return self.ivp.loops.stacked_groups(total, lanes, self.request.workers, group)

@@ -32,13 +32,17 @@ def by_objectives(objectives: Objectives, run: Run, pull: Callable[[Array], Arra
 
 
 def adjoint(objectives: Objectives) -> Answer:
+    ode, request = objectives.ivp.ode, objectives.request
+    request = request._replace(workers=max(request.workers, ode.best_workers))
+    objectives = replace(objectives, request=request)
     lanes = objectives.lanes(objectives.count)
     with Adjoint(objectives.ivp, lanes) as first_run:
-        if first_run.reusable and objectives.request.lanes is None:
-            objectives = replace(
-                objectives, request=objectives.request._replace(lanes=objectives.ivp.ode.best_lanes)
-            )
-        unswept = iter([first_run])
+        if first_run.reusable:
+            best = objectives.lanes(objectives.count, ode.best_lanes)
+            objectives = replace(objectives, request=request._replace(lanes=best))
+        # A compiled loop has one body for all its groups.
+        is_repeated = objectives.ivp.loops.compiled and lanes < objectives.count
+        unswept = iter([] if is_repeated else [first_run])
 
         def pull(output_bars: Array) -> Arrays:
             intact = first_run if first_run.reusable else next(unswept, None)

@@ -16,6 +16,7 @@ from models import PARAMS, SPAN, Y0, decay, observed, pendulum, running, termina
 from rkadjoint import problems
 from rkadjoint._runge_kutta.catalogue import METHODS
 from rkadjoint_native._codegen import llvm
+from rkadjoint_native._codegen.products import PRODUCTS
 from rkadjoint_native._graph.tape import GRAPHS
 from rkadjoint_native._operation import PROGRAMS
 
@@ -98,9 +99,9 @@ def test_the_engines_agree_on_one_grid(method, dtype, rounding):
 
 @pytest.mark.parametrize("vector_bytes", [16, 64])
 def test_any_vector_width_is_right(monkeypatch, vector_bytes):
-    for module in ("_codegen.kernel", "_tracing.values"):
+    for module in ("_codegen.registers", "_codegen.products", "_tracing.values"):
         monkeypatch.setattr(f"rkadjoint_native.{module}.vector_bytes", lambda: vector_bytes)
-    for cache in (GRAPHS, PROGRAMS):
+    for cache in (GRAPHS, PROGRAMS, PRODUCTS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
     glv = problems.glv(11)
     found = glv.sensitivities(engine="native", lanes=11).d_params
@@ -191,7 +192,7 @@ print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
 
 @pytest.mark.parametrize("threads", [1, 5])
 def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, threads):
-    monkeypatch.setattr("rkadjoint_native._members._processors", lambda: threads)
+    monkeypatch.setattr("rkadjoint_native._members.processors", lambda: threads)
     y0s = np.asfortranarray(np.linspace([0.1, 0], [3, 1], 500))
     y0s[7] = np.nan
     options = {"engine": "native", "throw": False}

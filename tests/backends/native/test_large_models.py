@@ -148,3 +148,62 @@ def test_code_does_not_grow_with_the_state(monkeypatch, problem, sizes):
         lines.append(0)
         getattr(problems, problem)(size).sensitivities(t_span=(0, 1e-3), lanes=8, engine="native")
     assert 0 < lines[1] < 1.2 * lines[0]
+
+
+def network(t, y, params):
+    """Its weights are stretches of one vector, and one matrix is used twice."""
+    (vector, square), rows = params, y.shape[-1]
+    first, bias, last = np.split(vector, [rows * 21, rows * 21 + 21])
+    hidden = relu(y @ first.reshape(rows, 21) + bias) @ square
+    return np.tanh(hidden @ square) @ last.reshape(rows, 21).T
+
+
+def network_problem(shape):
+    random = np.random.default_rng(1)
+    sizes = 21 * (2 * shape[-1] + 1), (21, 21)
+    return network, random.normal(size=shape), tuple(random.normal(0, 0.3, n) for n in sizes)
+
+
+@pytest.mark.parametrize(("shape", "lanes"), [((11,), None), ((11,), 1), ((2, 9), 5)])
+def test_products_that_wait_for_many_stages(shape, lanes):
+    assert_matches_complex_steps(*network_problem(shape), steps=110, lanes=lanes)
+
+
+def test_products_in_single_precision():
+    f, y0, params = network_problem((11,))
+    options = {"t_span": (0, 1), "method": "rk4", "dt": 0.25}
+    right = rka.sensitivities(f, y0=y0, params=params, **options, engine="framework")
+    single = {"y0": np.float32(y0), "params": tuple(map(np.float32, params))}
+    found = rka.sensitivities(f, **single, **options)
+    assert found.d_params[0].dtype == np.float32
+    assert_close((found.d_y0, found.d_params), (right.d_y0, right.d_params), 1e-5)
+
+
+def test_products_of_no_stage_are_zero():
+    glv = problems.glv(24)
+    assert glv.sensitivities().d_params[1].any()
+    assert not glv.sensitivities(t_span=(0.0, 0.0)).d_params[1].any()
+
+
+@pytest.fixture
+def three_processors(monkeypatch):
+    monkeypatch.setattr("rkadjoint_native._tracing.groups.processors", lambda: 3)
+
+
+@pytest.mark.usefixtures("three_processors")
+@pytest.mark.parametrize("options", [{}, {"checkpoints": 3}, {"mode": "tangent", "wrt": "y0"}])
+def test_workers_give_the_same_bits(options):
+    glv = problems.glv(23)
+    alone, shared = (glv.sensitivities(lanes=4, workers=n, **options) for n in (1, 3))
+    assert_close((shared.d_y0, shared.d_params), (alone.d_y0, alone.d_params), 0)
+    reference = glv.reference()
+    assert_close(*((x.d_params if "wrt" not in options else x.d_y0) for x in (shared, reference)), 1e-4)
+
+
+@pytest.mark.usefixtures("three_processors")
+def test_workers_within_a_batch():
+    glv = problems.glv(12)
+    starts = glv.y0 * np.array([[1.0], [1.5]])
+    for members in (starts, starts[1:]):
+        found = glv.sensitivities(y0=members, batch="y0", lanes=4, workers=2).d_params[1]
+        assert_close(found[-1], glv.sensitivities(y0=starts[1]).d_params[1], 1e-12)

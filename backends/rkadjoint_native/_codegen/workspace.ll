@@ -1,0 +1,64 @@
+; Memory for a program's temporaries. It is kept between runs, since fresh pages are slow to touch.
+
+declare ptr @malloc(i64)
+declare void @free(ptr)
+
+; A block begins with its size.
+@spares = private global [$SPARES x ptr] zeroinitializer
+
+; A block of at least %bytes, or null.
+define ptr @borrow(i64 %bytes) {
+start:
+  br label %look
+look:
+  %k = phi i64 [0, %start], [%following, %next]
+  %slot = getelementptr ptr, ptr @spares, i64 %k
+  %spare = atomicrmw xchg ptr %slot, ptr null acq_rel
+  %none = icmp eq ptr %spare, null
+  br i1 %none, label %next, label %measure
+measure:
+  %size = load i64, ptr %spare
+  %fits = icmp uge i64 %size, %bytes
+  br i1 %fits, label %found, label %next
+found:
+  ret ptr %spare
+next:
+  call void @free(ptr %spare)
+  %following = add i64 %k, 1
+  %more = icmp ult i64 %following, $SPARES
+  br i1 %more, label %look, label %allocate
+allocate:
+  %block = call ptr @malloc(i64 %bytes)
+  %failed = icmp eq ptr %block, null
+  br i1 %failed, label %done, label %prepare
+prepare:
+  %address = ptrtoint ptr %block to i64
+  %page = and i64 %address, -$PAGE
+  $ADVISE
+  store i64 %bytes, ptr %block
+  br label %done
+done:
+  ret ptr %block
+}
+
+define void @give_back(ptr %block) {
+start:
+  %size = load i64, ptr %block
+  %small = icmp ule i64 %size, $LARGEST_SPARE
+  br i1 %small, label %look, label %discard
+look:
+  %k = phi i64 [0, %start], [%following, %next]
+  %slot = getelementptr ptr, ptr @spares, i64 %k
+  %outcome = cmpxchg ptr %slot, ptr null, ptr %block acq_rel monotonic
+  %kept = extractvalue {ptr, i1} %outcome, 1
+  br i1 %kept, label %done, label %next
+next:
+  %following = add i64 %k, 1
+  %more = icmp ult i64 %following, $SPARES
+  br i1 %more, label %look, label %discard
+discard:
+  call void @free(ptr %block)
+  br label %done
+done:
+  ret void
+}

@@ -1,0 +1,67 @@
+"""How many lanes and threads suit a recorded function."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+from rkadjoint_native._codegen.llvm import vector_bytes
+from rkadjoint_native._graph.graph import LONG_SUM, Graph
+from rkadjoint_native._tracing.groups import processors
+
+DEAR_SHARE = 0.02
+"""The share of divisions and library calls from which they outweigh the rest of a function."""
+PRODUCT_SHARE = 2
+"""Likewise of the terms in long sums, for each other operation."""
+PRODUCT_VECTORS = 8
+"""Of lanes. With so many, a matrix is used often enough for each time that it is read."""
+LEAST_SHARED = 2**14
+"""Terms of long sums, over all its lanes, for which a thread is worth starting."""
+_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
+
+
+class _Mix(NamedTuple):
+    """Counts of a function's operations."""
+
+    all: int
+    dear: int
+    products: int
+
+    @property
+    def is_mostly_products(self) -> bool:
+        return self.products > PRODUCT_SHARE * self.all
+
+
+def _mix(graph: Graph) -> _Mix:
+    if "mix" not in graph.derived:
+        blocks = [block for block in graph.blocks if block.operands]
+        terms = [(block.detail[-1], block.size) for block in blocks if block.op == "dot"]
+        graph.derived["mix"] = _Mix(
+            sum(block.size for block in blocks),
+            sum(block.size for block in blocks if block.op not in _CHEAP),
+            sum(count for count, sums in terms if count > LONG_SUM * sums),
+        )
+    return graph.derived["mix"]
+
+
+def best_lanes(graph: Graph) -> int | None:
+    """Each group of lanes computes the function again. If that is cheap, one SIMD vector of them
+    is quickest, since all that a step touches then stays in the nearest cache."""
+    mix, width = _mix(graph), vector_bytes() // 8
+    if mix.is_mostly_products:
+        return PRODUCT_VECTORS * width
+    return width if mix.dear < DEAR_SHARE * mix.all else None
+
+
+def best_workers(graph: Graph, lanes: int) -> int:
+    """A function that is mostly matrix products gets the threads that BLAS would give them."""
+    mix = _mix(graph)
+    if not mix.is_mostly_products or lanes <= vector_bytes() // 8:
+        return 1
+    threads = min((library.num_threads for library in _blas()), default=processors())
+    return max(min(threads, lanes * mix.products // LEAST_SHARED), 1)
+
+
+@cache
+def _blas() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
