@@ -15,6 +15,7 @@ from rkadjoint.backend import Array, Arrays
 from rkadjoint_native._codegen.kernel import Lanes
 from rkadjoint_native._codegen.numbers import DOUBLE
 from rkadjoint_native._graph.graph import Graph
+from rkadjoint_native._graph.rules import PARTIALS
 from rkadjoint_native._graph.tape import FALSE, TRUE, IdArray, Tape
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._tracing import namespace
@@ -46,6 +47,8 @@ class _Frame:
 
 
 _frame: ContextVar[_Frame] = ContextVar("frame")
+_ON_TRUTHS = {"bitwise_and": "multiply", "bitwise_or": "maximum"}
+"""In a graph, a truth value is 0 or 1."""
 
 
 class Term(Operators):
@@ -56,6 +59,10 @@ class Term(Operators):
         self.shape, self.ndim, self.dtype = self.ids.shape, self.ids.ndim, current().real_dtype
 
     def operate(self, name: str, *operands: Any) -> "Term":
+        if name == "invert":
+            name, operands = "equal", (*operands, 0.0)
+        name = _ON_TRUTHS.get(name, name)
+        assert name in PARTIALS, name
         return Term(_frame.get().tape.apply(name, *map(_ids, operands)))
 
     def __getitem__(self, index: Any) -> "Term":
