@@ -15,7 +15,7 @@ import numpy as np
 
 import rkadjoint as rka
 
-from . import mechanistic
+from . import ensembles, mechanistic, on_jax
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -113,6 +113,46 @@ def gradients():
 def small_models():
     contests = [(name, None, "CasADi CVODES", ["autograd", JITTED]) for name in mechanistic.MODELS]
     _contests(contests, lambda peer, name, size: casadi_of_entries(name))
+
+
+def _beside_diffrax(contests):
+    """Each contest by its label. A first call is first only for its own model."""
+    _table("workload", "time", "error", "peer", "time", "error", "times quicker", "first calls")
+    for label, contest in contests.items():
+        theirs, mine, scale = contest.diffrax(), contest.ours(), 1
+        (their_first, result), (first, _) = on_jax.timed(theirs), on_jax.timed(mine)
+        their_error = contest.error(result)
+        while contest.error(mine()) > ALLOWED_ERROR_RATIO * their_error:
+            mine = contest.ours(scale := scale / 2)
+        (seconds, their_time), (result, _) = best_times([mine, theirs], rounds=3)
+        cells = duration(seconds), f"{contest.error(result):.0e}"
+        other = "Diffrax", duration(their_time), f"{their_error:.0e}", f"{their_time / seconds:.3g}"
+        _row(label, *cells, *other, f"{duration(first)} and {duration(their_first)}")
+
+
+def small_models_on_jax():
+    _beside_diffrax({f"`{name}`": on_jax.Mechanistic(name) for name in mechanistic.MODELS})
+
+
+def resets():
+    _beside_diffrax({f"{count:,} resets": on_jax.Resets(count) for count in (100, 1000, 10_000)})
+
+
+def large_ensembles(members=10_000):
+    # First, since a process starts from the peak of the one that made it.
+    script = f"import sys, {ensembles.__name__} as e; e.print_growth(sys.argv[1], {members})"
+    growths = [subprocess.check_output([sys.executable, "-c", script, w]) for w in ensembles.WAYS]
+    times, results = best_times([way(members) for way in ensembles.WAYS.values()], rounds=2)
+    theirs, *rows = (
+        (way, duration(seconds), f"{ensembles.error(result):.0e}", f"{int(growth):,} MB")
+        for way, seconds, result, growth in zip(
+            ensembles.WAYS, times, results, growths, strict=True
+        )
+    )
+    each = "time", "error", "memory"
+    _table("workload", "backend", *each, "peer", *each, "times quicker")
+    for row, seconds in zip(rows, times[1:], strict=True):
+        _row(f"{members:,} members", *row, *theirs, f"{times[0] / seconds:.3g}")
 
 
 def plain_solves():
@@ -299,6 +339,9 @@ SECTIONS = {
     for f in (
         machine,
         small_models,
+        small_models_on_jax,
+        resets,
+        large_ensembles,
         plain_solves,
         gradients,
         matrices,

@@ -1,0 +1,107 @@
+"""The gradient over an ensemble of Van der Pol oscillators, each with its own damping and steps."""
+
+import resource
+import sys
+from functools import cache
+
+import numpy as np
+
+import rkadjoint as rka
+
+from .on_jax import by_diffrax
+from .workloads import gradient_call, on_backend
+
+SPAN, START, TOLERANCE = (0.0, 10.0), np.array([2.0, 0.0]), 1e-6
+ROOM = 128
+"""Diffrax is quickest with a checkpoint for every step, and few more."""
+
+
+def oscillator(t, y, damping):
+    return rka.namespace(y).stack([y[1], damping * (1 - y[0] ** 2) * y[1] - y[0]])
+
+
+def dampings(members):
+    return np.linspace(0.5, 3.0, members)
+
+
+def final(damping, tolerance=TOLERANCE, **options):
+    options = {"rtol": tolerance, "atol": tolerance, **options}
+    return rka.solve(oscillator, SPAN, START, damping, **options).y_final
+
+
+def _squares(finals):
+    return (finals**2).sum()
+
+
+def _batch(backend, members, **options):
+    def loss(dampings):
+        return _squares(final(dampings, batch="params", **options))
+
+    return gradient_call(backend, loss, on_backend(backend, dampings(members)))
+
+
+def _mapped(function, members):
+    import jax
+
+    inputs = on_backend("jax", dampings(members))
+    return gradient_call("jax", lambda x: _squares(jax.vmap(function)(x)), inputs)
+
+
+def _diffrax(damping):
+    return by_diffrax(oscillator, SPAN, on_backend("jax", START), damping, TOLERANCE, ROOM).ys[-1]
+
+
+def _without_jit(members):
+    import jax
+
+    gradient, inputs = jax.vmap(jax.grad(lambda x: _squares(final(x)))), dampings(members)
+    return lambda: np.asarray(gradient(on_backend("jax", inputs)))
+
+
+WAYS = {
+    "Diffrax": lambda members: _mapped(_diffrax, members),
+    "jax, `vmap`": lambda members: _mapped(final, members),
+    "jax, `batch`": lambda members: _batch("jax", members),
+    "jax, `vmap` without `jit`": _without_jit,
+    "autograd, `batch`": lambda members: _batch("autograd", members),
+}
+
+
+@cache
+def exact(members):
+    return _batch("autograd", members, tolerance=1e-12, method="dop853")()
+
+
+def error(gradient):
+    right = exact(len(gradient))
+    return float(np.abs(gradient - right).max() / np.abs(right).max())
+
+
+class Ensemble:
+    params = (list(WAYS), [1, 256, 10_000])
+    param_names = ("way", "members")
+    timeout = 600
+
+    def setup(self, way, members):
+        self.call = WAYS[way](members)
+        self.result = self.call()
+
+    def time_gradient(self, *_):
+        self.call()
+
+    def peakmem_gradient(self, *_):
+        self.call()
+
+    def track_error(self, *_):
+        return error(self.result)
+
+    track_error.unit = "relative error"
+
+
+def print_growth(way, members):
+    """In megabytes, of this process's peak, from one member to many."""
+    unit, peaks = 1 if sys.platform == "darwin" else 1024, []
+    for count in (1, members):
+        WAYS[way](count)()
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6)
+    print(round(peaks[1] - peaks[0]))
