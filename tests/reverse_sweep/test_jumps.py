@@ -107,6 +107,26 @@ def test_sensitivities_finds_which_parameter_is_the_switching_time(backend, mode
     assert_close(result.d_params, np.array([late - 0.25 * np.exp(-0.125), late]), 1e-6)
 
 
+@pytest.mark.parametrize("jumps", [lambda lag: [lag, lag + 1], [0.0]], ids=["function", "numbers"])
+def test_a_jump_at_the_start_is_differentiated_from_inside_the_span(every_engine, jumps):
+    def f(t, y, lag):
+        on = (t >= lag) & (t < lag + 1) if callable(jumps) else t >= lag
+        return -0.2 * y + rka.namespace(y).where(on, 10 + 0 * y, 0 * y)
+
+    found = rka.sensitivities(f, (0, 5), every_engine.array(0.0), 0.0, jumps=jumps, **TIGHT)
+    assert_close(found.d_params, 10 * (callable(jumps) * np.exp(-0.8) - np.exp(-1)), 1e-8)
+
+
+def test_a_recorded_jump_needs_no_link_to_its_parameter(native):
+    def f(t, y, half):
+        return switched_off(t, y, 2 * half)
+
+    for end in (1, 1e5):
+        found = rka.sensitivities(f, (0, end), 1.0, 0.25, jumps=[0.5], **TIGHT)
+        assert_close(found.d_params, -2 * np.exp(-0.5), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["autograd", "jax", "torch"], indirect=True)
 def test_a_jump_that_depends_on_params_in_an_unknown_way_is_refused(backend):
     def f(t, y, half):
         return switched_off(t, y, 2 * half)
@@ -119,6 +139,7 @@ def test_a_jump_that_depends_on_params_in_an_unknown_way_is_refused(backend):
     assert_close(result.d_params, -2 * np.exp(-0.5), 1e-8)
 
 
+@pytest.mark.parametrize("backend", ["autograd", "jax", "torch"], indirect=True)
 def test_so_is_one_that_comes_early_in_a_long_span(backend):
     def f(t, y, half):
         return switched_off(t, y, 2 * half)

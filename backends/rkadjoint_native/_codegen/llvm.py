@@ -10,6 +10,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from rkadjoint.backend import NotNative
 from rkadjoint_native._cache import compiling
 
 CODE_GENERATION_LEVEL = 1
@@ -63,9 +64,17 @@ class Library:
             module.verify()
             _variables_to_registers(module, machine)
             owned.append(engine := llvm.create_mcjit_compiler(module, machine))
+            _require_known(module)
             engine.finalize_object()
             names = [function.name for function in module.functions if not function.is_declaration]
             self.addresses = {name: engine.get_function_address(name) for name in names}
+
+
+def _require_known(module: Any) -> None:
+    """A function that the process lacks would be called at address zero."""
+    for name in (function.name for function in module.functions if function.is_declaration):
+        if not name.startswith("llvm.") and llvm.address_of_symbol(name) is None:
+            raise NotNative(f"it needs the function {name}, which the C library here lacks.")
 
 
 def _content(kept: Any) -> bytes:

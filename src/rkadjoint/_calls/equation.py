@@ -19,6 +19,7 @@ from rkadjoint._arguments.numbers import values_of
 from rkadjoint._calls.capture import Bound, Captures
 from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._contract.engine import Branches
+from rkadjoint._events.saltation import CHOICE
 from rkadjoint._jvp_vjp.flow import Flow
 from rkadjoint._ode.equation import Action, Events, Family, Ode
 from rkadjoint._runge_kutta.tableau import Tableau
@@ -67,7 +68,9 @@ class Equation:
         self.held = [term for term in self.terms if term.branches]
         families = [*map(self._located, self.held), *self._jumps(call), *self._declared(captures)]
         traced_ends = (False, False) if call.differentiates else call.traced_ends
-        events = Events(tuple(families), self._hold if self.held else None, traced_ends)
+        events = Events(tuple(families), traced_ends=traced_ends)
+        if self.held:
+            events = events._replace(hold=self._hold, first_held=self.held[0].held.start)
         self.shape = (
             traced_ends,
             *(
@@ -157,7 +160,7 @@ class Equation:
         def action(
             t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
         ) -> Array:
-            return self._chosen(term, which, t, z, params)
+            return self._chosen(term, which, t + sides[CHOICE, 0], z, params)
 
         return Family(branches.conditions, condition, action, direction=-1, is_located=True)
 
@@ -213,8 +216,8 @@ class Equation:
                 order = self.adapter.conversions.asarray(np.arange(numbered), which.dtype, which)
                 leading += (self.xp.sum(which * order, axis=0),)
             # A backend that can repeat an action tells the passes of a solve apart itself.
-            y = bound(leading, params, first_pass=True)
-            return self._all_chosen(t, self.xp.concat([y, z[self.count :]]), params)
+            z = self.xp.concat([bound(leading, params, first_pass=True), z[self.count :]])
+            return self._all_chosen(t + sides[CHOICE, 0], z, params) if self.held else z
 
         return action
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._events import saltation
-from rkadjoint._events.saltation import AFTER, BEFORE, Bars, Point, slope_beside
+from rkadjoint._events.saltation import AFTER, BEFORE, CHOICE, Bars, Point, slope_beside
 from rkadjoint._ode.constraints import Constraints
 from rkadjoint._ode.equation import Family, Field, Ode
 from rkadjoint._ode.inputs import Wrt
@@ -86,7 +86,9 @@ class Firings:
         timeline, found = self.timeline, []
         for family, span in zip(self.families, self.spans, strict=True):
             if family.condition:
-                found.append(None if crossed is None else crossed[span])
+                # The slope at the end of the span is that of the branches which led there.
+                fires = not family.is_located or s < timeline.end
+                found.append(None if crossed is None else crossed[span] & fires)
                 continue
             fires = timeline.jumps[span] == s
             for k, end in enumerate((timeline.start, timeline.end)):
@@ -98,7 +100,7 @@ class Firings:
     # Forwards
 
     def open_log(self, y: Array, most_steps: int) -> Log:
-        loops, sides = self.loops, self.loops.zeros((3, self.width))
+        loops, sides = self.loops, self.no_sides()
         room = sum(family.rows or family.count for family in self.families) + 1
         firings = loops.shelf(room, lambda: Firing(0, 0, 1.0, 0, y, y, y, sides))
         return Log(firings, loops.shelf(most_steps + 1, lambda: (0, False)), 0)
@@ -159,24 +161,32 @@ class Firings:
             crossing = loops.rarely(ends, partial(self._stopped, t, stop), crossing)
         return crossing
 
+    def no_sides(self) -> Array:
+        return self.loops.zeros((CHOICE + 1, self.width))
+
     def _sides(
         self, s: Scalar, y: Array, family: Family, back: Array, flipped: Scalar, flips: Scalar
     ) -> Array:
-        loops, xp = self.loops, self.loops.xp
-        shifts = self.timeline.shifts_around(s, beyond_ends=family.marks_switch)
-        early, late = (xp.reshape(loops.to_device(x, loops.dtype), (1,)) for x in shifts)
-        ahead = -back[1:] if family.marks_switch else xp.zeros_like(back[1:])
-        before, after = xp.concat([early + back[:1], back[1:]]), xp.concat([late - back[:1], ahead])
-        if (hold := self.ode.events.hold) and family.marks_switch and not family.condition:
-            # The branches that are held are those of the span. Beyond its ends, f must choose.
-            t = self.timeline.on_device(self.timeline.direction * s)
-            free = (hold(t, y, False, *self.f.params) - y)[: self.width - 1]
-            before, after = (
-                xp.where(loops.to_device(s == end, xp.bool), xp.concat([side[:1], free]), side)
-                for side, end in ((before, self.timeline.start), (after, self.timeline.end))
+        loops, xp, timeline = self.loops, self.loops.xp, self.timeline
+
+        def shift(time: Scalar, state: Array) -> Array:
+            return xp.concat([xp.reshape(loops.to_device(time, loops.dtype), (1,)), state])
+
+        early, late = timeline.shifts_around(s, beyond_ends=family.marks_switch)
+        still = xp.zeros_like(back[1:])
+        behind, ahead = back[1:], -back[1:] if family.marks_switch else still
+        if self.ode.events.hold and family.marks_switch and not family.condition:
+            # No held branch changes at an end of the span, so there `f` must choose for itself.
+            at_end = loops.to_device((s == timeline.start) | (s == timeline.end), xp.bool)
+            holds = xp.arange(self.width - 1, device=loops.device) >= self.ode.events.first_held
+            behind, ahead = (
+                xp.where(at_end & holds, -y[: self.width - 1], x) for x in (behind, ahead)
             )
-        flags = (loops.to_device(flag, xp.bool) for flag in (flipped, flips))
-        return xp.stack([before, *(xp.where(flag, after, before) for flag in flags)])
+        before, after = shift(early + back[0], behind), shift(late - back[0], ahead)
+        sides = (
+            xp.where(loops.to_device(flag, xp.bool), after, before) for flag in (flipped, flips)
+        )
+        return xp.stack([before, *sides, shift(timeline.shifts_around(s, False)[1], still)])
 
     def _weight(self, s: Scalar, y: Array, back: Array, switches: Scalar) -> Scalar:
         loops, xp = self.loops, self.loops.xp

@@ -31,6 +31,7 @@ GRAZING = 1e-7
 USUAL_MISSES = 3
 """The error of the interpolant accounts for so many."""
 MOST_WIDENINGS = 64
+"""Each doubles the resolution, which by then is longer than any step."""
 BISECT_EVERY = 4
 """Rounds of the root finder, so that it ends whatever the function."""
 
@@ -77,11 +78,12 @@ class Locator:
         )
 
     def _conditions(self, t: Array, y: Array, *params: Array) -> Array:
-        values = [family.condition(t, y, *params) for family in self.families]  # type: ignore[misc]
+        values = [x.condition(t, y, *params) for x in self.families if x.condition]
         return values[0] if len(values) == 1 else self.loops.xp.concat(values)
 
     def at(self, s: Scalar, y: Array) -> Array:
-        t = self.timeline.on_device(self.timeline.direction * s)
+        """At a jump the conditions see the time that `f` sees after it, and so fire with it."""
+        t = self.timeline.on_device(self.timeline.time_after(s))
         return self.loops.to_host(self._conditions(t, y, *self.params))
 
     def sign(self, values: Array) -> Array:
@@ -104,7 +106,8 @@ class Locator:
         """
         loops, host, scalars, size = self.loops, self.loops.host, self.loops.scalars, s_next - s
         h, theta = self.timeline.direction * size, loops.to_host(SAMPLES[1:-1])
-        times = self.timeline.direction * host.concat([s + theta * size, host.asarray([s_next])])
+        last = host.asarray([self.timeline.time_after(s_next)])
+        times = host.concat([self.timeline.direction * (s + theta * size), last])
         states = loops.xp.concat(
             [self.method.interpolate(h, theta, y, taken), taken.y_next[None, :]]
         )

@@ -17,7 +17,7 @@ from rkadjoint._ode.equation import Action, Family, Field, Ode, pull
 from rkadjoint._ode.inputs import replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask
 
-FIRST, BEFORE, AFTER = range(3)
+FIRST, BEFORE, AFTER, CHOICE = range(4)
 """The rows of an action's `sides`."""
 
 
@@ -43,7 +43,7 @@ def _delay(adapter: Adapter, family: Family, which: Array, change: Array, rate: 
     if family.is_located:
         change, rate = change * (rate != 0), rate + (rate == 0)
     # A condition that jumps to a flat zero does not move.
-    return -change / (rate + ((rate == 0) & (change == 0))) * xp.sum(which, axis=0)
+    return -change / (rate + ((rate == 0) * (change == 0))) * xp.sum(which, axis=0)
 
 
 def _unchanged(t: Array, y_first: Array, y: Array, *_: Array) -> Array:

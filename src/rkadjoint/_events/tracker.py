@@ -1,5 +1,6 @@
 """The events of one forward pass: what it asks about each step, and does between two steps."""
 
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -63,7 +64,7 @@ class Tracker:
         )
 
     def _time(self, s: Scalar) -> Array:
-        return self.timeline.on_device(self.timeline.direction * s)
+        return self.timeline.on_device(self.timeline.time_after(s))
 
     def begin(self, y: Array, outputs: Buffer | None, logged_steps: int | None) -> Crossed:
         """After any events at `t0`. With `logged_steps`, the firings are kept for a sweep."""
@@ -73,7 +74,7 @@ class Tracker:
         crossing = Crossing(y, outputs, log, (0,) * len(firings.families), False, False)
         if self.timeline.has_jumps:
             due, back = firings.due(s, None), loops.zeros((firings.width,))
-            fire = lambda crossing: firings.fire(s, due, back, crossing)  # noqa: E731
+            fire = partial(firings.fire, s, due, back)
             crossing = loops.rarely(self.timeline.is_jump(s), fire, crossing)
         y, outputs, log, counts, acted, _ = crossing
         log, holding = firings.marked(log, 0, acted), self.hold is not None
@@ -103,11 +104,8 @@ class Tracker:
     ) -> Finding | None:
         if self.locator is None or track.armed is None:
             return None
-        locator, armed, scale = (
-            self.locator,
-            track.armed,
-            self.loops.scalars.maximum(track.scale, s_next - s),
-        )
+        locator, armed = self.locator, track.armed
+        scale = self.loops.scalars.maximum(track.scale, s_next - s)
         nothing = Finding(inf, armed, armed.sides > 1, False, False, True)
         return self.loops.rarely(
             passed,
@@ -216,13 +214,12 @@ class Tracker:
         """From `step` on, let `f` choose its branches at every stage."""
         assert self.hold is not None and self.locator is not None and track.armed is not None
         loops, firings, log = self.loops, self.firings, track.log
-        y, sides = (
-            self.hold(self._time(s), y, False, *self.f.params),
-            loops.zeros((3, firings.width)),
-        )
+        y = self.hold(self._time(s), y, False, *self.f.params)
         if log:
             acted = loops.get(log.totals, step)[1]
-            log = firings.logged(log, Firing(NO_FAMILY, 0, 1.0, NO_ROW, y, y, y, sides))
+            log = firings.logged(
+                log, Firing(NO_FAMILY, 0, 1.0, NO_ROW, y, y, y, firings.no_sides())
+            )
             log = firings.marked(log, step, acted)
         armed = track.armed._replace(values=self.locator.at(s, y))
         return y, track._replace(

@@ -22,8 +22,8 @@ from rkadjoint._typing import Array, Scalar
 
 NUDGE = 0.1
 """Of each number: how far away the nearby problem is."""
-NEARBY_ALLOWANCE = 3
-"""In tolerances. The estimates of two steps that both pass may differ by two."""
+NEARBY_ALLOWANCE = 2
+"""In tolerances. The estimates of two steps that both pass may differ by so much."""
 DEFAULT_RTOL = 1e-5
 """The tightest that the default holds the derivatives to."""
 AT_REST = Tolerance(rtol=1e-4, atol=100)

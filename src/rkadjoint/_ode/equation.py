@@ -15,7 +15,8 @@ Action: TypeAlias = Callable[..., Array]
 
 `y_first` is the state before any event at this time, and `which` marks one member of the family.
 `sides` has a row for `y_first`, for `y` and for the new state: the shift of the time and of the
-state with which `f` gives the slope on the right side of any jump.
+state with which `f` gives the slope on the right side of any jump. A last row shifts the time to
+where `f` chooses its next branches.
 """
 
 
@@ -47,6 +48,8 @@ class Events(NamedTuple):
     families: tuple[Family, ...] = ()
     hold: Callable[..., Array] | None = None
     """`hold(t, y, on, *params)`: the state with the branches of `f` held, or else released."""
+    first_held: int = 0
+    """Where the held branches begin in the state. Zeros there release them."""
     traced_ends: tuple[bool, bool] = (False, False)
     """Whether the framework traces `t0` and `t1`, so that a jump there may move with them."""
 

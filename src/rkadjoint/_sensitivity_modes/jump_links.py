@@ -4,6 +4,7 @@
 that equals a jump's time is moved a little: if `f` then no longer jumps there, it is that time.
 """
 
+from functools import partial
 from math import nan, prod
 from typing import Any
 
@@ -27,16 +28,10 @@ class JumpLinks:
 
     def __init__(self, ivp: Ivp, family: Family, wanted: Mask, y_final: Array) -> None:
         self.ivp, self.loops, self.xp, self.family = ivp, ivp.loops, ivp.loops.xp, family
-        xp, size = self.xp, ivp.ode.controlled
+        xp = self.xp
         self.wanted = tuple(i for i in wanted if xp.isdtype(ivp.f.params[i].dtype, "real floating"))
         self.params = selected(ivp.f.params, self.wanted)
-        # At one state alone, the two sides of a jump might happen to agree. Where the branches of
-        # f were held to the end, it does not jump at all, and its switches have been located.
-        y_final = xp.where(xp.isfinite(y_final), y_final, ivp.y0)
-        self.states = (
-            xp.concat([ivp.y0[:size], y_final[size:]]) if size < ivp.ode.size else ivp.y0,
-            y_final,
-        )
+        self.y_final = xp.where(xp.isfinite(y_final), y_final, ivp.y0)
         flat = [xp.reshape(xp.astype(p, self.loops.real_dtype), (-1,)) for p in self.params]
         self.values = xp.concat([self.loops.zeros((0,), self.loops.real_dtype), *flat])
 
@@ -50,22 +45,32 @@ class JumpLinks:
             start = stop
         return tuple(pieces)
 
-    def gap(self, before: Array, after: Array, shift: Array) -> Array:
+    def states(self, s: Scalar) -> Arrays:
+        """At one alone, the two sides of a jump might happen to agree.
+
+        Within the span, an `f` whose branches were held does not jump: its switches were located.
+        """
+        ivp, xp, size = self.ivp, self.xp, self.ivp.ode.controlled
+        at_end = (s == ivp.timeline.start) | (s == ivp.timeline.end)
+        held = xp.where(self.loops.to_device(at_end, xp.bool), ivp.y0, self.y_final)[size:]
+        return tuple(xp.concat([y[:size], held]) for y in (ivp.y0, self.y_final))
+
+    def gap(self, states: Arrays, before: Array, after: Array, shift: Array) -> Array:
         """The change in `f` between two times, with the parameters moved by `shift`."""
         ivp, xp = self.ivp, self.xp
         moved = tuple(p + d for p, d in zip(self.params, self.split(shift), strict=True))
         params, rhs = replaced(ivp.f.params, self.wanted, moved), ivp.ode.rhs
-        return xp.concat([rhs(before, y, *params) - rhs(after, y, *params) for y in self.states])
+        return xp.concat([rhs(before, y, *params) - rhs(after, y, *params) for y in states])
 
     def link(self, s: Scalar) -> Array:
         """The derivative of the jump at `s` by each parameter: 0 or 1, or all NaN if unclear."""
         ivp, loops, xp, values = self.ivp, self.loops, self.xp, self.values
         shifts = ivp.timeline.shifts_around(s, beyond_ends=True)
         before, after = (ivp.timeline.on_device(ivp.timeline.direction * s + x) for x in shifts)
-        nothing = xp.zeros_like(values)
-        gap = self.gap(before, after, nothing)
+        nothing, gap_between = xp.zeros_like(values), partial(self.gap, self.states(s))
+        gap = gap_between(before, after, nothing)
         width = after - before
-        wide_gap = self.gap(before - NUDGE * width, after + NUDGE * width, nothing)
+        wide_gap = gap_between(before - NUDGE * width, after + NUDGE * width, nothing)
         size = xp.max(xp.abs(ivp.ode.rhs(before, ivp.y0, *ivp.f.params)))
         # A kink, or a smooth change, grows with the width; a true jump does not.
         jumping = (xp.abs(gap) > SUDDEN * xp.abs(wide_gap)) & (
@@ -73,7 +78,7 @@ class JumpLinks:
         )
 
         def closed_by(shift: Array) -> Array:
-            return jumping & (xp.abs(self.gap(before, after, shift)) < xp.abs(gap) / 2)
+            return jumping & (xp.abs(gap_between(before, after, shift)) < xp.abs(gap) / 2)
 
         order = xp.arange(values.shape[0], device=loops.device)
 
