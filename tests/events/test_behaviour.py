@@ -83,7 +83,8 @@ def test_a_condition_that_is_quicker_than_the_state():
 def test_a_slow_crossing_far_from_zero(eager):
     def final(p):
         switch = rka.Event(lambda t, y, p: y[0] - p[2])
-        return rka.solve(slowing, (0, 3), eager.array([1000.01]), p, events=switch).y_final[0]
+        start = eager.array([1000.01])
+        return rka.solve(slowing, (0, 3), start, p, events=switch, rtol=1e-12).y_final[0]
 
     assert_close(eager.grad(final, np.array([0.01, 0.0, 1000.0])), np.array([0.0, -2.0, 1.0]), 1e-5)
 

@@ -174,6 +174,9 @@ class Firings:
 
         early, late = timeline.shifts_around(s, beyond_ends=family.marks_switch)
         still = xp.zeros_like(back[1:])
+        choice = shift(timeline.shifts_around(s, beyond_ends=False)[1], still)
+        if family.is_located:
+            return xp.stack([xp.zeros_like(back)] * CHOICE + [choice])
         behind, ahead = back[1:], -back[1:] if family.marks_switch else still
         if self.ode.events.hold and family.marks_switch and not family.condition:
             # No held branch changes at an end of the span, so there `f` must choose for itself.
@@ -186,7 +189,7 @@ class Firings:
         sides = (
             xp.where(loops.to_device(flag, xp.bool), after, before) for flag in (flipped, flips)
         )
-        return xp.stack([before, *sides, shift(timeline.shifts_around(s, False)[1], still)])
+        return xp.stack([before, *sides, choice])
 
     def _weight(self, s: Scalar, y: Array, back: Array, switches: Scalar) -> Scalar:
         loops, xp = self.loops, self.loops.xp
