@@ -76,6 +76,9 @@ class Code(Assembly):
         self.do(f"call void {runtime.function('join', 'team')}(ptr {team})")
 
     def compile(self, parameters: Sequence[str]) -> Library:
+        """Without `%arena` among its parameters it is a routine, with no memory of its own."""
+        if "%arena" not in parameters:
+            return super().compile(parameters)
         body, self.lines = str(self.lines), Lines()
         leader = self.load("ptr", self.offset("%arena", runtime.LEADER))
         leads = self.emit(f"icmp eq ptr {leader}, null")
