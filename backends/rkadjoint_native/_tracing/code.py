@@ -76,13 +76,8 @@ class Code(Assembly):
         self.do(f"call void {runtime.function('join', 'team')}(ptr {team})")
 
     def compile(self, parameters: Sequence[str]) -> Library:
-<<<<<<< Updated upstream
         """Without `%arena` among its parameters it is a routine, with no memory of its own."""
         if "%arena" not in parameters:
-=======
-        if "%arena" not in parameters:
-            # A routine works in its caller's memory, on its caller's thread.
->>>>>>> Stashed changes
             return super().compile(parameters)
         body, self.lines = str(self.lines), Lines()
         leader = self.load("ptr", self.offset("%arena", runtime.LEADER))
