@@ -70,8 +70,7 @@ class AtEachStage:
         self, unfinished: Callable[[Any], Scalar], step: Callable[[Any], Any], place: Any
     ) -> Any:
         def with_totals(place: Any, change: Callable[[Any], Any]) -> Any:
-            params = tuple(map(change, place.bars.params))
-            return place._replace(bars=place.bars._replace(params=params))
+            return place.with_param_bars(tuple(map(change, place.bars.params)))
 
         place = with_totals(place, self.loops.running_total)
         return with_totals(self.loops.while_loop(unfinished, step, place), self.loops.final_total)
@@ -117,8 +116,8 @@ class Deferred(AtEachStage):
         def chunk(place: Any) -> Any:
             has_room = lambda place: unfinished(place) & (place.waiting.count < self.capacity)  # noqa: E731
             place = self.loops.while_loop(has_room, step, place)
-            bars = place.bars._replace(params=self._pull(place.waiting, place.bars.params))
-            return place._replace(waiting=place.waiting._replace(count=0), bars=bars)
+            place = place.with_param_bars(self._pull(place.waiting, place.bars.params))
+            return place._replace(waiting=place.waiting._replace(count=0))
 
         return self.loops.while_loop(unfinished, chunk, place)
 

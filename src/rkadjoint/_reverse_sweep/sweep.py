@@ -26,27 +26,35 @@ class _Place(NamedTuple):
     remaining: Scalar
     trajectory: Any
 
+    def with_param_bars(self, param_bars: Arrays) -> "_Place":
+        return self._replace(bars=self.bars._replace(params=param_bars))
+
 
 def sweep(ivp: Ivp, wrt: Wrt, parts: Sequence["Reverse"], steps: Scalar) -> Bars:
     """Over all the run's steps, or none. There is one of the `parts` for each of its methods."""
     first, loops, timeline = parts[0], ivp.loops, ivp.timeline
     run, output_bars, lanes = first.run, first.output_bars, tuple(first.output_bars.shape[1:-1])
     start_bar, y_bar = first.outputs.finish_adjoint(output_bars)
-    chosen = selected(ivp.f.params, wrt.params)
-    param_bars = tuple(loops.accumulator(lanes + p.shape, p.dtype) for p in chosen)
+
+    def no_param_bars() -> Arrays:
+        chosen = selected(ivp.f.params, wrt.params)
+        return tuple(loops.accumulator(lanes + p.shape, p.dtype) for p in chosen)
+
     jump_bars = loops.zeros(lanes + timeline.jumps.shape, loops.real_dtype) if wrt.jumps else None
-    place = _Place(None, Bars(y_bar, None, param_bars, jump_bars), steps, run.trajectory)
+    place = _Place(None, Bars(y_bar, None, no_param_bars(), jump_bars), steps, run.trajectory)
     bar = ProgressBar("reverse") if ivp.options.progress else None
 
     def each_in_turn(place: _Place) -> _Place:
         for part in parts:
+            earlier, place = place.bars.params, place.with_param_bars(no_param_bars())
             place = part.over_own_steps(place, bar, steps)
+            place = place.with_param_bars(tuple(map(add, earlier, place.bars.params)))
         return place
 
     if len(parts) > 1:
         place = loops.while_loop(lambda place: place.remaining > 0, each_in_turn, place)
     else:
-        place = each_in_turn(place)
+        place = first.over_own_steps(place, bar, steps)
     if bar:
         loops.notify(bar, FINISHED, after=place.remaining)
     bars = place.bars
@@ -92,6 +100,8 @@ class Reverse:
         return (place.remaining > 0) & is_own
 
     def over_own_steps(self, place: _Place, bar: ProgressBar | None, steps: Scalar) -> _Place:
+        """The parameters' cotangents must start empty, as a `running_total` does."""
+
         def step(place: _Place) -> _Place:
             if bar:
                 self.loops.notify(bar, 1 - (place.remaining - 1) / steps)
