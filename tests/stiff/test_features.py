@@ -10,6 +10,7 @@ from scipy.linalg import expm
 import rkadjoint as rka
 from frameworks import assert_close, to_numpy
 from oracle import complex_step
+from rkadjoint._runge_kutta.rodas5p import RODAS5P
 from stiff_models import robertson, stacked, van_der_pol
 
 STIFF = {"method": "rodas5p", "rtol": 1e-8, "atol": 1e-10}
@@ -79,10 +80,9 @@ def test_a_derivative_that_is_infinite_at_the_start(backend):
 
 
 def test_a_singular_stage_matrix_rejects_the_step(backend):
-    rate = 1 / 0.21193756319429014
-    found = rka.sensitivities(
-        lambda t, y, p: p * y, (0, 1), backend.array(1.0), rate, first_step=1.0, method="rodas5p"
-    )
+    rate = 1 / RODAS5P.gamma
+    options = {"first_step": 1.0, "method": "rodas5p", "error_control": "state"}
+    found = rka.sensitivities(lambda t, y, p: p * y, (0, 1), backend.array(1.0), rate, **options)
     assert found.solution.stats.rejected > 0
     assert_close(found.d_params, np.exp(rate), 1e-5)
 
@@ -99,12 +99,16 @@ def test_members_take_their_own_turns(every_engine):
     assert_close(every_engine.grad(total, rates) * rates, right * rates, 1e-5)
 
 
-@pytest.mark.parametrize("every_engine", ["jax", "jax-native"], indirect=True)
-def test_under_jit_and_vmap(every_engine):
+@pytest.mark.parametrize(
+    ("every_engine", "method"),
+    [("jax", "rodas5p"), ("jax-native", "auto")],
+    indirect=["every_engine"],
+)
+def test_under_jit_and_vmap(every_engine, method):
     rates = np.array([[1e4, 0.5], [2.0, 1.0]])
 
     def final(p):
-        return rka.solve(absorbed, (0, 4), jnp.array([1.0, 0.0]), p, method="auto").y_final[1]
+        return rka.solve(absorbed, (0, 4), jnp.array([1.0, 0.0]), p, method=method).y_final[1]
 
     right = np.stack([complex_step(lambda p: level(4, p), p) for p in rates])
     assert_close(to_numpy(jax.jit(jax.vmap(jax.grad(final)))(rates)) * rates, right * rates, 1e-5)
@@ -139,18 +143,25 @@ def test_a_problem_that_is_not_stiff_takes_the_defaults_steps(eager):
     assert default.stats.f_evals < auto.stats.f_evals < 1.05 * default.stats.f_evals
 
 
-@pytest.mark.parametrize(("engine", "checkpoints"), [("native", 5), ("framework", "auto")])
-def test_it_changes_to_stiff_steps_and_back(engine, checkpoints):
+@pytest.mark.parametrize("checkpoints", ["auto", 5])
+def test_it_changes_to_stiff_steps_and_back(native, checkpoints):
     def f(t, y, p):
         stiffness = 1e6 * np.exp(-20 * (t - 1.5) ** 2)
         return -stiffness * (y - p * np.sin(5 * t)) + 5 * p * np.cos(5 * t)
 
-    options = {"method": "auto", "engine": engine, "checkpoints": checkpoints}
-    found = rka.sensitivities(f, (0, 40), 0.0, 2.0, **options)
+    found = rka.sensitivities(f, (0, 40), 0.0, 2.0, method="auto", checkpoints=checkpoints)
     assert_close(found.d_params, np.sin(200), 1e-4)
     accepted, rejected, calls = found.solution.stats
     assert accepted < 1000
     assert 6 < calls / (accepted + rejected) < 7.5
+
+
+@pytest.mark.parametrize("backend", ["autograd", "jax"], indirect=True)
+def test_so_it_does_on_the_frameworks_engines(backend):
+    options = {"method": "auto", "error_control": "state", "wrt": "params"}
+    found = rka.sensitivities(absorbed, (0, 4), [1.0, 0.0], backend.array(RATES), **options)
+    assert found.solution.stats.accepted < 100
+    assert_close(found.d_params[1], complex_step(lambda p: level(4, p), RATES), 1e-5)
 
 
 # What is refused

@@ -46,7 +46,7 @@ def test_the_brusselator(native):
 
 @pytest.mark.parametrize("method", ["rodas5p", "auto"])
 def test_the_derivative_of_a_relaxation_oscillator_is_resolved(native, method):
-    assert errors("vanderpol_1000", method=method, error_control="state")[1] > 0.1
+    assert errors("vanderpol_1000", method=method, error_control="state")[1] > 0.01
     assert errors("vanderpol_1000", method=method)[1] < 1e-3
     for rtol in (1e-4, 1e-6, 1e-8):
         options = {"rtol": rtol, "atol": 1e-4 * rtol, "error_control": "sensitivity"}

@@ -26,7 +26,7 @@ def orders(errors):
 
 
 def test_it_converges_at_order_five(native):
-    finals = [rka.solve(logistic, (0, 2), 0.2, dt=2.0**-k, **STIFF).y_final for k in (2, 3, 4)]
+    finals = [rka.solve(logistic, (0, 2), 0.2, dt=2.0**-k, **STIFF).y_final for k in (3, 4, 5)]
     assert orders(np.abs(finals - logistic_solution(2))) == pytest.approx([5, 5], abs=0.3)
 
 

@@ -36,7 +36,7 @@ class Constant:
         """Along the last axis of `x`, whose blocks are of that `width`. It may be traced."""
         xp, spare, size = loops.adapter.traced_xp, width - len(self.values), x.shape[-1]
         if len(self.diagonals) > MOST_DIAGONALS:
-            matrix = np.diag(np.full(width, self.elsewhere))
+            matrix = np.diag(np.full(width, self.elsewhere, float))
             matrix[: width - spare, : width - spare] = self.values.T if transposed else self.values
             terms = xp.reshape(x, (-1, 1, width)) * loops.to_device(matrix[None], loops.dtype)
             return xp.reshape(xp.sum(terms, axis=2), x.shape)
@@ -75,7 +75,9 @@ class Mass:
 
     @cached_property
     def inverse(self) -> Constant:
-        return Constant(1 / self.values if self.values.ndim == 1 else np.linalg.inv(self.values), 1)
+        return Constant(
+            1 / self.values if self.values.ndim == 1 else np.linalg.inv(self.values), 1.0
+        )
 
     @cached_property
     def constraints(self) -> Constant | None:

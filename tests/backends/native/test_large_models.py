@@ -197,7 +197,9 @@ def test_workers_give_the_same_bits(options):
     alone, shared = (glv.sensitivities(lanes=4, workers=n, **options) for n in (1, 3))
     assert_close((shared.d_y0, shared.d_params), (alone.d_y0, alone.d_params), 0)
     reference = glv.reference()
-    assert_close(*((x.d_params if "wrt" not in options else x.d_y0) for x in (shared, reference)), 1e-4)
+    assert_close(
+        *((x.d_params if "wrt" not in options else x.d_y0) for x in (shared, reference)), 1e-4
+    )
 
 
 @pytest.mark.usefixtures("three_processors")
