@@ -25,7 +25,7 @@ from rkadjoint_jax._keys import jaxpr_of
 from rkadjoint_jax._recorder import record
 from rkadjoint_native import Compiled, NativeEngine, Recorded, XlaProgram
 
-WORK_PER_OPERATION = 300
+WORK_PER_OPERATION = 200
 """Machine code gets through this many numbers while XLA starts one operation."""
 LARGEST_TRIED = 20_000
 """A model with more numbers in its arguments is left to XLA without being traced twice."""
