@@ -1,6 +1,7 @@
 """The native engine under JAX: which models it takes, and its entry through XLA's FFI."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from threading import Lock
 from typing import Any
 
@@ -27,8 +28,17 @@ from rkadjoint_native import Compiled, NativeEngine, Recorded, XlaProgram
 
 WORK_PER_OPERATION = 200
 """Machine code gets through this many numbers while XLA starts one operation."""
-LARGEST_TRIED = 20_000
+LARGEST_TRIED = 50_000
 """A model with more numbers in its arguments is left to XLA without being traced twice."""
+MOST_ARITHMETIC = 100_000
+"""Operations on single numbers. More take longer to compile than they do in XLA."""
+WORK_PER_CALL = 400
+"""Among so much arithmetic, one call of a function such as `tanh` does not matter."""
+
+_ARITHMETIC = frozenset(
+    {"input", "add", "subtract", "multiply", "divide", "negative", "dot", "stop_gradient"}
+    | {"select", "minimum", "maximum", "absolute", "less", "less_equal", "equal", "not_equal"}
+)
 
 
 class _Recorder:
@@ -60,6 +70,9 @@ class JaxEngine(NativeEngine):
         self.recorder, self.optional = _Recorder(host), optional
         super().__init__(host, self.recorder, optional)
 
+    def pays(self, recorded: Recorded, subject: Subject) -> bool:
+        return super().pays(recorded, subject) or _is_plain_arithmetic(recorded, subject)
+
     def capture(self, subject: Subject) -> Captured:
         device = jax.default_device.value or jax.default_backend()
         if getattr(device, "platform", device) != "cpu":
@@ -73,6 +86,18 @@ class JaxEngine(NativeEngine):
         captured = self.captured(subject, recorded)
         *closed_over, numbers = captured.arrays
         return captured._replace(arrays=(*closed_over, XlaProgram.as_words(numbers)))
+
+
+def _is_plain_arithmetic(recorded: Recorded, subject: Subject) -> bool:
+    """On large arrays XLA has the lead only in elementary functions, in products of two matrices,
+    and in products in single precision. So a stencil or a matrix times a vector stays native."""
+    tape = recorded.tape
+    edges = pairwise([*tape.entries.values(), tape.count])
+    sizes = [(entry[0], b - a) for entry, (a, b) in zip(tape.entries, edges, strict=True)]
+    calls = sum(size for op, size in sizes if op not in _ARITHMETIC)
+    numbers = len(tape.numbers) + sum(size for op, size in sizes if op == "input")
+    most_products = numbers if subject.dtype == np.float64 else 0
+    return tape.products <= most_products and WORK_PER_CALL * calls <= tape.work <= MOST_ARITHMETIC
 
 
 def compiled_root(operation: Operation) -> Compiled | None:
