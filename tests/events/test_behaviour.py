@@ -188,3 +188,13 @@ def test_what_sensitivities_cannot_follow():
         )
     with pytest.raises(ValueError, match="has no events"):
         rka.sensitivities(falling, (0, 1), [1.0, 0], p, events=height, mode="backsolve")
+
+
+@pytest.mark.parametrize("mode", ["adjoint", "tangent"])
+def test_a_hundred_resets_in_single_precision_compound_no_error(native, mode):
+    spike = rka.Event(lambda t, y: y - 1, lambda t, y: 0 * y)
+    y0, drive, end = np.float32(0), np.float32(1.5), 100.5 * np.log(3)
+    options = {"events": spike, "max_events": 100, "mode": mode}
+    found = rka.sensitivities(lambda t, y, drive: drive - y, (0, end), y0, drive, **options)
+    # A higher start shifts the whole solution in time.
+    assert_close(found.d_y0, 1 - found.value / drive, 1e-3)

@@ -138,6 +138,8 @@ class Tracker:
         if found is not None:
             fires = found.crossed & (self._directions * found.armed.sides <= 0)
             way, back, earlier = self._back(s, s_next, y, taken, found, track.scale)
+            if track.log or firings.ode.lifts:
+                back = self._only_if_needed(back, s_next, start.y, s_next - track.last > 2 * way)
         y, outputs, log, counts, acted, stopped = firings.fire(
             s_next, firings.due(s_next, fires), back, crossing
         )
@@ -180,6 +182,25 @@ class Tracker:
             xp.where(loops.to_device(host.any(found.crossed), xp.bool), back, xp.zeros_like(back)),
             values,
         )
+
+    def _only_if_needed(self, back: Array, s: Scalar, y: Array, alone: Scalar) -> Array:
+        """`back` without its shift of the state, if `f` is continuous across the zeros at `y`.
+
+        The shift biases the derivative of each firing a little, and a cycle compounds that. The
+        test reaches twice as far back, so the zeros must be `alone` there.
+        """
+        loops, xp, ode = self.loops, self.loops.xp, self.firings.ode.primal
+        t = self.timeline.on_device(self.timeline.time_before(s)) + xp.real(back[0])
+        multiples = loops.to_device(loops.to_host(np.array([[2.0], [1.0], [-1.0]])), loops.dtype)
+        slopes = self.f.adapter.vmap(
+            lambda y, t, *params: ode.rhs(t, y, *params),
+            (y[None, : ode.size] + multiples * back[None, 1:],),
+            (t, *self.f.params[: ode.param_count]),
+        )
+        far, before, after = (slopes[k, :] for k in range(3))
+        smooth = BACK * (xp.abs(far - before) + loops.eps * xp.abs(before))
+        continuous = xp.all(xp.abs(after - before) <= smooth) & loops.to_device(alone, xp.bool)
+        return xp.concat([back[:1], xp.where(continuous, xp.zeros_like(back[1:]), back[1:])])
 
     def _rearmed(
         self, s: Scalar, y: Array, found: Finding, fires: Array, rates: Array, scale: Scalar
