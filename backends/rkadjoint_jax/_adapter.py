@@ -24,6 +24,13 @@ from rkadjoint_jax._conversions import JaxConversions
 from rkadjoint_jax._loops import JaxLoops
 from rkadjoint_jax._registration import JaxRegistration
 
+NO_FORWARD_RULE = (
+    "The model calls a jax.custom_vjp function, which has no forward derivative. That is needed by "
+    "method='rodas5p' and 'auto' for their Jacobian, by error_control='sensitivity', and by "
+    "tangents and second derivatives. Write the rule with jax.custom_jvp, which serves both "
+    "directions, or take a plain gradient with an explicit method."
+)
+
 _transformations.register()
 jax.tree_util.register_pytree_node(Solution, flatten_solution, unflatten_solution)
 jax.tree_util.register_dataclass(Sensitivities, [field.name for field in fields(Sensitivities)], [])
@@ -45,7 +52,7 @@ class JaxAdapter(Adapter):
             array = array.to_concrete_value()
         if array is None or not getattr(array, "is_fully_addressable", True):
             return None
-        return np.asarray(array)
+        return None if jnp.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
         return jax.vjp(function, *primals)
@@ -53,9 +60,13 @@ class JaxAdapter(Adapter):
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        return jax.vmap(lambda *lane: jax.jvp(function, primals, lane), out_axes=(None, 0))(
-            *tangents
-        )
+        push = jax.vmap(lambda *lane: jax.jvp(function, primals, lane), out_axes=(None, 0))
+        try:
+            return push(*tangents)
+        except TypeError as error:
+            if "(jvp) to a custom_vjp" in str(error):
+                raise TypeError(NO_FORWARD_RULE) from error
+            raise
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
         try:

@@ -36,7 +36,7 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
         return rka.solve(f, (0, x[6]), x[3:5], x[:3], batch="params", **TIGHT).y_final
 
     def closed_form(x):
-        return rka.namespace(x).exp(-x[5] * x[6] * x[:3])[:, None] * x[3:5]
+        return rka.namespace(x).exp(-x[5] * x[6] * x[:3])[:, None] * x[None, 3:5]
 
     def cubed(function):
         return lambda x: rka.namespace(x).sum(function(x) ** 3)
