@@ -26,11 +26,14 @@ def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list
             x if torch.is_tensor(x) else torch.tensor(x, device=device) for x in primals
         )
     if torch.is_grad_enabled():
+        if _transforms.under_transforms():
+            raise RuntimeError("Under vmap a tensor does not show its graph.")
         leaves = [x.view_as(x) if x.requires_grad else _graphs.private_leaf(x) for x in primals]
-        return function(*leaves), leaves
-    leaves = [x if _graphs.is_stand_in(x) else _graphs.private_leaf(x) for x in primals]
+        nest = *_graphs.linearised_at.get(), leaves
+        return _graphs.call_within(nest, function, *leaves), leaves
+    leaves = [x if _graphs.is_stand_in(x) else _graphs.fresh(x) for x in primals]
     with torch.enable_grad():
-        return function(*leaves), leaves
+        return _graphs.call_within((leaves,), function, *leaves), leaves
 
 
 class TorchAdapter(Adapter):
@@ -96,7 +99,8 @@ class TorchAdapter(Adapter):
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
         try:
-            return torch.func.vmap(lambda *member: function(*member, *shared))(*batched)
+            with torch.autograd.graph.disable_saved_tensors_hooks("A checkpoint outlives vmap."):
+                return torch.func.vmap(lambda *member: function(*member, *shared))(*batched)
         except (RuntimeError, UserWarning):
             # A Python branch cannot be batched, and raises instead of freezing.
             return super().vmap(function, batched, shared)

@@ -24,6 +24,7 @@ class _Module:
             for name, parameter in owner.named_parameters(recurse=False)
             if not is_lazy(parameter)
         }
+        self.has_script = any(isinstance(x, torch.jit.ScriptModule) for x in module.modules())
         self.homes = list(homes.values())
         self.leaves = [module, *self._current()]
 
@@ -38,6 +39,8 @@ class _Module:
             return _twin(self.module, table)
         if (watch := active_watch.get()) is not None:
             watch.table.update(table)
+            watch.passed += pairs
+            watch.has_script |= self.has_script
             return self.module
         if all(new is own or _holds_values_of(new, own) for own, new in pairs):
             return self.module

@@ -1,6 +1,6 @@
 """Autograd's graphs: walking them, pulling back through them, and joining one to another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -20,15 +20,19 @@ SIDE_OUTPUT = (
 )
 NOT_TWICE = (
     "The model holds an autograd.Function that is marked once_differentiable, or whose backward "
-    "leaves PyTorch, so it has no second derivative. Give it a differentiable backward."
+    "leaves PyTorch or uses values that have no graph, so it has no second derivative. Hessians "
+    "need one, and so does any derivative with the stiff method. Write the backward with "
+    "PyTorch's functions of ctx.saved_tensors, or use an explicit method for a first derivative."
 )
 
 Edge = tuple[Any, int]
 """A node of a graph, and which of its results is meant."""
 
 _leaves = WeakTensorKeyDictionary()
-_ALIAS = "rkadjoint.alias"
+active_guard: ContextVar[Tensor | None] = ContextVar("guard", default=None)
 _pulling: ContextVar[bool] = ContextVar("pulling", default=False)
+linearised_at: ContextVar[tuple[Sequence[Tensor], ...]] = ContextVar("leaves", default=())
+"""The leaves of each linearisation that is under way, from the outermost."""
 
 
 def stand_in(tensor: Tensor) -> Tensor:
@@ -56,16 +60,46 @@ def leaf_for(tensor: Tensor) -> Tensor:
     return leaf
 
 
-def alias(tensor: Tensor) -> Tensor:
+def fresh(tensor: Tensor) -> Tensor:
+    """A stand-in to linearise at. In a forward pass, it lies beyond that pass's guard."""
+    if (zero := active_guard.get()) is None:
+        return private_leaf(tensor)
+    with torch.enable_grad():
+        return stand_in((tensor.detach() if tensor.requires_grad else tensor) - zero)
+
+
+def alias(tensor: Tensor, beyond: Tensor | None = None) -> Tensor:
     """A stand-in that stays in the graph of `tensor`, so that what is cached from it is valid.
 
     A derivative by it stops short of the hooks of `tensor`, and of whatever `tensor` came from.
+    Autograd walks all of a graph that is deeper than what it differentiates by. So the stand-ins of
+    a forward pass lie `beyond` its guard, or each stage would walk all that came before the solve.
     """
     with torch.enable_grad():
-        view = tensor.view_as(tensor)
-    assert view.grad_fn is not None
-    view.grad_fn.metadata[_ALIAS] = True  # type: ignore[index]
-    return stand_in(view)
+        return stand_in(_Alias.apply(tensor, beyond))
+
+
+class _Alias(torch.autograd.Function):
+    """A view would not do: it gets another node when a model clips its weights in place."""
+
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, beyond: Tensor | None) -> Tensor:
+        ctx.aliases = True
+        return tensor.detach()
+
+    @staticmethod
+    def backward(ctx: Any, bar: Tensor) -> Any:
+        return bar, None
+
+
+def call_within(
+    linearisations: tuple[Sequence[Tensor], ...], function: Callable[..., Any], *arguments: Tensor
+) -> Any:
+    token = linearised_at.set(linearisations)
+    try:
+        return function(*arguments)
+    finally:
+        linearised_at.reset(token)
 
 
 def known_flag(flag: Tensor) -> bool:
@@ -81,37 +115,53 @@ def edge_of(tensor: Tensor) -> Edge:
         return torch.autograd.graph.get_gradient_edge(tensor)[:2]
 
 
-def graph_of(tensor: Tensor) -> Iterator[Any]:
-    """Its nodes, back to our stand-ins. Those that a graft hides come in place of the graft."""
-    seen, pending = set(), [tensor.grad_fn]
+def sources_of(node: Any) -> Sequence[Edge]:
+    """The edges along which a gradient may leave it."""
+    return node.next_functions[:1] if _is_alias(node) else node.next_functions
+
+
+def _is_alias(node: Any) -> bool:
+    return isinstance(node, BackwardCFunction) and hasattr(node, "aliases")
+
+
+def graph_of(*tensors: Tensor) -> Iterator[Any]:
+    """Their nodes, back to our stand-ins. Those that a graft hides come in place of the graft."""
+    seen: set[Any] = {None}
+    pending: list[Any] = [tensor.grad_fn for tensor in tensors]
     while pending:
-        node = pending.pop()
-        if node is None or node in seen or is_guard(node) or _ALIAS in node.metadata:
+        if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        pending += [child for child, _ in node.next_functions]
-        if isinstance(node, BackwardCFunction) and hasattr(node, "scion"):
-            pending += [value.grad_fn for value in node.scion.values]
+        if isinstance(node, BackwardCFunction):
+            if is_guard(node) or _is_alias(node):
+                continue
+            if hasattr(node, "scion"):
+                pending += [value.grad_fn for value in node.scion.values]
+            else:
+                yield node
         else:
             yield node
+        for child, _ in node.next_functions:
+            pending.append(child)
 
 
-def has_custom_backward(tensor: Tensor) -> bool:
-    return any(isinstance(node, BackwardCFunction) for node in graph_of(tensor))
+def custom_nodes(*tensors: Tensor) -> list[Any]:
+    """Those whose backward is written by hand."""
+    return [node for node in graph_of(*tensors) if isinstance(node, BackwardCFunction)]
 
 
-def pull(results: Sequence[Tensor], leaves: Sequence[Tensor], bars: Sequence[Tensor]) -> Arrays:
-    """The cotangents of `leaves`, which have a graph of their own if grad is enabled."""
+def pull(
+    results: Sequence[Tensor], leaves: Sequence[Tensor], bars: Sequence[Tensor], plain: bool = False
+) -> Arrays:
+    """The cotangents of `leaves`, which have a graph of their own if grad is enabled.
+
+    A graph that is known to be `plain` has no custom nodes.
+    """
     if any(debug_unwrap(bar).ndim > bar.ndim for bar in bars):
         _refuse_wrong_batching(results)
     nested, hooks = torch.is_grad_enabled(), []
-    if nested:
-        nodes = {node for result in results for node in graph_of(result)}
-        hooks = [
-            node.register_hook(_require_differentiable)
-            for node in nodes
-            if isinstance(node, BackwardCFunction)
-        ]
+    if nested and not plain:
+        hooks = [node.register_hook(_require_differentiable) for node in custom_nodes(*results)]
     if hooks:
         # A backward that cannot be differentiated shows it only to a cotangent that requires grad.
         bars = [bar if bar.requires_grad else private_leaf(bar) for bar in bars]
@@ -128,8 +178,7 @@ def pull(results: Sequence[Tensor], leaves: Sequence[Tensor], bars: Sequence[Ten
 
 def _refuse_wrong_batching(results: Sequence[Tensor]) -> None:
     """Like an operator with no batching rule, this leaves the lanes to a loop."""
-    nodes = (node for result in results for node in graph_of(result))
-    if any(node.name() == "CdistBackward0" for node in nodes):
+    if any(node.name() == "CdistBackward0" for node in graph_of(*results)):
         raise RuntimeError("PyTorch's vmap gives wrong values for the backward of torch.cdist.")
 
 
@@ -194,10 +243,11 @@ class _Guard(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> Tensor:
         ctx.guards = len(inputs)
+        ctx.set_materialize_grads(False)
         return torch.zeros((), dtype=torch.float32, device="cpu")
 
     @staticmethod
-    def backward(ctx: Any, bar: Tensor) -> Any:
-        if not _pulling.get():
+    def backward(ctx: Any, bar: Tensor | None) -> Any:
+        if bar is not None and not _pulling.get():
             raise ValueError(SIDE_OUTPUT)
         return (None,) * ctx.guards

@@ -35,6 +35,7 @@ def in_forward_mode() -> bool:
 
 
 def under_transforms() -> bool:
+    """Whether the caller is inside a transform of `torch.func`. There is no public way to ask."""
     return torch._C._are_functorch_transforms_active()
 
 

@@ -1,4 +1,4 @@
-"""Holding a module without keeping it alive.
+"""Holding a module without keeping it alive, and hearing of what modules do.
 
 A result's graph holds `f`. If the module keeps that result, the cycle runs through PyTorch's C++
 nodes, where Python's collector cannot see it.
@@ -8,10 +8,12 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import get_ident
 from types import MethodType
 from typing import Any
 
 import torch
+from torch.nn.modules.module import register_module_buffer_registration_hook
 
 from rkadjoint import Solution
 
@@ -61,3 +63,16 @@ def held(f: Any) -> Any:
     if isinstance(f, MethodType) and isinstance(f.__self__, torch.nn.Module):
         return WeakCall(f.__self__, f.__func__)
     return f
+
+
+@contextmanager
+def on_new_buffer(notify: Callable[[torch.nn.Module, str], Any]) -> Iterator[None]:
+    """Before this thread binds a module's buffer, as in `self.calls = self.calls + 1`."""
+    thread = get_ident()
+
+    def hook(module: torch.nn.Module, name: str, buffer: Any) -> None:
+        if get_ident() == thread:
+            notify(module, name)
+
+    with register_module_buffer_registration_hook(hook):
+        yield

@@ -5,11 +5,9 @@ sum is one matrix product. So this uses plain autograd, beneath `vmap`.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
-from torch.overrides import TorchFunctionMode
 
 from rkadjoint.backend import Array, Arrays, Pullback
 from rkadjoint_torch._lockstep.members import Flags, Members, current
@@ -59,41 +57,27 @@ class Summed:
         return self.total if self.own is None else self.total + members.whole(self.own).sum(0)
 
 
-class _NoHooks(TorchFunctionMode):
-    """Beneath `vmap` a tensor says that it does not require grad, so a hook would be skipped."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func == torch.Tensor.requires_grad.__get__ and current.get().differs(args[0]):  # type: ignore[attr-defined]
-            raise NeedsEachMember
-        return func(*args, **(kwargs or {}))
-
-
 class Summing(NamedTuple):
     """Nothing inside `vmap` may be made to require grad, so this is made outside."""
 
     leaves: dict[int, torch.Tensor]
     """For each shared operand, by its id."""
     zero: torch.Tensor
-    checked: set[Any]
 
     @staticmethod
     def over(shared: Arrays) -> "Summing":
         leaves = {id(x): x.detach().requires_grad_() for x in shared}
-        return Summing(leaves, torch.zeros((), requires_grad=True), set())
+        return Summing(leaves, torch.zeros((), requires_grad=True))
 
     def vjp(self, function: Callable[..., Array], primals: Arrays) -> tuple[Array, Pullback]:
         members, shared = current.get(), [id(x) in self.leaves for x in primals]
-        code = getattr(function, "__code__", None)
         with torch.enable_grad():
             leaves = [
                 self.leaves[id(x)] if is_shared else members.whole(x) + self.zero
                 for x, is_shared in zip(primals, shared, strict=True)
             ]
             arguments = [x if s else members.each(x) for x, s in zip(leaves, shared, strict=True)]
-            with nullcontext() if code in self.checked else _NoHooks():
-                value = function(*arguments)
-            value = members.whole(value)
-        self.checked.add(code)
+            value = members.whole(function(*arguments))
 
         def pullback(bar: torch.Tensor) -> Arrays:
             if not value.requires_grad:

@@ -102,6 +102,11 @@ class Closure:
                     self._ends[_graphs.edge_of(end)] = i, end
         return self._ends
 
+    def _passed_ends(self, watch: Watch) -> dict[Edge, tuple[int, Tensor]]:
+        """A module in `params` still holds its own parameters, whatever stands in for them."""
+        passed = {id(own) for own, _ in watch.passed if own.requires_grad}
+        return {_graphs.edge_of(x): (i, x) for i, x in enumerate(self.tensors) if id(x) in passed}
+
     def reached(
         self, value: Tensor, given: Iterable[Tensor], watch: Watch, strangers: Iterable[Tensor]
     ) -> tuple[set[int], dict[int, Tensor], list[Tensor]]:
@@ -112,7 +117,7 @@ class Closure:
         """
         own = {_graphs.edge_of(x): k for k, x in enumerate(given) if x.requires_grad}
         outside = {_graphs.edge_of(x): x for x in strangers}
-        used, hidden, others, ends = set(), {}, [], self.ends()
+        used, hidden, others, ends = set(), {}, [], self._passed_ends(watch) | self.ends()
         seen: set[Any] = set()
         pending = [_graphs.edge_of(value)]
         while pending:
@@ -129,7 +134,7 @@ class Closure:
             elif _graphs.is_guard(node):
                 raise ValueError(CARRIED_OVER)
             elif not hasattr(node, "variable"):
-                pending += node.next_functions
+                pending += _graphs.sources_of(node)
             elif not watch.was_made(node.variable):
                 if _graphs.is_stand_in(node.variable):
                     raise ValueError(CARRIED_OVER)
@@ -140,9 +145,9 @@ class Closure:
 def upstream(tensor: Tensor) -> set[Edge]:
     """All the edges that lead to it."""
     seen: set[Edge] = set()
-    pending = list(tensor.grad_fn.next_functions) if tensor.grad_fn else []
+    pending = list(_graphs.sources_of(tensor.grad_fn)) if tensor.grad_fn else []
     while pending:
         if (edge := pending.pop())[0] is not None and edge not in seen:
             seen.add(edge)
-            pending += edge[0].next_functions
+            pending += _graphs.sources_of(edge[0])
     return seen

@@ -26,11 +26,13 @@ DETACHED_READ = (
     "If the value is meant to be a constant, compute it under torch.no_grad()."
 )
 CUT_GRAPH = (
-    "The model calls torch.autograd.grad without create_graph=True, or on a detached state, which "
-    "cuts its gradient. Pass create_graph=True and do not detach, or use torch.func.grad."
+    "The model calls backward, or torch.autograd.grad without create_graph=True or on a detached "
+    "state, which cuts its gradient. Call torch.autograd.grad with create_graph=True and do not "
+    "detach, or use torch.func.grad."
 )
 
 _DETACHING = frozenset({Tensor.detach, torch.detach, Tensor.data.__get__})  # type: ignore[attr-defined]
+_BACKWARD = frozenset({Tensor.backward, torch.autograd.backward})
 _TO_NUMPY = frozenset({Tensor.numpy, Tensor.__array__})
 _TO_NUMBERS = frozenset({Tensor.__float__, Tensor.__complex__})
 _FROM_LISTS = frozenset(
@@ -94,6 +96,22 @@ def _depends_on_values(func: Any, args: Any, options: dict[str, Any], inputs: li
     return _reads_values[key]
 
 
+def drops_graph(func: Any, args: Any, options: dict[str, Any], result: Any) -> bool:
+    """Of an operation on a tensor that requires grad: whether it lost that, and did not mean to."""
+    # Under vmap a tensor does not show its graph, and no value can be taken out of it.
+    results = (x for x in tensors_in([result]) if not (x.requires_grad or is_wrapped(x)))
+    if not any(map(is_inexact, results)) or func in _DETACHING or writes(func, options):
+        return False
+    return _depends_on_values(func, args, options, tensors_in((*args, *options.values())))
+
+
+def irregular_steps(tensor: Tensor, first: int) -> Tensor:
+    """Between once and twice the size of each entry, or of 1 for a zero."""
+    shares = 1 + np.arange(first, first + tensor.numel()) * _GOLDEN_RATIO % 1
+    size = torch.where(tensor == 0, 1, tensor.abs())
+    return (size * size.new_tensor(shares).view(tensor.shape)).to(tensor.dtype)
+
+
 def _fresh_generator(options: dict[str, Any]) -> dict[str, Any]:
     return {"generator": None} if "generator" in options else {}
 
@@ -107,7 +125,7 @@ class Cuts:
             no effect that a user could see.
     """
 
-    NEED_CARE = _TO_NUMPY | _FROM_LISTS
+    NEED_CARE = _TO_NUMPY | _FROM_LISTS | _BACKWARD
 
     def __init__(
         self, nudge: int = 0, on_trial: bool = False, spares_detached: bool = False
@@ -128,6 +146,7 @@ class Cuts:
     def call(self, watch: Any, func: Any, args: Any, options: dict[str, Any]) -> Any:
         if (self.found or self.found_detached) and self.numbers is not None:
             self._note_numbers((*args, *options.values()))
+        self.cuts_autograd |= func in _BACKWARD
         quiet = func in _TO_NUMPY
         if func in _FROM_LISTS:
             quiet = bool(tensors_in(x for x in args if isinstance(x, (tuple, list))))
@@ -177,15 +196,9 @@ class Cuts:
         return result
 
     def _drops_graph(self, func: Any, args: Any, options: dict[str, Any], result: Any) -> bool:
-        # Under vmap a tensor does not show its graph, and no value can be taken out of it.
-        results = (x for x in tensors_in([result]) if not (x.requires_grad or is_wrapped(x)))
-        if not any(map(is_inexact, results)):
-            return False
-        inputs = tensors_in((*args, *options.values()))
-        if writes(func, options) or not _depends_on_values(func, args, options, inputs):
-            return False
-        self.numbers = None
-        return True
+        if dropped := drops_graph(func, args, options, result):
+            self.numbers = None
+        return dropped
 
     def _again(self, func: Any, args: Any, options: dict[str, Any]) -> Any:
         args, options = _mapped(self._moved, (args, options))
@@ -196,6 +209,5 @@ class Cuts:
             return tensor
         tensor, first = tensor.detach(), self._nudged
         self._nudged += tensor.numel()
-        shares = 1 + np.arange(first, self._nudged) * _GOLDEN_RATIO % 1
-        size = torch.where(tensor == 0, 1, tensor.abs()) * torch.finfo(tensor.dtype).eps ** 0.5
-        return tensor + self.nudge * size * size.new_tensor(shares).view(tensor.shape)
+        step = irregular_steps(tensor, first) * torch.finfo(tensor.dtype).eps ** 0.5
+        return tensor + self.nudge * step

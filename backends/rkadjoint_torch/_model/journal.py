@@ -1,7 +1,7 @@
 """What each call of the forward pass drew and overwrote, so that it can be repeated exactly."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import RLock
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from weakref import ref
 import torch
 from torch import Tensor
 
-from rkadjoint_torch._weak import WeakCall
+from rkadjoint_torch._weak import WeakCall, on_new_buffer, reporting
 
 LARGEST_COPIED = 2**16
 """Batch norm writes without a change of version, so a smaller tensor is compared with a copy."""
 
-Slot = tuple[WeakCall, str]
-"""A module, and the dotted name of one of its buffers."""
+Slot = tuple[Callable[[], torch.nn.Module], str]
+"""What gives a module, and the dotted name of one of its buffers."""
 
 
 class State(NamedTuple):
@@ -52,7 +52,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 def _place(slot: Slot) -> tuple[torch.nn.Module, str]:
-    owner: Any = slot[0].module()
+    owner: Any = slot[0]()
     *path, name = slot[1].split(".")
     for step in path:
         owner = getattr(owner, step)
@@ -172,11 +172,26 @@ class Notes:
                 copy = tensor.clone() if small and not was_lazy else None
                 self._journal._constants[id(tensor)] = _Constant(ref(tensor), tensor._version, copy)
 
-    def meet_module(self, call: WeakCall) -> None:
+    @contextmanager
+    def following_modules(self) -> Iterator[None]:
+        """Notes the buffers of a module that is the model, and any other that is rebound."""
+        with reporting(self._meet_module), on_new_buffer(self._meet_rebinding):
+            yield
+
+    def _meet_module(self, call: WeakCall) -> None:
         for name, buffer in call.module().named_buffers():
-            plain = type(buffer) is Tensor and buffer.layout is torch.strided
-            if plain and buffer.numel() <= LARGEST_COPIED and not buffer.is_inference():
-                self._originals.setdefault((call, name), (buffer, buffer.detach().clone()))
+            self._meet_buffer((call.module, name), buffer)
+
+    def _meet_rebinding(self, module: torch.nn.Module, name: str) -> None:
+        if all(
+            _place(slot) != (module, name) for slot in (*self._originals, *self._journal._slots)
+        ):
+            self._meet_buffer((lambda: module, name), getattr(module, name, None))
+
+    def _meet_buffer(self, slot: Slot, buffer: Any) -> None:
+        plain = type(buffer) is Tensor and buffer.layout is torch.strided
+        if plain and buffer.numel() <= LARGEST_COPIED and not buffer.is_inference():
+            self._originals.setdefault(slot, (buffer, buffer.detach().clone()))
 
     def close(self) -> State:
         """What the call changed, as it was before."""

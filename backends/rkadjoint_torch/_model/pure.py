@@ -12,9 +12,10 @@ from torch.nn.parameter import is_lazy
 
 from rkadjoint.backend import Arrays, Captured
 from rkadjoint_torch import _graphs
+from rkadjoint_torch._model import curvature
 from rkadjoint_torch._model import scope as scopes
 from rkadjoint_torch._model.closure import Closure, upstream
-from rkadjoint_torch._model.cuts import CUT_GRAPH, DETACHED_READ, LOST_GRADIENT, Cuts
+from rkadjoint_torch._model.cuts import CUT_GRAPH, DETACHED_READ, LOST_GRADIENT, Cuts, is_inexact
 from rkadjoint_torch._model.journal import NOTHING, Entry, Journal, Notes
 from rkadjoint_torch._model.trial import WRITES_TO_ARGUMENT, Prober, Trial
 from rkadjoint_torch._model.watch import Watch
@@ -35,6 +36,10 @@ NOT_A_FUNCTION = (
 RANDOM_MEMBERS = (
     "The model is random or keeps statistics, and under batch or vmap the backward pass cannot "
     "repeat each member's calls. Put the members in one state, or put the model in eval mode."
+)
+WRITES_TO_GRAPH = (
+    "The model writes into a tensor that it did not make and that has a gradient, such as a matrix "
+    "that an earlier solve filled. Make that tensor afresh in each call, with torch.zeros or clone."
 )
 HIDDEN_TENSOR = (
     "The model uses a tensor that requires grad where rkadjoint cannot follow it: in TorchScript "
@@ -228,6 +233,9 @@ class Model:
             if entry is journal.entries[0] and self.first.has_whole_graph and self._is_first(call):
                 # It may have set the model up, which no later call will do.
                 return self._first_value(call)
+        hides_graph = call.time is None and torch.is_grad_enabled() and not call.y.requires_grad
+        if hides_graph and self.prober.asks_for_graph and is_wrapped(call.y):
+            raise RuntimeError("Under vmap this model would skip its hooks.")
         return self._compared(call, self._checked(call, None, entry))
 
     def _checked(self, given: _Call, notes: Notes | None, entry: Entry | None) -> Tensor:
@@ -237,8 +245,14 @@ class Model:
         where that leads.
         """
         wants_graph, call = torch.is_grad_enabled(), given
-        if not (wants_graph or notes):
+        if not (wants_graph or notes or self.journal.carries_over):
             return self._run(call, None, None, entry).value
+        if not (wants_graph or notes):
+            # What it keeps for a later call must show there that it has lost its gradient.
+            arrays = (_graphs.private_leaf(x) if is_inexact(x) else x for x in call.arrays)
+            with torch.enable_grad():
+                ran = self._run(call._replace(arrays=tuple(arrays)), None, None, entry)
+            return ran.value.detach()
         if self.grafts and wants_graph:
             t, y, *arrays = (
                 _graphs.private_leaf(x) if x.requires_grad else x
@@ -253,7 +267,14 @@ class Model:
             if cuts and (cuts.wary or cuts.cuts_autograd):
                 self._judge(call, cuts, ran.value, entry)
             hidden = self._hidden(call, ran) if ran.watch.unexplained else {}
+            if wants_graph and ran.watch.unexplained:
+                curvature.require(
+                    ran.value,
+                    lambda t, y, *x: self._run(_Call(t, y, x, call.time), None, None, entry).value,
+                    (call.t, call.y, *call.arrays),
+                )
         self.grafts |= bool(hidden)
+        self.prober.asks_for_graph |= ran.watch.asks_for_graph
         if not wants_graph:
             return ran.value.detach()
         if call is given:
@@ -265,7 +286,8 @@ class Model:
     ) -> _Ran:
         """Without `notes`, it repeats the `entry`."""
         scope, closure, (t, y, arrays, _) = self.scope, self.closure, call
-        if scope.guard is not None and (notes or (cuts and not y.requires_grad)):
+        lacks_guard = not scope.guards_leaves and notes if y.requires_grad else notes or cuts
+        if scope.guard is not None and lacks_guard:
             y = y - scope.guard
         table, replaced, strangers = closure.table(arrays), dict[int, Tensor](), list[Tensor]()
 
@@ -298,6 +320,8 @@ class Model:
             value = watch.run(self.function, (t, y, *arrays[: closure.arity]))
         if versions != (t._version, y._version):
             raise ValueError(WRITES_TO_ARGUMENT)
+        if any(map(watch.has_rewritten, arrays)):
+            raise ValueError(WRITES_TO_GRAPH)
         return _Ran(value.clone() if self.prober.reuses_buffer else value, y, watch, strangers)
 
     def _for_stranger(self, tensor: Tensor, in_forward_pass: bool) -> tuple[Tensor, ...]:

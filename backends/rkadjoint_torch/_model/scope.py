@@ -59,6 +59,8 @@ class Scope:
         self.models: list[Any] = []
         self.guard: Tensor | None = None
         """Set if the solve is differentiated."""
+        self.guards_leaves = False
+        """Whether a state that requires grad leads to the guard already."""
         self.has_members = False
         self.results: list[Arrays] = []
         self.earlier: Iterator[Any] | None = None
@@ -81,17 +83,19 @@ class Scope:
         if mask or self.is_sensitivities:
             self.guard = _graphs.guard(*(given[i] for i in real))
         stand_ins = {
-            i: _graphs.alias(given[i]) if i in real else _graphs.leaf_for(given[i])
+            i: _graphs.alias(given[i], self.guard) if i in real else _graphs.leaf_for(given[i])
             for i in mask
             if i >= FIRST_PARAMETER
             and (i in real or self.is_sensitivities)
             and not self.has_members
         }
-        self.phase = "forward"
+        self.phase, self.guards_leaves = "forward", bool(real) and not self.has_members
+        token = _graphs.active_guard.set(self.guard if self.guards_leaves else None)
         try:
             yield tuple(stand_ins.get(i, x) for i, x in enumerate(plain))
         finally:
-            self.phase = "between"
+            _graphs.active_guard.reset(token)
+            self.phase, self.guards_leaves = "between", False
 
 
 def current() -> Scope | None:

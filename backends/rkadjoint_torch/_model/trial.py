@@ -1,6 +1,7 @@
 """A model's first call. It shows what the model closes over, and serves the forward pass too."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -8,11 +9,8 @@ from torch import Tensor
 from torch.func import debug_unwrap
 from torch.nn.parameter import is_lazy
 
-from rkadjoint_torch import _graphs, _weak
-from rkadjoint_torch._model.closure import (
-    Closure,
-    upstream,
-)
+from rkadjoint_torch import _graphs
+from rkadjoint_torch._model.closure import Closure, upstream
 from rkadjoint_torch._model.cuts import Cuts
 from rkadjoint_torch._model.journal import NOTHING, Journal, Notes, State
 from rkadjoint_torch._model.scope import Scope
@@ -26,6 +24,11 @@ from rkadjoint_torch._transforms import (
 )
 
 WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new tensor instead."
+FROZEN = (
+    "A module in params has parameters that do not require grad, and uses TorchScript or a custom "
+    "autograd.Function, where their derivatives cannot be followed. Call requires_grad_() on the "
+    "module, or close over it if it is constant."
+)
 
 
 class Trial(NamedTuple):
@@ -42,7 +45,7 @@ class Prober:
     def __init__(self, scope: Scope, closure: Closure, journal: Journal) -> None:
         self.scope, self.closure, self.journal = scope, closure, journal
         self.footprint = 0
-        self.differentiates = self.reuses_buffer = self.hides = False
+        self.differentiates = self.asks_for_graph = self.reuses_buffer = self.hides = False
         self._wrappers: dict[int, Tensor] | None = None
         self._lazy: set[int] = set()
 
@@ -70,10 +73,11 @@ class Prober:
             watch = FirstWatch(closure.table(closure.anchors), arguments, self._meet, cuts)
             self._table, watch.on_generator = watch.table, notes and notes.meet_generator
             try:
-                with _weak.reporting(notes and notes.meet_module):
+                with notes.following_modules() if notes else nullcontext():
                     value = watch.run(function, arguments)
             finally:
                 self.differentiates |= watch.differentiates
+                self.asks_for_graph |= watch.asks_for_graph
                 del self._table
         if given[0]._version or given[1]._version:
             raise ValueError(WRITES_TO_ARGUMENT)
@@ -126,6 +130,10 @@ class Prober:
     def _settle_closure(self, value: Tensor, y: Tensor, watch: FirstWatch) -> bool:
         """Keep what the result depends on, and say whether all of that was seen."""
         closure, hidden, others = self.closure, {}, []
+        frozen = any(new.requires_grad and not own.requires_grad for own, new in watch.passed)
+        opaque = frozen and (watch.has_script or _graphs.custom_nodes(value))
+        if opaque and self.scope.is_sensitivities:
+            raise ValueError(FROZEN)
         kept = {i for i, x in enumerate(closure.tensors) if is_wrapped(x) or has_tangent(x)}
         if value.requires_grad and self.scope.may_differentiate:
             used, hidden, others = closure.reached(value, (*closure.anchors, y), watch, ())

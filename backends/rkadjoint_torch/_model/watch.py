@@ -13,6 +13,14 @@ from rkadjoint_torch._model.cuts import Cuts, tensors_in, writes
 
 _NO_VALUES = frozenset({int, bool, str, torch.Size, torch.dtype, torch.device})
 """Results that cannot carry a gradient away."""
+_DESCRIBING = frozenset(
+    {Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__}
+    | {getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim")}
+)
+"""They say the same of a tensor as of its stand-in."""
+_ABOUT_THE_GRAPH = frozenset(
+    {torch.autograd.grad, Tensor.register_hook, Tensor.requires_grad.__get__}  # type: ignore[attr-defined]
+)
 _SEQUENCES = (tuple, list)
 
 active_watch: ContextVar["Watch | None"] = ContextVar("watch", default=None)
@@ -40,11 +48,15 @@ class Watch(TorchFunctionMode):
         """What the call was given or was seen to compute, and the node that each then had."""
         self.replaced: dict[int, Tensor] = {}
         """By the id of each stand-in, in the order of first use, the tensor that it replaced."""
+        self.passed: list[tuple[Tensor, Tensor]] = []
+        """Each parameter of a module in `params`, and what stands in for it."""
+        self.has_script = False
+        """Whether such a module holds TorchScript."""
         self.own_leaves: list[Tensor] = []
         self.unexplained = False
         """Whether the graph may hold more than was seen, such as TorchScript's operations."""
         self.on_generator: Callable[[torch.Generator], None] | None = None
-        self.differentiates = False
+        self.differentiates = self.asks_for_graph = False
 
     def run(self, function: Callable[..., Tensor], arguments: Iterable[Tensor]) -> Tensor:
         token = active_watch.set(self)
@@ -84,7 +96,11 @@ class Watch(TorchFunctionMode):
         return value
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.differentiates |= func is torch.autograd.grad
+        if func in _DESCRIBING:
+            return func(*args, **kwargs) if kwargs else func(*args)
+        if func in _ABOUT_THE_GRAPH:
+            self.asks_for_graph = True
+            self.differentiates |= func is torch.autograd.grad
         given, args = args, tuple(map(self.entering, args))
         options = {name: self.entering(x) for name, x in kwargs.items()} if kwargs else {}
         if options and options.get("generator") is not None and self.on_generator:
@@ -121,6 +137,10 @@ class Watch(TorchFunctionMode):
                 if tensor.requires_grad and tensor.grad_fn is None:
                     self.own_leaves.append(tensor)
         return result
+
+    def has_rewritten(self, argument: Tensor) -> bool:
+        """Whether an operation in place has given it another node."""
+        return self.made[id(argument)][1] is not argument.grad_fn
 
     def writes_outside(self, func: Any, args: Any, options: dict[str, Any]) -> bool:
         if not writes(func, options):

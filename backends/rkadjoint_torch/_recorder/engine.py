@@ -23,9 +23,8 @@ from rkadjoint_torch._recorder.tensors import (
     mapped_members,
     oddity,
     uncompiled,
-    under_transforms,
 )
-from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of
+from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of, under_transforms
 from rkadjoint_torch._weak import WeakCall
 
 MOST_NUMBERS = 30_000
@@ -45,6 +44,8 @@ _declined: WeakKeyDictionary[Any, dict[Hashable, str]] = WeakKeyDictionary()
 
 
 class TorchEngine(NativeEngine):
+    work_per_operation = 25_000
+
     def __init__(self, host: Adapter, optional: bool) -> None:
         self.recorder = _Recorder(host)
         super().__init__(host, self.recorder, optional)

@@ -7,6 +7,7 @@ in a buffer, is undone, and the model is left to the framework.
 import gc
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,22 @@ from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
 from rkadjoint.backend import Adapter, Arrays, NotNative
+from rkadjoint_torch._model.cuts import writes
 from rkadjoint_torch._recorder.stand_ins import tensors_in
 from rkadjoint_torch._recorder.tensors import (
     IS_RANDOM,
     KEEPS_STATE,
     WRITES_OUTSIDE,
-    has_tangent,
     oddity,
-    on_new_buffer,
     uncompiled,
+)
+from rkadjoint_torch._transforms import (
+    has_tangent,
+    is_wrapped,
+    outside_transforms,
     under_transforms,
 )
-from rkadjoint_torch._transforms import is_wrapped, outside_transforms
-from rkadjoint_torch._weak import WeakCall, reporting
+from rkadjoint_torch._weak import WeakCall, on_new_buffer, reporting
 
 LARGEST_COMPARED = 2**16
 """A larger parameter is not copied to see if a call changes it."""
@@ -121,7 +125,8 @@ class _Call(TorchFunctionMode):
             self._note(options["generator"])
         if func is torch.autograd.grad:
             self.reason = "it uses autograd itself, which has no recording."
-        result = func(*args, **options)
+        with torch.no_grad() if self._writes_outside(func, args, options) else nullcontext():
+            result = func(*args, **options)
         varies = not self._varying.isdisjoint(map(id, tensors))
         for tensor in tensors_in([result]):
             if id(tensor) not in self._met:
@@ -129,6 +134,11 @@ class _Call(TorchFunctionMode):
                 if varies:
                     self._varying.add(id(tensor))
         return result
+
+    def _writes_outside(self, func: Any, args: Any, options: dict[str, Any]) -> bool:
+        """Such a write is undone, and must leave no graph behind either."""
+        targets = tensors_in([options.get("out", args[:1])]) if writes(func, options) else []
+        return any(x is y or x._base is y for x in targets for y in self.outside)
 
     def _meet(self, tensor: torch.Tensor) -> None:
         self._met[id(tensor)] = tensor

@@ -14,16 +14,17 @@ from torch.overrides import TorchFunctionMode
 from rkadjoint.backend import Adapter, Array, Arrays, Captured, NotNative
 from rkadjoint_torch._recorder.first_call import first_call
 from rkadjoint_torch._recorder.names import functions
-from rkadjoint_torch._recorder.stand_ins import map_tensors
-from rkadjoint_torch._recorder.tensors import has_derivative, uncompiled, under_transforms
-from rkadjoint_torch._transforms import outside_transforms, sample_of
+from rkadjoint_torch._recorder.stand_ins import map_tensors, tensors_in
+from rkadjoint_torch._recorder.tensors import has_derivative, uncompiled
+from rkadjoint_torch._transforms import outside_transforms, sample_of, under_transforms
 
 _UNTRACEABLE = frozenset(
-    {torch.autograd.grad, torch.autograd.backward}
+    {torch.autograd.grad, torch.autograd.backward, torch.Tensor.data.__set__}  # type: ignore[attr-defined]
     | set(functions("requires_grad requires_grad_ register_hook grad_fn backward data"))
     | set(functions("item tolist numpy __bool__ __float__ __int__ __index__ __complex__"))
 )
 """A graph of operators would miss what the first do to a gradient. The rest need a value."""
+_COPYING = frozenset(functions("tensor new_tensor"))
 _BITS = {torch.float64: torch.int64, torch.float32: torch.int32}
 """As integers, constants pass through the core as data that has no derivative."""
 
@@ -42,7 +43,12 @@ class _Tracing(TorchFunctionMode):
             self.refused = True
             raise _Untraceable
         args, options = map_tensors(lambda x: self.table.get(id(x), x), (args, kwargs or {}))
-        return func(*args, **options)
+        result = func(*args, **options)
+        data = tensors_in(args[func is torch.Tensor.new_tensor :][:1])
+        if func in _COPYING and any(x.requires_grad for x in data):
+            # An eager call can tell whether that loses a gradient.
+            self.refused |= not result.requires_grad
+        return result
 
 
 def capture_operators(

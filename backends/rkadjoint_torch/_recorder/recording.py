@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 
 from rkadjoint.backend import Arrays
 from rkadjoint_native import STAND_INS, Trace
+from rkadjoint_torch._model.cuts import drops_graph
 from rkadjoint_torch._recorder import dtypes
 from rkadjoint_torch._recorder.algebra import ALGEBRA
 from rkadjoint_torch._recorder.formulas import FORMULAS, IN_PLACE, ON_TRUTHS_ONLY, Formula, active
@@ -39,10 +40,9 @@ from rkadjoint_torch._recorder.tensors import (
     WRITES_OUTSIDE,
     has_derivative,
     oddity,
-    on_new_buffer,
-    under_transforms,
 )
-from rkadjoint_torch._transforms import is_wrapped, sample_of
+from rkadjoint_torch._transforms import is_wrapped, sample_of, under_transforms
+from rkadjoint_torch._weak import on_new_buffer
 
 LARGEST_LIFTED = 4096
 """A larger tensor that the model makes stays real, and is put on the tape in the parts it uses."""
@@ -336,6 +336,12 @@ class Recording(TorchFunctionMode):
         if not torch.equal(random_state, torch.get_rng_state()):
             torch.set_rng_state(random_state)
             self.refuse(IS_RANDOM)
+        if (
+            key
+            and any(x.requires_grad for x in outside)
+            and drops_graph(func, args, options, result)
+        ):
+            self.refuse(CUTS_THE_GRADIENT)
         if isinstance(result, np.ndarray) and not outside:
             # A write to this copy would be lost.
             result.flags.writeable = False

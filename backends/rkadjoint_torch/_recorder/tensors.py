@@ -1,20 +1,16 @@
 """What the recorder must know of real tensors, and of the state that PyTorch is in."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from math import prod
-from threading import get_ident
 from typing import Any
 
 import torch
 from torch._functorch.pyfunctorch import VmapInterpreter, retrieve_all_functorch_interpreters
-from torch.autograd import forward_ad
 from torch.func import debug_unwrap
-from torch.nn.modules.module import register_module_buffer_registration_hook
 
 from rkadjoint_torch._recorder.dtypes import RECORDED
-from rkadjoint_torch._transforms import is_wrapped
+from rkadjoint_torch._transforms import has_tangent, is_wrapped, under_transforms
 
 IS_RANDOM = "it draws random numbers. Draw them beforehand, or put its modules in eval mode."
 WRITES_OUTSIDE = (
@@ -26,12 +22,9 @@ KEEPS_STATE = (
     "any log afterwards from sol.ys."
 )
 
-under_transforms: Callable[[], bool] = torch._C._are_functorch_transforms_active
-"""Whether the caller is inside a transform of `torch.func`. PyTorch has no public way to ask."""
-
 
 def mapped_members() -> int:
-    """How many members the `vmap`s around the caller have together. Nor is this public."""
+    """How many members the `vmap`s around the caller have together. PyTorch keeps that private."""
     transforms = retrieve_all_functorch_interpreters() if under_transforms() else []
     return prod(x.batch_size() for x in transforms if isinstance(x, VmapInterpreter))
 
@@ -58,24 +51,7 @@ def has_derivative(tensor: torch.Tensor) -> bool:
     return tensor.requires_grad or is_wrapped(tensor) or has_tangent(tensor)
 
 
-def has_tangent(tensor: torch.Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
-
-
 def uncompiled() -> Any:
     """A context in which the compiled parts of a model run as Python, and so can be watched."""
     in_use = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
     return torch.compiler.set_stance("force_eager") if in_use else nullcontext()
-
-
-@contextmanager
-def on_new_buffer(notify: Callable[[torch.nn.Module, str], Any]) -> Iterator[None]:
-    """Before this thread binds a module's buffer, as in `self.calls = self.calls + 1`."""
-    thread = get_ident()
-
-    def hook(module: torch.nn.Module, name: str, buffer: Any) -> None:
-        if get_ident() == thread:
-            notify(module, name)
-
-    with register_module_buffer_registration_hook(hook):
-        yield

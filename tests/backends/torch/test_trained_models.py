@@ -266,9 +266,20 @@ def test_sensitivities_by_a_sparse_matrix(layout, mode):
 
 # A module as params
 
+OUT_OF_SIGHT = ["TorchScript", "a function through NumPy"]
+
+
+@pytest.mark.parametrize("name", OUT_OF_SIGHT)
+def test_frozen_parameters_that_cannot_be_followed_are_refused(name):
+    field = MODELS[name]().double()
+    for parameter in field.parameters():
+        parameter.requires_grad = False
+    with pytest.raises(ValueError, match="do not require grad"):
+        rka.sensitivities(lambda t, y, module: module(t, y), (0, 1), Y0, field)
+
 
 @pytest.mark.parametrize("options", [{}, {"engine": "framework"}, {"mode": "tangent"}], ids=str)
-@pytest.mark.parametrize("name", ["noise drawn once", "batch norm", "TorchScript"])
+@pytest.mark.parametrize("name", ["noise drawn once", "batch norm", *OUT_OF_SIGHT])
 def test_the_derivatives_by_a_module_are_a_module(name, options):
     field = MODELS[name]().double()
     cost = rka.Cost(terminal=lambda t, y, module: y.square().sum())
