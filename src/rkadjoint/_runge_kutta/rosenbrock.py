@@ -12,7 +12,7 @@ y_bar, p_bar   += r_m_bar . d(h (df/dy k_m + d_m df/dt)), which takes second der
 y_bar   += y_next_bar + sum_m Y_m_bar
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from rkadjoint._contract.loops import Loops, finite_part
@@ -53,15 +53,23 @@ class Rosenbrock(WithSlopes):
         ode = self.ode if y.shape[0] == self.ode.size else self.ode.primal
         return LinearSystem(self.loops, ode, f.params, t[0], y, h * self.tableau.gamma)
 
-    def _linear_part(self, f: Field, m: int, h: Scalar, k_m: Array) -> Field:
-        """`h (df/dy k_m + d_m df/dt)`, as a function of where the derivatives are taken."""
-        d_m = self.loops.to_device(h * self.tableau.d[m], self.loops.real_dtype)
-        along = self.loops.xp.reshape(d_m, (1,)), (h * k_m)[None, :]
+    def _linear_parts(
+        self, f: Field, h: Scalar, k: Rows, size: int
+    ) -> Iterator[tuple[range, Field]]:
+        """`h (df/dy k_m + d_m df/dt)`, as a function of where the derivatives are taken.
 
-        def linear_part(t: Array, y: Array, *params: Array) -> Array:
-            return f.adapter.jvp(lambda t, y: f.rhs(t, y, *params), (t, y), along)[1][0, :]
+        That place is the same for all stages, so eager loops call `f` once, with a lane for each.
+        """
+        loops, xp, s = self.loops, self.loops.xp, self.tableau.live
+        for stages in [range(m, m + 1) for m in range(s)] if loops.compiled else [range(s)]:
+            d = [loops.to_device(h * self.tableau.d[m], loops.real_dtype) for m in stages]
+            along = xp.stack(d), h * xp.stack([k.get(m)[:size] for m in stages])
 
-        return f._replace(rhs=linear_part)
+            def joined(t: Array, y: Array, *params: Array, along: Arrays = along) -> Array:
+                _, parts = f.adapter.jvp(lambda t, y: f.rhs(t, y, *params), (t, y), along)
+                return f.adapter.traced_xp.reshape(parts, (-1,))
+
+            yield stages, f._replace(rhs=joined)
 
     # The step
 
@@ -119,24 +127,26 @@ class Rosenbrock(WithSlopes):
             k_m_bar = tableau.a_T[m] @ Y_bar * h + k_m_bar
             r_m_bar = W.solve(tableau.gamma * k_m_bar, transposed=True)
             Y_m_bar, sofar = pull_at(t[m], tableau.a[m] @ k * h + y if m else y, r_m_bar, sofar)
-            _, pullback = self._linear_part(f, m, h, k.get(m)).vjp(t[0], y)
-            through_W = tuple(map(add, through_W, pull(f.adapter, pullback, r_m_bar)))
             Y_bar, r_bar = Y_bar.put(m, Y_m_bar), r_bar.put(m, r_m_bar)
+        for stages, part in self._linear_parts(f, h, k, y.shape[0]):
+            bar = xp.concat([r_bar.get(m) for m in stages], axis=-1)
+            through_W = tuple(map(add, through_W, pull(f.adapter, part.vjp(t[0], y)[1], bar)))
         y_bar, *p_bar = (None if x is None else finite_part(xp, x) for x in through_W)
         return tableau.ones[0] @ Y_bar + y_bar, tuple(map(add, sofar, p_bar))
 
     def step_tangent(
         self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
     ) -> Step:
-        y, k = taken.stages.y[: y_dot.shape[0]], taken.stages.k
+        xp, size = self.loops.xp, y_dot.shape[0]
+        y, k, through_W = taken.stages.y[:size], taken.stages.k, []
+        for stages, part in self._linear_parts(f, h, k, size):
+            pushed = finite_part(xp, part.push(t[0], y, y_dot, p_dot))
+            through_W += [pushed[i * size : (i + 1) * size] for i in range(len(stages))]
 
         def forcing(m: int, Y_m_dot: Array) -> Array:
-            Y_m = (self.tableau.a[m] @ k * h + taken.stages.y)[: y.shape[0]] if m else y
+            Y_m = (self.tableau.a[m] @ k * h + taken.stages.y)[:size] if m else y
             total = f.push(t[m], Y_m, Y_m_dot, p_dot)
-            if m == self.tableau.live:
-                return total
-            linear_part = self._linear_part(f, m, h, k.get(m)[: y.shape[0]])
-            return total + finite_part(self.loops.xp, linear_part.push(t[0], y, y_dot, p_dot))
+            return total if m == self.tableau.live else total + through_W[m]
 
         y_next, k_dot = self._solved(self._system(f, t, h, y), h, y_dot, forcing(0, y_dot), forcing)
         return Step(y_next, Stages(y_dot, y_dot, k_dot), None)
