@@ -12,7 +12,7 @@ import numpy as np
 import rkadjoint as rka
 from rkadjoint import problems
 
-from . import pages
+from . import pages, stiff
 from .timing import best_times
 from .workloads import BACKENDS, MODES, by_sensitivities, error, on_backend, workload
 
@@ -133,6 +133,19 @@ def glv_backends():
     )
 
 
+def stiff_precision():
+    figure, panels = _panels(1, len(stiff.SMALL_MODELS))
+    for axes, name in zip(panels, stiff.SMALL_MODELS, strict=True):
+        contest = stiff.Contest(name)
+        libraries = "rkadjoint, rodas5p", "CasADi, CVODES", "Diffrax, Kvaerno5"
+        calls = contest.on_numpy, contest.casadi, contest.diffrax
+        for label, call_at in zip(libraries, calls, strict=True):
+            timed = (_timed(call_at(scale)) for scale in 10.0 ** np.arange(2, -3, -1))
+            _line(axes, label, [(contest.error(result), seconds) for seconds, result in timed])
+        axes.set(title=name, xlabel="relative error of the gradient", ylabel="time (s)")
+    _save(figure, "stiff_precision")
+
+
 def scaling():
     figure, (axes,) = _panels(1, 1)
     sizes = np.array([10, 20, 40, 70, 100, 140, 200, 280])
@@ -210,6 +223,7 @@ FIGURES = {
         van_der_pol,
         glv_modes,
         glv_backends,
+        stiff_precision,
         scaling,
         error_control,
         checkpoints,

@@ -15,7 +15,7 @@ import numpy as np
 
 import rkadjoint as rka
 
-from . import ensembles, mechanistic, on_jax
+from . import ensembles, mechanistic, on_jax, stiff
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -115,11 +115,11 @@ def small_models():
     _contests(contests, lambda peer, name, size: casadi_of_entries(name))
 
 
-def _beside_diffrax(contests):
+def _beside_diffrax(contests, loosest=1):
     """Each contest by its label. A first call is first only for its own model."""
     _table("workload", "time", "error", "peer", "time", "error", "times quicker", "first calls")
     for label, contest in contests.items():
-        theirs, mine, scale = contest.diffrax(), contest.ours(), 1
+        theirs, mine, scale = contest.diffrax(), contest.ours(loosest), loosest
         (their_first, result), (first, _) = on_jax.timed(theirs), on_jax.timed(mine)
         their_error = contest.error(result)
         while contest.error(mine()) > ALLOWED_ERROR_RATIO * their_error:
@@ -153,6 +153,33 @@ def large_ensembles(members=10_000):
     _table("workload", "backend", *each, "peer", *each, "times quicker")
     for row, seconds in zip(rows, times[1:], strict=True):
         _row(f"{members:,} members", *row, *theirs, f"{times[0] / seconds:.3g}")
+
+
+def stiff_models():
+    _table("workload", "time", "error", "peer", "time", "error", "times quicker")
+    for name in stiff.MODELS:
+        contest, scale = stiff.Contest(name), stiff.LOOSEST_SCALE
+        their_error = contest.error((theirs := contest.casadi())())
+        while (
+            contest.error((mine := contest.on_numpy(scale))()) > ALLOWED_ERROR_RATIO * their_error
+        ):
+            scale /= 2
+        (seconds, their_time), (result, _) = best_times([mine, theirs], rounds=3)
+        cells = f"`{name}`", duration(seconds), f"{contest.error(result):.0e}", "CasADi CVODES"
+        _row(*cells, duration(their_time), f"{their_error:.0e}", f"{their_time / seconds:.3g}")
+
+
+def stiff_models_on_jax():
+    contests = {f"`{name}`": stiff.Contest(name) for name in stiff.SMALL_MODELS}
+    _beside_diffrax(contests, stiff.LOOSEST_SCALE)
+
+
+def stiff_growth():
+    _table("unknowns", "first call", "later calls", "growth of the peak memory")
+    for points in (100, 1000):
+        script = f"from {stiff.__name__} import print_growth; print_growth({points})"
+        *times, growth = map(float, subprocess.check_output([sys.executable, "-c", script]).split())
+        _row(f"{2 * points:,}", *map(duration, times), f"{growth:.0f} MB")
 
 
 def plain_solves():
@@ -342,6 +369,9 @@ SECTIONS = {
         small_models_on_jax,
         resets,
         large_ensembles,
+        stiff_models,
+        stiff_models_on_jax,
+        stiff_growth,
         plain_solves,
         gradients,
         matrices,

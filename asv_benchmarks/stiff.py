@@ -5,13 +5,14 @@ first component of the final state.
 """
 
 import resource
-from functools import cache
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 import rkadjoint as rka
 
-from .workloads import gradient_call, on_backend
+from .on_jax import timed
+from .workloads import finished, gradient_call, on_backend
 
 RTOL, ATOL_SHARE = 1e-6, 1e-4
 LOOSEST_SCALE = 64
@@ -112,27 +113,33 @@ class Contest:
     def _on_jax(self):
         import jax.numpy as jnp
 
-        return lambda t, y, p: jnp.stack(self.rate(t, y, p)), *on_backend(
-            "jax", (self.y0, self.params)
-        )
+        y0, params = on_backend("jax", (self.y0, self.params))
+        return lambda t, y, p: jnp.stack(self.rate(t, y, p)), y0, params
 
     def ours(self, scale=1):
         f, y0, params = self._on_jax()
         return gradient_call("jax", self._loss(f, y0, scale), params)
 
-    def diffrax(self, scale=1):
+    @cached_property
+    def _by_diffrax(self):
+        """The tolerance is an argument, so that one compilation serves all."""
         import diffrax
+        import jax
 
         f, y0, params = self._on_jax()
-        options = {
-            "stepsize_controller": diffrax.PIDController(scale * RTOL, scale * RTOL * ATOL_SHARE),
-            # Room for every step, so that nothing is recomputed: its quickest setting.
-            "adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints=1024),
-        }
         problem = diffrax.ODETerm(f), diffrax.Kvaerno5(), 0, self.end, None, y0
-        return gradient_call(
-            "jax", lambda p: diffrax.diffeqsolve(*problem, p, **options).ys[-1, 0], params
-        )
+        # Room for every step, so that nothing is recomputed: its quickest setting.
+        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)
+
+        def loss(p, rtol):
+            controller = diffrax.PIDController(rtol, rtol * ATOL_SHARE)
+            options = {"stepsize_controller": controller, "adjoint": adjoint}
+            return diffrax.diffeqsolve(*problem, p, **options).ys[-1, 0]
+
+        return partial(jax.jit(jax.grad(loss)), params)
+
+    def diffrax(self, scale=1):
+        return lambda: finished(self._by_diffrax(scale * RTOL))
 
     def casadi(self, scale=1):
         """Without `quad_err_con`, its gradient is not held to the tolerances."""
@@ -161,9 +168,7 @@ def _exact(*key):
 
 
 def print_growth(points):
-    """In a fresh process: the first call's time, a later one's, and the growth of the peak in MB."""
-    from .on_jax import timed
-
+    """In a fresh process: the times of the first and a later call, and the peak's rise in MB."""
     Contest("robertson").on_numpy()()
     call, before = Contest("brusselator", points).on_numpy(), _peak()
     print(timed(call)[0], min(timed(call)[0] for _ in range(3)), _peak() - before)

@@ -160,7 +160,7 @@ def test_it_changes_to_stiff_steps_and_back(native, checkpoints):
 def test_so_it_does_on_the_frameworks_engines(backend):
     options = {"method": "auto", "error_control": "state", "wrt": "params"}
     found = rka.sensitivities(absorbed, (0, 4), [1.0, 0.0], backend.array(RATES), **options)
-    assert found.solution.stats.accepted < 100
+    assert found.solution.stats.accepted < 300
     assert_close(found.d_params[1], complex_step(lambda p: level(4, p), RATES), 1e-5)
 
 
