@@ -198,3 +198,30 @@ def test_a_hundred_resets_in_single_precision_compound_no_error(native, mode):
     found = rka.sensitivities(lambda t, y, drive: drive - y, (0, end), y0, drive, **options)
     # A higher start shifts the whole solution in time.
     assert_close(found.d_y0, 1 - found.value / drive, 1e-3)
+
+
+# An action that changes more than the state
+
+
+@pytest.mark.falls_back
+@pytest.mark.parametrize("toggles", [False, True])
+def test_an_action_may_not_set_what_f_reads(every_engine, toggles):
+    model = {"rate": 1.0}
+
+    def switch(t, y):
+        model["rate"] = 3 - model["rate"] if toggles else 2.0
+        return y
+
+    event = rka.Event(lambda t, y: t - 1, switch)
+    with pytest.raises(ValueError, match=r"changes something that f reads.*component of the state"):
+        rka.solve(lambda t, y: -model["rate"] * y, (0, 2), every_engine.array(1.0), events=event)
+
+
+def test_nor_may_it_set_a_parameter(every_engine):
+    def double(t, y, p, i):
+        p["rate"] = 2 * p["rate"]
+        return y
+
+    problem = (lambda t, y, p: -p["rate"] * y), (0, 2), 1.0, every_engine.array({"rate": 1.0})
+    with pytest.raises(ValueError, match=r"changes params.*component of the state"):
+        rka.solve(*problem, events=rka.Scheduled([1.0], double))

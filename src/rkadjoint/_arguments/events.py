@@ -10,10 +10,14 @@ import numpy as np
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.state import to_array
 from rkadjoint._jit import Jitted
-from rkadjoint._typing import Array, Rhs
+from rkadjoint._typing import Array, Arrays, Rhs
 
 MOST_UNROLLED = 32
 """Up to so many scheduled times, the action gets each number as a Python `int` on every engine."""
+KEEP_IT_IN_THE_STATE = (
+    "An action can change only the state that it returns. Keep the value in a further component "
+    "of the state, whose slope is zero, and let the action set that."
+)
 
 
 @dataclass(frozen=True)
@@ -115,24 +119,20 @@ def flat_condition(model: Model, function: Any) -> Rhs:
 
 
 def flat_action(model: Model, function: Any) -> Rhs:
-    layout, call = model.layout, model.of_params("action", function, "t", "y")
-
-    def action(t: Array, y: Array, *arrays: Array) -> Array:
-        return layout.flatten_like(call((t, _own_copy(model, y)), arrays), y, "action")
-
-    return action
+    return _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y")))
 
 
 def flat_scheduled_action(model: Model, function: Any, count: int) -> Rhs:
     """`action(t, y, number, *arrays)`, in which the number of the time is a real array."""
-    layout, xp = model.layout, model.layout.adapter.traced_xp
-    trailing, entered = model.trailing("action", function, ("t", "y"), "i"), model.enter(function)
+    xp, trailing = (
+        model.layout.adapter.traced_xp,
+        model.trailing("action", function, ("t", "y"), "i"),
+    )
+    flat = _on_flat_arrays(model, function, trailing)
 
     def action(t: Array, y: Array, number: Array, *arrays: Array) -> Array:
         def at(i: Any) -> Array:
-            return layout.flatten_like(
-                entered(t, _own_copy(model, y), *trailing(arrays), i), y, "action"
-            )
+            return flat(t, y, *arrays, number=(i,))
 
         if count > MOST_UNROLLED:
             return at(xp.astype(number, xp.int64 if number.dtype == xp.float64 else xp.int32))
@@ -144,6 +144,17 @@ def flat_scheduled_action(model: Model, function: Any, count: int) -> Rhs:
     return action
 
 
-def _own_copy(model: Model, y: Array) -> Any:
-    """An action may change its state in place, where its framework allows that at all."""
-    return model.layout.unflatten(y * 1)
+def _on_flat_arrays(model: Model, function: Any, trailing: Callable[[Arrays], Any]) -> Rhs:
+    layout, entered = model.layout, model.enter(function)
+    flatten = layout.adapter.conversions.flatten
+
+    def action(t: Array, y: Array, *arrays: Array, number: tuple[Any, ...] = ()) -> Array:
+        params = tuple(trailing(arrays))
+        before = flatten(params)[0]
+        # An action may change its state in place, where its framework allows that at all.
+        state = entered(t, layout.unflatten(y * 1), *params, *number)
+        if list(map(id, flatten(params)[0])) != list(map(id, before)):
+            raise ValueError(f"An event's action changes params. {KEEP_IT_IN_THE_STATE}")
+        return layout.flatten_like(state, y, "action")
+
+    return action

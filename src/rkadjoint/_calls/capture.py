@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from rkadjoint._arguments.call import Call
 from rkadjoint._arguments.model import Model
 from rkadjoint._arguments.numbers import values_of
+from rkadjoint._calls.side_effects import Watch
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative, Subject
 from rkadjoint._contract.registration import Captured
@@ -40,6 +41,7 @@ class Captures:
         self.call, self.engine, self._excuse = call, engine, excuse
         self.all: list[Captured] = []
         self.closed_over: Arrays = ()
+        self._watch: Watch | None = None
 
     @property
     def array_count(self) -> int:
@@ -94,10 +96,29 @@ class Captures:
                 raise
             if captured.reusable:
                 memo[key] = captured
+            if role == "f" and call.events and not captured.again:
+                self._watch = Watch(call.adapter, self.engine, subject, captured)
         first = self.array_count
         self.all.append(captured)
         self.closed_over += captured.arrays
         return Bound(captured, len(call.arrays), slice(first, self.array_count))
+
+    def capture_action(
+        self,
+        role: Hashable,
+        action: Any,
+        build: Callable[[Model], Callable[..., Array]],
+        leading: tuple[Any, ...] = (),
+    ) -> Bound:
+        if (watch := self._watch) is None:
+            return self.capture(role, (action,), build, leading)
+
+        def watched(model: Model) -> Callable[..., Array]:
+            # What a recorder's copy of the action does stays in that copy.
+            return watch.after(build(model)) if model is self.call.model else build(model)
+
+        with watch.during_a_trial():
+            return self.capture(role, (action,), watched, leading)
 
     def start(self) -> tuple[Any, Any]:
         times = self.call.times

@@ -225,7 +225,8 @@ class Equation:
         test, act = event.condition, event.action
         bound = captures.capture("condition", (test,), lambda m: user.flat_condition(m, test))
         action = act and self._acting(
-            captures.call, captures.capture("action", (act,), lambda m: user.flat_action(m, act))
+            captures.call,
+            captures.capture_action("action", act, lambda m: user.flat_action(m, act)),
         )
         return Family(
             1,
@@ -239,9 +240,9 @@ class Equation:
         )
 
     def _scheduled(self, captures: Captures, event: Scheduled, count: int) -> Family:
-        bound = captures.capture(
+        bound = captures.capture_action(
             ("scheduled", count),
-            (event.action,),
+            event.action,
             lambda model: user.flat_scheduled_action(model, event.action, count),
             (*captures.start(), np.zeros(())),
         )
