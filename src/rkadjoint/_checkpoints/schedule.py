@@ -85,6 +85,15 @@ class Schedule:
 
     # The reverse pass
 
+    def skip_to(self, plan: Plan, step: Scalar) -> Plan:
+        """Free all the checkpoints after `step`, if the steps between were never asked for."""
+        depth = self._loops.while_loop(
+            lambda depth: (depth > 1) & (self._entry(plan, depth - 1, STEP) > step),
+            lambda depth: depth - 1,
+            plan.depth,
+        )
+        return plan._replace(depth=depth)
+
     def latest(self, plan: Plan, step: Scalar) -> tuple[Plan, Scalar, Scalar]:
         """Free the checkpoint after `step`, and give the step and slot of the one before."""
         spent = self._entry(plan, plan.depth - 1, STEP) > step

@@ -154,7 +154,10 @@ class Checkpoints:
         loops, schedule = self.loops, self.schedule
         if schedule is None or trajectory.plan is None:
             return trajectory, loops.get(trajectory.states, step)
-        plan, start, slot = schedule.latest(trajectory.plan, step)
+        # Between stiff steps, the explicit ones may have come from their records.
+        skips = self.ivp.stiff and self.recorded
+        plan = schedule.skip_to(trajectory.plan, step) if skips else trajectory.plan
+        plan, start, slot = schedule.latest(plan, step)
         last, nearest = trajectory.last, (start, loops.get(trajectory.states, slot))
         assert last is not None
         nearest = loops.when(step == last[0], lambda _: last, nearest)
