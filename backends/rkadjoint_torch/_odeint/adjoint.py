@@ -24,16 +24,19 @@ NOT_A_PARAMETER = (
 
 
 class Selection:
-    """The chosen tensors, and which of them the solves of one call have used."""
+    """The chosen tensors, and which of them the solves of one call have used.
 
-    def __init__(self, func: Any, adjoint_params: Iterable[Tensor] | None, t: Tensor) -> None:
+    The `others` keep their gradient as well, because more than `func` closes over them.
+    """
+
+    def __init__(
+        self, func: Any, adjoint_params: Iterable[Tensor] | None, others: Iterable[Tensor]
+    ) -> None:
         self.is_default = adjoint_params is None
         given = _parameters(func) if adjoint_params is None else adjoint_params
         self.chosen = {id(x): x for x in given if x.requires_grad}
         self.unused, self.drops = dict(self.chosen), False
-        if t.requires_grad:
-            # With fixed steps, the model closes over a grid that is made from the times.
-            self.chosen[id(t)] = t
+        self.chosen |= {id(x): x for x in others if x.requires_grad}
 
     def admit(self, operand: Any) -> Any:
         """What the solve gets in its place."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import rkadjoint as rka
+from rkadjoint_torch._model.closure import upstream
 from rkadjoint_torch._odeint.controller import Failure
 from rkadjoint_torch._odeint.fixed import step_size_of
 from rkadjoint_torch._odeint.methods import warn
@@ -41,6 +42,14 @@ class Condition(Function):
         return margins if len(margins) == 1 else margins.min()
 
 
+def leaves_behind(problem: Problem, event_fn: Callable[..., Any]) -> list[Tensor]:
+    """Those that `event_fn` closes over, or that went into what it closes over."""
+    start = problem.t[0].detach().to(problem.layout.device)
+    value = Function(event_fn, problem.layout)(start, problem.layout.map(Tensor.detach, problem.y0))
+    edges = upstream(value.clone()) if isinstance(value, Tensor) else ()
+    return [node.variable for node, _ in edges if hasattr(node, "variable")]
+
+
 def until_event(problem: Problem, event_fn: Callable[..., Any]) -> tuple[Tensor, State]:
     """The time of the event, and the states at the start and there."""
     t, layout = problem.t, problem.layout
@@ -70,7 +79,7 @@ def until_event(problem: Problem, event_fn: Callable[..., Any]) -> tuple[Tensor,
                 rka.Status.TOO_MANY_STEPS,
                 float(time),
             )
-    return time.to(t), layout.map(lambda *ys: torch.stack(ys), problem.y0, layout.cast(y))
+    return time.to(t), problem.after_y0(y)
 
 
 def _fixed_steps(problem: Problem) -> dict[str, float]:

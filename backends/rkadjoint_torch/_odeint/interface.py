@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rkadjoint_torch._odeint.adjoint import CHECKPOINTS, SELECTIVE, Selection
 from rkadjoint_torch._odeint.controller import warn_of_adjoint_callbacks
-from rkadjoint_torch._odeint.events import until_event
+from rkadjoint_torch._odeint.events import leaves_behind, until_event
 from rkadjoint_torch._odeint.fixed import on_a_grid
 from rkadjoint_torch._odeint.problem import Problem
 
@@ -88,7 +88,8 @@ def odeint_adjoint(
     passed = {"error_control": error_control, "engine": engine}
     passed |= {"checkpoints": CHECKPOINTS, "backend": SELECTIVE}
     problem = Problem(func, y0, t, (rtol, atol), method, options, passed, event_fn is not None)
-    return Selection(func, adjoint_params, problem.t).run(lambda: _solved(problem, event_fn))
+    others = [problem.t, *(leaves_behind(problem, event_fn) if event_fn is not None else ())]
+    return Selection(func, adjoint_params, others).run(lambda: _solved(problem, event_fn))
 
 
 def odeint_event(

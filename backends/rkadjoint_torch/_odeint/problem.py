@@ -145,10 +145,16 @@ class Problem:
 
     def states_at(self, times: Any, rate: Any = None, **more: Any) -> State:
         """From `y0` at the first of the `times`."""
-        count, times = len(times), self.padded(times)
+        count, times, rate = len(times), self.padded(times), rate or self.rate
         span = times[0], times[-1]
-        ys = self.solve(rate or self.rate, span, self.y0, t_eval=times, **more).ys
+        if count == 2:
+            # With no outputs on the way, the backward pass has a stage less in each step.
+            return self.after_y0(self.solve(rate, span, self.y0, **more).y_final)
+        ys = self.solve(rate, span, self.y0, t_eval=times, **more).ys
         return ys if len(times) == count else self.layout.map(lambda rows: rows[:count], ys)
+
+    def after_y0(self, y: State) -> State:
+        return self.layout.map(lambda *ys: torch.stack(ys), self.y0, self.layout.cast(y))
 
     def padded(self, times: Any) -> Any:
         """In NumPy, which is quicker to check, unless they are differentiated."""

@@ -9,7 +9,7 @@ import torchdiffeq
 import rkadjoint as rka
 from frameworks import assert_close
 from neural_fields import Field, assert_like_torchdiffeq, outcome, start, tensor
-from rkadjoint_torch import odeint
+from rkadjoint_torch import odeint, odeint_adjoint
 
 TIMES = [1.0, 0.5, 0.4, -0.25]
 
@@ -29,6 +29,20 @@ def test_each_method(method, rtol, error):
     times = tensor(TIMES, requires_grad=True)
     ours = outcome(odeint, Field(), times, method=method, rtol=rtol, atol=rtol, engine="framework")
     assert_close(ours, outcome(torchdiffeq.odeint, Field(), times, rtol=1e-10, atol=1e-10), error)
+
+
+@pytest.mark.parametrize(
+    ("method", "solve", "engine"),
+    [("rodas5p", odeint_adjoint, None), ("auto", odeint, None), ("auto", odeint, "framework")],
+)
+def test_a_stiff_problem(method, solve, engine):
+    """y' = -k (y - cos t) - sin t has the solution cos t + (y0 - 1) exp(-k t)."""
+    y0, k = tensor([2.0], requires_grad=True), tensor(1e6, requires_grad=True)
+    times, options = tensor([0.0, 1e-6, 10.0]), {"method": method, "rtol": 1e-6, "atol": 1e-8}
+    options |= {"engine": engine} | ({} if solve is odeint else {"adjoint_params": [k]})
+    ys = solve(lambda t, y: k * (t.cos() - y) - t.sin(), y0, times, **options)
+    right = (times.cos() + (y0 - 1) * torch.exp(-k * times))[:, None]
+    assert_close(*((x, torch.autograd.grad(x.sum(), (y0, k))) for x in (ys, right)), 1e-4)
 
 
 def test_a_small_model_runs_natively_unless_it_counts_in_nfe():

@@ -10,7 +10,7 @@ from torch import nn
 import rkadjoint_torch
 from frameworks import assert_close
 from neural_fields import tensor
-from rkadjoint_torch import odeint, odeint_event
+from rkadjoint_torch import odeint, odeint_adjoint, odeint_event
 
 ONE = tensor(1.0)
 
@@ -75,6 +75,15 @@ def test_the_first_of_several_conditions(reverse_time, options):
     assert_close((time, ys), (right, torch.stack([ONE, c])), 1e-6)
     gradients = [torch.autograd.grad(x, leaves) for x in (time + ys[1], right + c)]
     assert_close(*gradients, 1e-6)
+
+
+def test_adjoint_params_do_not_limit_what_event_fn_closes_over():
+    k, c = tensor(2.0, requires_grad=True), tensor(0.5, requires_grad=True)
+    options = {"event_fn": lambda t, y: y - c**2, "adjoint_params": (), "engine": "framework"}
+    time, _ = odeint_adjoint(lambda t, y: -k * y, ONE, tensor([0.0, 1.0]), **options)
+    time.backward()
+    assert k.grad is None
+    assert_close(c.grad, -2 / (k * c), 1e-6)
 
 
 def test_event_fn_of_odeint_looks_past_the_second_time():
