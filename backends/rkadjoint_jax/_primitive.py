@@ -70,8 +70,10 @@ def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
     operands, tape = spec.split(arguments)
     if spec.records is None:
         return tuple(spec.operation.run(operands, spec.tape and spec.tape.unflatten(tape))), None
+    if not spec.makes_tape:
+        return tuple(spec.operation.run_for(operands, spec.records)), None
     results, made = spec.operation.record(operands, spec.records)
-    return tuple(results), made if spec.makes_tape else None
+    return tuple(results), made
 
 
 @contextmanager

@@ -86,7 +86,7 @@ class Compiled(Operation):
         traced = operation.with_root(self.traced)
 
         def function(operands: Arrays) -> Arrays:
-            return traced.run(operands) if records is None else traced.record(operands, records)[0]
+            return traced.run(operands) if records is None else traced.run_for(operands, records)
 
         key = self.key, "xla", _without_root(operation), records, widest, *types
         return PROGRAMS.get(key, lambda: XlaProgram(function, types, self.dtype, widest))

@@ -59,6 +59,10 @@ class Operation(ABC):
         """The results, and a tape for derivatives by the operands in `mask`."""
         return self.run(operands), None
 
+    def run_for(self, operands: Arrays, mask: Mask) -> Arrays:
+        """The results of `record`, for a caller that cannot keep the tape."""
+        return self.record(operands, mask)[0]
+
     def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
         """The tangents of the differentiable results, from those of the operands in `mask`."""
         self.refuse_derivative()

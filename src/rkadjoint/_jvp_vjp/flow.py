@@ -46,6 +46,10 @@ class Flow(Operation):
             run = Adjoint(ivp, 1).run
         return run[:3], Tape({mask: run}, None if ivp.loops.compiled else run.outputs)
 
+    def run_for(self, operands: Arrays, mask: Mask) -> Arrays:
+        with self.adapter.registration.running():
+            return integrate(self.ivp(operands, Wrt.of(mask), first=True))[:3]
+
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
         run = tape.runs.pop(mask, None) if tape else None
         with self.adapter.registration.running():
