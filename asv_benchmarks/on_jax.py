@@ -2,19 +2,21 @@
 
 import time
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 import rkadjoint as rka
 
 from . import mechanistic, workloads
-from .workloads import gradient_call, on_backend
+from .workloads import finished, gradient_call, on_backend
 
-ROOM = {"epidemic": 256, "neuron": 1024, "reactions": 128, "bodies": 512, "ring": 128}
+ROOM = {"epidemic": 320, "neuron": 2304, "reactions": 128, "bodies": 512, "ring": 224}
 """Diffrax is quickest with a checkpoint for every step, and few more."""
 
 
 def by_diffrax(f, t_span, y0, params, tolerance, room, **options):
+    """More steps than there is `room` for are an error, so that none is ever recomputed."""
     import diffrax
 
     return diffrax.diffeqsolve(
@@ -26,6 +28,7 @@ def by_diffrax(f, t_span, y0, params, tolerance, room, **options):
         params,
         stepsize_controller=diffrax.PIDController(tolerance, tolerance),
         adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=room),
+        max_steps=room,
         **options,
     )
 
@@ -81,20 +84,23 @@ class Resets:
             on_backend("jax", self.params),
         )
 
-    def diffrax(self):
-        """It can only stop at an event, so a `scan` starts it anew after each."""
+    def _next_spike(self, t, params):
+        """Diffrax can only stop at an event, so it starts anew after each."""
         import diffrax
-        import jax
         import optimistix
 
         spike = diffrax.Event(self.threshold, optimistix.Newton(self.tolerance, self.tolerance))
+        problem = self.charging, (t, self.end), 0.0, params, self.tolerance
+        return by_diffrax(*problem, room=16, event=spike).ts[-1]
+
+    def diffrax(self):
+        import jax
 
         def last(params):
-            def until_spike(t, _):
-                problem = self.charging, (t, self.end), 0.0, params, self.tolerance
-                return by_diffrax(*problem, room=16, event=spike, max_steps=16).ts[-1], None
+            def body(t, _):
+                return self._next_spike(t, params), None
 
-            return jax.lax.scan(until_spike, np.float64(0), length=self.spikes)[0]
+            return jax.lax.scan(body, np.float64(0), length=self.spikes)[0]
 
         return gradient_call("jax", last, on_backend("jax", self.params))
 
@@ -103,6 +109,23 @@ class Resets:
         gap = drive - threshold
         exact = self.spikes * np.array([tau / drive - tau / gap, np.log(drive / gap), tau / gap])
         return float(np.abs(gradient - exact).max() / np.abs(exact).max())
+
+
+class ResetsInPython(Resets):
+    """Diffrax's solve is compiled, but the loop over the spikes is Python's."""
+
+    def diffrax(self):
+        import jax
+
+        next_spike, (start, params) = (
+            jax.jit(self._next_spike),
+            on_backend("jax", (0.0, self.params)),
+        )
+
+        def last(params):
+            return reduce(lambda t, _: next_spike(t, params), range(self.spikes), start)
+
+        return lambda: finished(jax.grad(last)(params))
 
 
 def timed(call):

@@ -135,7 +135,8 @@ def small_models_on_jax():
 
 
 def resets():
-    _beside_diffrax({f"{count:,} resets": on_jax.Resets(count) for count in (100, 1000, 10_000)})
+    scans = {f"{count:,} resets, `scan`": on_jax.Resets(count) for count in (100, 1000, 10_000)}
+    _beside_diffrax({**scans, "1,000 resets, Python loop": on_jax.ResetsInPython(1000)})
 
 
 def large_ensembles(members=10_000):

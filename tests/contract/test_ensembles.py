@@ -33,7 +33,7 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
         def f(t, y, k):
             return -x[5] * k * y
 
-        return rka.solve(f, (0, x[6]), x[3:5], x[:3], batch="params", **TIGHT).y_final
+        return rka.solve(f, (0, x[6]), x[3:5], x[:3], batch="params", **options).y_final
 
     def closed_form(x):
         return rka.namespace(x).exp(-x[5] * x[6] * x[:3])[:, None] * x[None, 3:5]
@@ -41,7 +41,7 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
     def cubed(function):
         return lambda x: rka.namespace(x).sum(function(x) ** 3)
 
-    x = np.array([*RATES, 1.0, 2.0, 0.7, 0.9])
+    x, options = np.array([*RATES, 1.0, 2.0, 0.3, 0.4]), {"rtol": 1e-9, "atol": 1e-11}
     for derivative, arguments in (
         (every_engine.grad, lambda g: (cubed(g), x)),
         (every_engine.jvp, lambda g: (g, x, x[::-1])),
@@ -69,12 +69,13 @@ def test_sensitivities_of_a_tree_with_a_running_cost_and_moving_jumps(every_engi
 
 def test_a_failed_member_spoils_no_other(every_engine):
     problem = (lambda t, y: y**2), (0, 1), every_engine.array([np.nan, 0.5, 2.0])
-    found = rka.sensitivities(*problem, batch="y0", throw=False, **TIGHT)
+    options = {"batch": "y0", "rtol": 1e-8}
+    found = rka.sensitivities(*problem, throw=False, **options)
     statuses = rka.Status.INVALID_INPUT, rka.Status.SUCCESS, rka.Status.STEP_UNDERFLOW
     assert tuple(to_numpy(found.solution.status)) == statuses
     np.testing.assert_allclose(to_numpy(found.d_y0), [np.nan, 4, np.nan], rtol=1e-7)
     with pytest.raises(rka.SolverError, match=r"2 of 3 members failed\. Member 0"):
-        rka.sensitivities(*problem, batch="y0", **TIGHT)
+        rka.sensitivities(*problem, **options)
 
 
 @pytest.mark.parametrize(

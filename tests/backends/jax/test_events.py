@@ -1,5 +1,7 @@
 """Events, located switches and dense output under JAX's transformations."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +56,9 @@ TRANSFORMATIONS = {
     indirect=["engine"],
 )
 def test_values_that_only_the_events_close_over(name, engine):
-    assert_close(TRANSFORMATIONS[name](flight), TRANSFORMATIONS[name](flight_by_hand), 1e-8)
+    right = jax.jit(lambda: TRANSFORMATIONS[name](flight_by_hand))()
+    # Three stages compile sooner than six, and are exact for a parabola too.
+    assert_close(TRANSFORMATIONS[name](partial(flight, method="bs3")), right, 1e-8)
 
 
 def test_the_seams_of_smooth_functions_are_no_switches():

@@ -57,6 +57,11 @@ def with_backward_rule(x):
     return identity(x)
 
 
+def test_a_backward_rule_refuses_lanes_of_tangents_at_once():
+    with pytest.raises(TypeError, match=r"\(jvp\) to a custom_vjp"):
+        jax.make_jaxpr(jax.jacfwd(with_backward_rule))(jnp.ones(1))
+
+
 EQUATIONS = {
     "jit": (jax.jit(jnp.sin), "jaxpr name"),
     "custom_jvp_call": (jax.nn.relu, "call_jaxpr num_consts symbolic_zeros"),

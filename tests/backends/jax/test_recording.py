@@ -218,3 +218,17 @@ def test_small_networks_are_native_and_large_ones_are_not():
         return eqx.filter_eval_shape(solve, network).engine
 
     assert [engine(width) for width in (16, 128, 256)] == ["native", "jax", "jax"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "dtype", "expected"),
+    [
+        (lambda y, matrix: y * (matrix @ y), "float64", "native"),
+        (lambda y, matrix: y * (matrix @ y), "float32", "jax"),
+        (lambda y, matrix: jnp.sin(matrix * y[None]).sum(1), "float64", "jax"),
+    ],
+)
+def test_plain_arithmetic_on_larger_arrays_is_native(rate, dtype, expected):
+    arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(64,), (64, 64)])
+    solve = eqx.Partial(rka.solve, lambda t, y, matrix: rate(y, matrix), (0, 1))
+    assert jax.eval_shape(solve, *arrays).engine == expected

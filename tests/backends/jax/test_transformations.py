@@ -1,21 +1,26 @@
 """What only JAX offers."""
 
+from dataclasses import make_dataclass
+from functools import cache
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.experimental.ode import odeint as jax_odeint
 
 import rkadjoint as rka
 import rkadjoint_jax
 from frameworks import assert_close
-from models import PARAMS, SPAN, TIGHT, Y0, decay, observed, pendulum
+from models import PARAMS, SPAN, Y0, decay, observed, pendulum
 from rkadjoint_jax import _primitive
 
 
 def final(y0, rate, end):
-    return rka.solve(decay, (0.0, end), y0, rate, **TIGHT).y_final
+    """Three stages compile sooner than six."""
+    return rka.solve(decay, (0.0, end), y0, rate, method="bs3", rtol=1e-9, atol=1e-11).y_final
 
 
 def closed_form(y0, rate, end):
@@ -44,16 +49,23 @@ NESTINGS = {
 }
 
 
+@cache
+def by_closed_form(nesting):
+    return jax.jit(lambda: NESTINGS[nesting](closed_form))()
+
+
 @pytest.mark.parametrize("nesting", NESTINGS)
 def test_transformations_in_any_nesting(nesting, engine):
-    assert_close(NESTINGS[nesting](final), NESTINGS[nesting](closed_form), 1e-7)
+    assert_close(NESTINGS[nesting](final), by_closed_form(nesting), 1e-7)
 
 
 def test_each_member_takes_its_own_steps_in_blocks(monkeypatch, engine):
     monkeypatch.setattr(_primitive, "BLOCK_BUDGET", 200_000)
 
     def member(rate):
-        return rka.sensitivities(decay, (0, 2), 1.0, rate, t_eval=[1.0], checkpoints=3)
+        return rka.sensitivities(
+            decay, (0, 2), 1.0, rate, t_eval=[1.0], checkpoints=3, method="bs3"
+        )
 
     batch = jax.vmap(member)(RATES)
     for i, rate in enumerate(RATES):
@@ -105,17 +117,75 @@ def test_an_equinox_module_as_params_and_as_f(engine):
     )
 
 
-def test_a_custom_vjp_in_f():
-    @jax.custom_vjp
-    def negated(y):
-        return -y
+@jax.custom_vjp
+def negated(y):
+    return -y
 
-    negated.defvjp(lambda y: (-y, None), lambda _, bar: (-bar,))
-    assert_close(
-        jax.grad(lambda y0: rka.solve(lambda t, y: negated(y), (0, 1), y0).y_final)(1.0),
-        1 / np.e,
-        1e-5,
-    )
+
+negated.defvjp(lambda y: (-y, None), lambda _, bar: (-bar,))
+
+
+def through_a_rule(y0, **options):
+    return rka.solve(lambda t, y: negated(y), (0, 1), y0, **options).y_final
+
+
+def test_a_custom_vjp_in_f():
+    assert_close(jax.grad(through_a_rule)(1.0), 1 / np.e, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["rodas5p", "auto"])
+def test_a_custom_vjp_gives_the_stiff_method_no_jacobian(method):
+    with pytest.raises(TypeError, match=r"rodas5p.*jax\.custom_jvp"):
+        jax.grad(through_a_rule)(1.0, method=method)
+    with pytest.raises(ValueError, match="derivative rule of its own"):
+        jax.grad(through_a_rule)(1.0, method=method, engine="native")
+
+
+def test_a_failed_member_is_not_swept():
+    pulled = []
+
+    def backward(_, bar):
+        jax.debug.callback(lambda _: pulled.append(1), bar)
+        return (bar,)
+
+    counted = jax.custom_vjp(lambda y: y)
+    counted.defvjp(lambda y: (y, None), backward)
+
+    def last(rate):
+        problem = (lambda y, t, k: -k * counted(y)), 1.0, jnp.array([0.0, 4.0]), rate
+        return rkadjoint_jax.odeint(*problem, mxstep=100)[-1]
+
+    slopes, counts = jax.jit(jax.vmap(jax.grad(last))), []
+    for second in (0.4, 1e6):
+        found = np.asarray(slopes(jnp.array([0.4, second])))
+        jax.effects_barrier()
+        counts.append(len(pulled) - sum(counts))
+    np.testing.assert_allclose(found, [-4 * np.exp(-1.6), np.nan], rtol=1e-6)
+    assert counts[0] == counts[1] > 0
+
+
+def test_each_member_has_its_own_random_key():
+    def f(t, y, key):
+        return jax.random.uniform(key)
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    found = rka.solve(f, (0, 1), 0.0, keys, batch="params", method="euler", dt=1.0)
+    assert_close(found.y_final, jax.vmap(jax.random.uniform)(keys), 1e-15)
+
+
+@pytest.mark.parametrize("record", [pd.Series, lambda x: make_dataclass("Rates", x)(**x)])
+def test_parameters_in_a_record_have_derivatives_laid_out_alike(record, engine):
+    params, options = record({"rate": 2.0, "inflow": 3.0}), {"method": "euler", "dt": 1.0}
+    problem = (lambda t, y, p: p.inflow - p.rate * y), (0, 1), jnp.array(5.0), params
+    found = rka.sensitivities(*problem, **options).d_params
+    assert (type(found), found.rate, found.inflow) == (type(params), -5, 1)
+
+
+def test_the_frameworks_engine_can_be_exported():
+    def step(rate):
+        return rka.solve(decay, (0, 1), 1.0, rate, method="euler", dt=1.0, engine="framework")
+
+    assert jax.export.export(jax.jit(jax.grad(lambda k: step(k).y_final)))(1.0).call(2.0) == -1
 
 
 def test_what_f_closes_over_decides_the_backend(engine):
@@ -170,7 +240,7 @@ def test_odeint_stands_in_for_jaxs(engine):
 
     arguments = jnp.asarray(Y0), jnp.linspace(*SPAN, 4), jnp.asarray(PARAMS)
     ours, theirs = (
-        jax.grad(loss, (1, 2, 3), has_aux=True)(o, *arguments)
+        jax.jit(jax.grad(loss, (1, 2, 3), has_aux=True), static_argnums=0)(o, *arguments)
         for o in (rkadjoint_jax.odeint, jax_odeint)
     )
     assert_close(ours, theirs, 1e-8)
