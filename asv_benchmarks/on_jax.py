@@ -33,6 +33,15 @@ def by_diffrax(f, t_span, y0, params, tolerance, room, **options):
     )
 
 
+def warm_up():
+    """So that a first call pays neither for an import nor for starting JAX."""
+    import diffrax  # noqa: F401
+
+    import rkadjoint_jax  # noqa: F401
+
+    finished(on_backend("jax", np.ones(2)) + 1)
+
+
 class Mechanistic:
     """A model of `mechanistic.py`, written with JAX's functions."""
 
@@ -140,6 +149,7 @@ class _Timed:
     timeout = 600
 
     def prepare(self, contest, library):
+        warm_up()
         self.contest, self.call = contest, getattr(contest, library)()
         self.first_call, self.result = timed(self.call)
 

@@ -23,7 +23,6 @@ from .workloads import (
     error,
     hessian_vector_call,
     jitted,
-    on_backend,
     ours,
     plain_solve,
     whole_matrix,
@@ -118,6 +117,7 @@ def small_models():
 def _beside_diffrax(contests, loosest=1):
     """Each contest by its label. A first call is first only for its own model."""
     _table("workload", "time", "error", "peer", "time", "error", "times quicker", "first calls")
+    on_jax.warm_up()
     for label, contest in contests.items():
         theirs, mine, scale = contest.diffrax(), contest.ours(loosest), loosest
         (their_first, result), (first, _) = on_jax.timed(theirs), on_jax.timed(mine)
@@ -195,9 +195,7 @@ def _first_call(who, name, size):
     """In a process that has imported the libraries and started JAX, but compiled nothing else."""
     problem = workload(name, size)
     if who != "autograd":
-        import diffrax  # noqa: F401
-
-        (on_backend("jax", np.ones(2)) + 1).block_until_ready()
+        on_jax.warm_up()
     call = ours(problem, who) if who in BACKENDS else PEERS[who](problem)
     start = time.perf_counter()
     call()
