@@ -13,7 +13,7 @@ DEAR_SHARE = 0.02
 """The share of divisions and library calls from which they outweigh the rest of a function."""
 PRODUCT_SHARE = 2
 """Likewise of the terms in long sums, for each other operation."""
-PRODUCT_VECTORS = 8
+PRODUCT_VECTORS = 16
 """Of lanes. With so many, a matrix is used often enough for each time that it is read."""
 LEAST_SHARED = 2**14
 """Terms of long sums, over all its lanes, for which a thread is worth starting."""

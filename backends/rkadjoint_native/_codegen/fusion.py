@@ -124,9 +124,9 @@ class Fusion:
         registers = self.registers
         for part in np.unique(self._part_of[ids[self._waits(ids)]]).tolist():
             own = self._parts[part]
-            wide = bool(registers.wide[own[0]])
-            self.write(own, registers.homes[wide], positions := registers.scratch(len(own), wide))
-            registers.house(own, wide, positions)
+            home, positions = registers.room(own)
+            self.write(own, registers.homes[home], positions)
+            registers.house(own, home, positions)
 
     # Loops
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import Assembly, mask_of, width_of
+from rkadjoint_native._codegen.elementary import Vectors
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
 """Their results are masks."""
@@ -48,12 +49,23 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         either = code.emit(f"or {mask_of(kind)} {wins}, {_is(code, 'uno', kind, operands[0])}")
         return select(code, either, kind, *operands)
     if kind[0] == "<":
-        return one_by_one(code, lambda *x: instruction(code, op, "double", *x), kind, *operands)
+        return _of_vectors(code, op, kind, *operands)
     if op == "power":
         return code.emit(
             f"call double {runtime.function('power')}(double {', double '.join(operands)})"
         )
     return code.call(kind, op.replace("arc", "a"), *typed)
+
+
+def _of_vectors(code: Assembly, op: str, kind: str, *operands: str) -> str:
+    def each() -> str:
+        return one_by_one(code, lambda *x: instruction(code, op, "double", *x), kind, *operands)
+
+    vectors = Vectors(code, kind)
+    if op == "power":
+        return vectors.power(operands[0], operands[1], each)
+    function = {"exp": vectors.exp, "tanh": vectors.tanh}.get(op)
+    return function(*operands) if function else each()
 
 
 def one_by_one(code: Assembly, function: Callable[..., str], kind: str, *operands: str) -> str:

@@ -104,6 +104,8 @@ class _Writer:
         for ids, home in zip(graph.inputs, self.inputs, strict=True):
             registers.receive(ids, home)
             self.in_arrays[list(ids)] = len(ids) > 1
+        for ids, home in zip(graph.outputs, self.outputs, strict=True):
+            registers.offer(ids, home)
         self._write(False)
         self.fusion.store(np.array(graph.traps, np.int64))
         for trap in graph.traps:
@@ -135,7 +137,8 @@ class _Writer:
                 last = [part for part, _ in group]
         self._unroll(last, outputs[False], wide)
         for ids, home in outputs[True]:
-            self.fusion.write(np.array(ids), home, np.arange(len(ids)) * registers.stride(wide))
+            if not registers.is_in(ids[0], home):
+                self.fusion.write(np.array(ids), home, np.arange(len(ids)) * registers.stride(wide))
 
     def _is_looped(self, part: _Part) -> bool:
         is_looped = part.work > self.longest

@@ -46,6 +46,7 @@ class Registers:
         self.home_of, self.position = np.full((2, graph.count), NOWHERE)
         self.tables: dict[Ids, str] = {}
         self.scratch_size = 0
+        self._outputs: dict[bytes, int] = {}
         self._narrow = {x.first: real(x.detail) for x in graph.blocks if x.op == "literal"}
         self._values, self._chunk = self._narrow, SINGLE
         self._closed: list[tuple[dict[int, str], Chunk, Lines]] = []
@@ -61,6 +62,22 @@ class Registers:
         first = self.scratch_size + (-self.scratch_size % 8 if size > 1 else 0)
         self.scratch_size = first + size * self.stride(wide)
         return np.arange(first, self.scratch_size, self.stride(wide))
+
+    def room(self, ids: IdArray) -> tuple[int, IdArray]:
+        """A home and positions for them: those of an output, if they are one."""
+        wide = bool(self.wide[ids[0]])
+        home = self._outputs.pop(ids.tobytes(), None)
+        if home is None or self.homes[home].wide != wide:
+            return wide, self.scratch(len(ids), wide)
+        return home, np.arange(len(ids)) * self.stride(wide)
+
+    def offer(self, ids: Ids, output: Home) -> None:
+        if not output.adds:
+            self._outputs[np.array(ids, np.int64).tobytes()] = len(self.homes)
+            self.homes.append(output)
+
+    def is_in(self, i: int, home: Home) -> bool:
+        return self.home_of[i] != NOWHERE and self.homes[self.home_of[i]] is home
 
     def house(self, ids: IdArray, home: int, positions: IdArray) -> None:
         self.home_of[ids], self.position[ids] = home, positions

@@ -16,7 +16,6 @@ MOST_LENGTHS = 4
 def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
     registers, lengths = fusion.registers, fusion.arrays.lengths(block, ids)
     wide, distinct = bool(registers.wide[ids[0]]), np.unique(lengths)
-    target = registers.homes[wide]
     for own in [ids[lengths == n] for n in distinct] if len(distinct) <= MOST_LENGTHS else [ids]:
         *factors, guards = fusion.arrays.terms(block, own)
         if not (guarded := bool(guards.all())):
@@ -24,7 +23,8 @@ def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
         counts = fusion.arrays.lengths(block, own)
         rows = 0 if np.ptp(counts) else len(own)
         homes, positions = zip(*(_factor(fusion, x, rows) for x in factors), strict=True)
-        results = registers.scratch(len(own), wide)
+        place, results = registers.room(own)
+        target = registers.homes[place]
         axes = _axes([*positions, np.repeat(results, counts)], rows)
         if axes is None:
             _by_tables(fusion, (*homes, target), (*positions, results), counts, guarded)
@@ -35,7 +35,7 @@ def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
                 for home, x in zip((*homes, target), (*positions, results), strict=True)
             ]
             multiply(fusion.code, [Axis(*axis) for axis in axes], pointers, guarded)
-        registers.house(own, wide, results)
+        registers.house(own, place, results)
 
 
 def _axes(positions: list[IdArray], rows: int) -> list[tuple[int, ...]] | None:

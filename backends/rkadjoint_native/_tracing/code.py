@@ -35,6 +35,8 @@ class Code(Assembly):
         """For an array in single precision, the same in double."""
         self.origins: dict[Any, Any] = {}
         """For the result of a kernel or of a team, what can still send it elsewhere."""
+        self.spares: dict[int, list[tuple[str, int]]] = {}
+        """The places of temporaries that are no longer needed, by their size."""
         self._scratch: int | None = None
         self._team: tuple[int, int] | None = None
 

@@ -20,6 +20,7 @@ from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.totals import Total
 from rkadjoint_native._tracing.trees import leaves_of, map_leaves
 from rkadjoint_native._tracing.values import (
+    LARGE_BYTES,
     Register,
     Storage,
     Strided,
@@ -28,9 +29,11 @@ from rkadjoint_native._tracing.values import (
     cast,
     copy,
     each,
+    fill,
     number,
     operate,
     supported,
+    temporary,
 )
 
 Carry = TypeVar("Carry")
@@ -54,7 +57,7 @@ class _Either(NamedTuple):
     def suits(value: Strided) -> bool:
         storage, spans = value.storage, zip(value.shape, value.strides, strict=True)
         is_dense = min(value.strides) > 0 and sum((n - 1) * k for n, k in spans) < prod(value.shape)
-        is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_carried)
+        is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_rewritten)
         return is_fixed and is_dense
 
     def load(self) -> Strided:
@@ -85,7 +88,7 @@ class _Carried:
         if not repeats and isinstance(value, Strided) and value.ndim and _Either.suits(value):
             return _Either(current().variable("ptr", value.pointer()), value)
         place = allocate(value.shape, value.dtype)
-        place.storage.is_carried = True
+        place.storage.is_rewritten = True
         return copy(place, value)
 
     def load(self) -> Any:
@@ -166,7 +169,11 @@ class FusedRows(NamedTuple):
 
         operands = [self.values[j] for j, _ in terms] + ([] if base is None else [base])
         dtype = operands[0].dtype
-        return each(element, dtype, number(scale, dtype), *operands)
+        values = [number(scale, dtype), *map(as_value, operands)]
+        shape = np.broadcast_shapes(*(value.shape for value in values))
+        if prod(shape) * dtype.itemsize < LARGE_BYTES:
+            return each(element, dtype, *values)
+        return fill(temporary(shape, dtype), element, values)
 
     def stacked(self, xp: Any) -> Array:
         return namespace.stack([value for value in self.values if value is not None])
@@ -245,9 +252,11 @@ class NativeLoops(Loops):
     def shapes_of(self, function: Callable[[], Carry]) -> Carry:
         code = current()
         lines, sizes = len(code.lines), (code.arena_bytes, code.work_bytes)
+        # The memory that is reserved here is handed out again, so none of it may become a spare.
+        spares, code.spares = code.spares, {}
         result = function()
         del code.lines[lines:]
-        code.arena_bytes, code.work_bytes = sizes
+        (code.arena_bytes, code.work_bytes), code.spares = sizes, spares
         return result
 
     def notify(

@@ -4,6 +4,7 @@ A number is a `Register`. Anything with axes is a `Strided` view of memory, whic
 written again unless it is a buffer's.
 """
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -71,7 +72,7 @@ class Storage:
     is_buffer: bool = False
     is_zero: bool = False
     is_read: bool = False
-    is_carried: bool = False
+    is_rewritten: bool = False
 
 
 @dataclass(eq=False)
@@ -147,6 +148,25 @@ def allocate(
     in_arena = lasting or size < LARGE_BYTES
     place = ("%arena", code.reserve(size)) if in_arena else ("%work", code.reserve_work(size))
     return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage())
+
+
+def temporary(shape: Shape, dtype: np.dtype[Any]) -> Strided:
+    """Once no view of it is left, its memory serves the next, which keeps a step in the cache."""
+    code, size = current(), prod(shape) * dtype.itemsize
+    spares, blocks = code.spares.setdefault(size, []), list(code.blocks)
+    if spares:
+        array = Strided(dtype, tuple(shape), lanes_first(shape), *spares.pop(), Storage())
+    else:
+        array = allocate(shape, dtype)
+
+    def release(place: tuple[str, int]) -> None:
+        # A loop that has begun since would read it again in its next round.
+        if code.blocks == blocks[: len(code.blocks)]:
+            spares.append(place)
+
+    weakref.finalize(array.storage, release, (array.base, array.offset)).atexit = False
+    array.storage.is_rewritten = True
+    return array
 
 
 def supported(dtype: Any) -> np.dtype[Any]:

@@ -15,6 +15,8 @@ CACHED_BYTES = 2 * _memory.MIB
 """Of one cotangent with all its lanes. A larger one is slower for each lane."""
 ENOUGH_LANES = 64
 """With this many, the work that every group repeats no longer matters."""
+GROUP_COST = 2
+"""That work, in lanes."""
 
 
 class Request(NamedTuple):
@@ -59,8 +61,8 @@ class Objectives:
         return self.direct.pick(self.wrt.named(derivatives))
 
     def lanes(self, total: int, best: int | None = None) -> int:
-        """How many of `total` lanes go together. By default the groups are of one size, as near
-        to the `best` as the budget allows, and each worker has as many."""
+        """How many of `total` lanes go together. By default no more than the `best` or than the
+        budget holds, and so many that the workers finish soonest."""
         ivp, workers, multiple = self.ivp, self.request.workers, self.ivp.loops.lane_multiple
         lanes = self.request.lanes
         if lanes is None:
@@ -70,8 +72,8 @@ class Objectives:
             lanes = max(_memory.LANE_BUDGET // (workers * numbers * ivp.loops.itemsize), 1)
             in_cache = CACHED_BYTES // (ivp.ode.size * ivp.loops.itemsize)
             most = min(lanes, best or max(in_cache, ENOUGH_LANES))
-            lanes = ceil(total / (workers * ceil(total / (workers * most))))
-            lanes += -lanes % multiple if most >= multiple else 0
+            sizes = range(multiple, min(most, total + multiple) + 1, multiple) or [most]
+            lanes = min(sizes, key=lambda n: ceil(total / (workers * n)) * (n + GROUP_COST))
         return max(min(lanes, total), 1)
 
     def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:

@@ -107,10 +107,27 @@ def test_special_values_go_as_in_numpy(name):
     a, b = (x.ravel() for x in np.meshgrid(SPECIAL, SPECIAL))
     if name in ("floor_divide", "logaddexp", "power"):
         a, b = (np.where(np.isinf(x), 3.0, x) for x in (a, b))
-    tape, function = NumpyRecording(np.dtype(float), frozenset()), getattr(np, name)
+    assert_as_in_numpy(getattr(np, name), a, b)
+
+
+def assert_as_in_numpy(function, *arrays, rtol=1e-14):
+    tape = NumpyRecording(np.dtype(float), frozenset())
     token = active.set(tape)
-    result = function(*(wrap(tape.input(k, a.shape)) for k in range(2)))
+    result = function(*(wrap(tape.input(k, x.shape)) for k, x in enumerate(arrays)))
     active.reset(token)
     with np.errstate(all="ignore"):
-        right = function(a, b)
-    np.testing.assert_allclose(evaluate(tape.graph(result.ids), [a, b, tape.numbers]), right, 1e-14)
+        right = function(*arrays)
+    found = evaluate(tape.graph(result.ids), [*arrays, tape.numbers])
+    np.testing.assert_allclose(found, right, rtol, atol=1e-323)
+
+
+@pytest.mark.parametrize("function", [np.exp, np.tanh])
+def test_functions_of_whole_vectors_are_right_to_a_few_ulps(function):
+    sizes = np.r_[np.geomspace(1e-320, 1, 2000), np.linspace(0, 40, 4000), np.arange(700, 750, 0.1)]
+    assert_as_in_numpy(function, np.r_[SPECIAL, sizes, -sizes], rtol=1e-15)
+
+
+@pytest.mark.parametrize("exponent", [-8, -2.5, -1, 0, 0.3, 1, 1.5, 3, 8, 8.5, np.nan])
+def test_one_exponent_for_a_whole_vector(exponent):
+    bases = np.tile(SPECIAL[1:], 3)
+    assert_as_in_numpy(np.power, bases, np.full(len(bases), exponent))
