@@ -52,7 +52,8 @@ class JaxAdapter(Adapter):
             array = array.to_concrete_value()
         if array is None or not getattr(array, "is_fully_addressable", True):
             return None
-        return None if jnp.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)
+        is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended)
+        return None if is_key else np.asarray(array)
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
         return jax.vjp(function, *primals)
