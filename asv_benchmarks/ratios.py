@@ -15,7 +15,7 @@ import numpy as np
 
 import rkadjoint as rka
 
-from . import ensembles, mechanistic, on_jax, stiff
+from . import ensembles, from_torchdiffeq, mechanistic, on_jax, stiff
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -269,10 +269,10 @@ def options():
     _relative("2,000 output times over 200 (`fit`'s model)", _versus(dense, few, many))
 
 
-def _peak(suite, method, *arguments):
-    """In MB, of a fresh process that runs one benchmark of `memory.py`."""
+def _peak(suite, method, *arguments, module="memory"):
+    """In MB, of a fresh process that runs one benchmark."""
     script = (
-        f"from {__package__} import memory; memory.{suite}().{method}(*{arguments}); "
+        f"from {__package__} import {module}; {module}.{suite}().{method}(*{arguments}); "
         "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
@@ -293,6 +293,44 @@ def memory():
     for members in (2, 10_000):
         peaks = (_peak("Ensemble", "peakmem_gradients", b, members) for b in BACKENDS[1:])
         _row(f"`vmap` of a gradient over {members:,} small problems", "", *peaks)
+
+
+def drop_in():
+    programs, unchecked = from_torchdiffeq, 'with `error_control="state"`'
+    _table("workload", "time", "error", "peer", "time", "error", "times quicker", unchecked)
+    for name in programs.PROGRAMS:
+        right = programs.exact(name)
+        for function in programs.FUNCTIONS:
+            theirs = programs.gradient(name, programs.THEIRS, function)
+            their_error = programs.error(theirs(), right)
+            (call, our_error), (plain, _) = (
+                programs.within(ALLOWED_ERROR_RATIO * their_error, right, name, function, **options)
+                for options in ({}, {"error_control": "state"})
+            )
+            (their_time, *times), _ = best_times([theirs, call, plain], rounds=4)
+            _row(
+                *(f"`{name}`, `{function}`", duration(times[0]), f"{our_error:.0e}"),
+                *(f"torchdiffeq {function}", duration(their_time), f"{their_error:.0e}"),
+                *(f"{their_time / time:.3g}" for time in times),
+            )
+
+
+def drop_in_sampling():
+    libraries = from_torchdiffeq.OURS, from_torchdiffeq.THEIRS
+    times, calls = best_times([from_torchdiffeq.sampling(library) for library in libraries])
+    _table("library", "calls of the model", "time")
+    for library, count, seconds in zip(libraries, calls, times, strict=True):
+        _row(f"`{library}`", count, duration(seconds))
+
+
+def drop_in_memory():
+    libraries, functions, counts = from_torchdiffeq.ManySteps.params
+    _table("function", *(f"{steps} steps" for steps in counts))
+    for function in functions:
+        for library in libraries:
+            run = "ManySteps", "peakmem_gradient", library, function
+            peaks = (_peak(*run, steps, module="from_torchdiffeq") for steps in counts)
+            _row(f"`{library}.{function}`", *peaks)
 
 
 def routes():
@@ -373,6 +411,9 @@ SECTIONS = {
         stiff_growth,
         plain_solves,
         gradients,
+        drop_in,
+        drop_in_sampling,
+        drop_in_memory,
         matrices,
         first_calls,
         lanes,

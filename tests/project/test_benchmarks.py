@@ -9,7 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from asv_benchmarks import figures, memory, peers, ratios, speed, timing, workloads
+from asv_benchmarks import (
+    figures,
+    from_torchdiffeq,
+    memory,
+    peers,
+    ratios,
+    speed,
+    timing,
+    workloads,
+)
 
 ROOT = Path(__file__).parents[2]
 KINDS = ("time_", "peakmem_", "track_")
@@ -84,6 +93,14 @@ def test_a_mechanistic_model_is_the_same_for_the_peers(name):
     problem = workloads.workload(name)
     assert workloads.error(peers.casadi_of_entries(name)(), name) < 1e-6
     assert peers.solve_ivp(problem)() == pytest.approx(workloads.plain_solve(problem)(), abs=1e-4)
+
+
+def test_a_row_beside_torchdiffeq(monkeypatch, capsys):
+    monkeypatch.setattr(from_torchdiffeq, "PROGRAMS", {"spirals": from_torchdiffeq.spirals})
+    monkeypatch.setattr(from_torchdiffeq, "FUNCTIONS", ["odeint"])
+    monkeypatch.setattr(ratios, "best_times", lambda calls, rounds: ([1.0] * len(calls), None))
+    ratios.drop_in()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| `spirals`, `odeint` |")
 
 
 def test_a_figure(monkeypatch, tmp_path):
