@@ -80,13 +80,14 @@ def test_a_condition_that_is_quicker_than_the_state():
     assert len(sol.t_events[0]) == 2 * 32
 
 
-def test_a_slow_crossing_far_from_zero(eager):
+@pytest.mark.parametrize("backend", ["autograd", "native"], indirect=True)
+@pytest.mark.parametrize("rtol", [1e-9, 1e-12])
+def test_a_slow_crossing_far_from_zero(backend, rtol):
     def final(p):
-        switch = rka.Event(lambda t, y, p: y[0] - p[2])
-        start = eager.array([1000.01])
-        return rka.solve(slowing, (0, 3), start, p, events=switch, rtol=1e-12).y_final[0]
+        options = {"events": rka.Event(lambda t, y, p: y[0] - p[2]), "max_steps": 1000}
+        return rka.solve(slowing, (0, 3), [1000.01], p, rtol=rtol, **options).y_final[0]
 
-    assert_close(eager.grad(final, np.array([0.01, 0.0, 1000.0])), np.array([0.0, -2.0, 1.0]), 1e-5)
+    assert_close(backend.grad(final, np.array([0.01, 0, 1000])), np.array([0.0, -2.0, 1.0]), 1e-5)
 
 
 def test_doses_at_the_ends_and_outputs_there(backend):

@@ -6,6 +6,7 @@ lists of their nonzero entries as they are found, so zeros within the band cost 
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ class Routine(NamedTuple):
         current().do(f"call void {pointer_to(self.library.addresses['main'])}({arguments})")
 
 
-class _Memory(NamedTuple):
+@dataclass(frozen=True)
+class _Memory:
     """An array whose items are `width` numbers, and lie `stride` numbers apart."""
 
     pointer: str
@@ -40,16 +42,16 @@ class _Memory(NamedTuple):
     width: int = 1
     stride: int = 1
 
-    def _place(self, index: Any) -> str:
+    def place(self, index: Any) -> str:
         index = index.name if isinstance(index, Register) else index
         return current().offset(self.pointer, index, 8 * self.stride)
 
-    def __getitem__(self, index: Any) -> Register:  # type: ignore[override]
-        return Register(numbers.load(current(), self.dtype, self._place(index), self.width))
+    def __getitem__(self, index: Any) -> Any:
+        return Register(numbers.load(current(), self.dtype, self.place(index), self.width))
 
     def __setitem__(self, index: Any, value: Any) -> None:
         value = cast(number(value), self.dtype, self.width)
-        numbers.store(current(), value.number, self._place(index))
+        numbers.store(current(), value.number, self.place(index))
 
 
 def _table(values: NDArray[Any]) -> _Memory:
@@ -170,7 +172,7 @@ class Elimination:
         below, right = (operate("minimum", k + n * self.band + 1, self.size) for n in (1, 2))
 
         def row(i: Register) -> _Memory:
-            return matrix._replace(pointer=matrix._place(i * self.stride + self.first))
+            return replace(matrix, pointer=matrix.place(i * self.stride + self.first))
 
         own = row(k)
         pivot, largest = _variable(k), _variable(KEEPS_DIAGONAL * abs(own[k]))

@@ -18,7 +18,6 @@ from rkadjoint._arguments.events import Event, Scheduled
 from rkadjoint._arguments.numbers import values_of
 from rkadjoint._calls.capture import Bound, Captures
 from rkadjoint._contract.adapter import astype, is_inexact
-from rkadjoint._contract.engine import Branches
 from rkadjoint._events.saltation import CHOICE
 from rkadjoint._jvp_vjp.flow import Flow
 from rkadjoint._ode.equation import Action, Events, Family, Ode
@@ -30,7 +29,8 @@ class _Term(NamedTuple):
     """`f`, or the rate of a running cost."""
 
     bound: Bound
-    branches: Branches | None
+    branches: Any
+    """Its `Branches`, or None."""
     held: slice
 
 
@@ -71,13 +71,7 @@ class Equation:
         events = Events(tuple(families), traced_ends=traced_ends)
         if self.held:
             events = events._replace(hold=self._hold, first_held=self.held[0].held.start)
-        self.shape = (
-            traced_ends,
-            *(
-                x._replace(condition=bool(x.condition), action=bool(x.action), record=None)
-                for x in families
-            ),
-        )  # type: ignore[arg-type]
+        self.shape = traced_ends, *(tuple(callable(x) or x for x in family) for family in families)
         """Equal for equal equations, if all that was captured is equal."""
 
         f, key = rates[0].captured, captures.key
@@ -134,7 +128,6 @@ class Equation:
     # The branches of a recorded model
 
     def _chosen(self, term: _Term, which: Any, t: Array, z: Array, params: Arrays) -> Array:
-        assert term.branches is not None
         held = term.branches.choose(
             z[term.held], which, t, z[: self.count], *term.bound.arrays(params)
         )
@@ -142,7 +135,7 @@ class Equation:
 
     def _all_chosen(self, t: Array, z: Array, params: Arrays) -> Array:
         for term in self.held:
-            z = self._chosen(term, np.ones(term.branches.conditions), t, z, params)  # type: ignore[union-attr]
+            z = self._chosen(term, np.ones(term.branches.conditions), t, z, params)
         return z
 
     def _hold(self, t: Array, z: Array, on: bool, *params: Array) -> Array:
@@ -152,7 +145,6 @@ class Equation:
 
     def _located(self, term: _Term) -> Family:
         bound, branches, held = term
-        assert branches is not None
 
         def condition(t: Array, z: Array, *params: Array) -> Array:
             return branches.margins(z[held], t, z[: self.count], *bound.arrays(params))
@@ -171,16 +163,16 @@ class Equation:
         _, numbers, function = call.known[0]
         if not numbers.size:
             return []
-        at_ends = True, True
+        at_t0 = at_t1 = True
         if call.differentiates and function is None and call.times.span and not call.batch:
             # A jump at an end has f called beyond the span, so it counts only if it may be moving.
             values = [
                 values_of(call.adapter, x) for x in call.arrays if is_inexact(call.adapter, x)
             ]
-            at_ends = tuple(
+            at_t0, at_t1 = (
                 any(x is None or bool((x == end).any()) for x in values) for end in call.times.span
-            )  # type: ignore[assignment]
-        return [Family(numbers.size, marks_switch=True, at_ends=at_ends)]
+            )
+        return [Family(numbers.size, marks_switch=True, at_ends=(at_t0, at_t1))]
 
     def _declared(self, captures: Captures) -> list[Family]:
         sizes = iter(known.numbers.size for known in captures.call.known[1:])
@@ -224,14 +216,11 @@ class Equation:
     def _event(self, captures: Captures, event: Event, rows: int) -> Family:
         test, act = event.condition, event.action
         bound = captures.capture("condition", (test,), lambda m: user.flat_condition(m, test))
-        action = act and self._acting(
-            captures.call,
-            captures.capture_action("action", act, lambda m: user.flat_action(m, act)),
-        )
+        acting = act and captures.capture_action("action", act, lambda m: user.flat_action(m, act))
         return Family(
             1,
             lambda t, z, *params: bound((t, z[: self.count]), params),
-            action,  # type: ignore[arg-type]
+            self._acting(captures.call, acting) if isinstance(acting, Bound) else None,
             self._record,
             rows,
             int(np.sign(event.direction)),

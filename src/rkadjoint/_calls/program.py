@@ -104,7 +104,8 @@ class Program(NamedTuple):
 
     def _states(self, outputs: Array, times: Array | None) -> States:
         layout, adapter, first = self.layout, self.layout.adapter, sum(self.event_rows)
-        y_final, ts, ys, t_stop, events = layout.split(outputs[..., -1, :]), None, None, None, ()
+        y_final, ts, ys, t_stop = layout.split(outputs[..., -1, :]), None, None, None
+        events: tuple[Any, ...] = ()
         if times is not None:
             ts, ys = times[..., 1:-1], layout.split(outputs[..., first:-1, :])
             ts = ts if adapter.owns(ts) else adapter.conversions.asarray(ts, None, outputs)
@@ -116,8 +117,6 @@ class Program(NamedTuple):
                 else clock
             )
             spans = pairwise(accumulate(self.event_rows, initial=0))
-            t_stop, events = (
-                clock[..., -1],
-                tuple((clock[..., a:b], layout.split(outputs[..., a:b, :])) for a, b in spans),
-            )  # type: ignore[assignment]
+            events = tuple((clock[..., a:b], layout.split(outputs[..., a:b, :])) for a, b in spans)
+            t_stop = clock[..., -1]
         return States(y_final, ts, ys, t_stop, events)

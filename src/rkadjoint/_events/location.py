@@ -30,6 +30,8 @@ GRAZING = 1e-7
 """Of a condition's range in a step: how near to zero a turn counts as touching it."""
 USUAL_MISSES = 3
 """The error of the interpolant accounts for so many."""
+APPROACH_AS_MISS = 0.25
+"""A few approaches are usual. Many mean that the state is too slow to move in so short a step."""
 MOST_WIDENINGS = 64
 """Each doubles the resolution, which by then is longer than any step."""
 BISECT_EVERY = 4
@@ -56,7 +58,7 @@ class Finding(NamedTuple):
     crossed: Array
     grazes: Scalar
     aims: Scalar
-    """Whether the cut is meant to end just past a zero."""
+    """1 if the cut is meant to end just past a zero, and less if only to come nearer to one."""
     clear: Scalar
     """Whether all that crossed had been clear of zero."""
 
@@ -136,7 +138,7 @@ class Locator:
         cut, aims = loops.rarely(
             loops.flag(host.any(crossed)),
             lambda _: self._cut_at_root(samples, crossed, margins_at, size, scale, snap),
-            (inf, False),
+            (inf, 0.0),
         )
         least, most = host.min(samples, axis=0), host.max(samples, axis=0)
         near = least < most - least
@@ -177,7 +179,8 @@ class Locator:
         short = scalars.maximum(self.rtol * scale / 10, 8 * snap)
         cautious = loops.flag(host.any(among & self._marks_switch))
         approaches = cautious & (reach > short)
-        return scalars.where(approaches, APPROACH * reach, cut), scalars.logical_not(approaches)
+        cut = scalars.where(approaches, APPROACH * reach, cut)
+        return cut, scalars.where(approaches, APPROACH_AS_MISS, 1.0)
 
     def _root(self, function: Any, low: Any, high: Any, width: Scalar) -> Scalar:
         """The Illinois method, from a positive end and one that is not. It gives the latter."""

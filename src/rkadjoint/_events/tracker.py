@@ -36,7 +36,7 @@ class Track(NamedTuple):
     """Whether the branches of `f` are held."""
     slid: Scalar = False
     """Whether they were released because the state slides along a switch."""
-    misses: Scalar = 0
+    misses: Scalar = 0.0
     """How often a step has been aimed at the next zero."""
 
 
@@ -106,7 +106,7 @@ class Tracker:
             return None
         locator, armed = self.locator, track.armed
         scale = self.loops.scalars.maximum(track.scale, s_next - s)
-        nothing = Finding(inf, armed, armed.sides > 1, False, False, True)
+        nothing = Finding(inf, armed, armed.sides > 1, False, 0.0, True)
         return self.loops.rarely(
             passed,
             lambda _: locator.inspect(s, s_next, y, taken, armed, scale, track.misses),
@@ -150,7 +150,7 @@ class Tracker:
             track = track._replace(
                 armed=self._rearmed(s_next, y, found, fires, rates, track.scale),
                 last=s_next,
-                misses=0,
+                misses=0.0,
                 quick=loops.scalars.where(
                     is_quick | loops.scalars.logical_not(found.clear), track.quick + 1, 0
                 ),

@@ -51,8 +51,8 @@ class Advance:
         self.derivatives = self.probing = self.tracker = None
         always, by_default = (options.error_control == x for x in ("sensitivity", "auto"))
         if self.sizes.adaptive and (always or (by_default and ivp.wrt)):
-            self.probing = ProbeControl(ivp) if ivp.method.implicit or ivp.stiff else None
-            if not (ivp.method.implicit or (ivp.stiff and always)):
+            self.probing = ProbeControl(ivp) if ivp.stiff or not ivp.method.looks_nearby else None
+            if ivp.method.looks_nearby and not (ivp.stiff and always):
                 self.derivatives = DerivativeControl(ivp, resolved)
         families = ivp.ode.events.families
         if families and any(map((firings := firings_of(ivp)).matters, families)):

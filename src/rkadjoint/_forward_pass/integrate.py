@@ -57,7 +57,7 @@ def _begin(advance: Advance, first: bool) -> tuple[State, Array]:
     y = y_start = ivp.consistent_start()
     outputs, track = advance.outputs.blank(ivp.ode.size), None
     if tracker:
-        y, outputs, track, acted = tracker.begin(y, outputs, recorder and most)
+        y, outputs, track, acted = tracker.begin(y, outputs, most if recorder else None)
         y_start = loops.xp.where(loops.to_device(acted, loops.xp.bool), y, y_start)
     memory, size = advance.resume(timeline.start, y, 0), ivp.settings.first_step
     if advance.sizes.adaptive:
@@ -71,7 +71,8 @@ def _begin(advance: Advance, first: bool) -> tuple[State, Array]:
         _memory.require(most * loops.itemsize, what, "Lower max_steps.")
     grid = loops.shelf(most + 1, lambda: timeline.direction * timeline.end)
     grid = loops.put(grid, 0, timeline.direction * timeline.start)
-    trajectory, probe = recorder and recorder.begin(), advance.probing and advance.probing.begin()
+    trajectory = recorder.begin() if recorder else None
+    probe = advance.probing.begin() if advance.probing else None
     calls = ivp.method.calls_to_resume
     path = Path(timeline.start, y, memory, 0, calls, grid, outputs, trajectory, track, probe)
     search = Search(size, loops.scalars.where(valid, RUNNING, Status.INVALID_INPUT.value))

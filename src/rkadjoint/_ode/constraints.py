@@ -31,8 +31,8 @@ class Constraints:
 
     @staticmethod
     def of(loops: Loops, ode: Ode) -> "Constraints | None":
-        projector = ode.primal.mass and ode.primal.mass.constraints
-        return projector and Constraints(loops, ode, projector)
+        mass = ode.primal.mass
+        return Constraints(loops, ode, mass.constraints) if mass and mass.constraints else None
 
     def _project(self, x: Array) -> Array:
         return self.projector.times(self.loops, self.ode.primal.size, x)

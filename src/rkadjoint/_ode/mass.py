@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rkadjoint._contract.loops import Loops
 from rkadjoint._typing import Array
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 
 MOST_DIAGONALS = 9
 """A matrix with no more is applied one diagonal at a time."""
@@ -94,7 +94,7 @@ class Mass:
         if not null.any():
             return None
         if null.sum() == (~values.any(axis=1)).sum():
-            return Constant(~values.any(axis=1) * 1.0, 0.0)
+            return Constant(np.where(values.any(axis=1), 0.0, 1.0), 0.0)
         basis = np.linalg.qr(left[:, null] / rows).Q
         projector = basis @ basis.T
         return Constant(np.where(np.abs(projector) < ROUNDINGS * eps, 0.0, projector), 0.0)

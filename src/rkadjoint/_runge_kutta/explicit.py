@@ -38,6 +38,8 @@ class Slope(NamedTuple):
 class Explicit(WithSlopes):
     """With `interpolates`, the tableau's interpolant is used, if it has one."""
 
+    looks_nearby = True
+
     def __init__(self, loops: Loops, tableau: Tableau, interpolates: bool) -> None:
         self.loops, self.tableau, self.nodes = loops, tableau, tableau.c
         self.interpolates = interpolates and tableau.interpolant is not None
@@ -95,7 +97,7 @@ class Explicit(WithSlopes):
         def stage(m: Scalar, bars: tuple[Rows, Any]) -> tuple[Rows, Any]:
             Y_bar, p_bar = bars
             k_m_bar = a_T[m] @ Y_bar * h + (None if stage_bars is None else stage_bars[m, ...])
-            Y_m_bar, p_bar = pull_at(t[m], Y.get(m), k_m_bar, p_bar, kept and kept[m])
+            Y_m_bar, p_bar = pull_at(t[m], Y.get(m), k_m_bar, p_bar, kept[m] if kept else None)
             return Y_bar.put(m, Y_m_bar), p_bar
 
         # Row s of Y_bar is y_next_bar, as column s of a_T is b.

@@ -52,6 +52,9 @@ class Method(ABC):
     """If `pull_at` is all that its adjoint uses of `f`: how often it calls that."""
     implicit = False
     """Whether its steps solve linear systems with the Jacobian of `f`."""
+    looks_nearby = False
+    """Whether it is `Explicit`, and so can judge a step's derivatives from that step alone. Any
+    other has a tangent carried along by `step_tangent`."""
     loops: Loops
 
     @property

@@ -60,7 +60,7 @@ class TableauWeights:
         tableau = self.tableau
         if tableau.interpolant is not None:
             return tableau.interpolant
-        first, last = np.eye(self.stages)[[0, self.stages - 1 - np.argmax(tableau.c[::-1])]]
+        first, last = np.eye(self.stages)[[0, self.stages - 1 - int(np.argmax(tableau.c[::-1]))]]
         if tableau.c.max() != 1:
             last = 2 * tableau.b - first
         return np.stack(
