@@ -1,19 +1,26 @@
 """What has been released keeps working. Add to these lists, and never take from them."""
 
 from dataclasses import fields
-from inspect import signature
+from inspect import isfunction, signature
+from pathlib import Path
 
 import pytest
 
 import rkadjoint as rka
 import rkadjoint_autograd
 import rkadjoint_jax
+import rkadjoint_native
 import rkadjoint_torch
 from rkadjoint._arguments.options import SolveOptions
 
 EXPORTS = {
     rka: "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau "
     "compare jit namespace problems sensitivities solve testing",
+    rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
+    "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
+    "Subject Tape Weights flatten_solution unflatten_solution",
+    rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
+    "Sparse Trace XlaProgram class_like",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
     rkadjoint_autograd: "AutogradAdapter",
@@ -79,6 +86,17 @@ def test_the_signature(function):
     assert (
         str(found.replace(parameters=bare, return_annotation=found.empty)) == SIGNATURES[function]
     )
+
+
+def test_the_contract_with_backends():
+    """Each method of its classes, with the names of its parameters."""
+    found = {
+        f"{name}.{member}({', '.join(signature(method).parameters)})"
+        for name in rka.backend.__all__
+        for member, method in getattr(getattr(rka.backend, name), "__dict__", {}).items()
+        if isfunction(method) and not member.startswith("_")
+    }
+    assert found == set((Path(__file__).parent / "contract/methods.txt").read_text().splitlines())
 
 
 def test_options_and_results():

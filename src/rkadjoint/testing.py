@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from rkadjoint._arguments.cost import Cost
+from rkadjoint._arguments.numbers import values_of
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.loops import Buffer
+from rkadjoint._contract.registration import Registration
 from rkadjoint._contract.registry import choose
+from rkadjoint._contract.rows import Weights
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
 
@@ -21,7 +25,7 @@ _LANES = np.array([[1.0, 2.0, 3.0], [-1.0, 0.0, 0.5]])
 
 
 def check_adapter(adapter: Adapter | str) -> None:
-    """Check an adapter's methods, and solves through it, against closed forms in double precision.
+    """Check an adapter's methods, its three parts, and solves through it, against closed forms.
 
     Args:
         adapter: An `Adapter`, or the name under which one is registered.
@@ -37,13 +41,22 @@ def check_adapter(adapter: Adapter | str) -> None:
     with chosen.conversions.double_precision():
         if not chosen.owns(array(_X)) or chosen.owns("text"):
             raise AssertionError(f"{chosen.name}: owns must be true for its arrays alone.")
-        for checks in (_methods, _solves):
+        for checks in (_conversions, _methods, _loops, _solves, _registration):
             for what, found, right in checks(chosen, array):
-                values = np.zeros_like(right) if found is None else chosen.to_numpy(found)
-                if values.shape != right.shape or not np.allclose(
+                values = np.zeros_like(right) if found is None else values_of(chosen, found)
+                if values.shape != np.shape(right) or not np.allclose(
                     values, right, rtol=1e-7, atol=1e-9
                 ):
                     raise AssertionError(f"{chosen.name}: {what} gave {values}, not {right}.")
+
+
+def _conversions(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
+    conversions, x = adapter.conversions, array(_X)
+    yield "conversions.asarray", conversions.asarray(_W, conversions.dtype(_W.dtype), x), _W
+    yield "conversions.numpy_dtype", conversions.numpy_dtype(x) == _X.dtype, True
+    yield "conversions.is_traced", conversions.is_traced(x), False
+    leaves, tree = conversions.flatten({"a": (x, array(_W))})
+    yield "conversions.flatten", tree.unflatten(leaves)["a"][1], _W
 
 
 def _methods(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
@@ -66,6 +79,54 @@ def _methods(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparis
         yield "the vjp of vmap", pullback(lanes)[0], np.sum(_LANES**3, axis=0)
         tangents = adapter.jvp(cubic, (x, w), (lanes, 2 * lanes))[1]
         yield "jvp", tangents, 2 * _LANES * (_W * _X + _X**2)
+
+
+def _loops(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
+    x, w, lanes, xp = array(_X), array(_W), array(_LANES), adapter.xp
+    compile, device = adapter.registration.compiles_by_default, getattr(x, "device", None)
+    with adapter.registration.running():
+        loops = adapter.loops(x.dtype, device, compile)
+        doubled = loops.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, 2 * s[1]), (0, x))
+        yield "loops.while_loop", doubled[1], 8 * _X
+        for branch in (loops.when, loops.rarely):
+            for k, right in enumerate((_X + _W, _X)):
+                found = branch(loops.flag(x[k] > 0), lambda x: x + w, x)
+                yield f"loops.{branch.__name__}", found, right
+        digits = loops.each_stage(range(1, 3), lambda m, total: 10 * total + m, x)
+        yield "loops.each_stage", digits, 100 * _X + 12
+
+        def copy(first: Any, count: int, buffer: Buffer) -> Buffer:
+            return loops.write(buffer, first, loops.read(lanes, first, count))
+
+        copied = loops.each_block(1, 2, copy, Buffer(loops.zeros((2, 3))))
+        yield "loops.each_block, read and write", copied.content, _LANES * [[0], [1]]
+        shelf = loops.put(loops.put(loops.shelf(3, lambda: (x, x)), 0, (x, w)), 1, (w, x))
+        yield "loops.shelf, put and get", loops.get(shelf, 0)[1], _W
+        for make in (loops.rows, loops.items):
+            total = make(2, x).put(0, x).put(1, w).combine(Weights(_LANES[:, :2]), 0, 0.5, x)
+            yield f"loops.{make.__name__}", total, 1.5 * _X + _W
+        if hasattr(xp, "linalg"):
+            matrix = np.outer(_X, _W) + 3 * np.eye(3)
+            solved = loops.lu(array(matrix))
+            yield "loops.lu", solved(array(_LANES @ matrix.T), False), _LANES
+            yield "loops.lu, transposed", solved(array(_LANES @ matrix), True), _LANES
+
+
+def _registration(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
+    registration, x, w = adapter.registration, array(_X), array(_W)
+    compile = registration.compiles_by_default
+    yield "registration.program", registration.program(lambda x: 2 * x, None, compile)(x), 2 * _X
+    if type(registration).apply is Registration.apply:
+        return
+
+    def final(y0: Any, w: Any) -> Any:
+        """It closes over `w`, which `capture` must find."""
+        tight: dict[str, Any] = {"method": "dop853", "rtol": 1e-10, "engine": "framework"}
+        return solve(lambda t, y: w * y, (0.0, 1.0), y0, backend=adapter, **tight).y_final
+
+    y0_bar, w_bar = adapter.vjp(final, x, w)[1](array(np.ones(3)))
+    yield "the vjp of solve, through registration.apply,", y0_bar, np.exp(_W)
+    yield "the vjp of solve by what f closes over, in registration.capture,", w_bar, _X * np.exp(_W)
 
 
 def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:

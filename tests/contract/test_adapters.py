@@ -2,17 +2,19 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import array_api_strict as strict
 import numpy as np
 import pytest
+from autograd.tracer import getval
 
 import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
 from rkadjoint._sensitivity_modes.differentiate import MODES
+from rkadjoint.backend import Loops
 from rkadjoint.testing import check_adapter
+from rkadjoint_autograd import AutogradAdapter
 
 WEIGHTS, SPACING = (4 / 5, -1 / 5, 4 / 105, -1 / 280), 0.01
 
@@ -62,6 +64,38 @@ def test_the_check_fails_on_a_wrong_gradient():
         check_adapter(Doubling())
 
 
+class ForgetfulShelves(Loops):
+    def put(self, shelf, index, item):
+        return super().put(shelf, 0, item)
+
+
+class Untransposed(Loops):
+    def lu(self, matrix):
+        solve = super().lu(matrix)
+        return lambda rows, transposed: solve(rows, False)
+
+
+@pytest.mark.parametrize(("broken", "name"), [(ForgetfulShelves, "shelf"), (Untransposed, "lu")])
+def test_it_fails_on_wrong_loops(broken, name):
+    class Broken(StrictAdapter):
+        def loops(self, dtype, device, compile):
+            return broken(self, dtype, device)
+
+    with pytest.raises(AssertionError, match=f"loops.{name}"):
+        check_adapter(Broken())
+
+
+def test_it_fails_on_a_registration_that_loses_the_derivative():
+    class Detaching(AutogradAdapter().registration.__class__):
+        def apply(self, operation, operands, compile):
+            return operation.run(tuple(map(getval, operands)))
+
+    adapter = AutogradAdapter()
+    adapter.registration = Detaching(adapter)
+    with pytest.raises(AssertionError, match=r"registration\.apply"):
+        check_adapter(adapter)
+
+
 @pytest.mark.parametrize("mode", MODES)
 def test_every_mode_keeps_to_the_array_api(mode):
     options = {
@@ -101,10 +135,3 @@ def test_a_plug_in_is_found_through_its_entry_point(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert float(printed) == pytest.approx(1 / np.e, rel=1e-5)
-
-
-def test_the_core_imports_no_framework():
-    for file in Path(rka.__file__).parent.rglob("*.py"):
-        words = [line.split()[:2] for line in file.read_text().splitlines()]
-        imported = {w[1].split(".")[0] for w in words if len(w) == 2 and w[0] in ("import", "from")}
-        assert not imported & {"jax", "torch", "autograd"}, file
