@@ -8,6 +8,8 @@ Y0 = np.array([0.8, -0.3])
 PARAMS = np.array([1.3, 0.4, 0.7])
 SPAN = (0.2, 1.7)
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
+SHORT_CODE = {"method": "bs3", "error_control": "state"}
+"""For tests in which XLA takes longer to compile the steps than to run any number of them."""
 
 
 def pendulum(t, y, p):

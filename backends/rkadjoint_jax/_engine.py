@@ -26,19 +26,16 @@ from rkadjoint_jax._keys import jaxpr_of
 from rkadjoint_jax._recorder import record
 from rkadjoint_native import Compiled, NativeEngine, Recorded, XlaProgram
 
-WORK_PER_OPERATION = 200
+WORK_PER_OPERATION = 400
 """Machine code gets through this many numbers while XLA starts one operation."""
 LARGEST_TRIED = 50_000
 """A model with more numbers in its arguments is left to XLA without being traced twice."""
 MOST_ARITHMETIC = 100_000
 """Operations on single numbers. More take longer to compile than they do in XLA."""
 WORK_PER_CALL = 400
-"""Among so much arithmetic, one call of a function such as `tanh` does not matter."""
+"""Among so much arithmetic, one `tanh`, `where` or the like does not matter."""
 
-_ARITHMETIC = frozenset(
-    {"input", "add", "subtract", "multiply", "divide", "negative", "dot", "stop_gradient"}
-    | {"select", "minimum", "maximum", "absolute", "less", "less_equal", "equal", "not_equal"}
-)
+_ARITHMETIC = frozenset({"input", "add", "subtract", "multiply", "divide", "negative", "dot"})
 
 
 class _Recorder:
@@ -89,8 +86,8 @@ class JaxEngine(NativeEngine):
 
 
 def _is_plain_arithmetic(recorded: Recorded, subject: Subject) -> bool:
-    """On large arrays XLA has the lead only in elementary functions, in products of two matrices,
-    and in products in single precision. So a stencil or a matrix times a vector stays native."""
+    """On large arrays XLA has the lead in elementary functions and activations, in products of two
+    matrices, and in single precision. A stencil or a matrix times a vector stays native."""
     tape = recorded.tape
     edges = pairwise([*tape.entries.values(), tape.count])
     sizes = [(entry[0], b - a) for entry, (a, b) in zip(tape.entries, edges, strict=True)]

@@ -5,10 +5,16 @@ import pytest
 
 import rkadjoint as rka
 from frameworks import assert_close, to_numpy
-from models import TIGHT, decay
+from models import SHORT_CODE, TIGHT, decay
 
 Y0S = np.array([[1.0, 2.0], [0.5, -1.0], [3.0, 0.25]])
 RATES, ENDS = np.array([0.1, 1.0, 5.0]), np.array([0.5, -1.0, 2.0])
+
+
+def quickest(backend):
+    """Options that are accurate at little cost: in few steps if eager, or else in short code."""
+    eager = backend.name != "jax" and backend.engine == "framework"
+    return TIGHT | ({"method": "dop853"} if eager else SHORT_CODE)
 
 
 def test_each_member_has_its_own_steps_and_times(every_engine):
@@ -41,7 +47,7 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
     def cubed(function):
         return lambda x: rka.namespace(x).sum(function(x) ** 3)
 
-    x, options = np.array([*RATES, 1.0, 2.0, 0.3, 0.4]), {"rtol": 1e-9, "atol": 1e-11}
+    x, options = np.array([*RATES, 1.0, 2.0, 0.3, 0.4]), quickest(every_engine)
     for derivative, arguments in (
         (every_engine.grad, lambda g: (cubed(g), x)),
         (every_engine.jvp, lambda g: (g, x, x[::-1])),
@@ -58,8 +64,8 @@ def test_sensitivities_of_a_tree_with_a_running_cost_and_moving_jumps(every_engi
     stops = np.array([0.2, 0.5, 0.7])
     y0, params = every_engine.array(({"a": RATES, "b": Y0S}, {"stop": stops}))
     cost = rka.Cost(running=lambda t, y, p: y["a"] * y["b"])
-    options = {"jumps": lambda p: [p["stop"]], "batch": ("y0", "params"), "cost": cost, **TIGHT}
-    found = rka.sensitivities(f, (0, 1), y0, params, **options)
+    options = {"jumps": lambda p: [p["stop"]], "batch": ("y0", "params"), "cost": cost}
+    found = rka.sensitivities(f, (0, 1), y0, params, **options, **quickest(every_engine))
     area = 1 - stops * np.exp(-stops)
     assert_close(found.d_y0["a"], area[:, None] * Y0S, 1e-8)
     assert_close(
@@ -69,7 +75,7 @@ def test_sensitivities_of_a_tree_with_a_running_cost_and_moving_jumps(every_engi
 
 def test_a_failed_member_spoils_no_other(every_engine):
     problem = (lambda t, y: y**2), (0, 1), every_engine.array([np.nan, 0.5, 2.0])
-    options = {"batch": "y0", "rtol": 1e-8}
+    options = {"batch": "y0", "rtol": 1e-8, "error_control": "state"}
     found = rka.sensitivities(*problem, throw=False, **options)
     statuses = rka.Status.INVALID_INPUT, rka.Status.SUCCESS, rka.Status.STEP_UNDERFLOW
     assert tuple(to_numpy(found.solution.status)) == statuses

@@ -10,7 +10,7 @@ from jax import lax
 
 import rkadjoint as rka
 from frameworks import assert_close
-from models import TIGHT, decay
+from models import SHORT_CODE, TIGHT, decay
 
 ONE = jnp.array(1.0)
 BALLS = jnp.array([[5.0, 9.0, 0.8, 0.3, 1.4, 2.0], [3.0, 10.0, 0.9, -0.5, 1.5, 1.0]])
@@ -57,8 +57,7 @@ TRANSFORMATIONS = {
 )
 def test_values_that_only_the_events_close_over(name, engine):
     right = jax.jit(lambda: TRANSFORMATIONS[name](flight_by_hand))()
-    # Three stages compile sooner than six, and are exact for a parabola too.
-    assert_close(TRANSFORMATIONS[name](partial(flight, method="bs3")), right, 1e-8)
+    assert_close(TRANSFORMATIONS[name](partial(flight, **SHORT_CODE)), right, 1e-8)
 
 
 def test_the_seams_of_smooth_functions_are_no_switches():

@@ -14,13 +14,12 @@ from jax.experimental.ode import odeint as jax_odeint
 import rkadjoint as rka
 import rkadjoint_jax
 from frameworks import assert_close
-from models import PARAMS, SPAN, Y0, decay, observed, pendulum
+from models import PARAMS, SHORT_CODE, SPAN, TIGHT, Y0, decay, observed, pendulum
 from rkadjoint_jax import _primitive
 
 
 def final(y0, rate, end):
-    """Three stages compile sooner than six."""
-    return rka.solve(decay, (0.0, end), y0, rate, method="bs3", rtol=1e-9, atol=1e-11).y_final
+    return rka.solve(decay, (0.0, end), y0, rate, **SHORT_CODE, **TIGHT).y_final
 
 
 def closed_form(y0, rate, end):
@@ -64,7 +63,7 @@ def test_each_member_takes_its_own_steps_in_blocks(monkeypatch, engine):
 
     def member(rate):
         return rka.sensitivities(
-            decay, (0, 2), 1.0, rate, t_eval=[1.0], checkpoints=3, method="bs3"
+            decay, (0, 2), 1.0, rate, t_eval=[1.0], checkpoints=3, **SHORT_CODE
         )
 
     batch = jax.vmap(member)(RATES)
@@ -153,7 +152,7 @@ def test_a_failed_member_is_not_swept():
 
     def last(rate):
         problem = (lambda y, t, k: -k * counted(y)), 1.0, jnp.array([0.0, 4.0]), rate
-        return rkadjoint_jax.odeint(*problem, mxstep=100)[-1]
+        return rkadjoint_jax.odeint(*problem, mxstep=100, error_control="state")[-1]
 
     slopes, counts = jax.jit(jax.vmap(jax.grad(last))), []
     for second in (0.4, 1e6):
@@ -197,9 +196,9 @@ def test_without_compilation_f_may_branch():
     def f(t, y, k):
         return -k * y if t < 1 else 0 * y
 
-    options = {"jumps": [1], "method": "rk4", "dt": 0.5, "compile": False}
+    options = {"jumps": [1], "method": "euler", "dt": 0.5, "compile": False}
     found = jax.grad(lambda k: rka.solve(f, (0, 1.5), 1.0, k, **options).y_final)(0.2)
-    assert_close(found, -np.exp(-0.2), 1e-5)
+    assert_close(found, -0.9, 1e-14)
     with pytest.raises(TypeError, match="compile=False"):
         rka.solve(f, (0, 2), 1.0, jnp.array(0.2))
 
