@@ -14,7 +14,7 @@ from rkadjoint_torch._compiled import CompiledLoops
 from rkadjoint_torch._conversions import TorchConversions
 from rkadjoint_torch._loops import TorchLoops
 from rkadjoint_torch._registration import TorchRegistration
-from rkadjoint_torch._tangents import tangents_of
+from rkadjoint_torch._tangents import NoSecondDerivative, tangents_of
 
 
 def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list[torch.Tensor]]:
@@ -73,6 +73,8 @@ class TorchAdapter(Adapter):
             derivative = None
             if value.requires_grad:
                 derivative = tangents_of(value, leaves, tangents, self.map_lanes)
+        except NoSecondDerivative:
+            raise
         except RuntimeError:
             # Some operators have no second backward. The whole Jacobian needs only the first.
             return super().jvp(function, primals, tangents)

@@ -24,7 +24,7 @@ class TorchConversions(Conversions):
         return isinstance(value, torch.nn.Module)
 
     def flatten(self, tree: Any) -> tuple[list[Any], Any]:
-        if torch.jit.is_tracing():
+        if torch.jit.is_tracing():  # type: ignore[attr-defined]
             raise NotImplementedError(TRACED)
         return _containers.expanded(*super().flatten(tree))
 

@@ -1,5 +1,6 @@
 """An operation as a `torch.autograd.Function`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +23,13 @@ class _Use:
     mask: Mask
     """The operands that are known to be differentiated."""
     tape: Any
+    models: Sequence[Any]
+    """Those that the solve calls in Python, and that may have changed by the backward pass."""
 
 
-def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask = ()) -> Arrays:
+def apply(
+    operation: Operation, operands: Arrays, models: Sequence[Any], tape: Any = None, mask: Mask = ()
+) -> Arrays:
     traced = [i for i, x in enumerate(operands) if isinstance(x, torch.Tensor) and is_traced(x)]
     if isinstance(operation, Linear) and operation.order > 1:
         point = len(operands) - operation.lane_count
@@ -37,10 +42,16 @@ def apply(operation: Operation, operands: Arrays, tape: Any = None, mask: Mask =
         for i in traced
         if i != _SETTINGS and (operands[i].requires_grad or not is_wrapped(operands[i]))
     ]
-    return _Solve.apply(_Use(operation, mask or tuple(differentiated), tape), *operands)
+    return _Solve.apply(_Use(operation, mask or tuple(differentiated), tape, models), *operands)
 
 
 def _run(use: _Use, arrays: Arrays) -> Arrays:
+    operation: Any = use.operation
+    if operation.order > 1 or (
+        operation.order and Lockstep in map(type, (operation, operation.base))
+    ):
+        for model in use.models:
+            model.require_unchanged()
     if use.operation.order or not use.mask:
         return use.operation.run(arrays, use.tape)
     results, use.tape = use.operation.record(arrays, use.mask)
@@ -97,7 +108,9 @@ class _Solve(torch.autograd.Function):
 
         def pull(*bars: torch.Tensor) -> Arrays:
             lanes = [bar[None] for bar in bars]
-            results = apply(Pull(operation, mask), (*operands, *lanes), ctx.use.tape)
+            results = apply(
+                Pull(operation, mask), (*operands, *lanes), ctx.use.models, ctx.use.tape
+            )
             return tuple(result[0] for result in results)
 
         results = over_batch(pull, filled) if any(map(is_batch, filled)) else pull(*filled)
@@ -114,7 +127,8 @@ class _Solve(torch.autograd.Function):
         types = ctx.types[: operation.differentiable_results]
         if given:
             push = Push(operation, tuple(given))
-            pushed = [x[0] for x in apply(push, (*_operands(ctx), *given.values()), ctx.use.tape)]
+            operands = *_operands(ctx), *given.values()
+            pushed = [x[0] for x in apply(push, operands, ctx.use.models, ctx.use.tape)]
         else:
             pushed = [
                 torch.zeros(shape, dtype=dtype, device=device) for shape, dtype, device in types
@@ -132,11 +146,11 @@ class _Solve(torch.autograd.Function):
                     (x.expand(size, *x.shape) if dim is None else x.movedim(dim, 0)).flatten(0, 1)
                     for x, dim in zip(lanes, dims[len(point) :], strict=True)
                 ]
-                results = apply(operation, (*point, *folded), use.tape)
+                results = apply(operation, (*point, *folded), use.models, use.tape)
                 return tuple(x.unflatten(0, (size, -1)) for x in results), (0,) * len(results)
         members = [x if d is None else x.movedim(d, 0) for x, d in zip(operands, dims, strict=True)]
         ensemble = Lockstep(operation, tuple(dim is not None for dim in dims))
-        results = apply(ensemble, tuple(members), None, use.mask)
+        results = apply(ensemble, tuple(members), use.models, None, use.mask)
         return results, (0,) * len(results)
 
 

@@ -34,6 +34,24 @@ class TorchRegistration(Registration):
         traced = capture_operators(self._adapter, function, arguments) if compile else None
         return traced or pure.capture(function, arguments)
 
+    def sample(self, array: Array) -> Array:
+        if not _transforms.is_wrapped(array):
+            return array
+        return _transforms.outside_transforms(lambda: _transforms.sample_of(array))
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        # PyTorch has no public way to ask which mode is on.
+        mode = torch.overrides._get_current_function_mode()
+        if not type(mode).__module__.startswith(f"{__package__}."):
+            yield
+            return
+        mode.__exit__(None, None, None)
+        try:
+            yield
+        finally:
+            mode.__enter__()
+
     def native_engine(self, optional: bool) -> Any:
         # LLVM is loaded when it is first needed.
         from rkadjoint_torch._recorder.engine import TorchEngine
@@ -46,7 +64,8 @@ class TorchRegistration(Registration):
                 x.detach() if torch.is_tensor(x) and not _transforms.is_wrapped(x) else x
                 for x in operands
             )
-        return _function.apply(in_lockstep(operation), operands)
+        models = tuple(running.models) if (running := scope.current()) else ()
+        return _function.apply(in_lockstep(operation), operands, models)
 
     @contextmanager
     def running(self, on_a_worker: bool = False) -> Iterator[None]:

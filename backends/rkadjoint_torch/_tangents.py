@@ -12,13 +12,21 @@ from rkadjoint_torch import _graphs
 from rkadjoint_torch._transforms import is_wrapped
 
 MapLanes = Callable[..., Arrays]
+SPARSE = (
+    "PyTorch drops terms from second derivatives by the values of a sparse tensor. Multiply by "
+    "that matrix with index_add, or make it dense."
+)
 
 
 class Unreliable(RuntimeError):
     """The second backward of some operator cannot be trusted."""
 
 
-def _somewhere(like: Tensor) -> Tensor:
+class NoSecondDerivative(NotImplementedError):
+    """Nor would any other way to the tangents have a derivative."""
+
+
+def somewhere(like: Tensor) -> Tensor:
     """A cotangent at which to linearise a pullback.
 
     That is linear, so any would do. But some, like that of `logcumsumexp`, take its logarithm, so
@@ -34,7 +42,7 @@ def tangents_of(
     """The derivatives of `value` along the lanes of `tangents`, or None for zero."""
     if _graphs.custom_nodes(value):
         raise Unreliable("A hand-written backward need not be differentiable.")
-    bar = _graphs.private_leaf(_somewhere(value))
+    bar = _graphs.private_leaf(somewhere(value))
     with torch.enable_grad():
         pulled = _graphs.pull([value], leaves, [bar], plain=True)
     pairs = [(x, dot) for x, dot in zip(pulled, tangents, strict=True) if x is not None]
@@ -44,7 +52,11 @@ def tangents_of(
         if live:
             results, dots = zip(*live, strict=True)
             (derivative,) = map_lanes(lambda *dot: _graphs.pull(results, [bar], dot), *dots)
-        _require_transposed(pairs, [] if derivative is None else [(bar, derivative)])
+        transposed = _is_transposed(pairs, [] if derivative is None else [(bar, derivative)])
+    if not transposed:
+        if torch.is_grad_enabled() and any("Sparse" in x.name() for x in _graphs.graph_of(value)):
+            raise NoSecondDerivative(SPARSE)
+        raise Unreliable("The pullback of the pullback is not its transpose.")
     if derivative is None or not torch.is_grad_enabled():
         return derivative
     # The function may also close over what an enclosing linearisation differentiates by.
@@ -53,14 +65,14 @@ def tangents_of(
     return _Tangents.apply(point, derivative, *point.roots, *tangents)
 
 
-def _require_transposed(inputs: list[Any], outputs: list[Any]) -> None:
+def _is_transposed(inputs: list[Any], outputs: list[Any]) -> bool:
     """The dot-product test. Some operators, such as sparse ones, drop terms without a word."""
     products = [x.conj() * dot for x, dot in inputs] + [-x.conj() * dot for x, dot in outputs]
-    if products:
-        terms = torch.cat([x.reshape(x.shape[0], -1) for x in products], 1).real
-        allowed = torch.linalg.vector_norm(terms, 1, 1) * torch.finfo(terms.dtype).eps ** 0.4
-        if _graphs.known_flag((terms.sum(1).abs() > allowed).any()):
-            raise Unreliable("The pullback of the pullback is not its transpose.")
+    if not products:
+        return True
+    terms = torch.cat([x.reshape(x.shape[0], -1) for x in products], 1).real
+    allowed = torch.linalg.vector_norm(terms, 1, 1) * torch.finfo(terms.dtype).eps ** 0.4
+    return not _graphs.known_flag((terms.sum(1).abs() > allowed).any())
 
 
 class _Point(NamedTuple):
@@ -109,7 +121,7 @@ class _Tangents(torch.autograd.Function):
             raise Unreliable("Under vmap a tensor does not show its graph.")
         found = of_lanes(bars)
         if any(x is not None and _graphs.known_flag(x.isnan().any()) for x in found):
-            shift = _somewhere(bars) * (2 * bars.detach().abs().max() + torch.finfo(bars.dtype).eps)
+            shift = somewhere(bars) * (2 * bars.detach().abs().max() + torch.finfo(bars.dtype).eps)
             pairs = zip(of_lanes(bars + shift), of_lanes(shift), strict=True)
             found = [None if x is None else x - y for x, y in pairs]
         return None, None, *found

@@ -1,6 +1,7 @@
 """Stepping outside `torch.func`'s transforms, to look at values and to use plain autograd."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -27,7 +28,7 @@ def is_traced(tensor: torch.Tensor) -> bool:
 
 
 def has_tangent(tensor: torch.Tensor) -> bool:
-    return forward_ad.unpack_dual(tensor).tangent is not None
+    return tensor.layout is torch.strided and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def in_forward_mode() -> bool:
@@ -37,6 +38,21 @@ def in_forward_mode() -> bool:
 def under_transforms() -> bool:
     """Whether the caller is inside a transform of `torch.func`. There is no public way to ask."""
     return torch._C._are_functorch_transforms_active()
+
+
+def in_a_checkpoint() -> bool:
+    """Whether `torch.utils.checkpoint` is dropping what autograd saves. Nor is this public."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    return bool(hooks) and getattr(hooks[0], "__module__", None) == "torch.utils.checkpoint"
+
+
+def keeping_saved_tensors() -> torch.autograd.graph.saved_tensors_hooks:
+    return torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda x: x)
+
+
+def outside_checkpoints() -> AbstractContextManager[None]:
+    """A checkpoint around a solve would count our trial calls, which are not made twice."""
+    return keeping_saved_tensors() if in_a_checkpoint() else nullcontext()
 
 
 def sample_of(tensor: torch.Tensor) -> torch.Tensor:

@@ -25,6 +25,8 @@ class Members:
     def __init__(self, count: int, level: int) -> None:
         self.count, self.level = count, level
         self.active: Flags = np.ones(count, bool)
+        self.depth = 0
+        """How many linearisations are under way."""
         self.summing: Any = None
         """What pulls a stage back to the shared parameters for all members at once, if anything."""
 

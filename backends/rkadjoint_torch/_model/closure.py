@@ -51,8 +51,9 @@ class Closure:
         """Of the closed-over tensors, by their ids."""
         self._patterns: dict[int, _sparse.Pattern] = {}
         self._ends: dict[Edge, tuple[int, Tensor]] | None = None
-        with torch.enable_grad():
-            self._first_node = _graphs.guard().grad_fn._sequence_nr()  # type: ignore[union-attr]
+        # In older versions of PyTorch, a custom node dies with its tensor.
+        marker = _graphs.guard()
+        self._first_node = marker.grad_fn._sequence_nr()  # type: ignore[union-attr]
 
     def is_older(self, tensor: Tensor) -> bool:
         """Whether it is a leaf, or was computed before the solve."""
@@ -60,7 +61,7 @@ class Closure:
 
     def precedes(self, tensor: Tensor, other: Tensor) -> bool:
         nodes = tensor.grad_fn, other.grad_fn
-        return None not in nodes and nodes[0]._sequence_nr() < nodes[1]._sequence_nr()
+        return None not in nodes and nodes[0]._sequence_nr() < nodes[1]._sequence_nr()  # type: ignore[union-attr]
 
     def take(self, tensor: Tensor, requires_grad: bool) -> Tensor:
         """Add a closed-over tensor, and give what stands in for it in the first call."""

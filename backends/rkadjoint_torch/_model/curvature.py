@@ -4,7 +4,7 @@
 reverses a gradient, and rightly. They differ in whether the backward changes when `x` does.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 
 import torch
@@ -16,44 +16,69 @@ from rkadjoint_torch._model.cuts import irregular_steps
 from rkadjoint_torch._transforms import is_wrapped
 
 
-def require(value: Tensor, function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> None:
-    """If `value` will be differentiated twice, compare its custom backwards with differences."""
+def require(
+    value: Tensor,
+    function: Callable[..., Tensor],
+    arguments: Sequence[Tensor],
+    hidden: dict[int, Tensor],
+) -> None:
+    """If `value` will be differentiated twice, compare its custom backwards with differences.
+
+    A backward may hold the `hidden` tensors in the place of those arguments. They cannot be moved,
+    so all that shows by them is a backward that changes although its graph says that it does not.
+    """
     if len(_graphs.linearised_at.get()) < 2 or is_wrapped(value) or not _graphs.custom_nodes(value):
         return
-    eps = max(torch.finfo(x.dtype).eps for x in (value, *arguments) if x.requires_grad)
-    steps = {
-        i: irregular_steps(x.detach(), 7 * i) * eps**0.3
-        for i, x in enumerate(arguments)
-        if x.requires_grad
-    }
+    wanted = [i for i, x in enumerate(arguments) if x.requires_grad]
+    seen = dict.fromkeys(i for i in wanted if i not in hidden)
+    for roots in (seen, {i: hidden[i] for i in wanted if i in hidden}):
+        if roots and _loses_curvature(function, arguments, roots):
+            raise NotImplementedError(_graphs.NOT_TWICE)
+
+
+def _loses_curvature(
+    function: Callable[..., Tensor], arguments: Sequence[Tensor], roots: Mapping[int, Tensor | None]
+) -> bool:
+    eps = max(torch.finfo(x.dtype).eps for x in arguments if x.requires_grad)
+    steps = {i: irregular_steps(arguments[i].detach(), 7 * i) * eps**0.3 for i in roots}
+    hidden = {i: root for i, root in roots.items() if root is not None}
 
     def at(shift: int) -> tuple[Tensor, list[Tensor]]:
-        moved = {i: _graphs.private_leaf(arguments[i] + shift * x) for i, x in steps.items()}
-        leaves = list(moved.values())
+        moved = {
+            i: _graphs.private_leaf(x + shift * steps.get(i, 0))
+            for i, x in enumerate(arguments)
+            if x.requires_grad
+        }
         value = function(*(moved.get(i, x) for i, x in enumerate(arguments)))
-        return _backwards(value, leaves, with_graph=not shift), leaves
+        found = _backwards(value, [*moved.values(), *hidden.values()], with_graph=not shift)
+        return found, [moved[i] for i in steps]
 
     here, leaves = at(0)
-    claimed = torch.zeros_like(here)
-    if here.requires_grad:
-        bar = torch.ones_like(here, requires_grad=True)
-        pairs = zip(_graphs.pull([here], leaves, [bar]), steps.values(), strict=True)
-        along = sum((x.conj() * step).real.sum() for x, step in pairs if x is not None)
-        if isinstance(along, Tensor) and along.requires_grad:
-            with torch.no_grad():
-                (found,) = _graphs.pull([along], [bar], [torch.ones_like(along)])
-            claimed = claimed if found is None else found
+    claimed = _tangent(here, [*leaves, *hidden.values()], [steps[i] for i in (*steps, *hidden)])
     changes = []
     for shift in (1, -1, 2):
         if (there := at(shift)[0]).shape != here.shape:
-            return
+            return False
         changes.append((there - here.detach()) / shift)
         # Differences that disagree with each other have met a kink or a sharp bend.
         spread = sum((change - changes[0]).abs() for change in changes)
         allowed = 8 * spread + 0.01 * changes[0].abs() + 64 * eps * here.abs().max()
-        if not ((changes[0] - claimed).abs() > allowed).any():
-            return
-    raise NotImplementedError(_graphs.NOT_TWICE)
+        wrong = (changes[0] - claimed).abs() > allowed
+        if not (wrong & (claimed == 0) if hidden else wrong).any():
+            return False
+    return True
+
+
+def _tangent(value: Tensor, leaves: Sequence[Tensor], steps: Sequence[Tensor]) -> Tensor:
+    found = None
+    if value.requires_grad:
+        bar = torch.ones_like(value, requires_grad=True)
+        pairs = zip(_graphs.pull([value], leaves, [bar]), steps, strict=True)
+        along = sum((x.conj() * step).real.sum() for x, step in pairs if x is not None)
+        if isinstance(along, Tensor) and along.requires_grad:
+            with torch.no_grad():
+                (found,) = _graphs.pull([along], [bar], [torch.ones_like(along)])
+    return torch.zeros_like(value) if found is None else found
 
 
 def _backwards(value: Tensor, leaves: Sequence[Tensor], with_graph: bool) -> Tensor:

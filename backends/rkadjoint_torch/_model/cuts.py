@@ -80,9 +80,10 @@ def _holds_numbers(value: Any) -> bool:
     return isinstance(value, (float, complex, np.ndarray, np.inexact))
 
 
-def _depends_on_values(func: Any, args: Any, options: dict[str, Any], inputs: list[Tensor]) -> bool:
-    """Whether NaN gets through, unlike in `zeros_like`. A wrong yes costs only time."""
-    key = func, *(x.requires_grad for x in inputs[:4]), any(type(x) is list for x in args)
+def _depends_on_values(func: Any, args: Any, options: dict[str, Any], cut: list[int]) -> bool:
+    """Whether NaN gets through to the results that are `cut`, unlike in `zeros_like`."""
+    inputs = tensors_in((*args, *options.values()))
+    key = func, *(x.requires_grad for x in inputs), any(type(x) is list for x in args), *cut
     if key not in _reads_values:
         args, options = _mapped(
             lambda x: x.detach() * nan if x.requires_grad else x, (args, options)
@@ -90,8 +91,8 @@ def _depends_on_values(func: Any, args: Any, options: dict[str, Any], inputs: li
         try:
             with torch.random.fork_rng([x.device for x in inputs[:1] if x.is_cuda]):
                 results = tensors_in([func(*args, **{**options, **_fresh_generator(options)})])
-            _reads_values[key] = any(bool(x.isnan().any()) for x in results)
-        except RuntimeError:
+            _reads_values[key] = any(bool(results[i].isnan().any()) for i in cut)
+        except (RuntimeError, IndexError):
             return True
     return _reads_values[key]
 
@@ -99,10 +100,11 @@ def _depends_on_values(func: Any, args: Any, options: dict[str, Any], inputs: li
 def drops_graph(func: Any, args: Any, options: dict[str, Any], result: Any) -> bool:
     """Of an operation on a tensor that requires grad: whether it lost that, and did not mean to."""
     # Under vmap a tensor does not show its graph, and no value can be taken out of it.
-    results = (x for x in tensors_in([result]) if not (x.requires_grad or is_wrapped(x)))
-    if not any(map(is_inexact, results)) or func in _DETACHING or writes(func, options):
+    results = enumerate(tensors_in([result]))
+    cut = [i for i, x in results if not (x.requires_grad or is_wrapped(x)) and is_inexact(x)]
+    if not cut or func in _DETACHING or writes(func, options):
         return False
-    return _depends_on_values(func, args, options, tensors_in((*args, *options.values())))
+    return _depends_on_values(func, args, options, cut)
 
 
 def irregular_steps(tensor: Tensor, first: int) -> Tensor:

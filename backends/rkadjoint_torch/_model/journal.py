@@ -215,7 +215,7 @@ class Notes:
         # A tensor that was made out of sight during the call is gone by now.
         new = [key for key, (_, is_new) in self._met.items() if is_new]
         self._met.clear()
-        tensor = None
+        tensor = None  # type: ignore[assignment]
         for key in new:
             if journal._constants[key].tensor() is None:
                 del journal._constants[key]

@@ -19,6 +19,7 @@ from rkadjoint_torch._model.cuts import CUT_GRAPH, DETACHED_READ, LOST_GRADIENT,
 from rkadjoint_torch._model.journal import NOTHING, Entry, Journal, Notes
 from rkadjoint_torch._model.trial import WRITES_TO_ARGUMENT, Prober, Trial
 from rkadjoint_torch._model.watch import Watch
+from rkadjoint_torch._model.witnesses import CHANGED, Witnesses, differs
 from rkadjoint_torch._transforms import (
     has_tangent,
     is_wrapped,
@@ -106,6 +107,7 @@ class Model:
         self.waiting = self.warned = self.was_compared = False
         self.harmless: set[tuple[Any, ...]] = set()
         """The `Cuts.numbers` of the calls whose cuts were found not to matter."""
+        self.witnesses = Witnesses()
         self.prober = Prober(scope, closure, self.journal)
         self.first = self._try_out(*given[:2])
         self.grafts = self.prober.hides
@@ -152,19 +154,29 @@ class Model:
         if not scope.may_differentiate and not self.waiting:
             return self._plainly(t, y, arrays)
         call = _Call(t, y, arrays, _time_of(t, y))
-        if scope.phase != "forward" or call.time is None:
+        if scope.phase != "forward":
             return self._repeat(call)
+        value = self._repeat(call) if call.time is None else self._forward(call, call.time)
+        if scope.guard is not None and not scope.is_sensitivities:
+            self.witnesses.note(value, t, y, *arrays)
+        return value
+
+    def _forward(self, call: _Call, time: float) -> Tensor:
         if self.waiting:
             self.waiting = False
-            if self._is_first(call) and (self.first.has_whole_graph or scope.guard is None):
-                self.journal.add(call.time, y, self.first.before, self.first.order)
+            if self._is_first(call) and (self.first.has_whole_graph or self.scope.guard is None):
+                self.journal.add(time, call.y, self.first.before, self.first.order)
                 return self._first_value(call)
             self._forget_first()
-            return self(t, y, *arrays)
         return self._compared(call, self._checked(call, Notes(self.journal), None))
 
     def again(self, t: Tensor, y: Tensor, *arrays: Tensor) -> Tensor:
         return self._repeat(_Call(t, y, arrays, _time_of(t, y)))
+
+    def require_unchanged(self) -> None:
+        if not self.journal.eventful:
+            with torch.inference_mode(False), torch.no_grad(), scopes.without_autocast():
+                self.witnesses.require_same(self.again)
 
     # The first call
 
@@ -205,11 +217,9 @@ class Model:
         if call.time != self.first_time or self.was_compared or self.scope.guard is None:
             return value
         if self.first.before is NOTHING and self._is_first(call):
-            self.was_compared, eps = True, torch.finfo(value.dtype).eps
-            expected = self.first.value.detach()
-            allowed = eps**0.5 * expected.abs().max() + 64 * eps * call.y.detach().abs().max()
-            if (value.detach() - expected).abs().max() > allowed:
-                raise ValueError(NOT_A_FUNCTION if self.scope.phase == "forward" else _CHANGED)
+            self.was_compared = True
+            if differs(value, self.first.value, call.y):
+                raise ValueError(NOT_A_FUNCTION if self.scope.phase == "forward" else CHANGED)
         return value
 
     # Later calls
@@ -226,7 +236,7 @@ class Model:
         if call.time is None and (journal.eventful or journal.carries_over or self.grafts):
             if self.first_time is not None or is_wrapped(call.y):
                 raise RuntimeError("This model has to be called on one state at a time.")
-        elif journal.eventful and journal.entries:
+        elif call.time is not None and journal.eventful and journal.entries:
             if self.scope.has_members and self.scope.phase != "forward":
                 raise ValueError(RANDOM_MEMBERS)
             entry = journal.recall(call.time, call.y)
@@ -249,9 +259,9 @@ class Model:
             return self._run(call, None, None, entry).value
         if not (wants_graph or notes):
             # What it keeps for a later call must show there that it has lost its gradient.
-            arrays = (_graphs.private_leaf(x) if is_inexact(x) else x for x in call.arrays)
+            leaves = (_graphs.private_leaf(x) if is_inexact(x) else x for x in call.arrays)
             with torch.enable_grad():
-                ran = self._run(call._replace(arrays=tuple(arrays)), None, None, entry)
+                ran = self._run(call._replace(arrays=tuple(leaves)), None, None, entry)
             return ran.value.detach()
         if self.grafts and wants_graph:
             t, y, *arrays = (
@@ -272,6 +282,7 @@ class Model:
                     ran.value,
                     lambda t, y, *x: self._run(_Call(t, y, x, call.time), None, None, entry).value,
                     (call.t, call.y, *call.arrays),
+                    {2 + i: root for i, root in hidden.items()},
                 )
         self.grafts |= bool(hidden)
         self.prober.asks_for_graph |= ran.watch.asks_for_graph
@@ -313,7 +324,7 @@ class Model:
             return tensor
 
         watch = Watch(table, (t, y, *arrays), meet, cuts)
-        watch.replaced, watch.on_generator = replaced, notes and notes.meet_generator
+        watch.replaced, watch.on_generator = replaced, notes.meet_generator if notes else None
         versions, before = (t._version, y._version), (entry or self.first).before
         replays = self.journal.eventful and not notes
         with scope.autocasting(), self.journal.replaying(before, table) if replays else _AS_IT_IS:
@@ -413,12 +424,6 @@ class Model:
         if not (pairs and value.requires_grad):
             return value
         return _graphs.graft([value], *zip(*pairs, strict=True))[0]
-
-
-_CHANGED = (
-    "f has changed since the forward pass, so its derivative cannot repeat it: it is random or "
-    "stateful, or something that it closes over has a new value. Pass that value in params."
-)
 
 
 def _with_grad_enabled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:

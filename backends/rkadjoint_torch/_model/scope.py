@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rkadjoint.backend import Arrays, Ensemble, Mask, Operation
 from rkadjoint_torch import _graphs
-from rkadjoint_torch._transforms import in_forward_mode, under_transforms
+from rkadjoint_torch._transforms import in_forward_mode, outside_checkpoints, under_transforms
 
 Result = TypeVar("Result")
 
@@ -109,10 +109,11 @@ def attempt(act: Callable[[], Result], is_sensitivities: bool) -> Result:
     scope = Scope(is_sensitivities)
     token = _current.set(scope)
     try:
-        result = act()
-        if any(model.late for model in scope.models):
-            scope.earlier = iter(scope.models)
+        with outside_checkpoints():
             result = act()
+            if any(model.late for model in scope.models):
+                scope.earlier = iter(scope.models)
+                result = act()
         return result
     finally:
         _current.reset(token)

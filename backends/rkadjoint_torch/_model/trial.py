@@ -26,8 +26,8 @@ from rkadjoint_torch._transforms import (
 WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new tensor instead."
 FROZEN = (
     "A module in params has parameters that do not require grad, and uses TorchScript or a custom "
-    "autograd.Function, where their derivatives cannot be followed. Call requires_grad_() on the "
-    "module, or close over it if it is constant."
+    "autograd.Function, where their derivatives cannot be followed. Set requires_grad on them, or "
+    "close over the module if it is constant."
 )
 
 
@@ -71,7 +71,7 @@ class Prober:
             arguments = *given, *closure.anchors[: closure.arity]
             self._scouting = scouting
             watch = FirstWatch(closure.table(closure.anchors), arguments, self._meet, cuts)
-            self._table, watch.on_generator = watch.table, notes and notes.meet_generator
+            self._table, watch.on_generator = watch.table, notes.meet_generator if notes else None
             try:
                 with notes.following_modules() if notes else nullcontext():
                     value = watch.run(function, arguments)
@@ -129,7 +129,7 @@ class Prober:
 
     def _settle_closure(self, value: Tensor, y: Tensor, watch: FirstWatch) -> bool:
         """Keep what the result depends on, and say whether all of that was seen."""
-        closure, hidden, others = self.closure, {}, []
+        closure, hidden, others = self.closure, dict[int, Tensor](), list[Tensor]()
         frozen = any(new.requires_grad and not own.requires_grad for own, new in watch.passed)
         opaque = frozen and (watch.has_script or _graphs.custom_nodes(value))
         if opaque and self.scope.is_sensitivities:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from rkadjoint_torch._model.cuts import Cuts, tensors_in, writes
+from rkadjoint_torch._transforms import in_a_checkpoint, is_wrapped, keeping_saved_tensors
 
 _NO_VALUES = frozenset({int, bool, str, torch.Size, torch.dtype, torch.device})
 """Results that cannot carry a gradient away."""
@@ -21,9 +22,22 @@ _DESCRIBING = frozenset(
 _ABOUT_THE_GRAPH = frozenset(
     {torch.autograd.grad, Tensor.register_hook, Tensor.requires_grad.__get__}  # type: ignore[attr-defined]
 )
+_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
 _SEQUENCES = (tuple, list)
 
 active_watch: ContextVar["Watch | None"] = ContextVar("watch", default=None)
+
+
+def _forgo_checkpoint() -> None:
+    """Inside `torch.utils.checkpoint`, save tensors after all.
+
+    It would compute them again without our stand-ins, and so mistake one for another.
+    """
+    if in_a_checkpoint():
+        # These take the place of its own, and it removes them when it ends.
+        keeping = keeping_saved_tensors()
+        keeping.__exit__()
+        keeping.__enter__()
 
 
 class Watch(TorchFunctionMode):
@@ -98,10 +112,14 @@ class Watch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _DESCRIBING:
             return func(*args, **kwargs) if kwargs else func(*args)
+        _forgo_checkpoint()
         if func in _ABOUT_THE_GRAPH:
             self.asks_for_graph = True
             self.differentiates |= func is torch.autograd.grad
         given, args = args, tuple(map(self.entering, args))
+        if func == _DATA and is_wrapped(args[0]):
+            # It would leave only the innermost transform.
+            func = Tensor.detach
         options = {name: self.entering(x) for name, x in kwargs.items()} if kwargs else {}
         if options and options.get("generator") is not None and self.on_generator:
             self.on_generator(options["generator"])

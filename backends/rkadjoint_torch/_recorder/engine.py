@@ -24,7 +24,13 @@ from rkadjoint_torch._recorder.tensors import (
     oddity,
     uncompiled,
 )
-from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of, under_transforms
+from rkadjoint_torch._transforms import (
+    is_wrapped,
+    outside_checkpoints,
+    outside_transforms,
+    sample_of,
+    under_transforms,
+)
 from rkadjoint_torch._weak import WeakCall
 
 MOST_NUMBERS = 30_000
@@ -80,7 +86,8 @@ class TorchEngine(NativeEngine):
     def _capture(self, subject: Subject, owners: list[Any]) -> Captured:
         # Under a transform, what a model caches while it is recorded would lose its derivative.
         if under_transforms() or not all(owner in _set_up for owner in owners):
-            with torch.enable_grad() if subject.differentiates else nullcontext():
+            graphs = torch.enable_grad() if subject.differentiates else nullcontext()
+            with graphs, outside_checkpoints():
                 first_call(self.host, subject.build(), _as_differentiated(subject))
             _set_up.update(owners)
 
@@ -88,7 +95,7 @@ class TorchEngine(NativeEngine):
             arguments = tuple(map(sample_of, subject.arguments))
             return super(TorchEngine, self).capture(subject._replace(arguments=arguments))
 
-        with uncompiled(), torch.inference_mode(False):
+        with uncompiled(), torch.inference_mode(False), outside_checkpoints():
             captured = outside_transforms(on_samples) if under_transforms() else on_samples()
         originals = self.recorder.originals
         if subject.differentiates and _has_cached_from_parameters(subject, originals.values()):

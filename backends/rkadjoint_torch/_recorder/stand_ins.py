@@ -89,7 +89,7 @@ class StandIn(torch.Tensor):
         lambda self: self.kind.is_floating_point and not self.is_constant
     )
 
-    def __repr__(self, *, tensor_contents: Any = None) -> Any:
+    def __repr__(self, *, tensor_contents: Any = None) -> Any:  # type: ignore[override]
         return "<recorded>"
 
     def __format__(self, format_spec: str) -> str:

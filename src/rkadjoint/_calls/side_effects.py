@@ -40,8 +40,10 @@ class Watch:
     def _look(self, captured: Captured) -> _Look:
         arrays = captured.arrays
         if captured.key is None:
-            with self._host.registration.running():
-                arrays = (captured.function(*self._f.arguments, *arrays),)
+            registration = self._host.registration
+            with registration.running():
+                samples = map(registration.sample, (*self._f.arguments, *arrays))
+                arrays = (captured.function(*samples),)
         return _Look(captured.key, [values_of(self._host, x) for x in arrays])
 
     @contextmanager
@@ -64,8 +66,9 @@ class Watch:
             result = action(*arguments)
             if self._armed:
                 self._armed, now = False, self._captured
-                now = now if now.key is None else self._engine.capture(self._f)
-                self._changed = self._look(now).differs_from(self._before)
+                with self._host.registration.aside():
+                    now = now if now.key is None else self._engine.capture(self._f)
+                    self._changed = self._look(now).differs_from(self._before)
             return result
 
         return watched

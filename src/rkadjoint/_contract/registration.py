@@ -59,6 +59,14 @@ class Registration:
         shape = tuple(function(*arguments).shape)
         return Captured(function, (), shape, UNSEEN_FOOTPRINT * prod(shape))
 
+    def sample(self, array: Array) -> Array:
+        """An array like it, which is valid wherever the trial of a function runs."""
+        return array
+
+    def aside(self) -> AbstractContextManager[Any]:
+        """Inside the trial of a function, a context for work that is no part of that function."""
+        return nullcontext()
+
     def capture_subject(self, subject: Any) -> Captured:
         """`capture`, for a framework that builds the function of a `Subject` in its own way."""
         return self.capture(subject.build(), subject.arguments, subject.compile)

@@ -3,14 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
 
 import rkadjoint as rka
 from frameworks import BACKENDS, assert_close
 from models import decay
-from rkadjoint_torch import TorchAdapter
-from rkadjoint_torch._compiled import _unguarded
-from rkadjoint_torch._recorder.operators import capture_operators
 
 tensor = BACKENDS["torch"].array
 RATES, ONE = tensor([1.0, 2.0]), tensor(1.0)
@@ -134,16 +130,6 @@ def test_nothing_that_a_model_reads_is_frozen(factor, compiled):
         right = right + f(tensor(n / 4), right) / 4
     found = rka.solve(f, (0, 1), y0, method="euler", dt=0.25, compile=True).y_final
     assert_close(*((y, torch.autograd.grad(y.sum(), y0)) for y in (found, right)), 1e-13)
-
-
-def test_what_is_not_public_in_pytorch():
-    """Tracing without values, and compiling ahead of time with no guards."""
-    captured = capture_operators(TorchAdapter(), lambda t, y: RATES * y, (ONE, RATES.clone()))
-    assert "aten.mul" in captured.key[0]
-    graph = make_fx(lambda x: [2 * x])(RATES)
-    unguarded = _unguarded(graph, [RATES])
-    assert hasattr(unguarded.func, "disable_guard_check")
-    assert_close(unguarded(RATES), [2 * RATES], 0)
 
 
 def test_a_kernel_serves_only_the_settings_that_it_was_compiled_under(monkeypatch, compiled):

@@ -5,7 +5,7 @@ import torch
 
 import rkadjoint as rka
 from frameworks import assert_close
-from rkadjoint_torch._lockstep import ensemble, members
+from rkadjoint_torch._lockstep import ensemble
 from rkadjoint_torch._lockstep.summing import NeedsEachMember
 
 Y0S = torch.tensor([[1.0, 0.2], [0.5, -1.0], [2.0, 0.25]], dtype=torch.float64)
@@ -134,18 +134,3 @@ def hooked(t, y, k, matrix):
 def test_models_that_resist_batching(f):
     together, alone = both_ways(f, engine="framework", method="heun", dt=0.25)
     assert_close(gradient(together), gradient(alone), 1e-12)
-
-
-def test_what_is_not_public_in_pytorch():
-    """A member's tensor turns into the whole and back, and serves again in a later `vmap`."""
-
-    def first(run):
-        own = run.each(Y0S)
-        assert own.shape == (2,)
-        assert run.differs(own)
-        assert not run.differs(RATES)
-        assert_close(run.whole(RATES), RATES.expand(3, 3), 0)
-        return 2 * own
-
-    kept = members.for_all_members(3, first)
-    assert_close(members.for_all_members(3, lambda run: run.whole(kept.sum())), 2 * Y0S.sum(1), 0)

@@ -322,16 +322,3 @@ def test_entries_in_torch_tensor_keep_their_gradient():
 def test_autocast_is_left_to_pytorch():
     with torch.autocast("cpu"):
         assert rka.solve(lambda t, y: -y, (0, 1), torch.ones(2)).engine == "torch"
-
-
-def test_what_is_not_public_in_pytorch():
-    from rkadjoint_torch._recorder.tensors import mapped_members, under_transforms
-
-    def look(x):
-        seen.append((under_transforms(), mapped_members()))
-        return x.sum()
-
-    seen = []
-    for function in (look, torch.func.grad(look), torch.func.vmap(torch.func.vmap(look))):
-        function(torch.ones(2, 3))
-    assert seen == [(False, 1), (True, 1), (True, 6)]

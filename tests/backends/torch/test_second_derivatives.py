@@ -172,3 +172,9 @@ def test_a_pullback_of_tangents_in_any_number_of_lanes(inner_lanes, outer_lanes)
         found = adapter.map_lanes(pullback, bars)
     _, expected = torch.func.vjp(lambda y, k: k * k * torch.cos(k * k * y) * dots, Y0, K)
     assert_close(found, torch.func.vmap(expected)(bars), 1e-13)
+
+
+def test_a_lost_derivative_by_a_closed_over_weight_is_refused():
+    k = K.clone().requires_grad_()
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        final(lambda t, y: -Product.apply(y, k), None, method="rodas5p").backward()

@@ -264,6 +264,28 @@ def test_sensitivities_by_a_sparse_matrix(layout, mode):
     assert_close(ours["k"], right["k"], 1e-13)
 
 
+@pytest.mark.parametrize(
+    "layers",
+    [[nn.ReLU()], [nn.LayerNorm(64), nn.Tanh()], [nn.GroupNorm(8, 64), nn.ReLU()]],
+    ids=str,
+)
+def test_the_default_error_control_does_not_chase_a_network(layers):
+    torch.manual_seed(0)
+    net, y0 = nn.Sequential(nn.Linear(8, 64), *layers, nn.Linear(64, 8)), torch.randn(64, 8)
+    nn.init.zeros_(net[0].bias)
+
+    def calls(**options):
+        def f(t, y):
+            made.append(None)
+            return net(y)
+
+        made, tolerances = [], {"rtol": 1e-5, "atol": 1e-5}
+        rka.solve(f, (0, 1), y0, engine="framework", **tolerances, **options)
+        return len(made)
+
+    assert calls() <= 2 * calls(error_control="state")
+
+
 # A module as params
 
 OUT_OF_SIGHT = ["TorchScript", "a function through NumPy"]
