@@ -1,9 +1,5 @@
-"""Small models and ensembles on PyTorch, against CasADi, torchode and torchdiffeq.
+"""Small models and ensembles on PyTorch, against CasADi and torchode."""
 
-`python -m asv_benchmarks.on_torch [name ...]` prints the table.
-"""
-
-import sys
 from functools import partial
 from itertools import pairwise
 
@@ -13,16 +9,14 @@ import rkadjoint as rka
 
 from . import mechanistic, workloads
 from .peers import casadi_of_entries
-from .timing import best_times, duration
 
 MEMBERS = 256
-ALLOWED_ERROR_RATIO = 2
 
 
 class Mechanistic:
     """The gradient of a model of `mechanistic.py`, written with PyTorch's functions."""
 
-    peer_name = "CasADi"
+    peer_name = "CasADi CVODES"
 
     def __init__(self, name):
         self.name = name
@@ -124,56 +118,10 @@ class Networks(_Ensemble):
         return _gradient(lambda: solve(rtol=1e-9, atol=1e-9).y_final, double.leaves)()
 
 
-class Spirals:
-    """A 2-50-2 network of the cubed state, on 20 stretches of a spiral with 10 outputs each."""
-
-    peer_name = "torchdiffeq"
-
-    def __init__(self):
-        import torch
-
-        class Rate(torch.nn.Module):
-            def __init__(self):
-                super().__init__()
-                self.net = _network(2, 50, 2)
-
-            def forward(self, t, y):
-                return self.net(y**3)
-
-        self.rate, angles = Rate(), torch.linspace(0, 25, 20)[:, None]
-        self.y0 = torch.stack([angles.cos(), angles.sin()], -1) * (2 / (1 + angles[..., None] / 8))
-        self.times = torch.linspace(0, 0.225, 10)
-
-    def _by(self, odeint, scale=1):
-        tolerances = {"rtol": scale * 1e-7, "atol": scale * 1e-9}
-        states = partial(odeint, self.rate, self.y0, self.times, **tolerances)
-        return _gradient(states, list(self.rate.parameters()))
-
-    def ours(self, scale=1):
-        from rkadjoint_torch import odeint
-
-        return self._by(odeint, scale)
-
-    def peer(self):
-        from torchdiffeq import odeint
-
-        return self._by(odeint)
-
-    def exact(self):
-        from torchdiffeq import odeint
-
-        double = Spirals()
-        double.rate, double.y0, double.times = (
-            x.double() for x in (double.rate, double.y0, double.times)
-        )
-        return double._by(odeint, 1e-3)()
-
-
 CONTESTS = {
     **{name: partial(Mechanistic, name) for name in mechanistic.MODELS},
     "van_der_pol": VanDerPol,
     "networks": Networks,
-    "spirals": Spirals,
 }
 
 
@@ -205,30 +153,3 @@ class Gradient:
         return error(self.result, self.contest.exact())
 
     track_error.unit = "relative error"
-
-
-def table(names=tuple(CONTESTS), rounds=3):
-    """Our tolerances are halved until our error matches the peer's, or is that of rounding."""
-    print(
-        "\n| workload | time | error | peer | time | error | times quicker |\n" + "|---" * 7 + "|"
-    )
-    for name in names:
-        contest = CONTESTS[name]()
-        theirs, exact = contest.peer(), contest.exact()
-        their_error = error(theirs(), exact)
-        for scale in 0.5 ** np.arange(8):
-            ours = contest.ours(float(scale))
-            if (our_error := error(ours(), exact)) <= ALLOWED_ERROR_RATIO * their_error:
-                break
-        (their_time, our_time), _ = best_times([theirs, ours], rounds)
-        cells = (
-            f"`{name}`",
-            *(duration(our_time), f"{our_error:.0e}"),
-            *(contest.peer_name, duration(their_time), f"{their_error:.0e}"),
-            f"{their_time / our_time:.3g}",
-        )
-        print(f"| {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    table(sys.argv[1:] or tuple(CONTESTS))

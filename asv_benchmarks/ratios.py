@@ -15,7 +15,7 @@ import numpy as np
 
 import rkadjoint as rka
 
-from . import ensembles, from_torchdiffeq, mechanistic, on_jax, stiff
+from . import ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -132,6 +132,29 @@ def _beside_diffrax(contests, loosest=1):
 
 def small_models_on_jax():
     _beside_diffrax({f"`{name}`": on_jax.Mechanistic(name) for name in mechanistic.MODELS})
+
+
+def _on_torch(names):
+    _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker")
+    for name in names:
+        contest = on_torch.CONTESTS[name]()
+        theirs, exact = contest.peer(), contest.exact()
+        their_error = on_torch.error(theirs(), exact)
+        for halvings in range(8):
+            mine = contest.ours(0.5**halvings)
+            if (found := on_torch.error(mine(), exact)) <= ALLOWED_ERROR_RATIO * their_error:
+                break
+        (seconds, their_time), _ = best_times([mine, theirs], rounds=3)
+        cells = f"`{name}`", "torch", duration(seconds), f"{found:.0e}", contest.peer_name
+        _row(*cells, duration(their_time), f"{their_error:.0e}", f"{their_time / seconds:.3g}")
+
+
+def small_models_on_torch():
+    _on_torch(mechanistic.MODELS)
+
+
+def batches_on_torch():
+    _on_torch(["van_der_pol", "networks"])
 
 
 def resets():
@@ -404,6 +427,8 @@ SECTIONS = {
         machine,
         small_models,
         small_models_on_jax,
+        small_models_on_torch,
+        batches_on_torch,
         resets,
         large_ensembles,
         stiff_models,
