@@ -87,6 +87,8 @@ def _fixed_steps(problem: Problem) -> dict[str, float]:
         raise ValueError("event_fn with a fixed-step method needs step_size. Give it in options.")
     if problem.options.get("perturb"):
         warn("perturb is ignored with event_fn. Use an adaptive method with jump_t.")
+    if "interp" in problem.options:
+        warn("interp is ignored with event_fn: the last step is shortened to end at the event.")
     return {"dt": float(size)}
 
 

@@ -117,6 +117,14 @@ def test_a_condition_that_starts_at_zero_ends_the_solve_at_once():
     assert_close(ours, theirs, 0)
 
 
+@pytest.mark.parametrize(("name", "value"), [("interp", "cubic"), ("perturb", True)])
+def test_an_option_of_the_grid_warns(name, value):
+    options = {"method": "rk4", "options": {"step_size": 0.125, name: value}, "engine": "framework"}
+    with pytest.warns(UserWarning, match=f"{name} is ignored with event_fn"):
+        time, _ = odeint_event(decay, ONE, 0.0, event_fn=lambda t, y: y - 0.5, **options)
+    assert_close(time, math.log(2), 1e-5)
+
+
 def test_a_condition_that_never_fires():
     with pytest.raises(RuntimeError, match="has not changed sign"):
         odeint_event(lambda t, y: 0 * y, ONE.float(), ONE, event_fn=lambda t, y: y)

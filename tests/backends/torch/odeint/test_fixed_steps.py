@@ -86,11 +86,12 @@ def test_sampling_calls_f_no_more_often(mode, grid):
         assert calls_of(odeint_adjoint, method) <= most
 
 
+@pytest.mark.parametrize("times", [tensor([0.0, 0.3, 1.0]), tensor([0.0, 1.0])], ids=len)
 @pytest.mark.parametrize("engine", ["framework", "native"])
-def test_a_row_that_overflows_is_returned(engine):
+def test_a_row_that_overflows_is_returned(engine, times):
     results = []
     for solve in (partial(odeint, engine=engine), torchdiffeq.odeint):
-        y0, times = tensor([1e200, 0.1], requires_grad=True), tensor([0.0, 0.3, 1.0])
+        y0 = tensor([1e200, 0.1], requires_grad=True)
         ys = solve(lambda t, y: y**2, y0, times, method="euler", options={"step_size": 0.25})
         assert not ys[-1, 0].isfinite()
         results.append((ys[:, 1], torch.autograd.grad(ys[-1, 1], y0)[0][1]))
