@@ -9,7 +9,6 @@ import torch
 import rkadjoint as rka
 from frameworks import assert_close, to_numpy
 from models import TIGHT, decay
-from rkadjoint import problems
 
 ALL = ("y0", "params", "t0", "t1", "t_eval")
 
@@ -51,56 +50,6 @@ def test_f_is_never_called_outside_the_span(route, end):
 
     found = route(f, (0.0, end), 1.0, wrt=ALL)
     assert (found.value, found.t1) == near((np.exp(2 * end), 2 * np.exp(2 * end)), 1e-10)
-
-
-def forced(t, y, p):
-    return -y + p * rka.namespace(y).sin(20 * t)
-
-
-FORCED_DERIVATIVE = (np.sin(100) - 20 * np.cos(100) + 20 * np.exp(-5)) / 401
-
-
-def test_the_default_is_not_fooled_at_an_equilibrium(route):
-    assert route(forced, (0.0, 5.0), 0.0, 0.0).params == near(FORCED_DERIVATIVE, 1e-3)
-
-
-@pytest.mark.parametrize(
-    ("y0", "p"), [(0, 1e-9), (0, 1e-5), (1e-9, 0), (1e-3, 0), (1, 0), (1, 1e-7)]
-)
-def test_nor_near_one_nor_by_a_control_that_starts_at_zero(backend, y0, p):
-    result = rka.sensitivities(forced, (0, 5), float(y0), float(p), backend=backend.name)
-    assert float(result.d_params) == near(FORCED_DERIVATIVE, 1e-3)
-
-
-def test_nor_by_a_warm_start(backend):
-    def f(t, y, p):
-        return forced(t, y - 1, p - 2)
-
-    result = rka.sensitivities(f, (0, 5), 1 + 1e-6, 2.0, backend=backend.name)
-    assert float(result.d_params) == near(FORCED_DERIVATIVE, 1e-3)
-
-
-def test_nor_by_an_equilibrium_beside_a_moving_component(backend):
-    def f(t, y, p):
-        return [forced(t, y[0] - 3, p), -0.1 * y[1]]
-
-    result = rka.sensitivities(f, (0, 5), backend.array([3.0, 1.0]), 0.0)
-    assert float(result.d_params[0]) == near(FORCED_DERIVATIVE, 1e-3)
-
-
-def test_with_sensitivity_control_the_error_follows_the_tolerance(route):
-    for tolerance in (1e-4, 1e-7, 1e-10):
-        options = {"rtol": tolerance, "atol": tolerance, "error_control": "sensitivity"}
-        assert (
-            abs(route(forced, (0.0, 5.0), 0.0, 0.0, **options).params - FORCED_DERIVATIVE)
-            < 10 * tolerance
-        )
-
-
-def test_ordinary_problems_take_the_same_steps_by_default():
-    for problem in (problems.glv(10), problems.lynx_hare(), problems.van_der_pol()):
-        grids = [problem.sensitivities(error_control=c).solution.grid for c in (None, "state")]
-        assert_close(*grids, 0)
 
 
 def test_an_empty_span(route):

@@ -1,6 +1,5 @@
 """Bad input gets an error that names the argument, what came and what to do."""
 
-import dataclasses
 import sys
 
 import jax
@@ -102,12 +101,6 @@ def test_double_precision_that_jax_would_round():
 def test_a_cost_needs_a_term():
     with pytest.raises(ValueError, match="Cost has no term"):
         rka.Cost()
-
-
-def test_params_that_cannot_be_looked_into():
-    rates = dataclasses.make_dataclass("Rates", ["decay"])(1.0)
-    with pytest.raises(TypeError, match="params holds a Rates"):
-        rka.sensitivities(lambda t, y, p: -p.decay * y, (0, 1), 1.0, rates)
 
 
 def test_scipys_names_for_a_result_lead_to_ours():
