@@ -120,7 +120,8 @@ class Locator:
         )
         sides = host.where(armed.sides == 0, self.sign(values[0, :]), armed.sides)
         # One that has just fired may still be on the far side, on its way back.
-        floor = host.minimum(sides * armed.values, 0.0)
+        # Once it is back, zero counts again, or each firing would lie deeper than the last.
+        floor = host.where(sides * values[0, :] > 0, 0.0, host.minimum(sides * armed.values, 0.0))
 
         def margins(values: Array) -> Array:
             return host.where(sides == 0, 1.0, sides * values - floor)
