@@ -8,7 +8,8 @@ UNTUNED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 demo: .venv-demo/installed
 	.venv-demo/bin/python docs/examples/demo.py
 
-test: lint docs
+test: .venv/installed
+	$(MAKE) -j 2 lint docs
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
 lint: .venv/installed

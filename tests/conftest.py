@@ -2,9 +2,15 @@
 
 import gc
 import os
+from importlib.metadata import version
 
 # The tests compile hundreds of small programs, and run each once.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    # XLA aborts on a flag that it does not know.
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
 # The tests run on every core already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
