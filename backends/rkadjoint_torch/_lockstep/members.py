@@ -1,7 +1,7 @@
 """The members that are being run, and which of them the present branch concerns."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch._C._functorch import _add_batch_dim, _remove_batch_dim, maybe_get_level
+from torch.overrides import TorchFunctionMode
 
 Result = TypeVar("Result")
 Flags = NDArray[np.bool]
@@ -58,6 +59,19 @@ class Members:
             self.active = outer
 
 
+class _OwnIndices(TorchFunctionMode):
+    """For `x[i]` and `x[i, ...]`, where older versions of PyTorch want one `i` for all members."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.Tensor.__getitem__:
+            x, index = args
+            first, *rest = index if type(index) is tuple and index else (index,)
+            is_number = torch.is_tensor(first) and not first.ndim and first.dtype is not torch.bool
+            if is_number and maybe_get_level(first) >= 0:
+                return x[first[None]][0][tuple(rest)]
+        return func(*args, **(kwargs or {}))
+
+
 def for_all_members(count: int, function: Callable[[Members], Result]) -> Result:
     results = []
 
@@ -65,7 +79,8 @@ def for_all_members(count: int, function: Callable[[Members], Result]) -> Result
         members = Members(count, maybe_get_level(marker))
         token = current.set(members)
         try:
-            results.append(function(members))
+            with _OwnIndices() if torch.__version__ < "2.13" else nullcontext():
+                results.append(function(members))
         finally:
             current.reset(token)
         return marker
