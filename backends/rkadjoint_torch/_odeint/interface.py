@@ -85,7 +85,7 @@ def odeint_adjoint(
             it does not use. By default `func` must be an `nn.Module`, and they are its parameters.
     """
     warn_of_adjoint_callbacks(func)
-    passed = {"error_control": error_control, "engine": engine}
+    passed: dict[str, Any] = {"error_control": error_control, "engine": engine}
     passed |= {"checkpoints": CHECKPOINTS, "backend": SELECTIVE}
     problem = Problem(func, y0, t, (rtol, atol), method, options, passed, event_fn is not None)
     others = [problem.t, *(leaves_behind(problem, event_fn) if event_fn is not None else ())]
