@@ -68,7 +68,8 @@ class JaxEngine(NativeEngine):
         super().__init__(host, self.recorder, optional)
 
     def pays(self, recorded: Recorded, subject: Subject) -> bool:
-        return super().pays(recorded, subject) or _is_plain_arithmetic(recorded, subject)
+        is_small = self.is_slight(recorded.tape.work, recorded, subject)
+        return is_small or _is_plain_arithmetic(recorded, subject)
 
     def capture(self, subject: Subject) -> Captured:
         device = jax.default_device.value or jax.default_backend()

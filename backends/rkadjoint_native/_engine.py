@@ -25,7 +25,7 @@ from rkadjoint_native._operation import Compiled
 from rkadjoint_native._tracing.adapter import ADAPTER
 from rkadjoint_native._tuning import best_lanes, best_workers
 
-WORK_PER_OPERATION = 2500
+WORK_PER_OPERATION = 50_000
 """Machine code gets through this many numbers while a framework starts one operation."""
 SOLVER_OPERATIONS = 10
 """What the framework's engine adds to those of `f` at each stage."""
@@ -75,9 +75,16 @@ class NativeEngine(Engine):
         return self.captured(subject, recorded, graph)
 
     def pays(self, recorded: Recorded, subject: Subject) -> bool:
-        """Whether machine code is likely to be quicker than the framework."""
+        """Whether machine code is likely to be quicker. It computes in double precision, so an
+        eager framework can overtake it only with large products in single."""
+        return subject.dtype == np.float64 or self.is_slight(
+            recorded.tape.products, recorded, subject
+        )
+
+    def is_slight(self, work: int, recorded: Recorded, subject: Subject) -> bool:
+        """Whether so much for each lane costs less than the framework spends on its operations."""
         affordable = self.work_per_operation * (len(recorded.tape.entries) + SOLVER_OPERATIONS)
-        return recorded.tape.work * max(subject.lanes / LANES_AT_ONCE, 1) <= affordable
+        return work * max(subject.lanes / LANES_AT_ONCE, 1) <= affordable
 
     def captured(self, subject: Subject, recorded: Recorded, graph: Any = None) -> Captured:
         """A recording that is known to be right, as the core takes it."""

@@ -52,8 +52,9 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
 def _after_gates(graph: Graph) -> bytearray:
     marks = bytearray(graph.count)
     for block in graph.blocks:
-        for entry, i in enumerate(block.ids):
-            marks[i] = block.op in GATES or any(marks[j] for j in block.reads(entry))
+        if block.operands:
+            own = b"\1" * block.size if block.op in GATES else block.reading(marks)
+            marks[block.first : block.first + block.size] = own
     return marks
 
 

@@ -6,7 +6,7 @@ value is the number 0 or 1.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, chain, compress, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 Ids: TypeAlias = Sequence[int]
@@ -47,6 +47,16 @@ class Block(NamedTuple):
             return [operand[entry] for operand in self.operands]
         span = slice(self.detail[entry], self.detail[entry + 1])
         return (*self.operands[0][span], *self.operands[1][span])
+
+    def reading(self, marks: bytearray) -> bytes:
+        """Marks the results that read a marked id, beside any table."""
+        union = 0
+        for operand in self.operands:
+            union |= int.from_bytes(bytes(map(marks.__getitem__, operand)))
+        found = union.to_bytes(len(self.operands[0]))
+        if self.op != "dot":
+            return found
+        return bytes([found.find(1, *span) >= 0 for span in pairwise(self.detail)])
 
 
 class Graph:
@@ -148,17 +158,17 @@ class Graph:
             if any(marks[i] for i in block.table):
                 marks[block.first : block.first + block.size] = b"\1" * block.size
             elif block.operands:
-                for entry in range(block.size):
-                    marks[block.first + entry] = any(marks[i] for i in block.reads(entry))
+                marks[block.first : block.first + block.size] = block.reading(marks)
         return marks
 
     def needed_for(self, ids: Iterable[int], not_through: Sequence[str] = ()) -> bytearray:
         """Marks what `ids` depend on."""
         marks = self._marks(ids)
         for block in reversed(self.blocks):
-            entries = [entry for entry in range(block.size) if marks[block.first + entry]]
-            if entries and block.op not in not_through:
-                for i in chain(block.table, *map(block.reads, entries)):
+            own = marks[block.first : block.first + block.size]
+            if block.operands and 1 in own and block.op not in not_through:
+                some = map(block.reads, compress(range(block.size), own))
+                for i in chain(block.table, *(some if 0 in own else block.operands)):
                     marks[i] = True
         return marks
 

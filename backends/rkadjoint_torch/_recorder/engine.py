@@ -33,7 +33,7 @@ from rkadjoint_torch._transforms import (
 )
 from rkadjoint_torch._weak import WeakCall
 
-MOST_NUMBERS = 30_000
+MOST_NUMBERS = 125_000
 """With more in its state or its parameters, a model is left to the framework without a call."""
 TOO_LARGE = "the framework is quicker for tensors this large."
 

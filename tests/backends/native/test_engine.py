@@ -58,17 +58,22 @@ def test_what_is_not_served_falls_back_or_raises(tmp_path):
             rka.solve(decay, (0, 1), y0, 1.0, engine="native", **options)
 
 
-def test_large_models_stay_with_their_framework_if_that_can_differentiate_them():
-    def assigning(t, y, params):
-        dy = np.zeros(len(y))
-        dy[:] = glv.f(t, y, params)
+def test_large_products_in_single_precision_stay_with_a_framework_that_can_differentiate_them():
+    def product(t, y, matrix):
+        return y @ matrix
+
+    def assigning(t, y, matrix):
+        dy = np.zeros(y.shape, y.dtype)
+        dy[:] = y @ matrix
         return dy
 
-    glv = problems.glv(55)
-    by_framework = glv.sensitivities()
-    native = rka.sensitivities(assigning, glv.t_span, glv.y0, glv.params, **glv.options)
-    assert (by_framework.solution.engine, native.solution.engine) == ("autograd", "native")
-    assert_close(native.d_params, by_framework.d_params, 1e-9)
+    y0, matrix = np.random.default_rng(0).random((2, 25, 25), np.float32)
+    options = {"t_span": (0, 0.1), "params": matrix, "wrt": "y0", "method": "euler", "dt": 0.1}
+    found = [rka.sensitivities(f, y0=y0, **options) for f in (product, assigning)]
+    found.append(rka.sensitivities(product, y0=np.float64(y0), **options))
+    assert [x.solution.engine for x in found] == ["autograd", "native", "native"]
+    for other in found[1:]:
+        assert_close(other.d_y0, found[0].d_y0, 1e-6)
 
 
 def test_a_model_past_the_limit_is_not_compiled():
