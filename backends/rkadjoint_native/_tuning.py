@@ -15,6 +15,8 @@ PRODUCT_SHARE = 2
 """Likewise of the terms in long sums, for each other operation."""
 PRODUCT_VECTORS = 16
 """Of lanes. With so many, a matrix is used often enough for each time that it is read."""
+CACHED_NUMBERS = 2**11
+"""In one cotangent with all its lanes. A step keeps about a dozen."""
 LEAST_SHARED = 2**14
 """Terms of long sums, over all its lanes, for which a thread is worth starting."""
 _CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
@@ -45,12 +47,13 @@ def _mix(graph: Graph) -> _Mix:
 
 
 def best_lanes(graph: Graph) -> int | None:
-    """Each group of lanes computes the function again. If that is cheap, one SIMD vector of them
-    is quickest, since all that a step touches then stays in the nearest cache."""
+    """Each group of lanes computes the function again. If that is cheap, it is quickest to take
+    only so many SIMD vectors of them that all that a step touches stays in the cache."""
     mix, width = _mix(graph), vector_bytes() // 8
     if mix.is_mostly_products:
         return PRODUCT_VECTORS * width
-    return width if mix.dear < DEAR_SHARE * mix.all else None
+    vectors = max(CACHED_NUMBERS // (width * max(len(graph.outputs[0]), 1)), 1)
+    return vectors * width if mix.dear < DEAR_SHARE * mix.all else None
 
 
 def best_workers(graph: Graph, lanes: int) -> int:

@@ -6,7 +6,7 @@ the step must resolve the derivatives too. A network's kinks are no worse nearby
 """
 
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._forward_pass.error import leading
@@ -66,6 +66,8 @@ class DerivativeControl:
     def _nudge(self, x: Array) -> Array:
         """Zeros move too, and upwards, where more functions are defined."""
         size = prod(x.shape)
+        if not x.shape:
+            return astype(self.f.adapter, NUDGE * (x + 1), x.dtype)
         share = self.loops.xp.reshape(irregular_positive(self.loops, size), x.shape)
         return astype(self.f.adapter, NUDGE * share * (x + max(size, 1) ** -0.5), x.dtype)
 
@@ -134,13 +136,25 @@ class DerivativeControl:
             self.timeline.on_device(times),
         )
         accumulation = scalars.maximum(1.0, ACCUMULATION * self.timeline.span / abs(h))
-        ratios: Any = None
-        for position, bar in enumerate(self.method.error_adjoint(self.f, t, h, taken, seed, free)):
-            if bar is not None and 0 not in bar.shape:
-                sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
-                sizes = xp.max(xp.where(xp.isfinite(sizes), sizes, xp.zeros_like(sizes)), axis=1)
-                sizes = xp.astype(sizes, loops.real_dtype)
-                own = sizes[1:] / (atol + rtol * sizes[0] * (accumulation if position else 1.0))
-                ratios = own if ratios is None else xp.maximum(ratios, own)
+
+        def magnitudes(bar: Array) -> Array:
+            sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
+            return xp.where(xp.isfinite(sizes), sizes, xp.zeros_like(sizes))
+
+        def ratios_of(sizes: Array, share: Scalar) -> Array:
+            sizes = xp.astype(sizes, loops.real_dtype)
+            return sizes[1:, ...] / (atol + rtol * sizes[0, ...] * share)
+
+        y_bar, *bars = self.method.error_adjoint(self.f, t, h, taken, seed, free)
+        ratios = ratios_of(xp.max(magnitudes(y_bar), axis=1), 1.0)
+        for bar in bars:
+            if bar.ndim > 1 and 0 not in bar.shape:
+                own = ratios_of(xp.max(magnitudes(bar), axis=1), accumulation)
+                ratios = xp.maximum(ratios, own)
+        # A model may take hundreds of single numbers. Each is judged by itself, but in one array.
+        for dtype in dict.fromkeys(bar.dtype for bar in bars if bar.ndim == 1):
+            singles = [bar for bar in bars if bar.ndim == 1 and bar.dtype == dtype]
+            sizes = magnitudes(xp.permute_dims(xp.stack(singles), (1, 0)))
+            ratios = xp.maximum(ratios, xp.max(ratios_of(sizes, accumulation), axis=1))
         error = loops.scalar(self.method.weights.worst(xp, ratios.__getitem__))
         return scalars.where(self.timeline.is_singular(times[0], h), 0.0, error)
