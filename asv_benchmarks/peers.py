@@ -173,15 +173,16 @@ def _petsc_program():
 
 
 def petsc(problem):
-    """TSAdjoint on GLV. It times itself, best of five, and leaves that in `call.seconds`."""
+    """TSAdjoint on GLV. It times itself, and leaves its best time in `call.seconds`."""
     (folder, program), size = _petsc_program(), len(problem.y0)
     lanes = 1 if "cost" in problem.options else size
+    repeats = 5 if lanes <= 100 else 2
     inputs, outputs = Path(folder.name, "params.bin"), Path(folder.name, "out.bin")
     environment = {**os.environ, "OMPI_MCA_btl": "self", "OMPI_MCA_ess_singleton_isolated": "1"}
 
     def call():
         np.concatenate([leaf.ravel() for leaf in problem.params]).tofile(inputs)
-        arguments = [program, size, lanes, problem.options["rtol"], 5, inputs, outputs]
+        arguments = [program, size, lanes, problem.options["rtol"], repeats, inputs, outputs]
         printed = subprocess.check_output(list(map(str, arguments)), env=environment, text=True)
         call.seconds = float(printed.split()[0])
         rows = np.fromfile(outputs).reshape(lanes, -1)

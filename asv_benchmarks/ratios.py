@@ -15,7 +15,7 @@ import numpy as np
 
 import rkadjoint as rka
 
-from . import ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
+from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -32,21 +32,21 @@ from .workloads import (
 ALLOWED_ERROR_RATIO = 2
 COMPILED_TORCH, LOOSER_TORCH = "torch, compiled", "torch, 5 x tolerance"
 # The backend, its options and the factor on the tolerances.
-JITTED = "autograd, `rka.jit`"
+JITTED, JITTED_JAX, JITTED_TORCH = "autograd, `rka.jit`", "jax, `jax.jit`", "torch, `rka.jit`"
 VARIANTS = {
     JITTED: ("autograd", {}, 1),
+    JITTED_JAX: ("jax", {"jit": True}, 1),
+    JITTED_TORCH: ("torch", {}, 1),
     COMPILED_TORCH: ("torch", {"compile": True}, 1),
     LOOSER_TORCH: ("torch", {}, 5),
 }
 
 # A workload, its size, a peer, and who competes with it.
 CONTESTS = [
-    *[("jacobian", size, "PETSc", ["jax"]) for size in (10, 55, 100)],
-    ("jacobian", 200, "PETSc", BACKENDS),
-    ("jacobian", 10, "Diffrax", ["autograd", "jax"]),
-    *[("jacobian", size, "Diffrax", ["jax"]) for size in (55, 100, 200)],
+    *[("jacobian", size, "PETSc", [JITTED]) for size in (10, 55, 100, 200)],
+    *[("jacobian", n, "Diffrax", [JITTED, JITTED_JAX, JITTED_TORCH]) for n in (10, 55, 100, 200)],
     ("jacobian", 100, "torchdiffeq odeint", ["torch"]),
-    *[("jacobian", size, "CasADi CVODES", ["jax"]) for size in (10, 55)],
+    *[("jacobian", size, "CasADi CVODES", [JITTED]) for size in (10, 55)],
     *[("gradient", size, "Diffrax", ["jax"]) for size in (10, 100)],
     ("gradient", 10, "torchdiffeq odeint", ["torch", COMPILED_TORCH]),
     *[("gradient", size, "autograd odeint", ["autograd"]) for size in (10, 55)],
@@ -74,7 +74,7 @@ def _label(name, size):
 def _matching(name, size, who, peer_error):
     """Our call, at the workload's tolerances or tighter until our error matches the peer's."""
     problem, (backend, options, scale) = workload(name, size), VARIANTS.get(who, (who, {}, 1))
-    problem = jitted(problem) if who == JITTED else problem
+    problem = jitted(problem) if who in (JITTED, JITTED_TORCH) else problem
     while True:
         tolerances = {key: scale * problem.options[key] for key in ("rtol", "atol")}
         call = ours(problem, backend, **options, **tolerances)
@@ -94,7 +94,7 @@ def _contests(contests, peer_call=lambda peer, name, size: PEERS[peer](workload(
             continue
         their_error = error(theirs(), name, size)
         calls = [_matching(name, size, who, their_error) for who in entrants]
-        (their_time, *times), (_, *results) = best_times([theirs, *calls])
+        (their_time, *times), (_, *results) = best_times([theirs, *calls], rounds=4)
         for who, seconds, result in zip(entrants, times, results, strict=True):
             mine = who, duration(seconds), f"{error(result, name, size):.0e}"
             other = peer, duration(their_time), f"{their_error:.0e}"
@@ -103,6 +103,18 @@ def _contests(contests, peer_call=lambda peer, name, size: PEERS[peer](workload(
 
 def matrices():
     _contests(contest for contest in CONTESTS if contest[0] == "jacobian")
+
+
+def heat(size=50):
+    _table("engine", "time", "compiling", "gain")
+    for row in engines.heat(size):
+        _row(*row)
+
+
+def engine_choices():
+    _table("workload", "backend", "framework", "native", '`"auto"` over the quicker')
+    for name, size, *cells in engines.choices():
+        _row(_label(name, size), *cells)
 
 
 def gradients():
@@ -267,10 +279,6 @@ def options():
     _relative(
         "`lanes=1` over the default (`jacobian`, 100)",
         _versus(workload("jacobian", 100), {}, {"lanes": 1}),
-    )
-    _relative(
-        "`workers=2` over 1 (`jacobian`, 200)",
-        _versus(workload("jacobian", 200), {}, {"workers": 2}),
     )
     _relative(
         "`workers=2` over 1 (heat, 20)",
@@ -440,6 +448,8 @@ SECTIONS = {
         drop_in_sampling,
         drop_in_memory,
         matrices,
+        heat,
+        engine_choices,
         first_calls,
         lanes,
         options,

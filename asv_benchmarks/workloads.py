@@ -128,12 +128,18 @@ def objective(problem, y0, ts, ys, params):
     return cost.observed(ts, ys, params) if cost.observed else cost.terminal(y0, ys[-1], params)
 
 
-def by_sensitivities(problem, backend, **changes):
+def by_sensitivities(problem, backend, jit=False, **changes):
     y0, params = on_backend(backend, problem.y0), on_backend(backend, problem.params)
     options = {**problem.options, **changes}
-    return lambda: finished(
-        rka.sensitivities(problem.f, problem.t_span, y0, params, **options).d_params
-    )
+
+    def matrix(params):
+        return rka.sensitivities(problem.f, problem.t_span, y0, params, **options).d_params
+
+    if jit:
+        import jax
+
+        matrix = jax.jit(matrix)
+    return lambda: finished(matrix(params))
 
 
 def loss_by_solve(problem, backend, **changes):

@@ -63,7 +63,7 @@ class Compiled(Operation):
         if host.xp is np:
             return results
         like = next(filter(host.owns, operands))
-        return tuple(host.conversions.asarray(x, None, like) for x in results)
+        return tuple(host.conversions.adopt(x, like) for x in results)
 
     def run_members(
         self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]

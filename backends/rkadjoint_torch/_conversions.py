@@ -40,3 +40,6 @@ class TorchConversions(Conversions):
 
     def asarray(self, value: Any, dtype: Any, like: Array | None) -> Array:
         return torch.tensor(np.array(value), dtype=dtype, device=getattr(like, "device", None))
+
+    def adopt(self, array: Any, like: Array) -> Array:
+        return torch.from_numpy(array).to(like.device)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from asv_benchmarks import (
+    engines,
     figures,
     from_torchdiffeq,
     memory,
@@ -86,6 +87,17 @@ def test_a_row_of_the_ratios(monkeypatch, capsys):
     monkeypatch.setattr(ratios, "CONTESTS", [("gradient", 2, "autograd odeint", ["autograd"])])
     ratios.gradients()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
+
+
+def test_the_rows_of_the_engines(monkeypatch, capsys):
+    monkeypatch.setattr(engines, "BACKENDS", ["autograd"])
+    monkeypatch.setattr(engines, "CHOICES", [("gradient", 2, {})])
+    monkeypatch.setattr(timing, "SETTLE", 0)
+    ratios.heat(4)
+    ratios.engine_choices()
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[5].startswith("| native, `workers=2` |")
+    assert lines[-1].startswith("| `gradient`, 2 | autograd |")
 
 
 @pytest.mark.parametrize("name", ["epidemic", "ring"])

@@ -97,4 +97,5 @@ class Shelf:
     def read(self, arena: Any) -> Any:
         """After the program has run: a shelf of numbers as a NumPy vector."""
         items, _, filled = np.ndarray(3, np.uint64, arena, self.offset).tolist()
-        return np.frombuffer(ctypes.string_at(items, filled * self.item_bytes), self.item.dtype)
+        raw = bytearray(ctypes.string_at(items, filled * self.item_bytes))
+        return np.frombuffer(raw, self.item.dtype)

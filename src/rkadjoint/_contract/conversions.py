@@ -49,6 +49,10 @@ class Conversions:
         """A copy of a NumPy array or a number, on the device of `like`."""
         return self.xp.asarray(np.array(value), dtype=dtype, device=getattr(like, "device", None))
 
+    def adopt(self, array: Any, like: Array) -> Array:
+        """Like `asarray`, for a NumPy array that nothing else holds, and so needs no copy."""
+        return self.asarray(array, None, like)
+
     def as_operand(self, value: Any, dtype: Any, like: Array | None) -> Array:
         """Like `asarray`, for a `Registration.program`, which may convert it more quickly."""
         return self.asarray(value, dtype, like)
