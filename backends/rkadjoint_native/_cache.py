@@ -9,6 +9,9 @@ from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 
+WORK_PER_ITEM = 20_000
+"""Operations on single numbers, whose graphs take some megabytes."""
+
 compiling = RLock()
 """Held while anything is built or freed, so that a forked child never inherits LLVM halfway."""
 
@@ -25,16 +28,19 @@ class Cache(Generic[Item]):
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.items: OrderedDict[Hashable, Item] = OrderedDict()
+        self.items: OrderedDict[Hashable, tuple[Item, int]] = OrderedDict()
 
-    def get(self, key: Hashable, build: Callable[[], Item]) -> Item:
+    def get(self, key: Hashable, build: Callable[[], Item], work: int = 0) -> Item:
+        """An item for a model of much `work` counts as several, since it holds more memory."""
         with suppress(KeyError):
             self.items.move_to_end(key)
-            return self.items[key]
+            return self.items[key][0]
         with compiling:
-            item = self.items.get(key)
-            if item is None:
-                self.items[key] = item = build()
-            while len(self.items) > self.size:
-                self.items.popitem(last=False)
-            return item
+            found = self.items.get(key)
+            if found is None:
+                self.items[key] = found = build(), 1 + work // WORK_PER_ITEM
+            # As a plain dict, whose order another thread's hit does not change.
+            total = sum(weight for _, weight in dict.values(self.items))
+            while total > self.size:
+                total -= self.items.popitem(last=False)[1][1]
+            return found[0]

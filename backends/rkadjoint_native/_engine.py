@@ -146,7 +146,8 @@ class NativeEngine(Engine):
             hazards = [hazard for each in captured for hazard in each.function.hazards]  # type: ignore[attr-defined]
             return NotNative(f"the solve reached a case in which {_one_of(hazards)}")
 
-        return Compiled(operation, key, self._host, parts[0][1], trapped)
+        work = sum(each.footprint for each in captured)
+        return Compiled(operation, key, self._host, parts[0][1], trapped, work)
 
 
 _CHECKED: WeakKeyDictionary[Any, WeakKeyDictionary[Graph, Any]] = WeakKeyDictionary()

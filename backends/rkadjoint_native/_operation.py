@@ -31,9 +31,10 @@ class Compiled(Operation):
         adapter: Adapter,
         dtype: Any,
         trapped: Callable[[], Exception],
+        work: int,
     ) -> None:
         self.traced, self.key, self.adapter, self.trapped = traced, key, adapter, trapped
-        self.dtype = dtype
+        self.dtype, self.work = dtype, work
         self.differentiable_results = traced.differentiable_results
 
     def _execute(
@@ -45,7 +46,7 @@ class Compiled(Operation):
     ) -> tuple[Arrays, _Recorded]:
         values = self._to_numpy(arrays)
         key = self.key, task, *[(array.shape, array.dtype) for array in values]
-        program = PROGRAMS.get(key, lambda: Program(function, values, self.dtype))
+        program = PROGRAMS.get(key, lambda: Program(function, values, self.dtype), self.work)
         try:
             results, arena = program(values, tape)
         except Trapped:
@@ -73,6 +74,7 @@ class Compiled(Operation):
         program = PROGRAMS.get(
             (self.key, "members", _without_root(operation), *types),
             lambda: Members(operation.with_root(self.traced).run, types, self.dtype),
+            self.work,
         )
         try:
             return self._from_numpy(program(values, mapped), operands)
@@ -89,7 +91,7 @@ class Compiled(Operation):
             return traced.run(operands) if records is None else traced.run_for(operands, records)
 
         key = self.key, "xla", _without_root(operation), records, widest, *types
-        return PROGRAMS.get(key, lambda: XlaProgram(function, types, self.dtype, widest))
+        return PROGRAMS.get(key, lambda: XlaProgram(function, types, self.dtype, widest), self.work)
 
     def _derivative(
         self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays

@@ -113,7 +113,9 @@ class _Writer:
                 code.store("i64", str(runtime.Stop.TRAP.value), code.offset("%arena", runtime.STOP))
         if lanes.size > 1:
             self._write(True)
-        fuel, work = code.offset("%arena", runtime.FUEL), sum(part.work for part in self.parts)
+        # The outputs stand for the solver's work on them, which is all there is if f only copies.
+        work = sum(part.work for part in self.parts) + sum(map(len, graph.outputs))
+        fuel = code.offset("%arena", runtime.FUEL)
         code.store("i64", code.emit(f"sub i64 {code.load('i64', fuel)}, {work * lanes.size}"), fuel)
         pointers = [home.pointer for home in (*self.inputs, *self.outputs)]
         return Kernel(code.compile(["%arena", "%scratch", *pointers]), 8 * registers.scratch_size)

@@ -75,7 +75,7 @@ _LIBRARIES: dict[str, Library] = {}
 
 def _values_for(file: str) -> dict[str, object]:
     if file != "workspace":
-        return {} if file == "runtime" else {"release": function("release")}
+        return {} if file == "runtime" else {x: function(x) for x in ("release", "may_go_on")}
     advice = ""
     if hasattr(mmap, "MADV_HUGEPAGE"):
         # As NumPy asks for its large arrays. Small pages crowd each other out of the caches.

@@ -6,10 +6,12 @@ declare void @free(ptr)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(ptr, ptr)
+declare i32 @sched_yield()
+declare i32 @usleep(i32)
 
 ; A team: the leader's arena, the program and its tape, the size of an arena and of the inputs that
-; follow its header, how many threads have started, and those threads.
-%team = type {ptr, ptr, ptr, i64, i64, i64, [0 x ptr]}
+; follow its header, how many threads have started and how many have finished, and those threads.
+%team = type {ptr, ptr, ptr, i64, i64, i64, i64, [0 x ptr]}
 
 ; Start up to %count threads, unless this is one of them, or one of several members of a job.
 define void @start(ptr %team, i64 %count) {
@@ -32,7 +34,7 @@ count_members:
   br i1 %only, label %create, label %done
 create:
   %k = phi i64 [0, %has_job], [0, %count_members], [%started, %created]
-  %thread = getelementptr %team, ptr %team, i64 0, i32 6, i64 %k
+  %thread = getelementptr %team, ptr %team, i64 0, i32 7, i64 %k
   %error = call i32 @pthread_create(ptr %thread, ptr null, ptr @help, ptr %team)
   %worked = icmp eq i32 %error, 0
   br i1 %worked, label %created, label %done
@@ -45,8 +47,15 @@ done:
   ret void
 }
 
-; Gives its reason to stop. Without memory it takes no group, and the others do them all.
 define private ptr @help(ptr %team) {
+  %reason = call ptr @take_part(ptr %team)
+  %finished_field = getelementptr %team, ptr %team, i64 0, i32 6
+  atomicrmw add ptr %finished_field, i64 1 monotonic
+  ret ptr %reason
+}
+
+; Gives its reason to stop. Without memory it takes no group, and the others do them all.
+define private ptr @take_part(ptr %team) {
 start:
   %fields = load {ptr, ptr, ptr, i64, i64}, ptr %team
   %leader = extractvalue {ptr, ptr, ptr, i64, i64} %fields, 0
@@ -82,6 +91,37 @@ run:
   ret ptr %reason
 }
 
+; Only the leader sees signals, so it must not block while another thread has a long way to go.
+; It yields for about a millisecond, and after that it dozes.
+define private void @await(ptr %team, ptr %arena, i64 %started) {
+start:
+  %finished_field = getelementptr %team, ptr %team, i64 0, i32 6
+  %fuel = getelementptr i8, ptr %arena, i64 $FUEL
+  br label %look
+look:
+  %round = phi i64 [0, %start], [%following, %yield], [%round, %doze]
+  %finished = load atomic i64, ptr %finished_field monotonic, align 8
+  %busy = icmp slt i64 %finished, %started
+  br i1 %busy, label %wait, label %done
+wait:
+  %early = icmp slt i64 %round, 2000
+  br i1 %early, label %yield, label %doze
+yield:
+  call i32 @sched_yield()
+  %following = add i64 %round, 1
+  br label %look
+doze:
+  call i32 @usleep(i32 200)
+  %left = load i64, ptr %fuel
+  %spent = udiv i64 $WORK, 100
+  %less = sub i64 %left, %spent
+  store i64 %less, ptr %fuel
+  call i1 $may_go_on(ptr %arena)
+  br label %look
+done:
+  ret void
+}
+
 ; Wait for the threads. A reason that one had to stop becomes the leader's.
 define void @join(ptr %team) {
 start:
@@ -90,13 +130,14 @@ start:
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %started_field = getelementptr %team, ptr %team, i64 0, i32 5
   %started = load i64, ptr %started_field
+  call void @await(ptr %team, ptr %arena, i64 %started)
   br label %look
 look:
   %k = phi i64 [0, %start], [%following, %wait]
   %more = icmp slt i64 %k, %started
   br i1 %more, label %wait, label %done
 wait:
-  %thread_field = getelementptr %team, ptr %team, i64 0, i32 6, i64 %k
+  %thread_field = getelementptr %team, ptr %team, i64 0, i32 7, i64 %k
   %thread = load ptr, ptr %thread_field
   call i32 @pthread_join(ptr %thread, ptr %result)
   %reason = load i64, ptr %result

@@ -140,7 +140,7 @@ class Tape:
         """Its last input is `numbers`, unless those are to be `literal` parts of it."""
         numbers = self.numbers.tobytes() if literal else len(self.numbers)
         key = _Key((tuple(self.entries), output.tobytes(), trap, numbers))
-        return GRAPHS.get(key, lambda: self._expand(output, trap, literal))
+        return GRAPHS.get(key, lambda: self._expand(output, trap, literal), self.work)
 
     def _expand(self, output: IdArray, trap: int, literal: bool) -> Graph:
         graph, names = Graph(), np.zeros(self.count + len(self.numbers), np.int64)

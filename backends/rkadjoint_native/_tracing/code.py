@@ -14,7 +14,7 @@ from rkadjoint_native._codegen.llvm import Library
 CACHE_LINE = 64
 LEAST_BORROWED = 2**16
 """In bytes. A smaller workspace is part of the arena."""
-_TEAM_WORDS = 6
+_TEAM_WORDS = 7
 """Of the `%team` of team.ll, before its threads."""
 
 

@@ -131,3 +131,9 @@ def test_functions_of_whole_vectors_are_right_to_a_few_ulps(function):
 def test_one_exponent_for_a_whole_vector(exponent):
     bases = np.tile(SPECIAL[1:], 3)
     assert_as_in_numpy(np.power, bases, np.full(len(bases), exponent))
+
+
+def test_no_key_leads_a_loop_out_of_its_table():
+    knots = np.linspace(-2, 2, 7)
+    keys = np.tile([*SPECIAL, -1e300, 2.0**63], 4)
+    assert_as_in_numpy(lambda x: np.interp(x, knots, np.exp(knots)), keys)

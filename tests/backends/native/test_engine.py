@@ -127,18 +127,35 @@ def test_the_cache_is_bounded_and_frees_its_code(monkeypatch):
     assert len(libraries) == 4
 
 
+def test_a_large_model_takes_the_place_of_several_in_the_cache(monkeypatch):
+    monkeypatch.setattr("rkadjoint_native._cache.WORK_PER_ITEM", 100)
+    for cache in (GRAPHS, PROGRAMS):
+        monkeypatch.setattr(cache, "items", type(cache.items)())
+        monkeypatch.setattr(cache, "size", 4)
+    for size, kept in ((1, 1), (2, 2), (70, 2), (71, 1)):
+        rka.solve(lambda t, y: y * y * y, (0, 1), np.ones(size), method="euler", dt=0.5)
+        assert len(GRAPHS.items) == len(PROGRAMS.items) == kept
+
+
 def rate_of_change(size):
-    return rka.sensitivities(decay, (0, 1), np.ones(size), size / 10, engine="native").d_params[0]
+    """The largest has helpers of its own, and borrows their memory from a shared pool."""
+    options = {"lanes": 20, "workers": 2} if size > 10 else {}
+    found = rka.sensitivities(decay, (0, 1), np.ones(size), size / 100, engine="native", **options)
+    return found.d_params[[0, -1]].mean()
 
 
 def test_threads_compile_and_solve_at_once():
-    sizes = np.tile([5, 6, 7], 8)
+    sizes = np.tile([5, 6, 70], 8)
     with ThreadPoolExecutor(4) as pool:
-        assert_close(np.array(list(pool.map(rate_of_change, sizes))), -np.exp(-sizes / 10), 1e-5)
+        assert_close(np.array(list(pool.map(rate_of_change, sizes))), -np.exp(-sizes / 100), 1e-5)
 
 
 def in_a_process(script):
-    prelude = "import numpy as np, rkadjoint as rka\n"
+    # A process that a shell starts in the background inherits a SIGINT that is ignored.
+    prelude = (
+        "import signal, numpy as np, rkadjoint as rka\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    )
     return subprocess.run(
         [sys.executable, "-c", prelude + script],
         capture_output=True,
@@ -153,9 +170,10 @@ def test_workers_may_be_forked_while_a_thread_compiles():
     done = in_a_process("""
 import multiprocessing, threading
 def final(size):
-    return rka.solve(lambda t, y: -y, (0, 1), np.ones(size), engine="native").y_final[0]
-final(1)
-busy = threading.Thread(target=lambda: [final(size) for size in range(5, 12)])
+    options = dict(engine="native", method="rk4", dt=0.05, lanes=1, workers=2)
+    return rka.sensitivities(lambda t, y: -y, (0, 1), np.ones(size), **options).d_y0[-1, -1]
+final(2)
+busy = threading.Thread(target=lambda: [final(size) for size in (5, 2, 6, 7)])
 busy.start()
 with multiprocessing.get_context("fork").Pool(2) as pool:
     print(*pool.map(final, [1, 2, 3]))
@@ -168,7 +186,7 @@ busy.join()
 @pytest.mark.parametrize("progress", [False, True])
 def test_an_interrupt_ends_a_solve_that_would_take_hours(progress):
     done = in_a_process(f"""
-import signal, threading
+import threading
 def spin(end):
     options = dict(max_steps=10**12, engine="native", progress={progress})
     return rka.solve(lambda t, y: np.roll(y, 1) - np.roll(y, -1), (0, end), np.eye(9), **options)
@@ -180,6 +198,29 @@ except KeyboardInterrupt:
     print("interrupted", spin(1.0).success)
 """)
     assert done.stdout == "interrupted True\n"
+
+
+def test_an_interrupt_ends_a_solve_with_helpers_or_without_arithmetic():
+    done = in_a_process("""
+import threading
+def with_helpers(end):
+    # The caller's group of lanes soon ends, and it waits for the other, which turns quickly.
+    def f(t, y):
+        return [1e-5 * y[1], -1e-5 * y[0], y[3], -y[2]]
+    options = dict(mode="continuous_forward", error_control="state", lanes=2, workers=2)
+    return rka.sensitivities(f, (0, end), np.zeros(4), max_steps=10**12, **options).solution
+def only_copying(end):
+    options = dict(max_step=1e-7, max_steps=10**12)
+    return rka.solve(lambda t, y: y[::-1], (0, end * 1e-6), np.ones(100_000), **options)
+for spin in (with_helpers, only_copying):
+    spin(1.0)
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+    try:
+        spin(1e9)
+    except KeyboardInterrupt:
+        print("interrupted", spin(1.0).engine)
+""")
+    assert done.stdout == 2 * "interrupted native\n"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -227,7 +268,7 @@ def test_a_member_that_leaves_the_recording_hands_the_batch_to_the_framework():
 @pytest.mark.parametrize("ends", ["[1e9] * 3", "[1.0, 1e9]", "[30.0] * 10**6"])
 def test_an_interrupt_ends_a_batch_and_its_threads(ends):
     done = in_a_process(f"""
-import signal, threading
+import threading
 def spin(ends):
     options = dict(max_steps=10**12, engine="native", batch="t_span")
     return rka.solve(lambda t, y: [y[1], -y[0]], (0, np.array(ends)), [0.0, 1.0], **options)
