@@ -4,18 +4,17 @@
 """
 
 import os
-import platform
 import subprocess
 import sys
 import time
 from dataclasses import replace
-from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
 
 import rkadjoint as rka
 
 from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
+from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .timing import best_times, duration
 from .workloads import (
@@ -399,34 +398,6 @@ def floor():
         duration(least),
         *(f"{duration(t)}, {t / least:.1f}" for t in times),
     )
-
-
-def _processor():
-    from llvmlite.binding import get_host_cpu_name
-
-    return f"an {platform.machine()} processor, `{get_host_cpu_name()}` to LLVM"
-
-
-def machine():
-    versions = []
-    for package in (
-        "numpy",
-        "scipy",
-        "llvmlite",
-        "autograd",
-        "jax",
-        "torch",
-        "diffrax",
-        "torchdiffeq",
-        "torchode",
-        "casadi",
-    ):
-        try:
-            versions.append(f"{package} {version(package)}")
-        except PackageNotFoundError:
-            continue
-    print(f"- {os.cpu_count()} cores of {_processor()}")
-    print(f"- Python {platform.python_version()}, {', '.join(versions)}")
 
 
 SECTIONS = {

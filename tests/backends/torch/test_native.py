@@ -137,7 +137,7 @@ FRAMEWORK = {
     "a float of t": lambda: Model(lambda m, t, y: m.k * y * math.cos(t)),
     "no recording": lambda: Model(lambda m, t, y: m.k * y.lgamma()),
     "TorchScript": lambda: network(torch.jit.script(nn.Tanh())),
-    "large": lambda: network(nn.Linear(4, 8000), nn.Linear(8000, 4)),
+    "large": lambda: network(nn.Linear(4, 15_000), nn.Linear(15_000, 4)),
 }
 
 
