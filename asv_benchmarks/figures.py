@@ -140,7 +140,7 @@ def stiff_precision():
         libraries = "rkadjoint, rodas5p", "CasADi, CVODES", "Diffrax, Kvaerno5"
         calls = contest.on_numpy, contest.casadi, contest.diffrax
         for label, call_at in zip(libraries, calls, strict=True):
-            timed = (_timed(call_at(scale)) for scale in 10.0 ** np.arange(2, -3, -1))
+            timed = (_timed(call_at(scale)) for scale in (1e3, 30, 1, 0.03))
             _line(axes, label, [(contest.error(result), seconds) for seconds, result in timed])
         axes.set(title=name, xlabel="relative error of the gradient", ylabel="time (s)")
     _save(figure, "stiff_precision")

@@ -5,14 +5,14 @@ first component of the final state.
 """
 
 import resource
-from functools import cache, cached_property, partial
+from functools import cache
 
 import numpy as np
 
 import rkadjoint as rka
 
 from .on_jax import timed
-from .workloads import finished, gradient_call, on_backend
+from .workloads import gradient_call, on_backend
 
 RTOL, ATOL_SHARE = 1e-6, 1e-4
 LOOSEST_SCALE = 64
@@ -90,7 +90,9 @@ def brusselator(points=100):
 
 
 MODELS = {model.__name__: model for model in (robertson, hires, pollution, brusselator)}
-SMALL_MODELS = ("robertson", "hires", "pollution")
+ROOM = {"robertson": 512, "hires": 2048, "pollution": 512}
+"""Diffrax is quickest with a checkpoint for every step, and few more."""
+SMALL_MODELS = tuple(ROOM)
 
 
 class Contest:
@@ -120,26 +122,20 @@ class Contest:
         f, y0, params = self._on_jax()
         return gradient_call("jax", self._loss(f, y0, scale), params)
 
-    @cached_property
-    def _by_diffrax(self):
-        """The tolerance is an argument, so that one compilation serves all."""
+    def diffrax(self, scale=1):
         import diffrax
-        import jax
 
         f, y0, params = self._on_jax()
         problem = diffrax.ODETerm(f), diffrax.Kvaerno5(), 0, self.end, None, y0
-        # Room for every step, so that nothing is recomputed: its quickest setting.
-        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=1024)
-
-        def loss(p, rtol):
-            controller = diffrax.PIDController(rtol, rtol * ATOL_SHARE)
-            options = {"stepsize_controller": controller, "adjoint": adjoint}
-            return diffrax.diffeqsolve(*problem, p, **options).ys[-1, 0]
-
-        return partial(jax.jit(jax.grad(loss)), params)
-
-    def diffrax(self, scale=1):
-        return lambda: finished(self._by_diffrax(scale * RTOL))
+        room = ROOM[self.key[0]] * (1 if scale >= 1 else 4)
+        options = {
+            "stepsize_controller": diffrax.PIDController(scale * RTOL, scale * RTOL * ATOL_SHARE),
+            "adjoint": diffrax.RecursiveCheckpointAdjoint(checkpoints=room),
+            "max_steps": room,
+        }
+        return gradient_call(
+            "jax", lambda p: diffrax.diffeqsolve(*problem, p, **options).ys[-1, 0], params
+        )
 
     def casadi(self, scale=1):
         """Without `quad_err_con`, its gradient is not held to the tolerances."""

@@ -27,7 +27,7 @@ VALUE_ERRORS = [
     ({"t_span": (0, 0.5, 1)}, "t_span is .* output times as t_eval"),
     ({"t_span": (0, np.inf)}, "t_span is .* finite"),
     ({"method": "rk4"}, "'rk4', which has no error estimate.*Give dt"),
-    ({"method": "radau"}, "'radau', which is unknown.*dopri5"),
+    ({"method": "gauss"}, "'gauss', which is unknown.*dopri5"),
     ({"dt": -0.1}, "dt is -0.1.*direction comes from t_span"),
     ({"dt": 0.1, "grid": [0, 1]}, "dt and grid"),
     ({"grid": [0, 0.5]}, "grid runs from 0.0 to 0.5"),
@@ -53,7 +53,7 @@ TYPE_ERRORS = [
     ({"f": 3}, "f is 3"),
     ({"f": lambda t, y: y}, r"f takes \(t, y\), but it is called as f\(t, y, params\)"),
     ({"f": lambda t, y, p: None}, "f returned None"),
-    ({"f": lambda t, y, p: 1j * y}, "Make y0 complex"),
+    ({"f": lambda t, y, p: rka.namespace(y).asarray([1j, 1j])}, "Make y0 complex"),
     ({"y0": "one"}, "y0 holds 'one'"),
     ({"y0": np.ones(2, np.longdouble)}, "neither float32 nor float64"),
     ({"t_span": 1.0}, "t_span is 1.0"),
@@ -61,7 +61,7 @@ TYPE_ERRORS = [
     ({"rtol": "tight"}, "rtol is 'tight'"),
     ({"throw": "no"}, "throw is 'no'"),
     ({"cost": np.sum}, "rka.Cost"),
-    ({"y0": np.ones(2, complex)}, "objectives must be real"),
+    ({"y0": np.ones(2, complex), "params": 1j}, "objectives must be real"),
 ]
 
 

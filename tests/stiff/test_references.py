@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rkadjoint as rka
+from asv_benchmarks import stiff
 from frameworks import assert_close
 from stiff_models import MODELS, REFERENCES, brusselator, brusselator_start, van_der_pol
 
@@ -33,6 +34,13 @@ def test_each_reference(native, name, method):
 
 def test_on_every_engine(every_engine):
     assert max(errors("robertson_dae_40", every_engine.array, method="rodas5p", atol=1e-10)) < 1e-4
+
+
+@pytest.mark.parametrize("name", stiff.MODELS)
+def test_the_benchmarks_agree_with_cvodes(name):
+    contest = stiff.Contest(name)
+    ours, theirs = (call(0.01)() * contest.params for call in (contest.on_numpy, contest.casadi))
+    assert_close(ours, theirs, 1e-5)
 
 
 def test_the_brusselator(native):
