@@ -91,19 +91,20 @@ def vjp_of(op: Op) -> Callable[[Any], Any]:
     vjp = primitive_vjps[op.fun](op.argnums, op.value, args, op.kwargs)
     if isinstance(op.fun.fun, np.ufunc) and len(args) == 1:
         return vjp
-    return lambda bar: [_fitted(op, *pair) for pair in zip(op.argnums, vjp(bar), strict=True)]
+    # The result is kept on `op`, so it must not refer to it: a cycle would hold on to the arrays.
+    fun, value, traced = op.fun, op.value, [op.args[argnum] for argnum in op.argnums]
+    return lambda bar: [_fitted(fun, value, *pair) for pair in zip(traced, vjp(bar), strict=True)]
 
 
-def _fitted(op: Op, argnum: int, term: Any) -> Any:
+def _fitted(fun: Any, value: Any, argument: Any, term: Any) -> Any:
     """Many rules forget that an argument may have been broadcast, or real among complex ones."""
-    argument = op.args[argnum]
     if not (isinstance(term, ARRAYS) and isinstance(argument, ARRAYS)):
         return term
     shape, found = _shape(argument), _shape(term)
     if found != shape:
-        if np.broadcast_shapes(shape, found) != found or found != anp.shape(op.value):
+        if np.broadcast_shapes(shape, found) != found or found != anp.shape(value):
             raise ValueError(
-                f"The derivative rule of {op.fun.__name__} gave shape {found} for an argument of "
+                f"The derivative rule of {fun.__name__} gave shape {found} for an argument of "
                 f"shape {shape}. Correct the rule, or write the function with other operations."
             )
         return unbroadcast(term, anp.metadata(argument))
@@ -179,12 +180,12 @@ def _multiply(op: Op, argnum: int) -> Any:
 
 
 def _power(op: Op, argnum: int) -> Any:
-    base, exponent = op.args
+    (base, exponent), value = op.args, op.value
     if not isinstance(exponent, ArrayBox) or not isinstance(base, ARRAYS):
         return None
     if argnum:
         logarithm = anp.log(base + (getval(base) == 0))
-        return lambda bar: unbroadcast(bar * logarithm * op.value, anp.metadata(exponent))
+        return lambda bar: unbroadcast(bar * logarithm * value, anp.metadata(exponent))
     # autograd's rule changes an exponent of zero, which spoils the mixed second derivative.
     lowered = exponent - 1 + ((getval(exponent) == 0) & (getval(base) == 0))
     return lambda bar: unbroadcast(bar * exponent * base**lowered, anp.metadata(base))

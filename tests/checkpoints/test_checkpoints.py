@@ -1,6 +1,7 @@
 """Checkpoint policies, lanes, workers and progress: none changes the gradient."""
 
 import errno
+import gc
 import io
 import tempfile
 import tracemalloc
@@ -17,6 +18,7 @@ from models import PARAMS, SPAN, Y0, decay, observed, pendulum
 from rkadjoint import _memory, problems
 from rkadjoint._checkpoints.schedule import NOWHERE, Schedule
 from rkadjoint._contract.registry import load
+from rkadjoint._runge_kutta.method import Step
 
 OPTIONS = {
     "cost": rka.Cost(observed=observed),
@@ -98,16 +100,30 @@ def test_a_spent_tape_is_integrated_again(eager):
 def test_memory_does_not_grow_with_the_steps():
     def peak(steps):
         tracemalloc.start()
+        options = {"checkpoints": 8, "max_step": 1 / steps, "engine": "framework"}
         cost = rka.Cost(terminal=lambda y0, y, k: y[0])
-        rka.sensitivities(
-            decay, (0, 1), np.ones(20_000), 1.0, cost=cost, checkpoints=8, max_step=1 / steps
-        )
+        rka.sensitivities(decay, (0, 1), np.ones(20_000), 1.0, cost=cost, **options)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
+    peak(2)  # The first call imports modules.
     assert peak(200) - peak(20) < 2 * 160_000
+
+
+def test_a_trajectory_is_freed_without_the_garbage_collector(eager):
+    def stored_steps():
+        return sum(type(x) is Step for x in gc.get_objects())
+
+    gc.collect()
+    before = stored_steps()
+    gc.disable()
+    try:
+        eager.grad(lambda k: rka.solve(decay, (0, 1), 1.0, k, max_step=0.1).y_final, 1.0)
+        assert stored_steps() == before
+    finally:
+        gc.enable()
 
 
 @pytest.fixture

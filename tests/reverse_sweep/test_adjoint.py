@@ -93,7 +93,7 @@ def test_the_frameworks_gradient_is_that_of_the_frozen_steps(backend):
 
 def test_nested_params_and_a_matrix_state_keep_their_layout(backend):
     def f(t, y, p):
-        return p["linear"][0] @ y * p["linear"][1][0] + t * p["offset"]
+        return p["linear"][0] @ y * p["linear"][1][0] + t * p["offset"][None, :]
 
     y0 = np.arange(6.0).reshape(2, 3) / 5
     matrix, offset = np.array([[0.1, -1.0], [0.8, -0.2]]), np.array([0.5, -0.5, 1.0])

@@ -33,8 +33,7 @@ class Stepper:
         self._controller = ivp.options.controller if ivp.options.stepping == "adaptive" else None
         self._checks = ivp.options.check_finite
         judge = self._checks, type(self._controller), norm_of(self._controller)
-        self._attempt_kernel = loops.fuse(kernel_key(ivp, "attempt", judge), self._attempt)
-        self._retake_kernel = loops.fuse(kernel_key(ivp, "retake"), self._retake)
+        self._keys = kernel_key(ivp, "attempt", judge), kernel_key(ivp, "retake")
 
     def _field(self, params: Arrays, linearise: bool) -> Field:
         return Field(self._f.adapter, self._f.rhs, params, self.wanted if linearise else None)
@@ -46,13 +45,13 @@ class Stepper:
         self, times: Array, h: Scalar, y: Array, memory: Any, linearise: bool
     ) -> tuple[Step, Scalar]:
         """A trial step and its error ratio. A fixed step's is 0, or NaN if it is not finite."""
-        taken, error = self._attempt_kernel(
+        taken, error = self._loops.fuse(self._keys[0], self._attempt)(
             times, h, y, memory, self._f.params, self._tolerance, linearise
         )
         return taken, self._loops.scalar(error)
 
     def retake(self, times: Array, h: Scalar, y: Array, linearise: bool = False) -> Step:
-        return self._retake_kernel(times, h, y, self._f.params, linearise)
+        return self._loops.fuse(self._keys[1], self._retake)(times, h, y, self._f.params, linearise)
 
     def _attempt(
         self,

@@ -89,8 +89,7 @@ class Reverse:
         self.params, self.output_bars = ivp.f.params, output_bars
         self.outputs = Outputs(ivp.method, ivp.timeline, ivp.ode.events.rows)
         self.firings = firings_of(ivp, wrt.params) if run.log else None
-        key = kernel_key(ivp, "adjoint", type(parameters), wrt.params)
-        self.step_adjoint = self.loops.fuse(key, self._step_adjoint)
+        self._key = kernel_key(ivp, "adjoint", type(parameters), wrt.params)
 
     def _has_next(self, place: _Place) -> Scalar:
         if self.run.stiff_steps is None:
@@ -124,7 +123,8 @@ class Reverse:
         if self.outputs.count:
             y_bar, stage_bars, y_next_bar = self.outputs.fill_adjoint(output_bars, s, s_next)
         sofar = self.parameters.open(bars.params)
-        through_step, sofar = self.step_adjoint(
+        # Kept on self, the kernel would make a cycle, and the trajectory would outlive the sweep.
+        through_step, sofar = self.loops.fuse(self._key, self._step_adjoint)(
             times, h, taken, self.params, add(bars.y, y_next_bar), stage_bars, sofar
         )
         waiting, param_bars = self.parameters.close(waiting, bars.params, sofar)
