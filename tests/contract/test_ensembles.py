@@ -1,10 +1,11 @@
 """`batch=`, against closed forms and against members solved one by one."""
 
+import jax
 import numpy as np
 import pytest
 
 import rkadjoint as rka
-from frameworks import assert_close, to_numpy
+from frameworks import BACKENDS, assert_close, to_numpy
 from models import SHORT_CODE, TIGHT, decay
 
 Y0S = np.array([[1.0, 2.0], [0.5, -1.0], [3.0, 0.25]])
@@ -48,12 +49,16 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
         return lambda x: rka.namespace(x).sum(function(x) ** 3)
 
     x, options = np.array([*RATES, 1.0, 2.0, 0.3, 0.4]), quickest(every_engine)
-    for derivative, arguments in (
-        (every_engine.grad, lambda g: (cubed(g), x)),
-        (every_engine.jvp, lambda g: (g, x, x[::-1])),
-        (every_engine.hessian, lambda g: (cubed(g), x)),
+    for name, arguments in (
+        ("grad", lambda g: (cubed(g), x)),
+        ("jvp", lambda g: (g, x, x[::-1])),
+        ("hessian", lambda g: (cubed(g), x)),
     ):
-        assert_close(derivative(*arguments(solved)), derivative(*arguments(closed_form)), 1e-7)
+        right = getattr(BACKENDS["autograd"], name)(*arguments(closed_form))
+        function, *point = arguments(solved)
+        # JAX would compile each of the operations around the solve by itself.
+        function = jax.jit(function) if every_engine.name == "jax" else function
+        assert_close(getattr(every_engine, name)(function, *point), right, 1e-7)
 
 
 def test_sensitivities_of_a_tree_with_a_running_cost_and_moving_jumps(every_engine):
