@@ -9,7 +9,8 @@ os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
     # XLA aborts on a flag that it does not know.
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+    + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    * version("jaxlib").startswith("0.10."),
 )
 # The tests run on every core already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -79,6 +80,13 @@ def route(request):
     """A way to a gradient: `sensitivities`, or the framework's own, on each backend."""
     on_its_engine(ROUTES[request.param].backend, request)
     return ROUTES[request.param]
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    """The tests of the native engine itself, and of the manual, keep LLVM's optimiser."""
+    if not {"native", "project"} & set(request.path.parts[-3:-1]):
+        monkeypatch.setattr("rkadjoint_native._codegen.llvm.CODE_GENERATION_LEVEL", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

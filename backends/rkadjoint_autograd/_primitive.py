@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from autograd.builtins import tuple as traced_tuple
 from autograd.extend import defjvp_argnums, defvjp_argnums, primitive
-from autograd.tracer import isbox
+from autograd.tracer import getval, isbox
 
-from rkadjoint.backend import Arrays, Mask, Operation, Pull, Push
+from rkadjoint.backend import Arrays, Ensemble, Mask, Operation, Pull, Push
 
 _SETTINGS = 0
 """The operand that has no derivative."""
@@ -64,11 +64,26 @@ def _operands(args: Arrays) -> Arrays:
     return tuple(x if isbox(x) else np.asarray(x) for x in args)
 
 
-def _vjp(argnums: tuple[int, ...], _: Any, args: Arrays, kwargs: Any) -> Any:
+def _require_unchanged(context: _Context, operands: Arrays, results: Any) -> None:
+    """An ensemble keeps no tape. If its members are run by Python, they call `f` as it is now."""
+    operation = context.operation
+    if not isinstance(operation, Ensemble) or operation.order:
+        return
+    if type(operation.base).run_members is Operation.run_members:
+        again = operation.record(tuple(np.asarray(getval(x)) for x in operands), context.mask)[0]
+        if not np.array_equal(again[0], getval(results), equal_nan=True):
+            raise ValueError(
+                "f has changed since the forward pass, which the reverse pass of a batch repeats: "
+                "something that it closes over has a new value. Pass that value in params."
+            )
+
+
+def _vjp(argnums: tuple[int, ...], results: Any, args: Arrays, kwargs: Any) -> Any:
     context, operands = args[0], _operands(args[1:])
     mask = tuple(argnum - 1 for argnum in argnums if argnum - 1 != _SETTINGS)
 
     def pullback(bars: Any) -> list[Any]:
+        _require_unchanged(context, operands, results)
         lanes = [bar[None] for bar in _unpacked(context.operation, bars)]
         pulled = (
             apply(Pull(context.operation, mask), (*operands, *lanes), context.tape) if mask else ()

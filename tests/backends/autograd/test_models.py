@@ -296,3 +296,16 @@ def test_a_translation_that_disagrees_is_refused():
 
     with pytest.raises(ValueError, match="another result"):
         rka.sensitivities(f, (0, 1), [1.0], 1.0, engine="framework")
+
+
+def test_a_batch_whose_model_changes_before_the_reverse_pass_is_refused():
+    def loss(y0, engine):
+        total = 0
+        for rate in (1.0, 2.0):
+            sol = rka.solve(lambda t, y: -rate * y, (0, 1), y0, batch="y0", engine=engine)  # noqa: B023
+            total = total + sol.y_final.sum()
+        return total
+
+    assert_close(autograd.grad(loss)(np.ones(1), "native"), np.exp([-1]) + np.exp([-2]), 1e-5)
+    with pytest.raises(ValueError, match="f has changed since the forward pass"):
+        autograd.grad(loss)(np.ones(1), "framework")
