@@ -8,8 +8,8 @@ from rkadjoint_native._graph.branches import held
 from rkadjoint_native._graph.graph import Graph
 
 
-def branches_of(function: Function) -> Branches | None:
-    if (graphs := held(function.graph)) is None:
+def branches_of(function: Function, of_state: bool) -> Branches | None:
+    if (graphs := held(function.graph, of_state)) is None:
         return None
 
     def after(count: int, graph: Graph, shape: tuple[int, ...]) -> Function:

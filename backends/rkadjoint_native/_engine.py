@@ -133,9 +133,9 @@ class NativeEngine(Engine):
         )
         return earlier, graph
 
-    def branches(self, captured: Captured) -> Branches | None:
+    def branches(self, captured: Captured, of_state: bool) -> Branches | None:
         assert isinstance(captured.function, Function)
-        return branches_of(captured.function)
+        return branches_of(captured.function, of_state)
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

@@ -65,8 +65,9 @@ VELOCITIES = [
 def outer_planets(t, y, xp):
     x, masses, same = xp.reshape(y[:15], (5, 3)), xp.asarray(MASSES)[:, None], xp.asarray(np.eye(5))
     from_sun, apart = x / xp.sum(x**2, axis=1)[:, None] ** 1.5, x[None] - x[:, None]
-    mutual = xp.sum(masses * apart / (xp.sum(apart**2, axis=2) + same)[..., None] ** 1.5, axis=1)
-    pull = mutual - 1.00000597682 * from_sun - xp.sum(masses * from_sun, axis=0)
+    cubes = (xp.sum(apart**2, axis=2) + same)[..., None] ** 1.5
+    mutual = xp.sum(masses[None] * apart / cubes, axis=1)
+    pull = mutual - 1.00000597682 * from_sun - xp.sum(masses * from_sun, axis=0)[None]
     return xp.concat([y[15:], 2.95912208286 * xp.reshape(pull, (-1,))])
 
 

@@ -56,14 +56,25 @@ def test_so_is_the_state_after_each_action(backend, mode):
     assert_close((found.value, found.d_params), (right(p), complex_step(right, p)), 1e-7)
 
 
-def test_a_constraint_that_jumps(native):
+@pytest.mark.parametrize("jumps", [None, lambda p: p[1:]], ids=["located", "declared"])
+def test_a_constraint_that_jumps(native, jumps):
     def f(t, y, p):
         return [y[1] - y[0], y[1] - np.where(t < p[1], p[0], 0)]
 
     p = np.array([2.0, 0.4])
-    found = rka.sensitivities(f, (0, 1), np.zeros(2), p, jumps=lambda p: p[1:], **DAE)
+    found = rka.sensitivities(f, (0, 1), np.zeros(2), p, jumps=jumps, **DAE)
     right = complex_step(lambda p: np.array([p[0] * (np.exp(p[1]) - 1) / np.e, 0]), p)
     assert_close(found.d_params, right, 1e-7)
+
+
+@pytest.mark.parametrize("mode", ["adjoint", "tangent"])
+def test_a_short_pulse_is_located(native, mode):
+    def f(t, y, p):
+        return [(1.0 if p < t < p + 1e-3 else 0.0) - y[1], y[1] - y[0]]
+
+    found = rka.sensitivities(f, (0, 2), np.zeros(2), 1.0, mode=mode, **DAE)
+    right = np.full(2, np.expm1(1e-3) / np.e)
+    assert_close((found.value, found.d_params), (right, right), 1e-6)
 
 
 def test_a_singular_matrix_in_general_form(native):

@@ -45,15 +45,15 @@ class Held(NamedTuple):
     choose: Graph
 
 
-def held(graph: Graph) -> Held | None:
+def held(graph: Graph, of_state: bool) -> Held | None:
     """Of a graph whose first two inputs are the time and the state."""
-    if "held" not in graph.derived:
-        switches = _switches(graph)
-        graph.derived["held"] = _held(graph, switches) if switches else None
-    return graph.derived["held"]
+    if (key := ("held", of_state)) not in graph.derived:
+        switches = _switches(graph, MOST_ON_THE_STATE * of_state)
+        graph.derived[key] = _held(graph, switches) if switches else None
+    return graph.derived[key]
 
 
-def _switches(graph: Graph) -> dict[int, int]:
+def _switches(graph: Graph, most_on_state: int) -> dict[int, int]:
     """How many margins each has, by its id. One behind `stop_gradient` must add no derivative."""
     needed = graph.needed_for(graph.outputs[0], not_through=("stop_gradient",))
     on_state = graph.reached_from(graph.inputs[1])
@@ -71,7 +71,7 @@ def _switches(graph: Graph) -> dict[int, int]:
             if needed[i] and not smooth.isdisjoint(reads):
                 smooth.update([i] * passes)
                 found.update({i: count} if count else {})
-    if sum(on_state[i] for i in found) > MOST_ON_THE_STATE or len(found) > MOST_SWITCHES:
+    if sum(on_state[i] for i in found) > most_on_state or len(found) > MOST_SWITCHES:
         found = {i: count for i, count in found.items() if not on_state[i]}
     return found if len(found) <= MOST_SWITCHES else {}
 

@@ -57,12 +57,11 @@ class Equation:
         self.controlled = sum(prod(bound.captured.shape) for bound in rates)
         self.size, self.terms = self.controlled + bool(call.events), []
         mass = call.options.mass
-        # Newton's method for a consistent state must be free to change the branches.
-        locates = (
-            locates and call.options.stepping == "adaptive" and not (mass and mass.constraints)
-        )
+        locates = locates and call.options.stepping == "adaptive"
+        # Newton's method for a consistent state must be free to change the branches on the state.
+        of_state = not (mass and mass.constraints)
         for bound in rates:
-            branches = engine.branches(bound.captured) if locates else None
+            branches = engine.branches(bound.captured, of_state) if locates else None
             start, self.size = self.size, self.size + (branches.size if branches else 0)
             self.terms.append(_Term(bound, branches, slice(start, self.size)))
         self.held = [term for term in self.terms if term.branches]

@@ -83,8 +83,11 @@ class Engine:
         """Raises `NotNative` to hand the call to the framework."""
         return self.adapter.registration.capture_subject(subject)
 
-    def branches(self, captured: Captured) -> Branches | None:
-        """Those of a function of a time and a state, if there are any that it pays to locate."""
+    def branches(self, captured: Captured, of_state: bool) -> Branches | None:
+        """Those of a function of a time and a state, if there are any that it pays to locate.
+
+        Those that depend on the state count only with `of_state`.
+        """
         return None
 
     def runnable(
