@@ -10,7 +10,7 @@ demo: .venv-demo/installed
 
 test: .venv/installed
 	$(MAKE) -j 2 lint docs
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import turns
 from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
 
 jax.config.update("jax_enable_x64", True)
@@ -37,6 +38,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-combination", action="store_true", help="of case and backend")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--every-combination"):
+        left_out = list(turns.left_out(items))
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = [item for item in items if item not in left_out]
 
 
 def on_its_engine(backend, request):

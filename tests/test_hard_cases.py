@@ -39,6 +39,7 @@ def test_a_zero_error_estimate(route):
         assert (found.value, found.y0, found.params) == near((1 + 3 * slope, 1, 3), 1e-14)
 
 
+@pytest.mark.in_turns
 @pytest.mark.parametrize("end", [1e-4, -1e-4])
 def test_f_is_never_called_outside_the_span(route, end):
     def f(t, y):
@@ -57,6 +58,7 @@ def test_an_empty_span(route):
     assert (found.value, found.y0, found.t1, found.t0) == (1, 1, 1, -1)
 
 
+@pytest.mark.in_turns
 @pytest.mark.parametrize("method", ["dopri5", "dop853"])
 def test_repeated_output_times(route, method):
     found = route(decay, (0.0, 1.0), 1.0, 1.0, t_eval=[0.5, 0.5, 1.0], method=method, **TIGHT)
@@ -92,7 +94,8 @@ def test_huge_times_in_single_precision(backend):
 def test_unused_frozen_and_non_float_leaves(backend):
     def f(t, y, p):
         assert p["name"] == "drift"
-        return p["a"] * p["frozen"] * p["counts"][0] * len(range(p["repeats"]))
+        count = rka.namespace(p["counts"]).astype(p["counts"][0], y.dtype)
+        return p["a"] * p["frozen"] * count * len(range(p["repeats"]))
 
     def params(a, unused):
         constants = backend.array({"frozen": 1.0, "counts": [1, 2]})
@@ -107,7 +110,7 @@ def test_unused_frozen_and_non_float_leaves(backend):
 
 
 def rotation(t, y, w):
-    return -1j * w * y
+    return -1j * rka.namespace(y).astype(w, y.dtype) * y
 
 
 @pytest.mark.falls_back

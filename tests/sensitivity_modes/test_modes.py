@@ -19,6 +19,7 @@ def derivatives(backend, wrt, **options):
     return [getattr(result, f"d_{name}") for name in wrt]
 
 
+@pytest.mark.in_turns
 @pytest.mark.parametrize(
     "mode", ["tangent", "continuous_forward", "continuous_adjoint", "backsolve"]
 )
@@ -26,6 +27,7 @@ def test_every_kind_of_cost_and_input(backend, mode):
     assert_close(derivatives(backend.name, ALL, mode=mode), derivatives("autograd", ALL), 1e-8)
 
 
+@pytest.mark.in_turns
 @pytest.mark.parametrize("options", [{"method": "dop853"}, {"method": "rk4", "dt": 0.01}], ids=str)
 def test_the_continuous_adjoint_without_an_interpolant(backend, options):
     found = derivatives(backend.name, ALL[:2], mode="continuous_adjoint", **options)
