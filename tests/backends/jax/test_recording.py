@@ -183,7 +183,8 @@ def test_every_rule_is_reached_by_those_models(monkeypatch):
         with pytest.raises(ZeroDivisionError):
             rka.solve(mixed(group), (0, 1), jnp.asarray(POINTS[0]), engine="native")
     identities = {"name", "real", "conj", "pvary", "reshard", "sharding_constraint"}
-    assert RULES.keys() - reached <= identities
+    too_new = {"tile", "stack", "unstack"} if jax.__version_info__ < (0, 10) else set()
+    assert RULES.keys() - reached <= identities | too_new
 
 
 @jax.custom_jvp
