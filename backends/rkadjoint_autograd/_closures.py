@@ -18,6 +18,8 @@ Builder = Callable[[Sequence[Any]], Any]
 
 MAX_DEPTH = 12
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_OWN_PACKAGES = ("rkadjoint", "rkadjoint_autograd", "rkadjoint_native")
+"""An editable install leaves them outside those folders."""
 
 
 class Closure:
@@ -83,7 +85,9 @@ def _mentioned_names(code: CodeType) -> tuple[str, ...]:
 
 def _function_parts(function: FunctionType) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
     code, scope = function.__code__, function.__globals__
-    names = () if code.co_filename.startswith(_LIBRARY_FOLDERS) else _mentioned_names(code)
+    is_ours = str(scope.get("__name__")).partition(".")[0] in _OWN_PACKAGES
+    is_library = is_ours or code.co_filename.startswith(_LIBRARY_FOLDERS)
+    names = () if is_library else _mentioned_names(code)
     globals_used = {name: scope[name] for name in names if name in scope}
     try:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
