@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rkadjoint.backend import Arrays
+from rkadjoint.backend import Arrays, Loops
 from rkadjoint_torch import _graphs, _sparse
 from rkadjoint_torch._adapter import TorchAdapter
+from rkadjoint_torch._loops import TorchLoops
 from rkadjoint_torch._model.scope import FIRST_PARAMETER
 from rkadjoint_torch._odeint.methods import warn
 from rkadjoint_torch._registration import TorchRegistration
@@ -112,8 +113,16 @@ class _SelectiveRegistration(TorchRegistration):
         return super().apply(operation, (*operands[:FIRST_PARAMETER], *admitted), compile)
 
 
+class _Loops(TorchLoops):
+    # For the graphs of the first steps, so that a short solve need not be repeated at all.
+    spare_bytes = 128 * 2**20
+
+
 class _SelectiveAdapter(TorchAdapter):
     registration = _SelectiveRegistration()
+
+    def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
+        return super().loops(dtype, device, True) if compile else _Loops(self, dtype, device)
 
 
 SELECTIVE = _SelectiveAdapter()

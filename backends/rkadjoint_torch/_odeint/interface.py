@@ -76,9 +76,9 @@ def odeint_adjoint(
 ) -> Any:
     """`odeint`, with the same gradient, in memory that does not grow with the steps.
 
-    It keeps a few states, and repeats the steps between them in the backward pass. No ODE is solved
-    there, so `adjoint_rtol`, `adjoint_atol`, `adjoint_method` and `adjoint_options` have nothing
-    to do.
+    It keeps its first few steps whole and a few states after them, and repeats the steps between
+    those in the backward pass. No ODE is solved there, so `adjoint_rtol`, `adjoint_atol`,
+    `adjoint_method` and `adjoint_options` have nothing to do.
 
     Args:
         adjoint_params: The tensors that get a gradient through `func`, which is zero for one that

@@ -63,7 +63,7 @@ def _capacity(ivp: Ivp) -> tuple[int, int]:
         if not loops.grows:
             what = f"checkpoints={policy}, of {ivp.ode.size} numbers each,"
             _memory.require(min(policy, most) * state_bytes, what, "Keep fewer states.")
-        return min(policy, most), 0
+        return min(policy, most), min(policy, recorded, loops.spare_bytes // step_bytes)
     if policy == "auto":
         return (slots, recorded) if loops.grows else (compiled_slots(ivp.options, state_bytes), 0)
     if not loops.grows:

@@ -70,6 +70,9 @@ class Loops:
     keeps_pullbacks = True
     """Whether a stage's pullback can outlive the step that made it."""
 
+    spare_bytes = 0
+    """For whole steps, beside `checkpoints=n`. No more than `n` of them are kept."""
+
     deferred_cotangents: float = 4096
     """From this many, over all lanes, stages wait to be pulled back to the parameters together."""
 
