@@ -18,7 +18,7 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._ode.controllers import find_controller
 from rkadjoint._ode.mass import Mass
 from rkadjoint._ode.options import Options
-from rkadjoint._runge_kutta.catalogue import Auto, find_method
+from rkadjoint._runge_kutta.catalogue import Auto, find_method, is_stiff
 from rkadjoint._runge_kutta.tableau import Tableau
 
 DEFAULT_ENGINE = "auto"
@@ -126,7 +126,7 @@ def read_options(
     )
     grid = read_grid(precision, given["grid"], times.span) if stepping == "grid" else NONE
 
-    default_steps = DEFAULT_MAX_STEPS if isinstance(method, Tableau) else STIFF_MAX_STEPS
+    default_steps = STIFF_MAX_STEPS if is_stiff(method) else DEFAULT_MAX_STEPS
     steps = grid.size or default_steps
     if stepping == "dt" and dt.known is not None and times.span is not None:
         steps = _fixed_steps(precision, float(dt.known[0]), times.span)
@@ -164,7 +164,7 @@ def read_options(
 
 def _fitting(method: Any, stepping: str, mass: Mass | None, layout: Layout) -> Any:
     """Only adaptive steps of a plain ODE can be explicit at one time and stiff at another."""
-    if isinstance(method, Tableau):
+    if not is_stiff(method):
         if mass is not None:
             raise ValueError("mass is given, which explicit methods lack. Give method='rodas5p'.")
         return method

@@ -19,7 +19,7 @@ from rkadjoint._calls.solution import solution, warn
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._ode.inputs import Inputs, Wrt
 from rkadjoint._results import Sensitivities, Solution, SolverError, Status
-from rkadjoint._runge_kutta.tableau import Tableau
+from rkadjoint._runge_kutta.catalogue import is_stiff
 from rkadjoint._sensitivity_modes.differentiate import Differentiate
 from rkadjoint._sensitivity_modes.objectives import Request
 from rkadjoint._typing import Array, Arrays
@@ -41,7 +41,7 @@ def differentiate(
         raise ValueError(
             f"mode is {request.mode!r}, which has no events. Use 'adjoint' or 'tangent'."
         )
-    if backward and not isinstance(call.options.method, Tableau):
+    if backward and is_stiff(call.options.method):
         raise ValueError(
             f"mode is {request.mode!r}, which has no stiff method. Use 'adjoint' or 'tangent'."
         )

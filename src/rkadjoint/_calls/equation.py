@@ -21,7 +21,7 @@ from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._events.saltation import CHOICE
 from rkadjoint._jvp_vjp.flow import Flow
 from rkadjoint._ode.equation import Action, Events, Family, Ode
-from rkadjoint._runge_kutta.tableau import Tableau
+from rkadjoint._runge_kutta.catalogue import is_stiff
 from rkadjoint._typing import Array, Arrays
 
 
@@ -97,7 +97,7 @@ class Equation:
             fleeting=any(bound.captured.fleeting for bound in rates),
             best_workers=f.best_workers,
         )
-        if first_rhs and not isinstance(call.options.method, Tableau):
+        if first_rhs and is_stiff(call.options.method):
             raise ValueError(
                 f"method is {call.options.method!r}, whose Jacobian needs an f that gives the same "
                 "at each call, but f is random or keeps statistics. Use an explicit method."

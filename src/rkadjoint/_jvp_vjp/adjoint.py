@@ -51,7 +51,7 @@ class Adjoint:
         if ivp.loops.compiled:
             return Reverse(ivp, wrt, run, Recall(*recalled), parameters, output_bars)
         kept = ivp.loops.keeps_pullbacks and checkpoints.wanted == parameters.wanted == wrt.params
-        calls_f = not kept or ivp.method.implicit or wrt.times or run.log is not None
+        calls_f = not (kept and ivp.method.keeps_pullbacks) or wrt.times or run.log is not None
         recall = GuardedRecall(*recalled, self._resumed and calls_f)
         return Reverse(ivp, wrt, run, recall, parameters, output_bars)
 

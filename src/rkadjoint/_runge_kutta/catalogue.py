@@ -48,6 +48,11 @@ class Auto:
         return "'auto'"
 
 
+def is_stiff(method: object) -> bool:
+    """Whether what `find_method` gave takes implicit steps. Only such a method is given `mass`."""
+    return isinstance(method, RosenbrockTableau | Auto)
+
+
 def method_of(loops: Loops, tableau: Any, ode: Ode, interpolates: bool) -> Method:
     """It `interpolates` if it is asked to and can."""
     if isinstance(tableau, RosenbrockTableau):

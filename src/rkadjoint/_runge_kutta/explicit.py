@@ -38,7 +38,7 @@ class Slope(NamedTuple):
 class Explicit(WithSlopes):
     """With `interpolates`, the tableau's interpolant is used, if it has one."""
 
-    looks_nearby = True
+    looks_nearby = keeps_pullbacks = True
 
     def __init__(self, loops: Loops, tableau: Tableau, interpolates: bool) -> None:
         self.loops, self.tableau, self.nodes = loops, tableau, tableau.c

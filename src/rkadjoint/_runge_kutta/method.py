@@ -17,11 +17,16 @@ class Step(NamedTuple):
     stages: Any
     """The method's own: a tree of `Rows` and arrays."""
     pullbacks: tuple[Any, ...] | None
-    """Of `f` at each stage, if the `Field` keeps them."""
+    """Those that `f.with_pullback` gave at each stage, if `f.wanted` is not None and the method
+    `keeps_pullbacks`. Otherwise None."""
 
 
 class PullAt(Protocol):
-    """The VJP of `f` at one stage. What it adds to `sofar` is for the parameters' cotangents."""
+    """The VJP of `f` at one stage: the cotangent of `y`, and the `sofar` to pass to the next call.
+
+    `sofar` gathers the parameters' cotangents. It is a tuple of them, with None for zero, unless
+    the method has `deferrable_stages`. Without the stage's `kept` pullback, `f` is called again.
+    """
 
     f: Field
 
@@ -35,7 +40,10 @@ class Method(ABC):
 
     Its steps are given their times as `t`, an array with one for each of the `nodes`, and their
     signed size as `h`. A cotangent has the shape of its state, after an axis of lanes if there are
-    several.
+    several. A state is a vector, which may hold integrals and tangents after the user's components.
+
+    In a compiled solve `h` and all arrays are traced, so only `loops` may branch on them. The stage
+    number that `loops.each_stage` gives may be traced too: it indexes arrays, `Weights` and `Rows`.
     """
 
     order: int
@@ -51,7 +59,11 @@ class Method(ABC):
     deferrable_stages = 0
     """If `pull_at` is all that its adjoint uses of `f`: how often it calls that."""
     implicit = False
-    """Whether its steps solve linear systems with the Jacobian of `f`."""
+    """Whether its steps solve linear systems with the Jacobian of `f`, as by a `LinearSystem`.
+    It must then honour the `mass` of its `Ode`, and `is_stiff` must know it."""
+    keeps_pullbacks = False
+    """Whether its adjoint needs nothing of `f` but `Step.pullbacks`. Otherwise an eager sweep
+    checks by `one_call` that `f` has not changed since the forward pass."""
     looks_nearby = False
     """Whether it is `Explicit`, and so can judge a step's derivatives from that step alone. Any
     other has a tangent carried along by `step_tangent`."""
@@ -81,7 +93,8 @@ class Method(ABC):
         return None
 
     @abstractmethod
-    def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: Any) -> Step: ...
+    def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: Any) -> Step:
+        """A trial step. `memory` is what `resume` or `handed_on` gave."""
 
     @abstractmethod
     def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
@@ -98,13 +111,19 @@ class Method(ABC):
         stage_bars: Array | None,
         sofar: Any,
     ) -> tuple[Array, Any]:
-        """`y_bar`, and `sofar` as `pull_at` leaves it. The interpolant gives the `stage_bars`."""
+        """`y_bar`, and `sofar` as `pull_at` leaves it.
+
+        `stage_bars` is None, or the sum of what `interpolate_adjoint` gave for this step.
+        """
 
     @abstractmethod
     def step_tangent(
         self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
     ) -> Step:
-        """The step's derivative, for `error` to judge. `f` may cover only leading components."""
+        """The step's derivative, by `f.push`, for `error` to judge. It only chooses step sizes.
+
+        `f` and `y_dot` may cover only the leading components of the states in `taken`.
+        """
 
     # The error estimate
 
@@ -118,21 +137,26 @@ class Method(ABC):
 
     @abstractmethod
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
-        """The states at the fractions `theta`, one in each row; roughly, unless `interpolates`."""
+        """The states at the fractions `theta`, a host array, one in each row.
+
+        Unless it `interpolates`, rough ones will do: they only guide the search for events.
+        """
 
     @abstractmethod
     def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
-        """From the cotangents of those rows, that of `y` and the `stage_bars`."""
+        """From the cotangents of those rows, that of `y` and the `stage_bars`, which have a row
+        for each of the `nodes`. It is called only if the method `interpolates`."""
 
     # Storage
 
     @abstractmethod
     def blank(self, y: Array) -> Step:
-        """A step's arrays, for their shapes."""
+        """A `Step` of the same structure and shapes as those of `step`, without pullbacks."""
 
     @abstractmethod
     def one_call(self, taken: Step) -> tuple[int, Array, Array]:
-        """One call of `f` in the step, to check it by: its node, its state and its slope."""
+        """One call of `f` in the step, to check it by: its index in `nodes`, state and slope."""
 
     @abstractmethod
-    def first_slope(self, taken: Step) -> Array: ...
+    def first_slope(self, taken: Step) -> Array:
+        """Roughly `y'` at the start, for the odeint controller and to explain a failure."""
