@@ -1,6 +1,7 @@
 """A conformance check for adapters."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -119,14 +120,37 @@ def _registration(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Com
     if type(registration).apply is Registration.apply:
         return
 
-    def final(y0: Any, w: Any) -> Any:
+    def read(w: Any) -> Any:
+        seen.append(adapter.to_numpy(w))
+        return w * w
+
+    seen: list[Any] = []
+    with _requiring(adapter, "to_numpy must take a traced array"):
+        adapter.vjp(read, w)
+    if seen[0] is not None:
+        yield "to_numpy of a traced array", seen[0], _W
+
+    def final(y0: Any, w: Any, t1: Any) -> Any:
         """It closes over `w`, which `capture` must find."""
         tight: dict[str, Any] = {"method": "dop853", "rtol": 1e-10, "engine": "framework"}
-        return solve(lambda t, y: w * y, (0.0, 1.0), y0, backend=adapter, **tight).y_final
+        return solve(lambda t, y: w * y, (0.0, t1), y0, backend=adapter, **tight).y_final
 
-    y0_bar, w_bar = adapter.vjp(final, x, w)[1](array(np.ones(3)))
+    duties = "registration.capture must find what f closes over, and apply must take traced arrays"
+    with _requiring(adapter, duties):
+        y0_bar, w_bar, t1_bar = adapter.vjp(final, x, w, array(1.0))[1](array(np.ones(3)))
+    y_final = _X * np.exp(_W)
     yield "the vjp of solve, through registration.apply,", y0_bar, np.exp(_W)
-    yield "the vjp of solve by what f closes over, in registration.capture,", w_bar, _X * np.exp(_W)
+    yield "the vjp of solve by what f closes over, in registration.capture,", w_bar, y_final
+    yield "the vjp of solve by t1, which needs conversions.is_traced,", t1_bar, _W @ y_final
+
+
+@contextmanager
+def _requiring(adapter: Adapter, duty: str) -> Iterator[None]:
+    """A tracer in the wrong place fails deep in the core, far from the cause."""
+    try:
+        yield
+    except Exception as error:
+        raise AssertionError(f"{adapter.name}: {duty}, but this was raised: {error!r}") from error
 
 
 def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from copy import copy
 
 import array_api_strict as strict
 import numpy as np
@@ -12,7 +13,7 @@ import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
 from rkadjoint._sensitivity_modes.differentiate import MODES
-from rkadjoint.backend import Loops
+from rkadjoint.backend import Loops, Registration
 from rkadjoint.testing import check_adapter
 from rkadjoint_autograd import AutogradAdapter
 
@@ -93,6 +94,32 @@ def test_it_fails_on_a_registration_that_loses_the_derivative():
     adapter = AutogradAdapter()
     adapter.registration = Detaching(adapter)
     with pytest.raises(AssertionError, match=r"registration\.apply"):
+        check_adapter(adapter)
+
+
+def test_it_fails_if_a_traced_time_is_taken_for_a_constant():
+    adapter = AutogradAdapter()
+    adapter.conversions = copy(adapter.conversions)
+    adapter.conversions.is_traced = lambda array: False
+    with pytest.raises(AssertionError, match=r"by t1, which needs conversions\.is_traced"):
+        check_adapter(adapter)
+
+
+def test_it_fails_if_to_numpy_refuses_a_traced_array():
+    class PlainOnly(AutogradAdapter):
+        to_numpy = rka.Adapter.to_numpy
+
+    with pytest.raises(AssertionError, match="to_numpy must take a traced array"):
+        check_adapter(PlainOnly())
+
+
+def test_it_fails_on_a_registration_that_misses_what_f_closes_over():
+    class ApplyOnly(Registration):
+        apply = AutogradAdapter().registration.apply
+
+    adapter = AutogradAdapter()
+    adapter.registration = ApplyOnly()
+    with pytest.raises(AssertionError, match=r"registration\.capture"):
         check_adapter(adapter)
 
 

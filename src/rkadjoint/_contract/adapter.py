@@ -33,7 +33,7 @@ class Adapter(ABC):
 
     @property
     def traced_xp(self) -> Namespace:
-        """The namespace for arrays that the framework may be tracing."""
+        """The namespace for arrays that the framework may be tracing. It takes plain ones too."""
         return self.xp
 
     @abstractmethod
@@ -45,11 +45,14 @@ class Adapter(ABC):
         """
 
     def owns(self, value: object) -> bool:
-        """Whether `value` is an array of this framework."""
+        """Whether `value` is an array of this framework, traced or not."""
         return is_array_api_obj(value) and array_namespace(value) is self.xp
 
     def to_numpy(self, array: Array) -> Any:
-        """The values of `array` as a NumPy array, or None while they are not known."""
+        """The values of `array` as a NumPy array, or None while they are not known.
+
+        It is given traced arrays too.
+        """
         return np.from_dlpack(array)
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:

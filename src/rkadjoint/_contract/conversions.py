@@ -30,7 +30,10 @@ class Conversions:
         return trees.flatten(tree, self.unwrap)
 
     def is_traced(self, array: Array) -> bool:
-        """Whether the framework is differentiating, batching or compiling `array`."""
+        """Whether the framework is differentiating, batching or compiling `array`.
+
+        A time for which this is false is read as a constant, and gets no derivative.
+        """
         return False
 
     def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:

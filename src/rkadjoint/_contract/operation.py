@@ -36,7 +36,10 @@ class Tape(NamedTuple):
 
 
 class Operation(ABC):
-    """Its first operand, the settings, has no derivative. The first three may be NumPy's."""
+    """Its operands are the settings, the times, the jumps, `y0` and the parameters.
+
+    The settings have no derivative, and the first three may be NumPy's arrays on any backend.
+    """
 
     adapter: Adapter
 
@@ -195,6 +198,9 @@ class Linear(Derived):
 
 @dataclass(frozen=True)
 class Push(Linear):
+    """The JVP of `base`: from its operands and a tangent for each in `mask`, a tangent for each
+    differentiable result."""
+
     @property
     def lane_count(self) -> int:
         return len(self.mask)
@@ -225,7 +231,11 @@ class Push(Linear):
 
 @dataclass(frozen=True)
 class Pull(Linear):
-    """Second derivatives are symmetric, so both of its derivatives are pulls of a push."""
+    """The VJP of `base`: from its operands and a cotangent for each differentiable result, a
+    cotangent for each operand in `mask`.
+
+    Second derivatives are symmetric, so both of its derivatives are pulls of a push.
+    """
 
     @property
     def lane_count(self) -> int:

@@ -55,7 +55,11 @@ class Registration:
         return f
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
-        """Try `function` out on `arguments`: a time, a state and parameters."""
+        """Try `function` out on `arguments`: a time, a state and parameters.
+
+        Override it along with `apply`. The default finds no traced value that the function closes
+        over, so that the derivative by that value would be lost.
+        """
         shape = tuple(function(*arguments).shape)
         return Captured(function, (), shape, UNSEEN_FOOTPRINT * prod(shape))
 
@@ -84,7 +88,11 @@ class Registration:
         return function
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
-        """Run an `Operation` so that the framework knows its derivatives."""
+        """Run an `Operation` so that the framework knows its derivatives.
+
+        With no traced operand, this is `operation.run(operands)`. Otherwise `operation.record`
+        gives the results from plain arrays, `Pull` their VJP and `Push` their JVP.
+        """
         return operation.run(operands)
 
     def running(self, on_a_worker: bool = False) -> AbstractContextManager[Any]:

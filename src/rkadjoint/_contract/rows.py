@@ -17,7 +17,10 @@ class Weights:
         self._on_device: dict[Any, list[tuple[slice, Array] | None]] = {}
 
     def __getitem__(self, m: Scalar) -> "_Sum":
-        """`weights[m] @ rows * scale + base` is one call of `rows.combine`."""
+        """`weights[m] @ rows * scale + base` is one call of `rows.combine`.
+
+        The `+` makes that call, so a sum without a base ends in `+ None`.
+        """
         return _Sum(self, m)
 
     def whole_rows(self, loops: Any) -> list[Array]:
@@ -26,7 +29,7 @@ class Weights:
         return self._whole[loops]
 
     def trimmed_rows(self, loops: Any) -> list[tuple[slice, Array] | None]:
-        """Each row between its first and last nonzero entry, on the device of `control`."""
+        """Each row between its first and last nonzero entry, on the device of `loops`."""
         if loops not in self._on_device:
             spans = [
                 slice(terms[0][0], terms[-1][0] + 1) if terms else None for terms in self.terms
