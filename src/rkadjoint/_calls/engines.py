@@ -116,5 +116,5 @@ def _native_engine(call: Call, optional: bool) -> Engine:
         raise NotNative("batch names params, which holds integers. Give them as floats.")
     engine = adapter.registration.native_engine(optional)
     if engine is None:
-        raise NotNative(f"backend {adapter.name!r} has no recorder. Use engine='auto'.")
+        raise NotNative(f"backend {adapter.name!r} has no recorder, and so only its own engine.")
     return engine
