@@ -1,6 +1,6 @@
 """The matrices in an output that are products of thin ones, as a weight's cotangent is."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,8 @@ def _products(arrays: BlockArrays, block: Block, ids: IdArray, offset: int) -> l
     terms = arrays.terms(block, ids)
     a, b, guards = (x.reshape(len(ids), -1) for x in terms)
     found, covered = list[Factors](), np.zeros(len(ids), bool)
-    for steady, moving in ((a, b), (b, a)):
+    orders: Any = (a, b), (b, a)
+    for steady, moving in orders:
         edges = np.flatnonzero(np.r_[True, (np.diff(steady, axis=0) != 0).any(axis=1), True])
         widths = np.diff(edges)
         for first, last in _runs(widths):
