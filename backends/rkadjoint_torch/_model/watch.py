@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from rkadjoint_torch._lockstep.layers import LINEAR, linear
 from rkadjoint_torch._model.cuts import Cuts, tensors_in, writes
 from rkadjoint_torch._transforms import in_a_checkpoint, is_wrapped, keeping_saved_tensors
 
@@ -126,6 +127,8 @@ class Watch(TorchFunctionMode):
         cuts = self.cuts
         if cuts is not None and (cuts.wary or func in cuts.NEED_CARE):
             result = cuts.call(self, func, args, options)
+        elif func is LINEAR and not options:
+            result = linear(*args)
         else:
             result = func(*args, **options)
 

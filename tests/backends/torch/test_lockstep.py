@@ -59,6 +59,20 @@ def test_the_gradient_is_that_of_the_members_alone(options, never_the_loop):
     assert_close(gradient(together), gradient(alone), 1e-9)
 
 
+def test_linear_layers_that_are_shared_or_not(never_the_loop):
+    def layers(t, y, k, matrix):
+        linear = torch.nn.functional.linear
+        hidden = linear(torch.stack([y, y**2]), matrix, matrix[0]).tanh().sum(0)
+        return linear(hidden, k * matrix) + linear(y, matrix, k * y) - linear(y, matrix[1])
+
+    ways = both_ways(layers, engine="framework", method="heun", dt=0.5)
+    found, right = (
+        (gradient(g), torch.func.hessian(lambda m, g=g: g(Y0S, RATES, m).sin().sum())(MATRIX))
+        for g in ways
+    )
+    assert_close(found, right, 1e-9)
+
+
 def test_second_derivatives_and_jacobians(never_the_loop):
     ways = both_ways(rate, engine="framework", method="heun", dt=0.5)
     found, right = (
