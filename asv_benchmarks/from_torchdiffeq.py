@@ -3,7 +3,7 @@
 from functools import partial
 from importlib import import_module
 
-from .on_torch import error
+from .on_torch import LOOSEST_DOUBLINGS, error
 
 FUNCTIONS = ("odeint", "odeint_adjoint")
 OURS, THEIRS = "rkadjoint_torch", "torchdiffeq"
@@ -112,7 +112,7 @@ def _program(name):
 
 
 def gradient(name, library, function="odeint", halvings=0, double=False, **keywords):
-    """One pass of training, with the program's tolerances halved so many times.
+    """One pass of training, with the program's tolerances halved so many times, or doubled.
 
     The longest step is halved with them, since single precision puts a floor under `rtol`.
     """
@@ -123,7 +123,7 @@ def gradient(name, library, function="odeint", halvings=0, double=False, **keywo
         y0 = tuple(x.double() for x in y0) if isinstance(y0, tuple) else y0.double()
         model, times = model.double(), times.double()
     scale = 0.5**halvings
-    if halvings and not double:
+    if halvings > 0 and not double:
         keywords["options"] = {"max_step": scale * abs(float(times[-1] - times[0]))}
     solve = getattr(import_module(library), function)
     solve = partial(solve, model, y0, times, rtol=scale * rtol, atol=scale * atol, **keywords)
@@ -135,11 +135,11 @@ def exact(name):
 
 
 def within(allowed, right, name, function, **keywords):
-    """Our first gradient whose error is no larger, and that error."""
-    for halvings in range(8):
+    """Our first gradient whose error is no larger, that error, and its factor on the tolerances."""
+    for halvings in range(-LOOSEST_DOUBLINGS, 8):
         call = gradient(name, OURS, function, halvings, **keywords)
         if (found := error(call(), right)) <= allowed:
-            return call, found
+            return call, found, 0.5**halvings
     raise RuntimeError(f"The error of {name} stays at {found:.0e}, above {allowed:.0e}.")
 
 

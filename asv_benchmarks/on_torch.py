@@ -11,6 +11,8 @@ from . import mechanistic, workloads
 from .peers import casadi_of_entries
 
 MEMBERS = 256
+LOOSEST_DOUBLINGS = 3
+"""Of our tolerances, where the search for the peer's error starts."""
 
 
 class Mechanistic:

@@ -145,13 +145,13 @@ def small_models_on_jax():
     _beside_diffrax({f"`{name}`": on_jax.Mechanistic(name) for name in mechanistic.MODELS})
 
 
-def _on_torch(names):
+def _on_torch(names, doublings=0):
     _table("workload", "backend", "time", "error", "peer", "time", "error", "times quicker")
     for name in names:
         contest = on_torch.CONTESTS[name]()
         theirs, exact = contest.peer(), contest.exact()
         their_error = on_torch.error(theirs(), exact)
-        for halvings in range(8):
+        for halvings in range(-doublings, 8):
             mine = contest.ours(0.5**halvings)
             if (found := on_torch.error(mine(), exact)) <= ALLOWED_ERROR_RATIO * their_error:
                 break
@@ -165,7 +165,7 @@ def small_models_on_torch():
 
 
 def batches_on_torch():
-    _on_torch(["van_der_pol", "networks"])
+    _on_torch(["van_der_pol", "networks"], on_torch.LOOSEST_DOUBLINGS)
 
 
 def resets():
@@ -327,19 +327,21 @@ def memory():
 
 def drop_in():
     programs, unchecked = from_torchdiffeq, 'with `error_control="state"`'
-    _table("workload", "time", "error", "peer", "time", "error", "times quicker", unchecked)
+    ratios = "times quicker", unchecked, "at the same tolerances"
+    _table("workload", "factor", "time", "error", "peer", "time", "error", *ratios)
     for name in programs.PROGRAMS:
         right = programs.exact(name)
         for function in programs.FUNCTIONS:
             theirs = programs.gradient(name, programs.THEIRS, function)
             their_error = programs.error(theirs(), right)
-            (call, our_error), (plain, _) = (
+            (call, our_error, factor), (plain, *_) = (
                 programs.within(ALLOWED_ERROR_RATIO * their_error, right, name, function, **options)
                 for options in ({}, {"error_control": "state"})
             )
-            (their_time, *times), _ = best_times([theirs, call, plain], rounds=4)
+            same = programs.gradient(name, programs.OURS, function)
+            (their_time, *times), _ = best_times([theirs, call, plain, same], rounds=4)
             _row(
-                *(f"`{name}`, `{function}`", duration(times[0]), f"{our_error:.0e}"),
+                *(f"`{name}`, `{function}`", f"{factor:g}", duration(times[0]), f"{our_error:.0e}"),
                 *(f"torchdiffeq {function}", duration(their_time), f"{their_error:.0e}"),
                 *(f"{their_time / time:.3g}" for time in times),
             )
