@@ -7,7 +7,7 @@ SETTLE = 0.15
 """Seconds for the previous library's threads to stop spinning."""
 
 
-def best_times(calls, rounds=6, seconds=0.3):
+def best_times(calls, rounds=3, seconds=0.3):
     """The least time of each call, and its result. They take turns, to share the machine's moods.
 
     A call that times itself leaves that time in its attribute `seconds`.

@@ -46,7 +46,7 @@ class _Piece(NamedTuple):
 
     @property
     def key(self) -> Hashable:
-        return self._replace(ids=tuple(map(len, self.ids)))
+        return self.start, self.shape, tuple(map(len, self.ids)), self.wide, self.guarded
 
 
 def _pieces(call: Call, position: int) -> list[_Piece]:
@@ -100,7 +100,8 @@ class _Product:
         # Rows of an odd number of cache lines spread over all the sets of a cache.
         widths = [(-(-rank * size // 8) | 1) * 8 for size in (m, n)]
         self.rows = [allocate((self.capacity, k), DOUBLE, (k, 1)) for k in widths]
-        self.axes = [Axis(self.capacity, *widths, 0), *[Axis(rank, m, n, 0)] * (rank > 1)]
+        self.axes = [Axis(self.capacity, widths[0], widths[1], 0)]
+        self.axes += [Axis(rank, m, n, 0)] * (rank > 1)
         self.axes += Axis(m, 1, 0, n), Axis(n, 0, 1, 1)
         strides = (1, n, lanes) if piece.wide[1] else (n, lanes * n, 1)
         self.value = allocate((lanes, *piece.shape), DOUBLE, strides)
