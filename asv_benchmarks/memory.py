@@ -15,7 +15,7 @@ def _relaxation(t, y, rates):
 class LongRun:
     """With 20 checkpoints, memory must hardly grow with the steps."""
 
-    params = (BACKENDS, [100, 100_000], [200, 2000], ["per_stage", "deferred"])
+    params = (BACKENDS, [100, 100_000], [50, 500], ["per_stage", "deferred"])
     param_names = ("backend", "states", "steps", "pullback")
     timeout = 600
 

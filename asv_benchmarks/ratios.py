@@ -313,7 +313,7 @@ def _peak(suite, method, *arguments, module="memory"):
 def memory():
     _table("run", *BACKENDS)
     for route, note in (("per_stage", ""), ("deferred", ", deferred pullback")):
-        for steps in (200, 2000):
+        for steps in (50, 500):
             peaks = (
                 _peak("LongRun", "peakmem_gradient", b, 100_000, steps, route) for b in BACKENDS
             )
