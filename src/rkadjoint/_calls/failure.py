@@ -10,7 +10,8 @@ def failure(call: Call, status: Status, t: float) -> SolverError:
     if status is Status.TOO_MANY_STEPS:
         cause = (
             f"it took max_steps={options.max_steps} steps. Raise max_steps, loosen rtol and atol, "
-            "allow a longer max_step, or list the discontinuities of f in jumps."
+            "allow a longer max_step, or list the discontinuities of f in jumps. If the state "
+            "slides along a switch there, as in y' = -sign(y), give the model a mode for sliding."
         )
     elif status is Status.STIFF:
         cause = (

@@ -12,6 +12,7 @@ from rkadjoint._forward_pass.error import leading
 from rkadjoint._forward_pass.outputs import Outputs
 from rkadjoint._forward_pass.probe import ProbeControl
 from rkadjoint._forward_pass.run import Path, Recorder, State
+from rkadjoint._forward_pass.stability import Cap, Stability
 from rkadjoint._forward_pass.step_size import RUNNING, Search, StepSizes
 from rkadjoint._forward_pass.stepper import Stepper
 from rkadjoint._ivp import Ivp
@@ -48,12 +49,13 @@ class Advance:
         self.outputs = Outputs(ivp.method, ivp.timeline, ivp.ode.events.rows)
         self.observe = getattr(options.controller, "observe", None) if first else None
 
-        self.derivatives = self.probing = self.tracker = None
+        self.derivatives = self.stability = self.probing = self.tracker = None
         always, by_default = (options.error_control == x for x in ("sensitivity", "auto"))
         if self.sizes.adaptive and (always or (by_default and ivp.wrt)):
             self.probing = ProbeControl(ivp) if ivp.stiff or not ivp.method.looks_nearby else None
             if ivp.method.looks_nearby and not (ivp.stiff and always):
                 self.derivatives = DerivativeControl(ivp, resolved)
+                self.stability = Stability(ivp) if by_default else None
         families = ivp.ode.events.families
         if families and any(map((firings := firings_of(ivp)).matters, families)):
             rtol = Tolerance.least(ivp.loops, ivp.settings).rtol
@@ -72,7 +74,8 @@ class Advance:
         return self.stepper.resume(t, y, self._linearises(accepted))
 
     def __call__(self, state: State) -> State:
-        (path, search, watch, grazed, suspect), loops, timeline = state, self.loops, self.timeline
+        path, search, watch, cap, grazed, suspect = state
+        loops, timeline = self.loops, self.timeline
         search, probe = self.sizes.bounded(search, path.s), path.probe
         s_next = self.sizes.cut(search, path.s, self.sizes.target(path.s, search.size))
         h, times = timeline.direction * (s_next - path.s), timeline.stage_times(path.s, s_next)
@@ -98,6 +101,9 @@ class Advance:
             grazed, known = grazed | found.grazes, found.cut == found.cut
             error, passed = self.scalars.where(known, error, nan), passed & known
         search = self.sizes.judge(search, path.s, s_next, error, passed, found and found.cut)
+        if self.stability:
+            cap = self.stability.after(cap, timeline.time_after(path.s), path.y)
+            search = search._replace(size=self.scalars.minimum(search.size, cap.longest))
         kept = passed & (found.cut == inf) if found else passed
         if self.observe:
             self.observe(timeline.direction * path.s, path.y, h, kept)
@@ -106,7 +112,7 @@ class Advance:
         )
         if self.tracker:
             path, search = self._check_events(self.tracker, path, search)
-        return State(path, search, watch, grazed, suspect)
+        return State(path, search, watch, cap if self.stability else Cap(), grazed, suspect)
 
     def _suspect(self, times: Array, h: Scalar, path: Path, taken: Step) -> Suspect:
         size, slope = self.ivp.ode.primal.size, self.ivp.method.first_slope(taken)

@@ -3,6 +3,7 @@
 The state's error can hide what the derivatives need, as where a parameter is zero or the state is
 at rest. So the default now and then tries a step on a nearby problem. If that misses the tolerance,
 the step must resolve the derivatives too. A network's kinks are no worse nearby, and are ignored.
+It must also do so at the edge of the domain of `f`, where they may be singular, as a square root's.
 """
 
 from math import prod
@@ -43,6 +44,8 @@ class Watch(NamedTuple):
 
     wait: Scalar = 0
     trusted_size: Scalar = 0.0
+    edge: Scalar = 0
+    """For how many more trial steps the edge of the domain of `f` counts as near."""
 
 
 class DerivativeControl:
@@ -79,24 +82,28 @@ class DerivativeControl:
         if self.always:
             return scalars.maximum(error, self._of_derivatives(times, h, taken, None)), watch
 
+        edge = scalars.where(scalars.isfinite(error), watch.edge - 1, CHECK_INTERVAL)
+
         def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
             at_rest = self._at_rest(y, taken.y_next)
             found = self._of_nearby(times, h, y, taken, at_rest)
+            # Where either problem leaves the domain of f, the derivatives must decide.
+            found = scalars.where(scalars.isfinite(found) & (edge <= 0), found, 1 / NOT_ZERO)
+            free = at_rest | loops.to_device(edge > 0, loops.xp.bool)
             found = loops.rarely(
                 found > scalars.maximum(error, HARMLESS),
-                lambda found: scalars.minimum(
-                    found, self._of_derivatives(times, h, taken, at_rest)
-                ),
+                lambda found: scalars.minimum(found, self._of_derivatives(times, h, taken, free)),
                 found,
             )
             binding, (least, most) = found > scalars.maximum(error, HARMLESS), TRUSTED_GROWTH
             growth = scalars.maximum(found, NOT_ZERO) ** (-1 / (self.method.error_order + 1))
             trusted = abs(h) * scalars.minimum(scalars.maximum(growth, least), most)
             wait = scalars.where(binding, 0, CHECK_INTERVAL)
-            return scalars.where(binding, found, error), Watch(wait, trusted)
+            return scalars.where(binding, found, error), Watch(wait, trusted, edge)
 
-        due = (watch.wait <= 0) | (abs(h) > watch.trusted_size)
-        return loops.rarely(due & (error <= 1), look, (error, watch._replace(wait=watch.wait - 1)))
+        due = (watch.wait <= 0) | (abs(h) > watch.trusted_size) | (edge > 0)
+        waited = Watch(watch.wait - 1, watch.trusted_size, edge)
+        return loops.rarely(due & (error <= 1), look, (error, waited))
 
     def _at_rest(self, y: Array, y_next: Array) -> Array:
         """The components of the user's state that have not yet left `y0`."""
@@ -120,9 +127,7 @@ class DerivativeControl:
             nudge,
             lambda e: rms(xp, leading(e, primal.controlled) / scale),
         )
-        # Where the nearby problem leaves the domain of f, the derivatives must decide.
-        found = loops.scalar(found)
-        return loops.scalars.where(loops.scalars.isfinite(found), found, 1 / NOT_ZERO)
+        return loops.scalar(found)
 
     def _of_derivatives(self, times: Array, h: Scalar, taken: Step, free: Array | None) -> Scalar:
         """Pulling one cotangent back through the step and through its error estimate gives the

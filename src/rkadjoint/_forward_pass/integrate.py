@@ -10,6 +10,7 @@ from rkadjoint._forward_pass.derivative_control import Watch
 from rkadjoint._forward_pass.diagnosis import Suspect, f_jumps_within
 from rkadjoint._forward_pass.error import first_step, leading
 from rkadjoint._forward_pass.run import Path, Recorder, Run, State
+from rkadjoint._forward_pass.stability import Cap
 from rkadjoint._forward_pass.step_size import RUNNING, Search
 from rkadjoint._forward_pass.stiffness import NEAR_THE_LIMIT, share_of_limit, take_turns
 from rkadjoint._ivp import Ivp
@@ -81,7 +82,7 @@ def _begin(advance: Advance, first: bool) -> tuple[State, Array]:
     seeks_jumps = advance.sizes.adaptive and ivp.wrt and not (declared or ivp.ode.first_rhs)
     suspect = Suspect.none(leading(y, ivp.ode.primal.size)) if seeks_jumps else None
     y_start = y_start * loops.scalars.where(valid, 1.0, nan)
-    return State(path, search, Watch(), False, suspect), y_start
+    return State(path, search, Watch(), Cap(), False, suspect), y_start
 
 
 def _first_step(ivp: Ivp, y: Array, memory: Any, first: bool) -> Scalar:
@@ -115,7 +116,7 @@ def _status(ivp: Ivp, path: Path, search: Search) -> Scalar:
 
 
 def _finish(advance: Advance, state: State, y_start: Array, stiff_steps: Buffer | None) -> Run:
-    (path, search, _, grazed, suspect), ivp = state, advance.ivp
+    (path, search, _, _, grazed, suspect), ivp = state, advance.ivp
     loops, where, status = ivp.loops, ivp.loops.scalars.where, _status(ivp, path, search)
     y_end = y_final = path.y * where(status == RUNNING, 1.0, nan)
     stopped = unlocated = False

@@ -7,6 +7,7 @@ from rkadjoint._events.firing import Log
 from rkadjoint._forward_pass.derivative_control import Watch
 from rkadjoint._forward_pass.diagnosis import Suspect
 from rkadjoint._forward_pass.probe import Probe
+from rkadjoint._forward_pass.stability import Cap
 from rkadjoint._forward_pass.step_size import Search
 from rkadjoint._results import Report
 from rkadjoint._runge_kutta.method import Step
@@ -47,6 +48,7 @@ class State(NamedTuple):
     path: Path
     search: Search
     watch: Watch
+    cap: Cap
     grazed: Scalar
     suspect: Suspect | None
 
