@@ -63,6 +63,6 @@ def choices():
                 calls[-1]()
             except NotNative:
                 calls.pop()
-            (auto, *times), _ = best_times(calls, rounds=2, seconds=0.1)
+            (auto, *times), _ = best_times(calls, rounds=8, seconds=0.1)
             cells = [*map(duration, times), "too large"][:2]
             yield name, size, backend, *cells, f"{auto / min(times):.2f}"
