@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import pairwise
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,8 @@ MOST_ARITHMETIC = 100_000
 """Operations on single numbers. More take longer to compile than they do in XLA."""
 WORK_PER_CALL = 400
 """Among so much arithmetic, one `tanh`, `where` or the like does not matter."""
+MOST_WEIGHTS, MOST_ACTIVATIONS = 10_000, 3_000
+"""Of a network, and over all its rows. With more of either, XLA makes up for its overhead."""
 
 _ARITHMETIC = frozenset({"input", "add", "subtract", "multiply", "divide", "negative", "dot"})
 
@@ -69,7 +71,8 @@ class JaxEngine(NativeEngine):
 
     def pays(self, recorded: Recorded, subject: Subject) -> bool:
         is_small = self.is_slight(recorded.tape.work, recorded, subject)
-        return is_small or _is_plain_arithmetic(recorded, subject)
+        mix = _Mix.of(recorded)
+        return is_small or mix.is_plain_arithmetic(subject) or mix.is_small_network(subject)
 
     def capture(self, subject: Subject) -> Captured:
         device = jax.default_device.value or jax.default_backend()
@@ -86,16 +89,35 @@ class JaxEngine(NativeEngine):
         return captured._replace(arrays=(*closed_over, XlaProgram.as_words(numbers)))
 
 
-def _is_plain_arithmetic(recorded: Recorded, subject: Subject) -> bool:
-    """On large arrays XLA has the lead in elementary functions and activations, in products of two
-    matrices, and in single precision. A stencil or a matrix times a vector stays native."""
-    tape = recorded.tape
-    edges = pairwise([*tape.entries.values(), tape.count])
-    sizes = [(entry[0], b - a) for entry, (a, b) in zip(tape.entries, edges, strict=True)]
-    calls = sum(size for op, size in sizes if op not in _ARITHMETIC)
-    numbers = len(tape.numbers) + sum(size for op, size in sizes if op == "input")
-    most_products = numbers if subject.dtype == np.float64 else 0
-    return tape.products <= most_products and WORK_PER_CALL * calls <= tape.work <= MOST_ARITHMETIC
+class _Mix(NamedTuple):
+    """What a recording does, counted in single numbers."""
+
+    work: int
+    products: int
+    calls: int
+    numbers: int
+
+    @classmethod
+    def of(cls, recorded: Recorded) -> Self:
+        tape = recorded.tape
+        edges = pairwise([*tape.entries.values(), tape.count])
+        sizes = [(entry[0], b - a) for entry, (a, b) in zip(tape.entries, edges, strict=True)]
+        calls = sum(size for op, size in sizes if op not in _ARITHMETIC)
+        numbers = len(tape.numbers) + sum(size for op, size in sizes if op == "input")
+        return cls(tape.work, tape.products, calls, numbers)
+
+    def is_plain_arithmetic(self, subject: Subject) -> bool:
+        """On large arrays XLA has the lead in elementary functions, in products of two matrices,
+        and in single precision. A stencil or a matrix times a vector stays native."""
+        most_products = self.numbers if subject.dtype == np.float64 else 0
+        is_plain = WORK_PER_CALL * self.calls <= self.work <= MOST_ARITHMETIC
+        return is_plain and self.products <= most_products
+
+    def is_small_network(self, subject: Subject) -> bool:
+        """With several lanes, XLA takes all their products as one large one."""
+        is_network = 2 * self.products >= self.work - self.numbers
+        is_small = self.numbers <= MOST_WEIGHTS and self.calls <= MOST_ACTIVATIONS
+        return is_network and is_small and subject.lanes == 1
 
 
 def compiled_root(operation: Operation) -> Compiled | None:
