@@ -275,3 +275,5 @@ LIBRARY: dict[str, list[tuple[Any, Rule]]] = {
 }
 """Functions of JAX's that have a derivative rule of their own, or that call LAPACK, and their
 equivalents. The name only says where to look: an equation must equal what JAX's function gives."""
+ENTRYWISE = frozenset({"relu", "relu6", "logaddexp", "logit", "xlogy", "sinc"})
+"""Of the `LIBRARY`."""

@@ -11,7 +11,7 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Literal
 
 from rkadjoint.backend import Adapter, Array, Arrays, NotNative
-from rkadjoint_jax._equations import LIBRARY, RULES, select
+from rkadjoint_jax._equations import ENTRYWISE, LIBRARY, RULES, select
 from rkadjoint_jax._indexing import is_known
 from rkadjoint_jax._keys import key_of_equation
 from rkadjoint_native import Recorded, Trace
@@ -175,15 +175,24 @@ def _equivalent(equation: Any) -> Callable[..., Array] | None:
     params = equation.params
     name = params.get("name") or params["call_jaxpr"].jaxpr.debug_info.func_name
     for original, equivalent in LIBRARY.get(name, ()):
-        avals = tuple(atom.aval for atom in equation.invars)
-        if key_of_equation(equation) == _key_of_call(original, avals, jax.enable_x64.value):
-            return equivalent
+        avals, key = tuple(atom.aval for atom in equation.invars), key_of_equation(equation)
+        # `vmap` rewrites a derivative rule, but an entrywise function stays what it was.
+        most_maps = max(x.ndim for x in avals) if name in ENTRYWISE else 0
+        for maps in range(most_maps + 1):
+            if key == _key_of_call(original, avals, maps, jax.enable_x64.value):
+                return equivalent
     return None
 
 
 @lru_cache(maxsize=256)
-def _key_of_call(function: Callable[..., Any], avals: tuple[Any, ...], _x64: bool) -> Hashable:
+def _key_of_call(
+    function: Callable[..., Any], avals: tuple[Any, ...], maps: int, _x64: bool
+) -> Hashable:
+    """Under `vmap` over so many leading axes, which are counted as in broadcasting."""
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+    rank = max(x.ndim for x in avals)
+    for axis in reversed(range(maps)):
+        function = jax.vmap(function, [0 if x.ndim >= rank - axis else None for x in avals])
     try:
         equations = jax.make_jaxpr(function)(*types).eqns
     except (TypeError, ValueError):

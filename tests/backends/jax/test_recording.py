@@ -212,13 +212,23 @@ def test_what_cannot_be_recorded_is_left_to_jax(reason):
         rka.solve(*problem, engine="native")
 
 
+@pytest.mark.parametrize("activation", [jax.nn.relu, jax.nn.softplus, jax.nn.relu6, relu])
+def test_under_vmap_only_the_rules_of_jax_itself_are_recorded(activation):
+    network = eqx.nn.MLP(3, 3, 8, 1, activation=activation, key=jax.random.key(0))
+    rows, y0 = jax.vmap(network), jax.random.normal(jax.random.key(1), (4, 3))
+    found = rka.sensitivities(lambda t, y: rows(y), (0, 1), y0, method="euler", dt=1.0)
+    assert found.solution.engine == ("jax" if activation is relu else "native")
+    assert_close(found.d_y0, jax.jacrev(lambda y: y + rows(y))(y0), 1e-13)
+
+
 def test_small_networks_are_native_and_large_ones_are_not():
-    def engine(width):
+    def engine(width, rows=1):
         network = eqx.filter_eval_shape(eqx.nn.MLP, 2, 2, width, 2, key=jax.random.key(0))
-        solve = eqx.Partial(rka.solve, lambda t, y, g: g(y), (0, 1), jnp.ones(2))
+        solve = eqx.Partial(rka.solve, lambda t, y, g: jax.vmap(g)(y), (0, 1), jnp.ones((rows, 2)))
         return eqx.filter_eval_shape(solve, network).engine
 
-    assert [engine(width) for width in (16, 128, 256)] == ["native", "jax", "jax"]
+    assert [engine(width) for width in (16, 64, 128, 256)] == ["native", "native", "jax", "jax"]
+    assert [engine(64, rows) for rows in (8, 32)] == ["native", "jax"]
 
 
 @pytest.mark.parametrize(
@@ -230,6 +240,6 @@ def test_small_networks_are_native_and_large_ones_are_not():
     ],
 )
 def test_plain_arithmetic_on_larger_arrays_is_native(rate, dtype, expected):
-    arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(64,), (64, 64)])
+    arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(128,), (128, 128)])
     solve = eqx.Partial(rka.solve, lambda t, y, matrix: rate(y, matrix), (0, 1))
     assert jax.eval_shape(solve, *arrays).engine == expected
