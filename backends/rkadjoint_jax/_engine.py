@@ -70,9 +70,10 @@ class JaxEngine(NativeEngine):
         super().__init__(host, self.recorder, optional)
 
     def pays(self, recorded: Recorded, subject: Subject) -> bool:
-        is_small = self.is_slight(recorded.tape.work, recorded, subject)
+        if self.is_slight(recorded.tape.work, recorded, subject):
+            return True
         mix = _Mix.of(recorded)
-        return is_small or mix.is_plain_arithmetic(subject) or mix.is_small_network(subject)
+        return mix.is_plain_arithmetic(subject) or mix.is_small_network(subject)
 
     def capture(self, subject: Subject) -> Captured:
         device = jax.default_device.value or jax.default_backend()

@@ -104,6 +104,9 @@ class Advance:
         if self.stability:
             cap = self.stability.after(cap, timeline.time_after(path.s), path.y)
             search = search._replace(size=self.scalars.minimum(search.size, cap.longest))
+        else:
+            # A cap would be out of date once stiff steps have had their turn.
+            cap = Cap()
         kept = passed & (found.cut == inf) if found else passed
         if self.observe:
             self.observe(timeline.direction * path.s, path.y, h, kept)
@@ -112,7 +115,7 @@ class Advance:
         )
         if self.tracker:
             path, search = self._check_events(self.tracker, path, search)
-        return State(path, search, watch, cap if self.stability else Cap(), grazed, suspect)
+        return State(path, search, watch, cap, grazed, suspect)
 
     def _suspect(self, times: Array, h: Scalar, path: Path, taken: Step) -> Suspect:
         size, slope = self.ivp.ode.primal.size, self.ivp.method.first_slope(taken)

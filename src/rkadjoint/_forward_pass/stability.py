@@ -29,11 +29,8 @@ class Cap(NamedTuple):
 
 class Stability:
     def __init__(self, ivp: Ivp) -> None:
-        self.loops, self.timeline, self.size = (
-            ivp.loops.compact(),
-            ivp.timeline,
-            ivp.ode.primal.size,
-        )
+        self.loops, self.timeline = ivp.loops.compact(), ivp.timeline
+        self.size = ivp.ode.primal.size
         self.f = ivp.field_of(ivp.ode.primal)._replace(wanted=())
         self.reach = STABLE_SHARE * ivp.method.stability_limit
 
