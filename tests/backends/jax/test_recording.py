@@ -232,14 +232,16 @@ def test_small_networks_are_native_and_large_ones_are_not():
 
 
 @pytest.mark.parametrize(
-    ("rate", "dtype", "expected"),
+    ("rate", "dtype", "at_64", "at_128"),
     [
-        (lambda y, matrix: y * (matrix @ y), "float64", "native"),
-        (lambda y, matrix: y * (matrix @ y), "float32", "jax"),
-        (lambda y, matrix: jnp.sin(matrix * y[None]).sum(1), "float64", "jax"),
+        (lambda y, matrix: y * (matrix @ y), "float64", "native", "native"),
+        (lambda y, matrix: y * (matrix @ y), "float32", "native", "jax"),
+        (lambda y, matrix: jnp.sin(matrix * y[None]).sum(1), "float64", "jax", "jax"),
     ],
 )
-def test_plain_arithmetic_on_larger_arrays_is_native(rate, dtype, expected):
-    arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(128,), (128, 128)])
+def test_plain_arithmetic_on_larger_arrays_is_native(rate, dtype, at_64, at_128):
+    """At 64, a product in single precision still counts as a small network."""
     solve = eqx.Partial(rka.solve, lambda t, y, matrix: rate(y, matrix), (0, 1))
-    assert jax.eval_shape(solve, *arrays).engine == expected
+    for n, expected in ((64, at_64), (128, at_128)):
+        arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(n,), (n, n)])
+        assert jax.eval_shape(solve, *arrays).engine == expected
