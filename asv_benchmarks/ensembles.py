@@ -2,12 +2,15 @@
 
 import resource
 import sys
+from contextlib import nullcontext
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 
 import rkadjoint as rka
 
+from . import mechanistic, stiff
 from .on_jax import by_diffrax
 from .workloads import gradient_call, on_backend
 
@@ -96,6 +99,32 @@ class Ensemble:
         return error(self.result)
 
     track_error.unit = "relative error"
+
+
+KINDS = ("van_der_pol", *mechanistic.MODELS, "robertson")
+
+
+def of_kind(name, members, in_lanes):
+    """The gradients of members whose parameters differ by up to a tenth."""
+    options = {"rtol": TOLERANCE, "atol": TOLERANCE, "cost": rka.Cost(terminal=mechanistic.first)}
+    if name == "van_der_pol":
+        f, end, y0, params = oscillator, SPAN[1], START, 1.5
+    elif name in stiff.MODELS:
+        f, end, y0, params = stiff.MODELS[name]()
+        options |= {"method": "rodas5p", "atol": stiff.ATOL_SHARE * TOLERANCE}
+    else:
+        f, end, y0, params = mechanistic.MODELS[name](mechanistic.FOR_SCIPY[name])
+    spread = np.random.default_rng(0).uniform(0.9, 1.1, (members, *np.shape(params)))
+    problem = rka.jit(f), (0, end), np.array(y0, float), params * spread
+
+    def call():
+        # No option turns the lanes off. A few of the stars collide.
+        with (
+            nullcontext() if in_lanes else patch("rkadjoint_native._tuning.FEWEST_MEMBERS", np.inf)
+        ):
+            return rka.sensitivities(*problem, batch="params", throw=False, **options)
+
+    return call
 
 
 def print_growth(way, members):

@@ -190,6 +190,14 @@ def large_ensembles(members=10_000):
         _row(f"{members:,} members", *row, *theirs, f"{times[0] / seconds:.3g}")
 
 
+def members_in_lanes(members=256):
+    _table("workload", "one at a time", "side by side", "gain")
+    for name in ensembles.KINDS:
+        calls = [ensembles.of_kind(name, members, in_lanes) for in_lanes in (False, True)]
+        (singly, together), _ = best_times(calls)
+        _row(f"`{name}`", duration(singly), duration(together), f"{singly / together:.3g}")
+
+
 def stiff_models():
     _table("workload", "time", "error", "peer", "time", "error", "times quicker")
     for name in stiff.MODELS:

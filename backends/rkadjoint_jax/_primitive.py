@@ -87,7 +87,7 @@ def usual_promotion() -> Iterator[None]:
 def _evaluate(spec: Spec, *arguments: Array) -> Any:
     """The results, and the tape."""
     if spec.is_native:
-        program = _engine.program_for(spec.operation, spec.records, member_types(spec, arguments))
+        program = _engine.program_for(spec.operation, spec.records, arguments, spec.batched)
         return _engine.call(program, arguments, spec.batched, spec.unused), None
     if spec.batched is None:
         with tracing(batched=False):

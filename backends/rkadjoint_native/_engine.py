@@ -23,7 +23,7 @@ from rkadjoint_native._graph.paths import Recording
 from rkadjoint_native._graph.tape import IdArray
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._tracing.adapter import ADAPTER
-from rkadjoint_native._tuning import best_lanes, best_workers
+from rkadjoint_native._tuning import best_lanes, best_workers, suits_side_by_side
 
 WORK_PER_OPERATION = 50_000
 """Machine code gets through this many numbers while a framework starts one operation."""
@@ -43,6 +43,13 @@ class Recorded(NamedTuple):
     """What the function closes over and the framework is tracing."""
     writes: bool
     """Whether it tried to change something outside itself, such as a count of its calls."""
+
+
+class _Key(NamedTuple):
+    function: Function
+    dtype: Any
+    workers: int
+    side_by_side: bool
 
 
 class Recorder(Protocol):
@@ -97,7 +104,7 @@ class NativeEngine(Engine):
             (*recorded.closed_over, number_bits(tape.numbers)),
             shape,
             tape.work,
-            key=(function, subject.dtype, workers),
+            key=_Key(function, subject.dtype, workers, suits_side_by_side(graph, subject.lanes)),
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
@@ -140,14 +147,15 @@ class NativeEngine(Engine):
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable
     ) -> Operation:
-        parts: list[Any] = [each.key for each in captured]
+        model = captured[0].key
+        assert isinstance(model, _Key)
 
         def trapped() -> Exception:
             hazards = [hazard for each in captured for hazard in each.function.hazards]  # type: ignore[attr-defined]
             return NotNative(f"the solve reached a case in which {_one_of(hazards)}")
 
         work = sum(each.footprint for each in captured)
-        return Compiled(operation, key, self._host, parts[0][1], trapped, work)
+        return Compiled(operation, key, self._host, model.dtype, trapped, work, model.side_by_side)
 
 
 _CHECKED: WeakKeyDictionary[Any, WeakKeyDictionary[Graph, Any]] = WeakKeyDictionary()

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from rkadjoint.backend import Adapter, Arrays, ArrayType, Mask, Operation, Tape
+from rkadjoint.backend import Adapter, Arrays, ArrayType, Linear, Mask, Operation, Tape
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._members import Members
+from rkadjoint_native._members import Members, SideBySide
 from rkadjoint_native._program import Arena, Program, Trapped, from_tape
+from rkadjoint_native._tracing.calls import FEW_LANES
+from rkadjoint_native._tuning import best_width
 from rkadjoint_native._xla import XlaProgram
 
 PROGRAMS: Cache[Any] = Cache(256)
@@ -22,7 +24,10 @@ class _Recorded(NamedTuple):
 
 
 class Compiled(Operation):
-    """Equal keys stand for operations that compute the same."""
+    """Equal keys stand for operations that compute the same.
+
+    If the model suits it, the members of a large ensemble run `side_by_side` in SIMD lanes.
+    """
 
     def __init__(
         self,
@@ -32,9 +37,10 @@ class Compiled(Operation):
         dtype: Any,
         trapped: Callable[[], Exception],
         work: int,
+        side_by_side: bool = False,
     ) -> None:
         self.traced, self.key, self.adapter, self.trapped = traced, key, adapter, trapped
-        self.dtype, self.work = dtype, work
+        self.dtype, self.work, self.side_by_side = dtype, work, side_by_side
         self.differentiable_results = traced.differentiable_results
 
     def _execute(
@@ -71,9 +77,10 @@ class Compiled(Operation):
     ) -> Arrays:
         values = self._to_numpy(operands)
         types = [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(values, mapped, strict=True)]
+        lanes = self._lanes_for(operation, types, len(values[mapped.index(True)]), mapped)
         program = PROGRAMS.get(
-            (self.key, "members", _without_root(operation), *types),
-            lambda: Members(operation.with_root(self.traced).run, types, self.dtype),
+            (self.key, "members", _without_root(operation), lanes, *types),
+            lambda: Members(operation.with_root(self.traced).run, types, self.dtype, lanes),
             self.work,
         )
         try:
@@ -81,17 +88,36 @@ class Compiled(Operation):
         except Trapped:
             raise self.trapped() from None
 
+    def _lanes_for(
+        self, operation: Operation, types: Sequence[ArrayType], count: int, mapped: tuple[bool, ...]
+    ) -> SideBySide | None:
+        has_own_lanes = isinstance(operation, Linear) and types[-1].shape[0] > FEW_LANES
+        width = best_width(count) if self.side_by_side and not has_own_lanes else 1
+        return SideBySide(width, mapped) if width > 1 else None
+
     def for_xla(
-        self, operation: Operation, records: Mask | None, types: Sequence[ArrayType], widest: Any
+        self,
+        operation: Operation,
+        records: Mask | None,
+        types: Sequence[ArrayType],
+        widest: Any,
+        count: int = 1,
+        mapped: tuple[bool, ...] | None = None,
     ) -> XlaProgram:
-        """For one member of `operation`, on the steps of derivatives by what it `records`."""
+        """For members of `operation`, on the steps of derivatives by what it `records`.
+
+        It suits a `count` of them, in which only the `mapped` operands may differ: by default, all.
+        """
         traced = operation.with_root(self.traced)
+        lanes = self._lanes_for(operation, types, count, mapped or (True,) * len(types))
 
         def function(operands: Arrays) -> Arrays:
             return traced.run(operands) if records is None else traced.run_for(operands, records)
 
-        key = self.key, "xla", _without_root(operation), records, widest, *types
-        return PROGRAMS.get(key, lambda: XlaProgram(function, types, self.dtype, widest), self.work)
+        key = self.key, "xla", _without_root(operation), records, widest, lanes, *types
+        return PROGRAMS.get(
+            key, lambda: XlaProgram(function, types, self.dtype, widest, lanes), self.work
+        )
 
     def _derivative(
         self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays

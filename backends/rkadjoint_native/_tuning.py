@@ -7,6 +7,7 @@ from threadpoolctl import ThreadpoolController
 
 from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._graph.graph import LONG_SUM, Graph
+from rkadjoint_native._tracing.calls import FEW_LANES
 from rkadjoint_native._tracing.groups import processors
 
 DEAR_SHARE = 0.02
@@ -19,6 +20,10 @@ CACHED_NUMBERS = 2**11
 """In one cotangent with all its lanes. A step keeps about a dozen."""
 LEAST_SHARED = 2**14
 """Terms of long sums, over all its lanes, for which a thread is worth starting."""
+MOST_SIDE_BY_SIDE = 128
+"""States, and terms of long sums. With more, one member fills the SIMD vectors by itself."""
+FEWEST_MEMBERS = 4
+"""For each lane of each thread. With fewer, lanes would leave threads idle."""
 _CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
 
 
@@ -63,6 +68,19 @@ def best_workers(graph: Graph, lanes: int) -> int:
         return 1
     threads = min((library.num_threads for library in _blas()), default=processors())
     return max(min(threads, lanes * mix.products // LEAST_SHARED), 1)
+
+
+def suits_side_by_side(graph: Graph, lanes: int) -> bool:
+    """Whether SIMD vectors gain more as lanes for the members of an ensemble than within one."""
+    return (
+        lanes <= FEW_LANES and max(len(graph.outputs[0]), _mix(graph).products) <= MOST_SIDE_BY_SIDE
+    )
+
+
+def best_width(members: int) -> int:
+    """How many run side by side. A group takes as long as its slowest, so it is kept small."""
+    width = max(vector_bytes() // 8, 4)
+    return width if members >= FEWEST_MEMBERS * width * processors() else 1
 
 
 @cache

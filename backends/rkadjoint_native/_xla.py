@@ -15,7 +15,7 @@ from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import pointer_to
 from rkadjoint_native._codegen.llvm import Library
 from rkadjoint_native._codegen.numbers import INT, SHORT, Number
-from rkadjoint_native._members import MemberProgram, array_of, entry_of
+from rkadjoint_native._members import MemberProgram, SideBySide, array_of, entry_of
 from rkadjoint_native._program import NO_MEMORY
 from rkadjoint_native._tracing.code import current
 from rkadjoint_native._tracing.groups import movable
@@ -40,9 +40,10 @@ class XlaProgram(MemberProgram):
         types: Sequence[ArrayType],
         real: Any,
         widest: Any,
+        lanes: SideBySide | None = None,
     ) -> None:
         self._widest, self._handler = np.dtype(widest), list[Library]()
-        super().__init__(function, types, real)
+        super().__init__(function, types, real, lanes)
         self._arrays = len(types) + len(self.results)
         self.name = f"rkadjoint_{self.library.digest.hex()[:32]}"
         """Equal, in any process, for programs that do the same."""
@@ -59,7 +60,7 @@ class XlaProgram(MemberProgram):
 
     def write(self, position: int, result: Any) -> ArrayType:
         code, is_shelf = current(), isinstance(result, Shelf)
-        value = as_value(result.blank if is_shelf else result)
+        value = result.blank.in_lane() if is_shelf else as_value(result)
         dtype = {"i": SHORT, "f": min(value.dtype, self._widest)}.get(value.dtype.kind, value.dtype)
         member_type = ArrayType(value.shape, dtype)
         if is_shelf:
@@ -92,7 +93,7 @@ class XlaProgram(MemberProgram):
             shared, main = _shared_handler(include_dir), self.library.addresses["main"]
             arguments = (
                 f"ptr %frame, ptr {pointer_to(main)}, i64 {self.arena_bytes}, "
-                f"i64 {self._arrays}, i1 {int(self.is_threaded)}"
+                f"i64 {self.width}, i64 {self._arrays}, i1 {int(self.is_threaded)}"
             )
             call = f"%error = call ptr {pointer_to(shared.addresses['handle'])}({arguments})"
             text = f"define ptr @main(ptr %frame) {{\n{call}\nret ptr %error\n}}"

@@ -88,15 +88,18 @@ class Assembly:
         self.do(instruction)
         return ""
 
-    def compile(self, parameters: Sequence[str]) -> Library:
-        """As the function `main`. Parameters are pointers, unless they come with a type."""
+    def compile(self, parameters: Sequence[str], result: str = "void") -> Library:
+        """As the function `main`. Parameters are pointers, unless they come with a type.
+
+        A `result` is a type and a value.
+        """
         signature = ", ".join(name if " " in name else f"ptr {name}" for name in parameters)
         lines = str(self.lines)
         body = "\n".join((*self._variables, lines))
         declarations = "\n".join(self._declarations.values())
         # A vector that is spilled to an unaligned stack may straddle two cache lines.
-        head = f"define void @main({signature}) nounwind alignstack(64)"
-        text = f"{declarations}\n{head} {{\n{body}\nret void\n}}"
+        head = f"define {result.rsplit(' ', 1)[0]} @main({signature}) nounwind alignstack(64)"
+        text = f"{declarations}\n{head} {{\n{body}\nret {result}\n}}"
         return Library(text, self.keeps)
 
     # Memory

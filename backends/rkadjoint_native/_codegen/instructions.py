@@ -1,10 +1,12 @@
 """The instructions for each entrywise operation on floating-point numbers or vectors of them."""
 
 from collections.abc import Callable
+from functools import cache
 
 from rkadjoint_native._codegen import runtime
-from rkadjoint_native._codegen.assembly import Assembly, mask_of, width_of
+from rkadjoint_native._codegen.assembly import Assembly, mask_of, pointer_to, width_of
 from rkadjoint_native._codegen.elementary import Vectors
+from rkadjoint_native._codegen.llvm import Library
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
 """Their results are masks."""
@@ -66,6 +68,20 @@ def _of_vectors(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return vectors.power(operands[0], operands[1], each)
     function = {"exp": vectors.exp, "tanh": vectors.tanh}.get(op)
     return function(*operands) if function else each()
+
+
+def call_power(code: Assembly, kind: str, x: str, exponents: str) -> str:
+    """That of vectors is too much code to repeat for each power in a straight line."""
+    code.keeps.append(routine := _power_routine(kind))
+    function = pointer_to(routine.addresses["main"])
+    return code.emit(f"call {kind} {function}({kind} {x}, {kind} {exponents})")
+
+
+@cache
+def _power_routine(kind: str) -> Library:
+    code = Assembly()
+    result = instruction(code, "power", kind, "%x", "%exponents")
+    return code.compile([f"{kind} %x", f"{kind} %exponents"], f"{kind} {result}")
 
 
 def one_by_one(code: Assembly, function: Callable[..., str], kind: str, *operands: str) -> str:

@@ -2,7 +2,8 @@
 
 Small blocks become straight-line code on registers, and large ones loops, so that the code does not
 grow with the arrays. A derivative is linear in its tangents or cotangents, which may come in lanes.
-What does not depend on them is computed once, and the rest in SIMD vectors of lanes.
+So may what differs between the members of an ensemble. What does not depend on lanes is computed
+once, and the rest in SIMD vectors.
 """
 
 from itertools import chain, groupby

@@ -6,9 +6,9 @@ declare void @free(ptr)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
-; A job: why it must stop, the next member, how many there are, the program, and the size of its
-; arena. What follows is for the program to read.
-%job = type {i64, i64, i64, ptr, i64}
+; A job: why it must stop, the next member, how many there are, the program, the size of its arena,
+; and how many members it takes at once. What follows is for the program to read.
+%job = type {i64, i64, i64, ptr, i64, i64}
 
 ; Take members until none is left. %thread is Python's state for this thread, or null.
 define void @work(ptr %job, ptr %thread) {
@@ -17,6 +17,8 @@ start:
   %count_field = getelementptr %job, ptr %job, i64 0, i32 2
   %program_field = getelementptr %job, ptr %job, i64 0, i32 3
   %bytes_field = getelementptr %job, ptr %job, i64 0, i32 4
+  %width_field = getelementptr %job, ptr %job, i64 0, i32 5
+  %width = load i64, ptr %width_field
   %count = load i64, ptr %count_field
   %program = load ptr, ptr %program_field
   %bytes = load i64, ptr %bytes_field
@@ -40,7 +42,7 @@ take:
   %used = phi i64 [0, %start], [%bytes, %run]
   %earlier_reason = atomicrmw umax ptr %job, i64 %reason monotonic
   %any_reason = or i64 %reason, %earlier_reason
-  %member = atomicrmw add ptr %next_field, i64 1 monotonic
+  %member = atomicrmw add ptr %next_field, i64 %width monotonic
   %running = icmp eq i64 %any_reason, 0
   %exists = icmp slt i64 %member, %count
   %go = and i1 %running, %exists

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rkadjoint_native._codegen.assembly import Assembly, Lines, mask_of, real, vector_of, width_of
-from rkadjoint_native._codegen.instructions import COMPARISONS, instruction, one_by_one, select
+from rkadjoint_native._codegen.instructions import (
+    COMPARISONS,
+    call_power,
+    instruction,
+    one_by_one,
+    select,
+)
 from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._graph.graph import ONE, Block, Graph, Ids
 from rkadjoint_native._graph.tape import IdArray
@@ -165,6 +171,8 @@ class Registers:
             pairs = zip(reads[: len(reads) // 2], reads[len(reads) // 2 :], strict=True)
             terms = ([self.value(j) for j in pair if j != ONE] for pair in pairs)
             self._values[i] = self.sum_of_products(kind, terms)
+        elif block.op == "power" and self._chunk.width > 1:
+            self._values[i] = call_power(self.code, kind, *map(self.value, reads))
         else:
             self._values[i] = self.operation(block, kind)(*map(self.value, reads))
 

@@ -13,7 +13,7 @@ declare void @free(ptr)
 %request = type {i64, ptr, i64, i64, i64}
 
 ; A run: how many threads have yet to finish, XLA's functions, the future to fulfil, and the job.
-%run = type {i64, ptr, ptr, [5 x i64], [0 x {ptr, i64}]}
+%run = type {i64, ptr, ptr, [6 x i64], [0 x {ptr, i64}]}
 
 @no_memory = private constant [$MESSAGE_BYTES x i8] c"$MESSAGE\00"
 
@@ -101,7 +101,7 @@ define private ptr @data(ptr %frame, i64 %position) {
 }
 
 ; The first operand is the plan: the number of members, then the flag of each of the %arrays.
-define ptr @handle(ptr %frame, ptr %program, i64 %arena_bytes, i64 %arrays, i1 %is_threaded) {
+define ptr @handle(ptr %frame, ptr %program, i64 %arena_bytes, i64 %width, i64 %arrays, i1 %is_threaded) {
 start:
   %pool_size = alloca i64
   %extension_field = getelementptr %frame, ptr %frame, i64 0, i32 1
@@ -124,7 +124,7 @@ allocate:
   %context_field = getelementptr %frame, ptr %frame, i64 0, i32 3
   %api = load ptr, ptr %api_field
   %context = load i64, ptr %context_field
-  %pairs = add i64 %arrays, 4
+  %pairs = add i64 %arrays, 5
   %run = call ptr @calloc(i64 %pairs, i64 16)
   %failed = icmp eq ptr %run, null
   br i1 %failed, label %fail, label %fill
@@ -138,6 +138,8 @@ fill:
   %count_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 2
   %program_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 3
   %bytes_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 4
+  %width_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 5
+  store i64 %width, ptr %width_field
   store i64 %count, ptr %count_field
   store ptr %program, ptr %program_field
   store i64 %arena_bytes, ptr %bytes_field
@@ -166,7 +168,7 @@ promise:
   store ptr %api, ptr %own_api
   store i64 1, ptr %run
   store i64 1, ptr %pool_size
-  %are_several = icmp sgt i64 %count, 1
+  %are_several = icmp sgt i64 %count, %width
   %shares = and i1 %are_several, %is_threaded
   br i1 %shares, label %measure, label %own_share
 measure:
@@ -178,7 +180,8 @@ measure:
 hire:
   %hired = phi i64 [1, %measure], [%one_more, %schedule]
   %has_thread = icmp slt i64 %hired, %threads
-  %has_member = icmp slt i64 %hired, %count
+  %taken = mul i64 %hired, %width
+  %has_member = icmp slt i64 %taken, %count
   %hires = and i1 %has_thread, %has_member
   br i1 %hires, label %schedule, label %own_share
 schedule:

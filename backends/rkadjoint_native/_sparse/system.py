@@ -1,6 +1,7 @@
 """`mass - scale * J` in a program that is being traced."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from rkadjoint_native._sparse.structure import best_ordering, colours, members, 
 from rkadjoint_native._tracing import namespace
 from rkadjoint_native._tracing.code import current
 from rkadjoint_native._tracing.terms import trace
-from rkadjoint_native._tracing.values import allocate, as_value, in_memory, laid_out, lanes_first
+from rkadjoint_native._tracing.values import allocate, as_value, laid_out, lane_by_lane, lanes_first
 
 TANGENTS_PER_CALL = 2
 """So many, in SIMD lanes, cost about a call of the function."""
@@ -57,20 +58,27 @@ class SparseSystem:
         self, adapter: Adapter, function: Callable[[Array], Array], x: Array, scale: Scalar
     ) -> Callable[[Array, bool], Array]:
         elimination, seeds = self._elimination, namespace.permute_dims(as_value(self.seeds), (1, 0))
-        products = laid_out(adapter.jvp(function, (x,), (seeds,))[1], DOUBLE, lanes_first)
-        factors, scale = allocate((elimination.numbers,), DOUBLE), namespace.asarray(scale, DOUBLE)
+        code, factors = current(), allocate((elimination.numbers,), DOUBLE)
         factorising = self._routine(lambda: elimination.factorising(self._constant, self._varying))
-        factorising(factors.pointer(), in_memory(scale).pointer(), products.pointer())
+
+        def own_factors() -> str:
+            """Each member exchanges its own rows, so its factors lie in one piece."""
+            return code.offset(factors.pointer(), code.lane, 8 * elimination.numbers)
+
+        def factorise(scale: Scalar, products: Array) -> None:
+            given = (laid_out(x, DOUBLE, lanes_first).pointer() for x in (scale, products))
+            factorising(own_factors(), *given)
 
         def solve(rows: Array, transposed: bool) -> Array:
-            code, (lanes, size) = current(), rows.shape
+            lanes, size = rows.shape
             width = min(vector_bytes() // DOUBLE.itemsize, 1 << lanes.bit_length() - 1)
             b, result = laid_out(rows, DOUBLE, lanes_first), allocate(rows.shape, DOUBLE)
             solving = self._routine(elimination.solving, lanes, width, transposed)
             work = allocate((size * width,), DOUBLE).pointer()
             for first in code.chunks(lanes, width):
                 places = (code.offset(array.pointer(), first, 8) for array in (b, result))
-                solving(factors.pointer(), *places, work)
+                solving(own_factors(), *places, work)
             return namespace.astype(result, rows.dtype)
 
-        return solve
+        lane_by_lane(factorise, scale, adapter.jvp(function, (x,), (seeds,))[1])
+        return partial(lane_by_lane, solve)

@@ -1,16 +1,20 @@
 """Calls of kernels from a program. A call is written last, when it is known what is used of it."""
 
 from collections.abc import Sequence
+from itertools import chain, compress
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rkadjoint.backend import Array, Arrays
+from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import Lines
 from rkadjoint_native._codegen.kernel import Lanes, kernel_of
-from rkadjoint_native._codegen.numbers import DOUBLE
+from rkadjoint_native._codegen.numbers import DOUBLE, INT, Number
 from rkadjoint_native._graph.graph import Graph, Ids
-from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing import namespace
+from rkadjoint_native._tracing.code import OneAtATime, current
 from rkadjoint_native._tracing.values import (
+    Register,
     Shape,
     Storage,
     Strided,
@@ -18,6 +22,7 @@ from rkadjoint_native._tracing.values import (
     laid_out,
     lanes_first,
     lazy_copy,
+    number,
     row_major,
 )
 
@@ -28,7 +33,8 @@ FEW_LANES = 2
 def call_kernel(
     graph: Graph, inputs: Sequence[Array], shapes: Sequence[Shape], lanes: Lanes
 ) -> Arrays:
-    code, together = current(), lanes.size > FEW_LANES
+    code = current()
+    together = lanes.size > FEW_LANES and code.width == 1
     layouts = {False: row_major, True: lanes_first if together else row_major}
     inputs = [code.doubles.get(x, x) if isinstance(x, Strided) else x for x in inputs]
     arrays = [
@@ -42,7 +48,12 @@ def call_kernel(
     if code.real_dtype != DOUBLE:
         results = [allocate(x.shape, code.real_dtype) for x in outputs]
     storages = [x.storage for x in results]
-    if together or lanes.size == 1:
+    if code.width > 1:
+        for index in code.chunks(lanes.size, 1):
+            lane = index if isinstance(index, int) else Register(Number(index, INT))
+            own = _lane(lane, arrays, lanes.inputs), _lane(lane, outputs, lanes.outputs)
+            _call_side_by_side(graph, *own, storages)
+    elif together or lanes.size == 1:
         call = Call(graph, lanes, arrays, outputs, storages)
         code.origins.update((x, Origin(call, k)) for k, x in enumerate(results))
     else:
@@ -52,7 +63,39 @@ def call_kernel(
     return tuple(x if x is y else lazy_copy(x, y) for x, y in zip(results, outputs, strict=True))
 
 
-def _lane(k: int, arrays: Sequence[Strided], flags: Sequence[bool]) -> list[Strided]:
+def _call_side_by_side(
+    graph: Graph, inputs: list[Strided], outputs: list[Strided], storages: list[Storage]
+) -> None:
+    """The kernel's lanes hold members. Those that have not come this way must spring no trap."""
+    code, flags = current(), tuple(x.width > 1 for x in inputs)
+    if _has_own_tables(graph, flags):
+        raise OneAtATime
+    if traps := graph.traps:
+        sprung = allocate((len(traps),), DOUBLE)
+        outputs, storages = [*outputs, sprung], [*storages, sprung.storage]
+        graph = _with_traps_as_output(graph)
+    Call(graph, Lanes(code.width, flags, (True,) * len(outputs)), inputs, outputs, storages)
+    if traps:
+        any_sprung = number(namespace.any(abs(sprung) > 0)).number
+        with code.branch(any_sprung):
+            code.store("i64", str(runtime.Stop.TRAP.value), code.offset("%arena", runtime.STOP))
+
+
+def _has_own_tables(graph: Graph, flags: tuple[bool, ...]) -> bool:
+    """Whether it looks up or searches in an array that differs between the members."""
+    if not (entries := [i for block in graph.blocks for i in block.table]):
+        return False
+    return any(map(graph.reached_from(chain(*compress(graph.inputs, flags))).__getitem__, entries))
+
+
+def _with_traps_as_output(graph: Graph) -> Graph:
+    if "traps" not in graph.derived:
+        graph.derived["traps"] = whole = graph.extended()
+        whole.outputs = [*graph.outputs, graph.traps]
+    return graph.derived["traps"]
+
+
+def _lane(k: Any, arrays: Sequence[Strided], flags: Sequence[bool]) -> list[Strided]:
     return [x.window(0, k, 1) if flag else x for x, flag in zip(arrays, flags, strict=True)]
 
 
@@ -82,7 +125,7 @@ class Call:
         storages: Sequence[Storage],
     ) -> None:
         for array, flag, ids in zip(inputs, lanes.inputs, graph.inputs, strict=True):
-            assert prod(array.shape) == len(ids) * (lanes.size if flag else 1)
+            assert prod(array.shape) * array.width == len(ids) * (lanes.size if flag else 1)
         code = current()
         self.graph, self.lanes, self.pointers = graph, lanes, [x.pointer() for x in inputs]
         self.outputs, self.storages, self.further = outputs, storages, list[Result]()

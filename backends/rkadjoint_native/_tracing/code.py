@@ -10,6 +10,7 @@ import numpy as np
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.assembly import Assembly, Lines
 from rkadjoint_native._codegen.llvm import Library
+from rkadjoint_native._codegen.numbers import BOOL, Number, compute
 
 CACHE_LINE = 64
 LEAST_BORROWED = 2**16
@@ -18,15 +19,26 @@ _TEAM_WORDS = 7
 """Of the `%team` of team.ll, before its threads."""
 
 
+class OneAtATime(Exception):
+    """The program cannot run members side by side."""
+
+
 class Code(Assembly):
     """A program's code, and the plan of its memory.
 
     The `%arena` starts as zeros, and can outlive the run. The `%work`space does neither.
+
+    It may run several members of an ensemble side by side, one in each of `width` SIMD lanes. A
+    branch then runs if any of them takes it, and what outlasts it is written under the `mask`.
     """
 
-    def __init__(self, real_dtype: np.dtype[Any]) -> None:
+    def __init__(self, real_dtype: np.dtype[Any], width: int = 1) -> None:
         super().__init__()
-        self.real_dtype = real_dtype
+        self.real_dtype, self.width = real_dtype, width
+        self.mask: Number | None = None
+        """The lanes whose members have come this way."""
+        self.lane: str | int = 0
+        """The one that `each_lane` has reached."""
         self.arena_bytes = runtime.HEADER_BYTES
         self.input_bytes = self.work_bytes = 0
         self.blocks: list[object] = []
@@ -47,6 +59,43 @@ class Code(Assembly):
     @property
     def reports_progress(self) -> bool:
         return any(map(callable, self.keeps))
+
+    def anyone(self, flags: Number) -> str:
+        """Whether any of the flags is set."""
+        if flags.width == 1:
+            return flags.name
+        return self.call("i1", f"llvm.vector.reduce.or.v{flags.width}i1", (flags.kind, flags.name))
+
+    def masked(self, flags: Number) -> Number:
+        return flags if self.mask is None else compute(self, "bitwise_and", BOOL, flags, self.mask)
+
+    @contextmanager
+    def branch(self, condition: Number, then_jump_to: str | None = None) -> Iterator[None]:
+        """One of the core's branches, or the body of one of its loops."""
+        outer = self.mask
+        if condition.width > 1:
+            self.mask = condition = self.masked(condition)
+        self.blocks.append(object())
+        with self.when(self.anyone(condition), then_jump_to):
+            yield
+        self.blocks.pop()
+        self.mask = outer
+
+    @contextmanager
+    def each_lane(self) -> Iterator[None]:
+        """A loop over the lanes of the mask, whose body is written as for a single member."""
+        mask, width = self.mask, self.width
+        assert mask is not None
+        bits = self.emit(f"bitcast {mask.kind} {mask.name} to i{width}")
+        left = self.variable("i64", self.emit(f"zext i{width} {bits} to i64"))
+        head = self.label()
+        bits = self.load("i64", left)
+        with self.branch(Number(self.emit(f"icmp ne i64 {bits}, 0"), BOOL), head):
+            self.lane = self.call("i64", "llvm.cttz.i64", ("i64", bits), ("i1", "true"))
+            self.store("i64", self.emit(f"and i64 {bits}, {self.emit(f'sub i64 {bits}, 1')}"), left)
+            self.mask, self.width = None, 1
+            yield
+        self.mask, self.width, self.lane = mask, width, 0
 
     def reserve(self, size: int) -> int:
         offset = self.arena_bytes
@@ -77,10 +126,10 @@ class Code(Assembly):
         team = self.offset("%arena", self._team[0])
         self.do(f"call void {runtime.function('join', 'team')}(ptr {team})")
 
-    def compile(self, parameters: Sequence[str]) -> Library:
+    def compile(self, parameters: Sequence[str], result: str = "void") -> Library:
         """Without `%arena` among its parameters it is a routine, with no memory of its own."""
         if "%arena" not in parameters:
-            return super().compile(parameters)
+            return super().compile(parameters, result)
         body, self.lines = str(self.lines), Lines()
         leader = self.load("ptr", self.offset("%arena", runtime.LEADER))
         leads = self.emit(f"icmp eq ptr {leader}, null")

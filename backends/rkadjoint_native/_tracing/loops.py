@@ -1,8 +1,7 @@
 """The core's loops, branches and buffers, as those of one function in machine code."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +14,7 @@ from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._sparse.system import SparseSystem
 from rkadjoint_native._tracing import groups, namespace
-from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.code import OneAtATime, current
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.totals import Total
 from rkadjoint_native._tracing.trees import leaves_of, map_leaves
@@ -27,24 +26,37 @@ from rkadjoint_native._tracing.values import (
     allocate,
     as_value,
     cast,
+    copied,
     copy,
     each,
     fill,
+    lane_by_lane,
     number,
     operate,
+    overwrite,
     supported,
     temporary,
+    widest,
 )
 
 Carry = TypeVar("Carry")
 
 
-class _Variable(NamedTuple):
+@dataclass(eq=False)
+class _Variable:
     place: str
     first: Register
 
     def load(self) -> Register:
-        return Register(Number(current().load(self.first.kind, self.place), self.first.dtype))
+        name = current().load(self.first.kind, self.place)
+        return Register(self.first.number._replace(name=name))
+
+    def store(self, new: Any) -> None:
+        code, first = current(), self.first
+        new = cast(number(new), first.dtype, first.width)
+        if code.mask and first.width > 1:
+            new = namespace.where(Register(code.mask), new, self.load())
+        code.store(first.kind, new.name, self.place)
 
 
 class _Either(NamedTuple):
@@ -58,7 +70,7 @@ class _Either(NamedTuple):
         storage, spans = value.storage, zip(value.shape, value.strides, strict=True)
         is_dense = min(value.strides) > 0 and sum((n - 1) * k for n, k in spans) < prod(value.shape)
         is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_rewritten)
-        return is_fixed and is_dense
+        return is_fixed and is_dense and current().width == 1
 
     def load(self) -> Strided:
         base = current().load("ptr", self.place)
@@ -80,10 +92,11 @@ class _Carried:
     def _place(leaf: Any, repeats: bool) -> Any:
         if isinstance(leaf, Buffer):
             return _writable(leaf)
-        if isinstance(leaf, Total):
+        if isinstance(leaf, Total | _Variable):
             return leaf
         value = as_value(leaf)
         if isinstance(value, Register):
+            value = cast(value, value.dtype, current().width)
             return _Variable(current().variable(value.kind, value.name), value)
         if not repeats and isinstance(value, Strided) and value.ndim and _Either.suits(value):
             return _Either(current().variable("ptr", value.pointer()), value)
@@ -108,17 +121,15 @@ class _Carried:
         # A new value may be a view of a place that is about to be written.
         written = {id(place.storage) for place, _ in moves if isinstance(place, Strided)}
         for place, new in [(place, _apart_from(written, new)) for place, new in moves]:
-            if isinstance(place, _Variable):
-                current().store(place.first.kind, number(new, place.first.dtype).name, place.place)
-            elif isinstance(place, _Either):
+            if isinstance(place, _Variable | _Either):
                 place.store(new)
             else:
-                copy(place, new)
+                overwrite(place, new)
 
 
 def _apart_from(storages: set[int], value: Any) -> Any:
     if isinstance(value, Strided) and id(value.storage) in storages:
-        return copy(allocate(value.shape, value.dtype), value)
+        return copied(value)
     return value
 
 
@@ -130,15 +141,6 @@ def _writable(buffer: Buffer) -> Buffer:
     own.storage.is_buffer = True
     # Memory that is never touched costs nothing, and the arena starts as zeros.
     return Buffer(own if content.storage.is_zero and not current().depth else copy(own, content))
-
-
-@contextmanager
-def _block(condition: Register, then_jump_to: str | None = None) -> Iterator[None]:
-    code = current()
-    code.blocks.append(object())
-    with code.when(condition.name, then_jump_to):
-        yield
-    code.blocks.pop()
 
 
 class FusedRows(NamedTuple):
@@ -192,6 +194,11 @@ class NativeLoops(Loops):
     def lane_multiple(self) -> int:  # type: ignore[override]
         return vector_bytes() // 8
 
+    @property
+    def keeps_steps(self) -> bool:  # type: ignore[override]
+        """Members side by side take a step again more quickly than each can store its own."""
+        return current().width == 1
+
     def to_host(self, array: Array) -> Array:
         return namespace.asarray(array, DOUBLE)
 
@@ -221,7 +228,7 @@ class NativeLoops(Loops):
         may_go_on = Register(
             Number(code.emit(f"call i1 {runtime.function('may_go_on')}(ptr %arena)"), BOOL)
         )
-        with _block(self.flag(unfinished(carry)) & may_go_on, then_jump_to=head):
+        with code.branch((self.flag(unfinished(carry)) & may_go_on).number, then_jump_to=head):
             carried.store(body(carry))
         return carry
 
@@ -229,7 +236,7 @@ class NativeLoops(Loops):
         if isinstance(condition, bool | np.bool):
             return body(carry) if condition else carry
         carried = _Carried(carry, repeats=False)
-        with _block(self.flag(condition)):
+        with current().branch(self.flag(condition).number):
             carried.store(body(carried.load()))
         return carried.load()
 
@@ -238,13 +245,19 @@ class NativeLoops(Loops):
     def each_block(
         self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry
     ) -> Carry:
+        # Members that share the bounds share the counter, and so need not be indexed one by one.
+        first = cast(number(start), INT, widest(start, stop))
+        counted: Any = _Variable(current().variable(first.kind, first.name), first), carry
         return self.while_loop(
-            lambda row: row[0] < stop,
-            lambda row: (row[0] + 1, body(row[0], 1, row[1])),
-            (start, carry),
+            lambda row: row[0] < stop, lambda row: (row[0] + 1, body(row[0], 1, row[1])), counted
         )[1]
 
-    stacked_groups = groups.stacked_groups
+    def stacked_groups(
+        self, total: int, lanes: int, workers: int, group: Callable[[Scalar], Arrays]
+    ) -> Arrays:
+        if current().width > 1:
+            return super().stacked_groups(total, lanes, 1, group)
+        return groups.stacked_groups(self, total, lanes, workers, group)
 
     def compact(self) -> Loops:
         return RolledLoops(self.adapter, self.dtype, None)
@@ -263,6 +276,8 @@ class NativeLoops(Loops):
         self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
     ) -> None:
         code = current()
+        if code.width > 1:
+            raise OneAtATime
         code.keeps.append(listener)
         arguments = (
             f"ptr %arena, ptr {pointer_to(id(listener))}, double {self.scalar(fraction).name}"
@@ -300,11 +315,17 @@ class NativeLoops(Loops):
 
     def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
         view = array.window(axis, start, count)
-        return copy(allocate(view.shape, view.dtype), view) if view.storage.is_buffer else view
+        return copied(view) if view.storage.is_buffer else view
 
     def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
+        def write(content: Strided, start: Scalar, block: Array) -> None:
+            overwrite(content.window(0, start, block.shape[0]), block)
+
         buffer = _writable(buffer)
-        copy(buffer.content.window(0, start, block.shape[0]), block)
+        if widest(start) > 1:
+            lane_by_lane(write, buffer.content, start, block)
+        else:
+            write(buffer.content, start, block)
         return buffer
 
     def filled(self, buffer: Buffer, count: Scalar, idle: Array | None) -> Array:
@@ -332,7 +353,8 @@ class StackedRows(NamedTuple):
     buffer: Buffer
 
     def put(self, m: Scalar, value: Array) -> "StackedRows":
-        copy(self.buffer.content.window(0, m, 1), value)
+        assert widest(m) == 1
+        overwrite(self.buffer.content.window(0, m, 1), value)
         return self
 
     def get(self, m: Scalar) -> Array:

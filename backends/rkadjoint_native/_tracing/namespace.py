@@ -27,13 +27,18 @@ from rkadjoint_native._tracing.values import (
     fold,
     in_memory,
     laid_out,
+    lane_by_lane,
     lanes_first,
     number,
     operate,
     row_major,
     settled,
     supported,
+    widest,
 )
+
+COMPARE_ALL_UP_TO = 32
+"""The longest list in which several members search by comparing with every entry."""
 
 bool, int8, int32, float32, float64 = np.bool, np.int8, np.int32, np.float32, np.float64
 nan, finfo, isdtype = np.nan, np.finfo, np.isdtype
@@ -92,7 +97,7 @@ def full_like(x: Value, value: float) -> Value:
 
 
 def arange(size: int, device: None = None) -> Value:
-    result, code = allocate((size,), INT), current()
+    result, code = allocate((size,), INT, width=1), current()
     if size:
         with code.loop(size) as index:
             code.store("i64", index, code.offset(result.pointer(), index, 8))
@@ -129,7 +134,7 @@ def concat(arrays: Sequence[Any], axis: int = 0) -> Value:
     shape[axis] = 0
     for value in values:
         shape[axis] += value.shape[axis]
-    result, start = allocate(tuple(shape), common_dtype(values)), 0
+    result, start = allocate(tuple(shape), common_dtype(values), width=widest(*values)), 0
     for value in values:
         copy(result.window(axis % len(shape), start, value.shape[axis]), value)
         start += value.shape[axis]
@@ -140,14 +145,17 @@ def stack(arrays: Sequence[Any]) -> Value:
     """Each row stays in one piece."""
     values = [as_value(x) for x in arrays]
     row = values[0].shape
-    result = allocate((len(values), *row), common_dtype(arrays), (prod(row), *lanes_first(row)))
+    strides = prod(row), *lanes_first(row)
+    result = allocate((len(values), *row), common_dtype(arrays), strides, width=widest(*values))
     for k, value in enumerate(values):
         copy(result.window(0, k, 1), value)
     return result
 
 
 def sort(x: Value) -> Value:
-    result = copy(allocate(x.shape, DOUBLE), x)
+    if x.width > 1:
+        return lane_by_lane(sort, x)
+    result = copy(allocate(x.shape, DOUBLE, width=1), x)
     sizes = ("i64", str(x.shape[0])), ("i64", "8")
     current().call(
         "void", "qsort", ("ptr", result.pointer()), *sizes, ("ptr", runtime.function("compare"))
@@ -156,6 +164,11 @@ def sort(x: Value) -> Value:
 
 
 def searchsorted(ascending: Strided, keys: Any, side: str = "left") -> Value:
+    if widest(ascending, keys) > 1:
+        if ascending.shape[0] > COMPARE_ALL_UP_TO:
+            return settled(lane_by_lane(partial(searchsorted, side=side), ascending, keys))
+        entries, keys = astype(ascending, DOUBLE), astype(keys, DOUBLE)[..., None]
+        return sum(entries <= keys if side == "right" else entries < keys, axis=-1)
     size, table = ascending.shape[0], laid_out(ascending, DOUBLE, row_major).pointer()
 
     def count(key: Register) -> Register:

@@ -16,6 +16,8 @@ from rkadjoint_native._tracing.values import (
     Strided,
     as_value,
     copy,
+    in_memory,
+    lane_by_lane,
     lanes_first,
     number,
     settled,
@@ -27,7 +29,10 @@ ITEMS, FILLED, HEADER_BYTES = 0, 16, 32
 
 @dataclass(eq=False)
 class Shelf:
-    """Items of one structure, on the heap. A shelf of numbers also serves as a vector."""
+    """Items of one structure, on the heap. A shelf of numbers also serves as a vector.
+
+    Members that run side by side fill it at their own pace, so each has its own header and items.
+    """
 
     arena: str
     offset: int
@@ -51,16 +56,20 @@ class Shelf:
                 value.dtype, value.shape, lanes_first(value.shape), "null", offset, Storage()
             )
 
-        item = map_leaves(place, example)
-        shelf = Shelf("%arena", code.reserve(HEADER_BYTES), item, size, most, example)
+        item, example = map_leaves(place, example), map_leaves(in_memory, example)
+        shelf = Shelf("%arena", code.reserve(HEADER_BYTES * code.width), item, size, most, example)
         # In a loop it is used again, with the memory that it has.
-        code.store("i64", "0", shelf._field(FILLED))
+        lane_by_lane(lambda: code.store("i64", "0", shelf._field(FILLED)))
         return shelf
 
     def _field(self, offset: int) -> str:
-        return current().offset(self.arena, self.offset + offset)
+        code = current()
+        return code.offset(code.offset(self.arena, code.lane, HEADER_BYTES), self.offset + offset)
 
     def put(self, index: Any, item: Any) -> None:
+        lane_by_lane(self._put, index, item)
+
+    def _put(self, index: Any, item: Any) -> None:
         code = current()
         filled = code.load("i64", self._field(FILLED))
         # No gap is ever left, so that all that can be read has been written.
@@ -79,6 +88,9 @@ class Shelf:
 
     def __getitem__(self, index: Any) -> Any:
         """Views of the nearest item, which hold until the next `put`. An empty shelf gives 0."""
+        return map_leaves(settled, lane_by_lane(self._nearest, index))
+
+    def _nearest(self, index: Any) -> Any:
         code = current()
         items, filled = self.contents()
         position = code.clamp(number(index, INT).name, code.emit(f"sub i64 {filled}, 1"))
@@ -88,7 +100,7 @@ class Shelf:
             code.emit(f"icmp eq i64 {filled}, 0"),
         )
         place = code.emit(f"select i1 {empty}, ptr {blank}, ptr {place}")
-        return map_leaves(lambda view: settled(replace(view, base=place)), self.item)
+        return map_leaves(lambda view: replace(view, base=place), self.item)
 
     def contents(self) -> tuple[str, str]:
         """The pointer to the items, and how many there are."""

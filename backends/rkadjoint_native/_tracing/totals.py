@@ -27,6 +27,7 @@ from rkadjoint_native._tracing.values import (
     allocate,
     copy,
     lanes_first,
+    overwrite,
     row_major,
     settled,
 )
@@ -151,7 +152,7 @@ class Total:
         origin = current().origins.get(term) if isinstance(term, Strided) else None
         if not (isinstance(origin, Origin) and self._takes(origin, term)):
             self._others = others = self._others or _Sum(self.shape, self._start)
-            copy(others.value, others.value + term)
+            overwrite(others.value, others.value + term)
             return self
         call, lanes = origin.call, origin.call.lanes.size
         self._calls.append(call)

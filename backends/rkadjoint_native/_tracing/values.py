@@ -1,7 +1,8 @@
 """The arrays of a program that is being traced. Each operation on them writes its code at once.
 
 A number is a `Register`. Anything with axes is a `Strided` view of memory, which is never
-written again unless it is a buffer's.
+written again unless it is a buffer's. Where a program runs several members side by side, a value
+that differs between them has a `width`: each of its numbers is a SIMD vector, with a lane for each.
 """
 
 import weakref
@@ -20,6 +21,7 @@ from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, SINGLE, Number
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.trees import map_leaves
 
 Shape = tuple[int, ...]
 
@@ -32,6 +34,7 @@ _OF_DOUBLES = ("power", "hypot")
 class Value(Operators):
     dtype: np.dtype[Any]
     shape: Shape
+    width: int
     device = None
     __array_ufunc__ = None
 
@@ -54,17 +57,13 @@ class Value(Operators):
 
 
 class Register(Value):
-    """Only inside `fill` is it a SIMD vector, of neighbouring elements."""
+    """Inside `fill`, its lanes may hold neighbouring elements instead of members."""
 
     shape = ()
 
     def __init__(self, number: Number) -> None:
-        self.number, self.name, self.dtype, self.kind = (
-            number,
-            number.name,
-            number.dtype,
-            number.kind,
-        )
+        self.number, self.kind = number, number.kind
+        self.name, self.dtype, self.width = number
 
 
 @dataclass(eq=False)
@@ -84,12 +83,13 @@ class Strided(Value):
     base: str
     offset: int
     storage: Storage
+    width: int = 1
 
     __hash__ = object.__hash__  # type: ignore[assignment]
 
     @property
     def nbytes(self) -> int:
-        return prod(self.shape) * self.dtype.itemsize
+        return prod(self.shape) * self.dtype.itemsize * self.width
 
     @property
     def mT(self) -> "Strided":
@@ -108,15 +108,28 @@ class Strided(Value):
         return replace(self, shape=tuple(shape), strides=(*[0] * (len(shape) - self.ndim), *kept))
 
     def window(self, axis: int, start: Any, count: int) -> "Strided":
-        """`count` entries along `axis`. A traced `start` is kept within the array."""
+        """`count` entries along `axis`. A traced `start` is kept within the array.
+
+        If each member has its own `start`, they are a copy.
+        """
         shape, step = (*self.shape[:axis], count, *self.shape[axis + 1 :]), self.step(axis)
         if not isinstance(start, Value):
             return replace(self, shape=shape, offset=self.offset + int(start) * step)
+        if start.width > 1:
+            return lane_by_lane(lambda own, start: own.window(axis, start, count), self, start)
         index = current().clamp(number(start, INT).name, self.shape[axis] - count)
         return replace(self, shape=shape, base=current().offset(self.base, index, step))
 
     def step(self, axis: int) -> int:
-        return self.strides[axis] * self.dtype.itemsize
+        return self.strides[axis] * self.dtype.itemsize * self.width
+
+    def in_lane(self) -> "Strided":
+        """The part of the member that `Code.each_lane` has reached."""
+        if self.width == 1:
+            return self
+        base = current().offset(self.base, current().lane, self.dtype.itemsize)
+        strides = tuple(stride * self.width for stride in self.strides)
+        return replace(self, base=base, strides=strides, width=1)
 
     def has_strides(self, strides: Shape) -> bool:
         return all(
@@ -141,21 +154,32 @@ def lanes_first(shape: Shape) -> Shape:
 
 
 def allocate(
-    shape: Shape, dtype: np.dtype[Any], strides: Shape | None = None, lasting: bool = False
+    shape: Shape,
+    dtype: np.dtype[Any],
+    strides: Shape | None = None,
+    lasting: bool = False,
+    width: int | None = None,
 ) -> Strided:
     """Only a `lasting` array is sure to start as zeros, and to be there after the run."""
-    code, size = current(), prod(shape) * dtype.itemsize
+    code = current()
+    width = width or code.width
+    size = prod(shape) * dtype.itemsize * width
     in_arena = lasting or size < LARGE_BYTES
     place = ("%arena", code.reserve(size)) if in_arena else ("%work", code.reserve_work(size))
-    return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage())
+    return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage(), width)
+
+
+def widest(*values: Any) -> int:
+    return max((x.width for x in values if isinstance(x, Value)), default=1)
 
 
 def temporary(shape: Shape, dtype: np.dtype[Any]) -> Strided:
     """Once no view of it is left, its memory serves the next, which keeps a step in the cache."""
-    code, size = current(), prod(shape) * dtype.itemsize
+    code = current()
+    size = prod(shape) * dtype.itemsize * code.width
     spares, blocks = code.spares.setdefault(size, []), list(code.blocks)
     if spares:
-        array = Strided(dtype, tuple(shape), lanes_first(shape), *spares.pop(), Storage())
+        array = Strided(dtype, shape, lanes_first(shape), *spares.pop(), Storage(), code.width)
     else:
         array = allocate(shape, dtype)
 
@@ -190,15 +214,18 @@ def number(given: Any, dtype: np.dtype[Any] | None = None) -> Register:
     """Of one element."""
     value = as_value(given)
     assert prod(value.shape) == 1
-    register = (
-        value if isinstance(value, Register) else _load(value.dtype, in_memory(value).pointer(), 1)
-    )
-    return register if dtype is None else cast(register, dtype)
+    if not isinstance(value, Register):
+        value = _load(value.dtype, in_memory(value).pointer(), value.width)
+    return value if dtype is None else cast(value, dtype)
 
 
 def in_memory(given: Any) -> Strided:
     value = as_value(given)
-    return value if isinstance(value, Strided) else copy(allocate((), value.dtype), value)
+    return value if isinstance(value, Strided) else copied(value)
+
+
+def copied(value: Value) -> Strided:
+    return copy(allocate(value.shape, value.dtype, width=value.width), value)
 
 
 def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape]) -> Strided:
@@ -206,7 +233,7 @@ def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape])
     strides = layout(value.shape)
     if isinstance(value, Strided) and value.dtype == dtype and value.has_strides(strides):
         return value
-    return copy(allocate(value.shape, dtype, strides), value)
+    return copy(allocate(value.shape, dtype, strides, width=value.width), value)
 
 
 def lazy_copy(target: Strided, source: Strided) -> Strided:
@@ -229,7 +256,7 @@ class _IfRead(NamedTuple):
 def as_input(array: Strided) -> Strided:
     """Kernels take doubles, so a program's input is converted once for all their calls."""
     if array.dtype == SINGLE:
-        doubles = allocate(array.shape, DOUBLE, row_major(array.shape))
+        doubles = allocate(array.shape, DOUBLE, row_major(array.shape), width=array.width)
         current().doubles[array] = lazy_copy(doubles, array)
     return array
 
@@ -258,11 +285,30 @@ def _indexed(view: Strided, index: tuple[Any, ...]) -> Value:
             view = view.window(
                 axis, part if isinstance(part, Value) else range(shape[axis])[part], 1
             )
+            strides = list(view.strides)
             del shape[axis], strides[axis]
         view = replace(view, shape=tuple(shape), strides=tuple(strides))
         axis += part is None or isinstance(part, slice)
         named -= part is not None
     return settled(view)
+
+
+def lane_by_lane(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that is written for one member. What it writes to is that member's alone."""
+    code = current()
+    width = code.width
+    if width == 1:
+        return function(*arguments)
+
+    def gathered(own: Any) -> Strided:
+        whole = allocate(own.shape, own.dtype, width=width)
+        copy(whole.in_lane(), own)
+        return whole
+
+    stored = map_leaves(lambda x: in_memory(x) if widest(x) > 1 else x, arguments)
+    with code.each_lane():
+        own = map_leaves(lambda x: x.in_lane() if isinstance(x, Strided) else x, stored)
+        return map_leaves(gathered, function(*own))
 
 
 # Single numbers
@@ -327,11 +373,26 @@ def each(
             *(value if isinstance(value, Register) else number(value) for value in values)
         )
     shape = np.broadcast_shapes(*(value.shape for value in values))
-    return fill(allocate(shape, dtype), function, values, simd)
+    return fill(allocate(shape, dtype, width=widest(*values)), function, values, simd)
 
 
 def copy(target: Strided, source: Any) -> Strided:
     return fill(target, lambda x: x, [as_value(source)])
+
+
+def overwrite(target: Strided, source: Any) -> None:
+    """A `copy` that spares the members who have not come this way."""
+    code = current()
+    if (mask := code.mask) is None:
+        copy(target, source)
+        return
+
+    def chosen(new: Register, old: Register) -> Register:
+        # Or LLVM would make it a masked store, which is slow on AMD's processors.
+        hidden = old.number._replace(name=code.emit(f"freeze {old.kind} {old.name}"))
+        return _compute("where", target.dtype, Register(mask), new, Register(hidden))
+
+    fill(target, chosen, [as_value(source), target])
 
 
 def fill(
@@ -339,6 +400,7 @@ def fill(
 ) -> Strided:
     if 0 in target.shape:
         return target
+    assert widest(*operands) <= target.width
     code = current()
     arrays = [target, *(x.broadcast(target.shape) for x in operands if isinstance(x, Strided))]
     *outer, (count, steps) = _loops(arrays)
@@ -346,6 +408,7 @@ def fill(
     width = 1
     if (
         simd
+        and target.width == 1
         and adjacent[0]
         and all(near or not step for near, step in zip(adjacent, steps, strict=True))
     ):
@@ -359,11 +422,11 @@ def fill(
                 for pointer, step in zip(start, steps, strict=True)
             ]
             loaded = (
-                _load(x.dtype, place, width if step else 1)
+                _load(x.dtype, place, x.width * (width if step else 1))
                 for x, place, step in zip(arrays[1:], places[1:], steps[1:], strict=True)
             )
             result = function(*(next(loaded) if isinstance(x, Strided) else x for x in operands))
-            _store(cast(result, target.dtype, width), places[0])
+            _store(cast(result, target.dtype, target.width * width), places[0])
     return target
 
 
@@ -401,10 +464,9 @@ def fold(
     function: Callable[..., Any], start: Register, axes: Sequence[int], *operands: Strided
 ) -> Value:
     """Reduce arrays of one shape over `axes`, by `total = function(total, *elements)`."""
-    code, shape = current(), operands[0].shape
-    result = allocate(
-        tuple(size for axis, size in enumerate(shape) if axis not in axes), start.dtype
-    )
+    code, shape, start = current(), operands[0].shape, cast(start, start.dtype, widest(*operands))
+    left = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+    result = allocate(left, start.dtype, width=start.width)
     if 0 in shape:
         return settled(copy(result, start))
     kept = [reduce(lambda x, axis: x.window(axis, 0, 1), axes, x) for x in operands]
@@ -419,9 +481,7 @@ def fold(
     for place, *firsts in _walk([x.pointer() for x in (target, *kept)], _loops([target, *kept])):
         total = code.variable(start.kind, start.name)
         for places in _walk(firsts, inner):
-            elements = (
-                _load(x.dtype, pointer, 1) for x, pointer in zip(operands, places, strict=True)
-            )
+            elements = (_load(x.dtype, at, x.width) for x, at in zip(operands, places, strict=True))
             new = function(
                 Register(start.number._replace(name=code.load(start.kind, total))), *elements
             )

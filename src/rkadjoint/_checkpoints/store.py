@@ -64,8 +64,10 @@ def _capacity(ivp: Ivp) -> tuple[int, int]:
             what = f"checkpoints={policy}, of {ivp.ode.size} numbers each,"
             _memory.require(min(policy, most) * state_bytes, what, "Keep fewer states.")
         return min(policy, most), min(policy, recorded, loops.spare_bytes // step_bytes)
+    if policy == "auto" and loops.grows:
+        return slots, recorded if loops.keeps_steps else 0
     if policy == "auto":
-        return (slots, recorded) if loops.grows else (compiled_slots(ivp.options, state_bytes), 0)
+        return compiled_slots(ivp.options, state_bytes), 0
     if not loops.grows:
         return slots, recorded if policy == "stages" else 0
     if ivp.options.stepping != "adaptive" and not isinstance(policy, Disk):

@@ -70,6 +70,9 @@ class Loops:
     keeps_pullbacks = True
     """Whether a stage's pullback can outlive the step that made it."""
 
+    keeps_steps = True
+    """Whether `checkpoints="auto"` keeps whole steps, where shelves grow, or only their states."""
+
     spare_bytes = 0
     """For whole steps, beside `checkpoints=n`. No more than `n` of them are kept."""
 
