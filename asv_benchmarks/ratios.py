@@ -420,6 +420,7 @@ SECTIONS = {
         batches_on_torch,
         resets,
         large_ensembles,
+        members_in_lanes,
         stiff_models,
         stiff_models_on_jax,
         stiff_growth,
