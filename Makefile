@@ -3,13 +3,17 @@ BIN = .venv/bin
 # Benchmarks let OpenBLAS detect the processor.
 UNTUNED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test lint docs benchmarks ratios figures
+.PHONY: demo test pytest lint docs benchmarks ratios figures
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python docs/examples/demo.py
 
 test: .venv/installed
-	$(MAKE) -j 2 lint docs
+	$(MAKE) -j 3 lint docs pytest
+
+# The tests start many processes, each of which would otherwise compile our source again.
+pytest: .venv/installed
+	$(BIN)/python -m compileall -q src backends
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
 
 lint: .venv/installed

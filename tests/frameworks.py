@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 import rkadjoint as rka
+from models import SHORT_CODE
 
 
 def to_numpy(tree):
@@ -33,6 +34,20 @@ class Backend:
     name: str
     engine: str = "framework"
     """The fixtures make it the default, so a model that the native engine declines is an error."""
+
+    @property
+    def is_eager(self):
+        return self.engine == "framework" and self.name != "jax"
+
+    @property
+    def few_steps(self):
+        """Options for tight tolerances, at which an eager solve pays for every stage."""
+        return {"method": "dop853"} if self.is_eager else {}
+
+    @property
+    def short_code(self):
+        """Options for a test that would mostly wait for XLA to compile."""
+        return SHORT_CODE if self == BACKENDS["jax"] else {}
 
     def array(self, tree):
         """NumPy's are read-only, so that a write to a caller's array fails."""

@@ -30,7 +30,8 @@ def test_the_heat_table(backend, method, size):
 
 def test_van_der_pol(backend):
     problem = problems.van_der_pol()
-    result = problem.sensitivities(backend=backend.name, rtol=1e-12, atol=1e-12)
+    tolerances = dict.fromkeys(("rtol", "atol"), 1e-9 if backend.is_eager else 1e-12)
+    result = problem.sensitivities(backend=backend.name, **tolerances, **backend.few_steps)
     for found, right in zip(
         (result.value, result.d_y0, result.d_params), problem.reference(), strict=True
     ):
@@ -39,7 +40,9 @@ def test_van_der_pol(backend):
 
 def test_lynx_and_hare(backend):
     problem = problems.lynx_hare()
-    result = problem.sensitivities(backend=backend.name, rtol=1e-11, atol=1e-11)
+    result = problem.sensitivities(
+        backend=backend.name, rtol=1e-11, atol=1e-11, **backend.few_steps
+    )
     for found, right in zip(
         (result.value, result.d_y0, result.d_params), problem.reference(), strict=True
     ):

@@ -133,7 +133,8 @@ def test_two_events_with_one_condition(eager):
 
 def test_dense_output_across_events(every_engine):
     def heights(p):
-        sol = rka.solve(BALL[0], (0, 3), [p[0] / 2, 0.0], p, events=BALL[1], dense_output=True)
+        options = {"events": BALL[1], "dense_output": True, **every_engine.short_code}
+        sol = rka.solve(BALL[0], (0, 3), [p[0] / 2, 0.0], p, **options)
         return sol.at(every_engine.array([1.5, 0.5, 1.25]))[:, 0] + sol.at(p[1])[0]
 
     def closed_form(p):

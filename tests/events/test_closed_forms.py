@@ -49,6 +49,10 @@ def start(name, y0):
     return rka.namespace(y0).concat([y0, 0 * y0 + 1]) if name == "thermostat" else y0
 
 
+def options_for(backend, name):
+    return backend.few_steps if name == "pk_bolus" else {}
+
+
 def cases(*slow):
     """JAX's own engine compiles for seconds, so it takes those that are named."""
     return [
@@ -65,7 +69,7 @@ def cases(*slow):
     indirect=["every_engine"],
 )
 def test_the_adjoint(every_engine, name):
-    function, x, value, jacobian = everything(name)
+    function, x, value, jacobian = everything(name, **options_for(every_engine, name))
     close(function(every_engine.array(x)), value)
     close(every_engine.jacobian(function, x), jacobian)
 
@@ -74,7 +78,7 @@ def test_the_adjoint(every_engine, name):
     ("every_engine", "name"), cases("simultaneous_commuting"), indirect=["every_engine"]
 )
 def test_the_tangent(every_engine, name):
-    function, x, _, jacobian = everything(name)
+    function, x, _, jacobian = everything(name, **options_for(every_engine, name))
     direction = np.cos(np.arange(len(x)))
     close(every_engine.jvp(function, x, direction), jacobian @ direction)
 
@@ -106,8 +110,9 @@ def test_every_policy_and_kind_of_method(backend, options):
 
 def test_second_derivatives(every_engine):
     def solved(x):
+        options = TOLERANCES | every_engine.short_code
         sol = rka.solve(
-            BALL[0], (0, 2.5), x[:2], x[2:], events=BALL[1], t_eval=[1.0, 2.0], **TOLERANCES
+            BALL[0], (0, 2.5), x[:2], x[2:], events=BALL[1], t_eval=[1.0, 2.0], **options
         )
         return sol.y_final[0] * sol.t_events[0][0] + sol.y_events[0][0, 1] * sol.ys[1, 1]
 
@@ -150,10 +155,8 @@ def test_costs_and_times_up_to_a_terminal_event_backwards(backend, mode):
 def test_members_have_their_own_events(every_engine):
     def landings(heights):
         y0 = rka.namespace(heights).stack([heights, 0 * heights], axis=1)
-        sol = rka.solve(
-            falling, (0, 9), y0, (2.0,), events=rka.Event(height, terminal=True), batch="y0"
-        )
-        return sol.t_final
+        options = {"events": rka.Event(height, terminal=True), **every_engine.short_code}
+        return rka.solve(falling, (0, 9), y0, (2.0,), batch="y0", **options).t_final
 
     heights = np.array([1.0, 4.0, 100.0])
     close(landings(every_engine.array(heights)), np.array([1, 2, 9]))

@@ -53,6 +53,7 @@ def test_nor_by_an_equilibrium_beside_a_moving_component(backend):
 def test_with_sensitivity_control_the_error_follows_the_tolerance(route):
     for tolerance in (1e-4, 1e-7, 1e-10):
         options = {"rtol": tolerance, "atol": tolerance, "error_control": "sensitivity"}
+        options |= route.backend.few_steps if tolerance < 1e-7 else {}
         assert (
             abs(route(forced, (0.0, 5.0), 0.0, 0.0, **options).params - FORCED_DERIVATIVE)
             < 10 * tolerance

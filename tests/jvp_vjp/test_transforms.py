@@ -51,7 +51,13 @@ def test_the_hessian_is_exact_for_the_frozen_steps(backend):
 def test_second_derivatives_by_the_times(backend):
     def solved(x):
         solution = rka.solve(
-            lambda t, y, k: -k * t * y, (x[0], x[2]), x[3], x[4], t_eval=x[1:2], **TIGHT
+            lambda t, y, k: -k * t * y,
+            (x[0], x[2]),
+            x[3],
+            x[4],
+            t_eval=x[1:2],
+            **TIGHT,
+            **backend.short_code,
         )
         return solution.ys[0] * solution.y_final
 

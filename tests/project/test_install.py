@@ -1,11 +1,10 @@
 """The base install works outside the checkout, with neither JAX nor PyTorch."""
 
+import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = """
@@ -20,62 +19,40 @@ assert math.isclose(slope, -1 / math.e, rel_tol=1e-5)
 
 
 def run(*command, cwd):
-    return subprocess.check_output([str(word) for word in command], cwd=cwd, text=True)
+    # Each process would otherwise compile NumPy's source again.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    words = [str(word) for word in command]
+    return subprocess.check_output(words, cwd=cwd, env=environment, text=True)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_from(source, tmp_path):
-    clone = tmp_path / "clone"
+def pip(*arguments, cwd):
+    run(sys.executable, "-m", "pip", *arguments, cwd=cwd)
+
+
+def check_the_base_install(folder):
+    run(folder / "env/bin/python", "-c", SCRIPT, cwd=folder)
+    table = run(folder / "env/bin/rkadjoint", "compare", "glv", "--size", "2", cwd=folder)
+    assert "Install rkadjoint[jax]" in table
+    assert "Install rkadjoint[torch]" in table
+
+
+def test_installed_from_git_and_from_a_wheel(tmp_path):
+    clone, python = tmp_path / "clone", tmp_path / "env/bin/python"
     for folder in ("src", "backends"):
         shutil.copytree(ROOT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for file in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / file, clone)
-    if source == "wheel":
-        run(
-            sys.executable,
-            "-m",
-            "pip",
-            "wheel",
-            "--no-deps",
-            "--wheel-dir",
-            tmp_path,
-            clone,
-            cwd=tmp_path,
-        )
-        (target,) = tmp_path.glob("*.whl")
-    else:
-        identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
-        for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
-            run("git", *command, cwd=clone)
-        target = f"git+{clone.as_uri()}"
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+    for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Copy"]):
+        run("git", *command, cwd=clone)
     run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=tmp_path)
-    python = tmp_path / "env/bin/python"
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "--python",
-        python,
-        "install",
-        "--no-compile",
-        target,
-        cwd=tmp_path,
-    )
-    run(python, "-c", SCRIPT, cwd=tmp_path)
-    if source == "wheel":
-        run(
-            sys.executable,
-            "-m",
-            "pip",
-            "--python",
-            python,
-            "install",
-            "--no-compile",
-            "scipy",
-            cwd=tmp_path,
-        )
-        demo = run(python, shutil.copy(ROOT / "docs/examples/demo.py", tmp_path), cwd=tmp_path)
-        assert "on the native engine: loss 2.018661" in demo
-    table = run(tmp_path / "env/bin/rkadjoint", "compare", "glv", "--size", "2", cwd=tmp_path)
-    assert "Install rkadjoint[jax]" in table
-    assert "Install rkadjoint[torch]" in table
+    install = "--python", python, "install", "--no-compile"
+    pip(*install, f"git+{clone.as_uri()}", cwd=tmp_path)
+    check_the_base_install(tmp_path)
+
+    pip("wheel", "--no-deps", "--wheel-dir", tmp_path, clone, cwd=tmp_path)
+    pip(*install, "--force-reinstall", "--no-deps", *tmp_path.glob("*.whl"), cwd=tmp_path)
+    check_the_base_install(tmp_path)
+    pip(*install, "scipy", cwd=tmp_path)
+    demo = run(python, shutil.copy(ROOT / "docs/examples/demo.py", tmp_path), cwd=tmp_path)
+    assert "on the native engine: loss 2.018661" in demo

@@ -36,8 +36,7 @@ def check_against_frozen_steps(backend, method, kinds, **options):
         method=method,
         cost=cost,
         t_eval=T_EVAL,
-        **steps,
-        **options,
+        **(steps | options),
     )
     grid = to_numpy(result.solution.grid)
     assert_close(result.value, frozen_objective(method, grid, kinds, Y0, PARAMS), 1e-12)
@@ -74,7 +73,7 @@ def test_tangents_and_the_deferred_pullback(backend, method, options):
 
 def test_a_users_own_tableau(backend):
     ralston = rka.Tableau([[2 / 3]], [1 / 4, 3 / 4], b_embedded=[1, 0], order=2)
-    check_against_frozen_steps(backend, ralston, list(TERMS))
+    check_against_frozen_steps(backend, ralston, list(TERMS), rtol=1e-3, atol=1e-4)
 
 
 def test_the_frameworks_gradient_is_that_of_the_frozen_steps(backend):

@@ -7,7 +7,7 @@ import pytest
 
 import rkadjoint as rka
 from frameworks import EVERY_ENGINE, assert_close
-from models import TIGHT
+from models import SHORT_CODE, TIGHT
 from rkadjoint._sensitivity_modes.differentiate import MODES
 
 
@@ -64,6 +64,7 @@ def test_a_switch_that_does_arithmetic_on_the_time(backend):
 def test_jumps_at_the_ends_at_an_output_and_outside(route):
     wrt = ("params", "t0", "t_eval")
     options = {"jumps": [2, -1, 1, 0, 1, 7], "t_eval": [1.0, 2.0], "wrt": wrt, **TIGHT}
+    options |= {} if route.can_raise else SHORT_CODE
 
     def f(t, y, rates):
         xp = rka.namespace(y)
@@ -88,7 +89,8 @@ def test_a_switching_time_carries_its_gradient(route, backwards):
 
 def test_a_switching_time_listed_in_jumps(backend):
     def final(stop):
-        return rka.solve(switched_off, (0, 1), 1.0, stop, jumps=(stop,), **TIGHT).y_final
+        options = TIGHT | backend.short_code
+        return rka.solve(switched_off, (0, 1), 1.0, stop, jumps=(stop,), **options).y_final
 
     assert_close(backend.grad(final, 0.5), -np.exp(-0.5), 1e-8)
     assert_close(backend.jvp(final, 0.5, 1.0), -np.exp(-0.5), 1e-8)

@@ -109,7 +109,7 @@ def test_the_solution_and_a_derivative(backend, name):
     right = solve_ivp(rate, (0, 20), y0 + 1e-20j * direction, args=(np,), **tight).y[:, -1]
     options = {
         "method": "dopri5" if backend.name == "jax" else "dop853",
-        "rtol": 1e-12,
+        "rtol": 1e-10 if backend.is_eager else 1e-12,
         "atol": 1e-18,
     }
     result = rka.sensitivities(

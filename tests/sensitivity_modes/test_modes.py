@@ -1,5 +1,7 @@
 """The paper's other methods agree with the discrete adjoint to their own accuracy."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -19,27 +21,29 @@ def derivatives(backend, wrt, **options):
     return [getattr(result, f"d_{name}") for name in wrt]
 
 
+@cache
+def by_the_adjoint():
+    return derivatives("autograd", ALL, engine="framework")
+
+
 @pytest.mark.in_turns
 @pytest.mark.parametrize(
     "mode", ["tangent", "continuous_forward", "continuous_adjoint", "backsolve"]
 )
 def test_every_kind_of_cost_and_input(backend, mode):
-    assert_close(derivatives(backend.name, ALL, mode=mode), derivatives("autograd", ALL), 1e-8)
+    assert_close(derivatives(backend.name, ALL, mode=mode), by_the_adjoint(), 1e-8)
 
 
 @pytest.mark.in_turns
 @pytest.mark.parametrize("options", [{"method": "dop853"}, {"method": "rk4", "dt": 0.01}], ids=str)
 def test_the_continuous_adjoint_without_an_interpolant(backend, options):
     found = derivatives(backend.name, ALL[:2], mode="continuous_adjoint", **options)
-    assert_close(found, derivatives("autograd", ALL[:2]), 1e-7)
+    assert_close(found, by_the_adjoint()[:2], 1e-7)
 
 
 def test_finite_differences_with_every_kind_of_cost(backend):
-    assert_close(
-        derivatives(backend.name, ALL[:2], mode="finite_difference"),
-        derivatives("autograd", ALL[:2]),
-        1e-6,
-    )
+    found = derivatives(backend.name, ALL[:2], mode="finite_difference", **backend.few_steps)
+    assert_close(found, by_the_adjoint()[:2], 1e-6)
 
 
 def test_the_bump(eager):

@@ -192,16 +192,24 @@ _JOINING = (np.hstack, np.vstack, np.dstack, np.column_stack)
 TAKE_SEQUENCES = frozenset({np.concatenate, np.stack, *_JOINING, np.select})
 """A list that these are given is not one array."""
 
+_FAMILIES: dict[Any, Any] = {
+    _rearranged: _REARRANGING,
+    _each_rearranged: _REARRANGING_EACH,
+    _among_zeros: (np.diag, np.diagflat, np.triu, np.tril),
+    _ordered: (np.sort, np.partition),
+    _joined: _JOINING,
+    _of_values: _DESCRIBING,
+}
 REWRITES: dict[Any, Callable[..., Any]] = {
-    **{f: partial(_rearranged, f) for f in _REARRANGING},
-    **{f: partial(_each_rearranged, f) for f in _REARRANGING_EACH},
-    **{f: partial(_among_zeros, f) for f in (np.diag, np.diagflat, np.triu, np.tril)},
-    **{f: partial(_ordered, f) for f in (np.sort, np.partition)},
-    **{f: partial(_joined, f) for f in _JOINING},
-    **dict.fromkeys((np.asarray, np.asanyarray, np.ascontiguousarray), astype),
-    **dict.fromkeys((np.array, np.astype), _copy),
+    f: partial(rewrite, f) for rewrite, family in _FAMILIES.items() for f in family
+}
+REWRITES |= {
+    np.asarray: astype,
+    np.asanyarray: astype,
+    np.ascontiguousarray: astype,
+    np.array: _copy,
+    np.astype: _copy,
     np.copy: lambda a, *_, **__: _copy(a),
-    **{f: partial(_of_values, f) for f in _DESCRIBING},
     np.pad: _pad,
     np.concatenate: concatenate,
     np.stack: _stack,

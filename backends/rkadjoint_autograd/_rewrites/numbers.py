@@ -287,8 +287,10 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     np.angle: lambda z, deg=False: anp.angle(z) * (180 / np.pi if deg else 1),
     np.sum: _sum,
     np.prod: _prod,
-    **dict.fromkeys((np.max, np.amax), _max),
-    **dict.fromkeys((np.min, np.amin), _min),
+    np.max: _max,
+    np.amax: _max,
+    np.min: _min,
+    np.amin: _min,
     np.mean: _mean,
     np.var: _var,
     np.std: lambda *args, **kwargs: root(_var(*args, **kwargs)),
@@ -312,20 +314,15 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     np.dot: lambda a, b: anp.dot(*alike([as_array(a), as_array(b)])),
     np.linspace: _linspace,
     np.bincount: _bincount,
-    **{
-        ufunc.reduce: partial(_ufunc_reduction, reduction)
-        for ufunc, reduction in zip(
-            (np.add, np.multiply, np.maximum, np.minimum), (_sum, _prod, _max, _min), strict=True
-        )
-    },
+    np.add.reduce: partial(_ufunc_reduction, _sum),
+    np.multiply.reduce: partial(_ufunc_reduction, _prod),
+    np.maximum.reduce: partial(_ufunc_reduction, _max),
+    np.minimum.reduce: partial(_ufunc_reduction, _min),
     np.add.accumulate: lambda a, axis=0: anp.cumsum(a, axis),
     np.multiply.accumulate: lambda a, axis=0: _cumprod(a, axis),
 }
 
 SOUND: dict[Any, Callable[..., bool]] = {
-    **dict.fromkeys(
-        (np.sum, np.mean, np.var, np.max, np.amax, np.min, np.amin), _is_plain_reduction
-    ),
     np.prod: lambda a, *args, **kwargs: (
         _is_plain_reduction(a, *args, **kwargs) and bool(np.all(getval(a)))
     ),
@@ -352,5 +349,8 @@ SOUND: dict[Any, Callable[..., bool]] = {
     np.diff: lambda a, n=1, axis=-1, *args, **kwargs: (
         n < anp.shape(a)[axis] and not (args or kwargs)
     ),
-    **dict.fromkeys((np.gradient, np.kron), never),
+    np.gradient: never,
+    np.kron: never,
 }
+_REDUCING: tuple[Any, ...] = np.sum, np.mean, np.var, np.max, np.amax, np.min, np.amin
+SOUND |= dict.fromkeys(_REDUCING, _is_plain_reduction)
