@@ -101,7 +101,7 @@ def route(request):
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
     """The tests of the native engine itself, and of the manual, keep LLVM's optimiser."""
-    if not {"native", "project"} & set(request.path.parts[-3:-1]):
+    if request.path.parent.name != "native" and request.path.stem != "test_docs":
         monkeypatch.setattr("rkadjoint_native._codegen.llvm.CODE_GENERATION_LEVEL", 0)
 
 

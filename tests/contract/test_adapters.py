@@ -25,13 +25,14 @@ class StrictAdapter(rka.Adapter):
 
     name = "strict"
     xp = strict
+    weights = WEIGHTS
 
     def vjp(self, function, *primals):
         def slope(i, unit):
             def at(k):
                 return function(*primals[:i], primals[i] + k * SPACING * unit, *primals[i + 1 :])
 
-            return sum(weight * (at(k) - at(-k)) for k, weight in enumerate(WEIGHTS, 1)) / SPACING
+            return sum(w * (at(k) - at(-k)) for k, w in enumerate(self.weights, 1)) / SPACING
 
         def units(x):
             return strict.unstack(strict.reshape(strict.eye(x.size), (-1, *x.shape)))
@@ -52,7 +53,10 @@ def test_the_built_in_adapters_conform(backend):
 
 
 def test_a_namespace_and_a_vjp_are_enough():
-    assert check_adapter(StrictAdapter()) is None
+    adapter = StrictAdapter()
+    # The check's functions are quadratic in each argument, so one difference is exact.
+    adapter.weights = (1 / 2,)
+    assert check_adapter(adapter) is None
 
 
 def test_the_check_fails_on_a_wrong_gradient():

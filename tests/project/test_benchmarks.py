@@ -11,6 +11,7 @@ import pytest
 
 from asv_benchmarks import (
     engines,
+    ensembles,
     figures,
     from_torchdiffeq,
     memory,
@@ -24,6 +25,12 @@ from asv_benchmarks import (
 ROOT = Path(__file__).parents[2]
 KINDS = ("time_", "peakmem_", "track_")
 SIZES = ("species", "rows", "states", "steps", "points", "members")
+
+
+@pytest.fixture(autouse=True)
+def _time_briefly(monkeypatch):
+    monkeypatch.setattr(timing, "SETTLE", 0)
+    monkeypatch.setattr(timing.best_times, "__defaults__", (1, 0.001))
 
 
 def smallest_cases():
@@ -89,10 +96,15 @@ def test_a_row_of_the_ratios(monkeypatch, capsys):
     assert capsys.readouterr().out.splitlines()[-1].startswith("| `gradient`, 2 | autograd |")
 
 
+def test_a_row_of_the_members_in_lanes(monkeypatch, capsys):
+    monkeypatch.setattr(ensembles, "KINDS", ["van_der_pol"])
+    ratios.members_in_lanes()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| `van_der_pol` |")
+
+
 def test_the_rows_of_the_engines(monkeypatch, capsys):
     monkeypatch.setattr(engines, "BACKENDS", ["autograd"])
     monkeypatch.setattr(engines, "CHOICES", [("gradient", 2, {})])
-    monkeypatch.setattr(timing, "SETTLE", 0)
     ratios.heat(4)
     ratios.engine_choices()
     lines = capsys.readouterr().out.splitlines()
@@ -117,6 +129,5 @@ def test_a_row_beside_torchdiffeq(monkeypatch, capsys):
 
 def test_a_figure(monkeypatch, tmp_path):
     monkeypatch.setattr(figures, "FOLDER", tmp_path)
-    monkeypatch.setattr(timing, "SETTLE", 0)
     figures.error_control()
     assert (tmp_path / "error_control.png").read_bytes().startswith(b"\x89PNG")

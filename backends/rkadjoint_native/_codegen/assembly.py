@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -240,6 +241,7 @@ class Assembly:
         return start
 
 
+@cache
 def _alignment(kind: str) -> int:
     """Of one element: a vector may start at any."""
     element = kind.rstrip(">").rsplit(" ", 1)[-1]

@@ -65,6 +65,8 @@ def store(code: Assembly, value: Number, pointer: str) -> None:
 
 def cast(code: Assembly, value: Number, dtype: np.dtype[Any], width: int = 1) -> Number:
     """To `dtype`, and to at least `width`."""
+    if value.dtype == dtype and value.width >= width:
+        return value
     name, source, target = value.name, value.dtype, vector_of(_STORED[dtype], value.width)
     if {source, dtype} == {SHORT, INT}:
         name = code.emit(f"{'sext' if dtype == INT else 'trunc'} {value.kind} {name} to {target}")

@@ -1,7 +1,6 @@
 """The core's loops, branches and buffers, as those of one function in machine code."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,20 +13,19 @@ from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._sparse.system import SparseSystem
 from rkadjoint_native._tracing import groups, namespace
+from rkadjoint_native._tracing.carried import Carried, Variable, writable
 from rkadjoint_native._tracing.code import OneAtATime, current
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.totals import Total
-from rkadjoint_native._tracing.trees import leaves_of, map_leaves
 from rkadjoint_native._tracing.values import (
     LARGE_BYTES,
     Register,
-    Storage,
     Strided,
     allocate,
     as_value,
     cast,
+    common_shape,
     copied,
-    copy,
     each,
     fill,
     lane_by_lane,
@@ -40,107 +38,6 @@ from rkadjoint_native._tracing.values import (
 )
 
 Carry = TypeVar("Carry")
-
-
-@dataclass(eq=False)
-class _Variable:
-    place: str
-    first: Register
-
-    def load(self) -> Register:
-        name = current().load(self.first.kind, self.place)
-        return Register(self.first.number._replace(name=name))
-
-    def store(self, new: Any) -> None:
-        code, first = current(), self.first
-        new = cast(number(new), first.dtype, first.width)
-        if code.mask and first.width > 1:
-            new = namespace.where(Register(code.mask), new, self.load())
-        code.store(first.kind, new.name, self.place)
-
-
-class _Either(NamedTuple):
-    """A pointer to a large array, or to the one that a branch has put in its stead."""
-
-    place: str
-    first: Strided
-
-    @staticmethod
-    def suits(value: Strided) -> bool:
-        storage, spans = value.storage, zip(value.shape, value.strides, strict=True)
-        is_dense = min(value.strides) > 0 and sum((n - 1) * k for n, k in spans) < prod(value.shape)
-        is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_rewritten)
-        return is_fixed and is_dense and current().width == 1
-
-    def load(self) -> Strided:
-        base = current().load("ptr", self.place)
-        return replace(self.first, base=base, offset=0, storage=Storage())
-
-    def store(self, new: Any) -> None:
-        own = allocate(self.first.shape, self.first.dtype, self.first.strides)
-        current().store("ptr", copy(own, new).pointer(), self.place)
-
-
-class _Carried:
-    """The places in which a loop or a branch keeps what it carries."""
-
-    def __init__(self, carry: Any, repeats: bool = True) -> None:
-        self.carry = carry
-        self.places = [self._place(leaf, repeats) for leaf in leaves_of(carry)]
-
-    @staticmethod
-    def _place(leaf: Any, repeats: bool) -> Any:
-        if isinstance(leaf, Buffer):
-            return _writable(leaf)
-        if isinstance(leaf, Total | _Variable):
-            return leaf
-        value = as_value(leaf)
-        if isinstance(value, Register):
-            value = cast(value, value.dtype, current().width)
-            return _Variable(current().variable(value.kind, value.name), value)
-        if not repeats and isinstance(value, Strided) and value.ndim and _Either.suits(value):
-            return _Either(current().variable("ptr", value.pointer()), value)
-        place = allocate(value.shape, value.dtype)
-        place.storage.is_rewritten = True
-        return copy(place, value)
-
-    def load(self) -> Any:
-        values = (x.load() if isinstance(x, _Variable | _Either) else x for x in self.places)
-        return map_leaves(lambda _: next(values), self.carry)
-
-    def store(self, carry: Any) -> None:
-        """Where `carry` has None, what was there stays."""
-        news: list[Any] = []
-        map_leaves(lambda _, new: news.append(new), self.carry, carry)
-        moves = []
-        for place, new in zip(self.places, news, strict=True):
-            if isinstance(place, Buffer):
-                place, new = place.content, new and new.content
-            if new is not None and new is not place:
-                moves.append((place, new))
-        # A new value may be a view of a place that is about to be written.
-        written = {id(place.storage) for place, _ in moves if isinstance(place, Strided)}
-        for place, new in [(place, _apart_from(written, new)) for place, new in moves]:
-            if isinstance(place, _Variable | _Either):
-                place.store(new)
-            else:
-                overwrite(place, new)
-
-
-def _apart_from(storages: set[int], value: Any) -> Any:
-    if isinstance(value, Strided) and id(value.storage) in storages:
-        return copied(value)
-    return value
-
-
-def _writable(buffer: Buffer) -> Buffer:
-    content = buffer.content
-    if isinstance(content, Shelf) or content.storage.is_buffer:
-        return buffer
-    own = allocate(content.shape, content.dtype, lasting=True)
-    own.storage.is_buffer = True
-    # Memory that is never touched costs nothing, and the arena starts as zeros.
-    return Buffer(own if content.storage.is_zero and not current().depth else copy(own, content))
 
 
 class FusedRows(NamedTuple):
@@ -172,7 +69,7 @@ class FusedRows(NamedTuple):
         operands = [self.values[j] for j, _ in terms] + ([] if base is None else [base])
         dtype = operands[0].dtype
         values = [number(scale, dtype), *map(as_value, operands)]
-        shape = np.broadcast_shapes(*(value.shape for value in values))
+        shape = common_shape(*(value.shape for value in values))
         if prod(shape) * dtype.itemsize < LARGE_BYTES:
             return each(element, dtype, *values)
         return fill(temporary(shape, dtype), element, values)
@@ -222,7 +119,7 @@ class NativeLoops(Loops):
     def while_loop(
         self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        code, carried = current(), _Carried(carry)
+        code, carried = current(), Carried(carry)
         head = code.label()
         carry = carried.load()
         may_go_on = Register(
@@ -235,7 +132,7 @@ class NativeLoops(Loops):
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         if isinstance(condition, bool | np.bool):
             return body(carry) if condition else carry
-        carried = _Carried(carry, repeats=False)
+        carried = Carried(carry, repeats=False)
         with current().branch(self.flag(condition).number):
             carried.store(body(carried.load()))
         return carried.load()
@@ -247,7 +144,7 @@ class NativeLoops(Loops):
     ) -> Carry:
         # Members that share the bounds share the counter, and so need not be indexed one by one.
         first = cast(number(start), INT, widest(start, stop))
-        counted: Any = _Variable(current().variable(first.kind, first.name), first), carry
+        counted: Any = Variable(current().variable(first.kind, first.name), first), carry
         return self.while_loop(
             lambda row: row[0] < stop, lambda row: (row[0] + 1, body(row[0], 1, row[1])), counted
         )[1]
@@ -321,7 +218,7 @@ class NativeLoops(Loops):
         def write(content: Strided, start: Scalar, block: Array) -> None:
             overwrite(content.window(0, start, block.shape[0]), block)
 
-        buffer = _writable(buffer)
+        buffer = writable(buffer)
         if widest(start) > 1:
             lane_by_lane(write, buffer.content, start, block)
         else:
@@ -380,6 +277,6 @@ class RolledLoops(NativeLoops):
         return self.each_block(0, len(stages), stage, carry)
 
     def rows(self, count: int, like: Array) -> Rows:
-        return StackedRows(_writable(Buffer(self.zeros((count, *like.shape)))))
+        return StackedRows(writable(Buffer(self.zeros((count, *like.shape)))))
 
     items = rows

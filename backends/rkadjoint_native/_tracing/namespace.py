@@ -108,7 +108,7 @@ def arange(size: int, device: None = None) -> Value:
 
 
 def broadcast_to(x: Any, shape: Shape) -> Value:
-    return settled(in_memory(x).broadcast(shape))
+    return settled(in_memory(x).broadcast(tuple(shape)))
 
 
 def permute_dims(x: Any, axes: Sequence[int]) -> Value:

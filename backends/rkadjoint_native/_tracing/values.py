@@ -6,9 +6,9 @@ that differs between them has a `width`: each of its numbers is a SIMD vector, w
 """
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, lru_cache, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from rkadjoint_native._codegen.llvm import vector_bytes
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, SINGLE, Number
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.nests import loops_over, walk
 from rkadjoint_native._tracing.trees import map_leaves
 
 Shape = tuple[int, ...]
@@ -29,6 +30,8 @@ LARGE_BYTES = 1024
 """From this size on it matters where an array is, and how often it is copied."""
 _OF_DOUBLES = ("power", "hypot")
 """These call a function, one number at a time."""
+
+common_shape = lru_cache(1024)(np.broadcast_shapes)
 
 
 class Value(Operators):
@@ -100,7 +103,9 @@ class Strided(Value):
         return replace(self, shape=shape, strides=strides)
 
     def broadcast(self, shape: Shape) -> "Strided":
-        assert np.broadcast_shapes(self.shape, shape) == tuple(shape)
+        if shape == self.shape:
+            return self
+        assert common_shape(self.shape, shape) == shape
         kept = (
             0 if size == 1 else stride
             for size, stride in zip(self.shape, self.strides, strict=True)
@@ -323,7 +328,8 @@ def _store(value: Register, pointer: str) -> None:
 
 
 def cast(value: Register, dtype: np.dtype[Any], width: int = 1) -> Register:
-    return Register(numbers.cast(current(), value.number, dtype, width))
+    converted = numbers.cast(current(), value.number, dtype, width)
+    return value if converted is value.number else Register(converted)
 
 
 def _compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
@@ -335,18 +341,22 @@ def _compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
 
 def common_dtype(operands: Sequence[Any]) -> np.dtype[Any]:
     """As in PyTorch: a number never widens an array of its own kind, nor does Python's a number."""
-    values = [x if isinstance(x, Value | np.ndarray) else np.asarray(x) for x in operands]
-    dtypes = [supported(value.dtype) for value in values]
-    widest = max(dtypes, key=list(ELEMENTS).index)
-    strengths = [
-        2 if x.ndim else isinstance(given, Value) for x, given in zip(values, operands, strict=True)
-    ]
-    pairs = [
-        (strength, d.itemsize)
-        for strength, d in zip(strengths, dtypes, strict=True)
-        if d.kind == "f"
-    ]
-    return np.dtype(f"f{max(pairs)[1]}") if pairs else widest
+    return _promoted(*map(_kind_of, operands))
+
+
+def _kind_of(operand: Any) -> tuple[int, np.dtype[Any]]:
+    """How much say it has in the precision, and its dtype."""
+    if isinstance(operand, Value):
+        return 2 if operand.shape else 1, operand.dtype
+    array = np.asarray(operand)
+    return 2 if array.ndim else 0, array.dtype
+
+
+@cache
+def _promoted(*kinds: tuple[int, np.dtype[Any]]) -> np.dtype[Any]:
+    if reals := [(say, dtype.itemsize) for say, dtype in kinds if dtype.kind == "f"]:
+        return np.dtype(f"f{max(reals)[1]}")
+    return max((supported(dtype) for _, dtype in kinds), key=list(ELEMENTS).index)
 
 
 def operate(name: str, *operands: Any) -> Any:
@@ -372,7 +382,7 @@ def each(
         return function(
             *(value if isinstance(value, Register) else number(value) for value in values)
         )
-    shape = np.broadcast_shapes(*(value.shape for value in values))
+    shape = common_shape(*(value.shape for value in values))
     return fill(allocate(shape, dtype, width=widest(*values)), function, values, simd)
 
 
@@ -403,7 +413,7 @@ def fill(
     assert widest(*operands) <= target.width
     code = current()
     arrays = [target, *(x.broadcast(target.shape) for x in operands if isinstance(x, Strided))]
-    *outer, (count, steps) = _loops(arrays)
+    *outer, (count, steps) = loops_over(arrays)
     adjacent = [step == x.dtype.itemsize for step, x in zip(steps, arrays, strict=True)]
     width = 1
     if (
@@ -415,7 +425,7 @@ def fill(
         width = min(
             vector_bytes() // max(x.dtype.itemsize for x in arrays), 1 << count.bit_length() - 1
         )
-    for start in _walk([x.pointer() for x in arrays], outer):
+    for start in walk([x.pointer() for x in arrays], outer):
         for first in code.chunks(count, width, *([1] if outer else [])):
             places = [
                 code.offset(pointer, first, step)
@@ -428,36 +438,6 @@ def fill(
             result = function(*(next(loaded) if isinstance(x, Strided) else x for x in operands))
             _store(cast(result, target.dtype, target.width * width), places[0])
     return target
-
-
-_Loop = tuple[int, list[int]]
-"""Its length, and the bytes by which it moves in each array."""
-
-
-def _loops(arrays: Sequence[Strided]) -> list[_Loop]:
-    """Over arrays of one shape, outermost first, in the order of the first one's memory."""
-    first, loops = arrays[0], list[_Loop]()
-    for axis in sorted(range(first.ndim), key=lambda axis: abs(first.strides[axis])):
-        count, steps = first.shape[axis], [x.step(axis) for x in arrays]
-        if loops and steps == [loops[-1][0] * step for step in loops[-1][1]]:
-            loops[-1] = loops[-1][0] * count, loops[-1][1]
-        elif count != 1:
-            loops.append((count, steps))
-    # In a transposition, what the innermost loop leaves of a cache line is used next.
-    loops[1:] = sorted(loops[1:], key=lambda loop: loop[1][-1] != arrays[-1].dtype.itemsize)
-    return loops[::-1] or [(1, [0] * len(arrays))]
-
-
-def _walk(pointers: list[str], loops: Sequence[_Loop]) -> Iterator[list[str]]:
-    if not loops:
-        yield pointers
-        return
-    code, (count, steps) = current(), loops[0]
-    for index in code.chunks(count, 1, unroll=1):
-        moved = [
-            code.offset(pointer, index, step) for pointer, step in zip(pointers, steps, strict=True)
-        ]
-        yield from _walk(moved, loops[1:])
 
 
 def fold(
@@ -477,10 +457,10 @@ def fold(
         strides=tuple(0 if axis in axes else next(strides) for axis in range(len(shape))),
     )
     others = [axis for axis in range(len(shape)) if axis not in axes]
-    inner = _loops([reduce(lambda x, axis: x.window(axis, 0, 1), others, x) for x in operands])
-    for place, *firsts in _walk([x.pointer() for x in (target, *kept)], _loops([target, *kept])):
+    inner = loops_over([reduce(lambda x, axis: x.window(axis, 0, 1), others, x) for x in operands])
+    for place, *firsts in walk([x.pointer() for x in (target, *kept)], loops_over([target, *kept])):
         total = code.variable(start.kind, start.name)
-        for places in _walk(firsts, inner):
+        for places in walk(firsts, inner):
             elements = (_load(x.dtype, at, x.width) for x, at in zip(operands, places, strict=True))
             new = function(
                 Register(start.number._replace(name=code.load(start.kind, total))), *elements
