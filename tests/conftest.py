@@ -28,7 +28,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 torch.set_num_threads(1)
 # Tracing makes many objects, and each collection would scan all the frameworks again.
 gc.freeze()
-gc.set_threshold(200_000, 20, 20)
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "seeded",
@@ -49,10 +49,6 @@ def pytest_collection_modifyitems(config, items):
         left_out = list(turns.left_out(items))
         config.hook.pytest_deselected(items=left_out)
         items[:] = [item for item in items if item not in left_out]
-
-
-def pytest_collection_finish():
-    gc.freeze()
 
 
 def on_its_engine(backend, request):
