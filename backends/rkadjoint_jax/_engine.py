@@ -134,13 +134,14 @@ _registering = Lock()
 
 
 def program_for(
-    operation: Operation, records: Mask | None, operands: Arrays, mapped: tuple[bool, ...] | None
+    operation: Operation,
+    records: Mask | None,
+    types: Sequence[ArrayType],
+    count: int,
+    mapped: tuple[bool, ...] | None,
 ) -> XlaProgram:
     root, widest = compiled_root(operation), jax.dtypes.canonicalize_dtype(np.float64)
     assert root is not None
-    flags = mapped or (False,) * len(operands)
-    types = [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(operands, flags, strict=True)]
-    count = operands[mapped.index(True)].shape[0] if mapped else 1
     return root.for_xla(operation, records, types, widest, count, mapped)
 
 

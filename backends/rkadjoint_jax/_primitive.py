@@ -53,6 +53,9 @@ class Spec:
     def is_native(self) -> bool:
         return _engine.compiled_root(self.operation) is not None
 
+    def member_count(self, arguments: Sequence[Any]) -> int:
+        return arguments[self.batched.index(True)].shape[0] if self.batched else 1
+
     def split(self, arguments: Sequence[Any]) -> tuple[Arrays, Arrays]:
         count = len(arguments) - (0 if self.tape is None else self.tape.num_leaves)
         return tuple(arguments[:count]), tuple(arguments[count:])
@@ -87,7 +90,8 @@ def usual_promotion() -> Iterator[None]:
 def _evaluate(spec: Spec, *arguments: Array) -> Any:
     """The results, and the tape."""
     if spec.is_native:
-        program = _engine.program_for(spec.operation, spec.records, arguments, spec.batched)
+        types, count = member_types(spec, arguments), spec.member_count(arguments)
+        program = _engine.program_for(spec.operation, spec.records, types, count, spec.batched)
         return _engine.call(program, arguments, spec.batched, spec.unused), None
     if spec.batched is None:
         with tracing(batched=False):
@@ -158,7 +162,7 @@ def _abstract(*avals: Any, spec: Spec) -> list[Any]:
     if types is None or spec.makes_tape:
         types = [ArrayType(x.shape, x.dtype) for x in jax.tree.leaves(trace(spec, avals)[1])]
     elif spec.batched:
-        size = avals[spec.batched.index(True)].shape[0]
+        size = spec.member_count(avals)
         types = [ArrayType((size, *shape), dtype) for shape, dtype in types]
     like = avals[0]
     return [

@@ -17,12 +17,12 @@ from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.numbers import INT, Number, compute, load
 from rkadjoint_native._program import raise_for
 from rkadjoint_native._tracing.code import Code, OneAtATime, current, writing
+from rkadjoint_native._tracing.copies import as_input
 from rkadjoint_native._tracing.groups import movable, processors
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.values import (
     Storage,
     Strided,
-    as_input,
     as_value,
     copy,
     laid_out,

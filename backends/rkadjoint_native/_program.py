@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rkadjoint.backend import Arrays
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._tracing.code import CACHE_LINE, Code, current, writing
+from rkadjoint_native._tracing.copies import as_input
 from rkadjoint_native._tracing.groups import movable
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.trees import map_leaves
@@ -19,7 +20,6 @@ from rkadjoint_native._tracing.values import (
     Storage,
     Strided,
     allocate,
-    as_input,
     copy,
     in_memory,
     laid_out,

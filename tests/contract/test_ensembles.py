@@ -12,6 +12,11 @@ Y0S = np.array([[1.0, 2.0], [0.5, -1.0], [3.0, 0.25]])
 RATES, ENDS = np.array([0.1, 1.0, 5.0]), np.array([0.5, -1.0, 2.0])
 
 
+def quickest(backend):
+    """Options that are accurate at little cost: in few steps if eager, or else in short code."""
+    return TIGHT | (backend.few_steps or SHORT_CODE)
+
+
 def test_each_member_has_its_own_steps_and_times(every_engine):
     y0, rates, ends = every_engine.array((Y0S, RATES, ENDS))
     times = every_engine.array(ENDS[:, None] * [0.25, 0.5])
@@ -42,10 +47,7 @@ def test_derivatives_by_what_is_mapped_shared_and_closed_over(every_engine):
     def cubed(function):
         return lambda x: rka.namespace(x).sum(function(x) ** 3)
 
-    x, options = (
-        np.array([*RATES, 1.0, 2.0, 0.3, 0.4]),
-        TIGHT | (every_engine.few_steps or SHORT_CODE),
-    )
+    x, options = np.array([*RATES, 1.0, 2.0, 0.3, 0.4]), quickest(every_engine)
     for name, arguments in (
         ("grad", lambda g: (cubed(g), x)),
         ("jvp", lambda g: (g, x, x[::-1])),
@@ -67,9 +69,7 @@ def test_sensitivities_of_a_tree_with_a_running_cost_and_moving_jumps(every_engi
     y0, params = every_engine.array(({"a": RATES, "b": Y0S}, {"stop": stops}))
     cost = rka.Cost(running=lambda t, y, p: y["a"] * y["b"])
     options = {"jumps": lambda p: [p["stop"]], "batch": ("y0", "params"), "cost": cost}
-    found = rka.sensitivities(
-        f, (0, 1), y0, params, **options, **TIGHT, **(every_engine.few_steps or SHORT_CODE)
-    )
+    found = rka.sensitivities(f, (0, 1), y0, params, **options, **quickest(every_engine))
     area = 1 - stops * np.exp(-stops)
     assert_close(found.d_y0["a"], area[:, None] * Y0S, 1e-8)
     assert_close(

@@ -64,7 +64,7 @@ def test_a_switch_that_does_arithmetic_on_the_time(backend):
 def test_jumps_at_the_ends_at_an_output_and_outside(route):
     wrt = ("params", "t0", "t_eval")
     options = {"jumps": [2, -1, 1, 0, 1, 7], "t_eval": [1.0, 2.0], "wrt": wrt, **TIGHT}
-    options |= {} if route.can_raise else SHORT_CODE
+    options |= SHORT_CODE if route.way == "jit_vmap_grad" else {}
 
     def f(t, y, rates):
         xp = rka.namespace(y)

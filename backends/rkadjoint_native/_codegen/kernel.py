@@ -72,8 +72,7 @@ class _Part(NamedTuple):
 class _Writer:
     def __init__(self, graph: Graph, lanes: Lanes, adds: tuple[int, ...]) -> None:
         self.graph, self.lanes, self.arrays = graph, lanes, BlockArrays(graph)
-        with_lanes = (ids for ids, flag in zip(graph.inputs, lanes.inputs, strict=True) if flag)
-        self.registers = Registers(graph, lanes.size, graph.reached_from(chain(*with_lanes)))
+        self.registers = Registers(graph, lanes.size, graph.reached_from_inputs(lanes.inputs))
         self.code = self.registers.code
         self.inputs = [Home(f"%input{k}", flag) for k, flag in enumerate(lanes.inputs)]
         self.outputs = [Home(f"%output{k}", x, k in adds) for k, x in enumerate(lanes.outputs)]

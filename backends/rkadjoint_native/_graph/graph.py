@@ -161,6 +161,10 @@ class Graph:
                 marks[block.first : block.first + block.size] = block.reading(marks)
         return marks
 
+    def reached_from_inputs(self, flags: Sequence[bool]) -> bytearray:
+        """Marks what depends on the inputs that are flagged."""
+        return self.reached_from(chain(*compress(self.inputs, flags)))
+
     def needed_for(self, ids: Iterable[int], not_through: Sequence[str] = ()) -> bytearray:
         """Marks what `ids` depend on."""
         marks = self._marks(ids)

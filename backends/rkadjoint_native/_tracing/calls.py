@@ -1,7 +1,6 @@
 """Calls of kernels from a program. A call is written last, when it is known what is used of it."""
 
 from collections.abc import Sequence
-from itertools import chain, compress
 from math import prod
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from rkadjoint_native._codegen.numbers import DOUBLE, INT, Number
 from rkadjoint_native._graph.graph import Graph, Ids
 from rkadjoint_native._tracing import namespace
 from rkadjoint_native._tracing.code import OneAtATime, current
+from rkadjoint_native._tracing.copies import lazy_copy
 from rkadjoint_native._tracing.values import (
     Register,
     Shape,
@@ -21,7 +21,6 @@ from rkadjoint_native._tracing.values import (
     allocate,
     laid_out,
     lanes_first,
-    lazy_copy,
     number,
     row_major,
 )
@@ -48,18 +47,17 @@ def call_kernel(
     if code.real_dtype != DOUBLE:
         results = [allocate(x.shape, code.real_dtype) for x in outputs]
     storages = [x.storage for x in results]
-    if code.width > 1:
-        for index in code.chunks(lanes.size, 1):
-            lane = index if isinstance(index, int) else Register(Number(index, INT))
-            own = _lane(lane, arrays, lanes.inputs), _lane(lane, outputs, lanes.outputs)
-            _call_side_by_side(graph, *own, storages)
-    elif together or lanes.size == 1:
+    if together or lanes.size == code.width == 1:
         call = Call(graph, lanes, arrays, outputs, storages)
         code.origins.update((x, Origin(call, k)) for k, x in enumerate(results))
     else:
-        for k in range(lanes.size):
+        for index in code.chunks(lanes.size, 1, unroll=FEW_LANES):
+            k = index if isinstance(index, int) else Register(Number(index, INT))
             own = _lane(k, arrays, lanes.inputs), _lane(k, outputs, lanes.outputs)
-            Call(graph, Lanes.none(graph), *own, storages)
+            if code.width > 1:
+                _call_side_by_side(graph, *own, storages)
+            else:
+                Call(graph, Lanes.none(graph), *own, storages)
     return tuple(x if x is y else lazy_copy(x, y) for x, y in zip(results, outputs, strict=True))
 
 
@@ -85,7 +83,7 @@ def _has_own_tables(graph: Graph, flags: tuple[bool, ...]) -> bool:
     """Whether it looks up or searches in an array that differs between the members."""
     if not (entries := [i for block in graph.blocks for i in block.table]):
         return False
-    return any(map(graph.reached_from(chain(*compress(graph.inputs, flags))).__getitem__, entries))
+    return any(map(graph.reached_from_inputs(flags).__getitem__, entries))
 
 
 def _with_traps_as_output(graph: Graph) -> Graph:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from rkadjoint.backend import Buffer
 from rkadjoint_native._tracing import namespace
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.copies import overwrite
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.totals import Total
 from rkadjoint_native._tracing.trees import leaves_of, map_leaves
@@ -20,7 +21,6 @@ from rkadjoint_native._tracing.values import (
     copied,
     copy,
     number,
-    overwrite,
 )
 
 

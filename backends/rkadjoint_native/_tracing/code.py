@@ -60,23 +60,18 @@ class Code(Assembly):
     def reports_progress(self) -> bool:
         return any(map(callable, self.keeps))
 
-    def anyone(self, flags: Number) -> str:
-        """Whether any of the flags is set."""
-        if flags.width == 1:
-            return flags.name
-        return self.call("i1", f"llvm.vector.reduce.or.v{flags.width}i1", (flags.kind, flags.name))
-
-    def masked(self, flags: Number) -> Number:
-        return flags if self.mask is None else compute(self, "bitwise_and", BOOL, flags, self.mask)
-
     @contextmanager
     def branch(self, condition: Number, then_jump_to: str | None = None) -> Iterator[None]:
         """One of the core's branches, or the body of one of its loops."""
-        outer = self.mask
+        outer, anyone = self.mask, condition.name
         if condition.width > 1:
-            self.mask = condition = self.masked(condition)
+            assert outer is not None
+            self.mask = mask = compute(self, "bitwise_and", BOOL, condition, outer)
+            anyone = self.call(
+                "i1", f"llvm.vector.reduce.or.v{mask.width}i1", (mask.kind, mask.name)
+            )
         self.blocks.append(object())
-        with self.when(self.anyone(condition), then_jump_to):
+        with self.when(anyone, then_jump_to):
             yield
         self.blocks.pop()
         self.mask = outer

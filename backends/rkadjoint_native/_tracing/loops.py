@@ -15,6 +15,7 @@ from rkadjoint_native._sparse.system import SparseSystem
 from rkadjoint_native._tracing import groups, namespace
 from rkadjoint_native._tracing.carried import Carried, Variable, writable
 from rkadjoint_native._tracing.code import OneAtATime, current
+from rkadjoint_native._tracing.copies import overwrite
 from rkadjoint_native._tracing.shelf import Shelf
 from rkadjoint_native._tracing.totals import Total
 from rkadjoint_native._tracing.values import (
@@ -31,7 +32,6 @@ from rkadjoint_native._tracing.values import (
     lane_by_lane,
     number,
     operate,
-    overwrite,
     supported,
     temporary,
     widest,

@@ -13,6 +13,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from rkadjoint_native._codegen import runtime
 from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, INT, Number
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.folds import fold
 from rkadjoint_native._tracing.values import (
     Register,
     Shape,
@@ -24,7 +25,6 @@ from rkadjoint_native._tracing.values import (
     common_dtype,
     copy,
     each,
-    fold,
     in_memory,
     laid_out,
     lane_by_lane,

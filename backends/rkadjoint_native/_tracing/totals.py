@@ -20,6 +20,7 @@ from rkadjoint_native._graph.factors import factors_in
 from rkadjoint_native._tracing import namespace
 from rkadjoint_native._tracing.calls import Call, Origin, Result
 from rkadjoint_native._tracing.code import current
+from rkadjoint_native._tracing.copies import overwrite
 from rkadjoint_native._tracing.values import (
     Shape,
     Strided,
@@ -27,7 +28,6 @@ from rkadjoint_native._tracing.values import (
     allocate,
     copy,
     lanes_first,
-    overwrite,
     row_major,
     settled,
 )
@@ -56,8 +56,7 @@ def _pieces(call: Call, position: int) -> list[_Piece]:
         return graph.derived[key]
     output, products = graph.outputs[position], []
     if factors := factors_in(graph, output):
-        with_lanes = (ids for ids, flag in zip(graph.inputs, lanes.inputs, strict=True) if flag)
-        is_wide = np.frombuffer(graph.reached_from(chain(*with_lanes)), bool)
+        is_wide = np.frombuffer(graph.reached_from_inputs(lanes.inputs), bool)
     for start, left, right, guarded in factors:
         wide = tuple(lanes.size > 1 and bool(is_wide[x].any()) for x in (left, right))
         if lanes.size == 1 or sum(wide) == 1:

@@ -8,17 +8,16 @@ that differs between them has a `width`: each of its numbers is a SIMD vector, w
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rkadjoint_native._codegen import numbers
-from rkadjoint_native._codegen.assembly import Lines
 from rkadjoint_native._codegen.instructions import COMPARISONS
 from rkadjoint_native._codegen.llvm import vector_bytes
-from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, SINGLE, Number
+from rkadjoint_native._codegen.numbers import BOOL, DOUBLE, ELEMENTS, INT, Number
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._tracing.code import current
 from rkadjoint_native._tracing.nests import loops_over, walk
@@ -220,7 +219,7 @@ def number(given: Any, dtype: np.dtype[Any] | None = None) -> Register:
     value = as_value(given)
     assert prod(value.shape) == 1
     if not isinstance(value, Register):
-        value = _load(value.dtype, in_memory(value).pointer(), value.width)
+        value = load(value.dtype, in_memory(value).pointer(), value.width)
     return value if dtype is None else cast(value, dtype)
 
 
@@ -239,31 +238,6 @@ def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape])
     if isinstance(value, Strided) and value.dtype == dtype and value.has_strides(strides):
         return value
     return copy(allocate(value.shape, dtype, strides, width=value.width), value)
-
-
-def lazy_copy(target: Strided, source: Strided) -> Strided:
-    """A `copy` that is left out of the program if `target` is never read."""
-    code, lines = current(), _IfRead(target.storage, Lines())
-    with code.inserting(lines.lines):
-        copy(replace(target, storage=Storage()), source)
-    code.lines.append(lines)
-    return target
-
-
-class _IfRead(NamedTuple):
-    storage: Storage
-    lines: Lines
-
-    def __str__(self) -> str:
-        return str(self.lines) if self.storage.is_read else ""
-
-
-def as_input(array: Strided) -> Strided:
-    """Kernels take doubles, so a program's input is converted once for all their calls."""
-    if array.dtype == SINGLE:
-        doubles = allocate(array.shape, DOUBLE, row_major(array.shape), width=array.width)
-        current().doubles[array] = lazy_copy(doubles, array)
-    return array
 
 
 def settled(view: Strided) -> Value:
@@ -319,11 +293,11 @@ def lane_by_lane(function: Callable[..., Any], *arguments: Any) -> Any:
 # Single numbers
 
 
-def _load(dtype: np.dtype[Any], pointer: str, width: int) -> Register:
+def load(dtype: np.dtype[Any], pointer: str, width: int) -> Register:
     return Register(numbers.load(current(), dtype, pointer, width))
 
 
-def _store(value: Register, pointer: str) -> None:
+def store(value: Register, pointer: str) -> None:
     numbers.store(current(), value.number, pointer)
 
 
@@ -332,7 +306,7 @@ def cast(value: Register, dtype: np.dtype[Any], width: int = 1) -> Register:
     return value if converted is value.number else Register(converted)
 
 
-def _compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
+def compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
     return Register(numbers.compute(current(), name, dtype, *(x.number for x in operands)))
 
 
@@ -365,11 +339,9 @@ def operate(name: str, *operands: Any) -> Any:
     if name in ("divide", "sqrt", *_OF_DOUBLES) and dtype.kind != "f":
         dtype = DOUBLE
     if name in _OF_DOUBLES:
-        return each(
-            lambda *x: cast(_compute(name, DOUBLE, *x), dtype), dtype, *operands, simd=False
-        )
+        return each(lambda *x: cast(compute(name, DOUBLE, *x), dtype), dtype, *operands, simd=False)
     return each(
-        lambda *x: _compute(name, dtype, *x), BOOL if name in COMPARISONS else dtype, *operands
+        lambda *x: compute(name, dtype, *x), BOOL if name in COMPARISONS else dtype, *operands
     )
 
 
@@ -388,21 +360,6 @@ def each(
 
 def copy(target: Strided, source: Any) -> Strided:
     return fill(target, lambda x: x, [as_value(source)])
-
-
-def overwrite(target: Strided, source: Any) -> None:
-    """A `copy` that spares the members who have not come this way."""
-    code = current()
-    if (mask := code.mask) is None:
-        copy(target, source)
-        return
-
-    def chosen(new: Register, old: Register) -> Register:
-        # Or LLVM would make it a masked store, which is slow on AMD's processors.
-        hidden = old.number._replace(name=code.emit(f"freeze {old.kind} {old.name}"))
-        return _compute("where", target.dtype, Register(mask), new, Register(hidden))
-
-    fill(target, chosen, [as_value(source), target])
 
 
 def fill(
@@ -432,39 +389,9 @@ def fill(
                 for pointer, step in zip(start, steps, strict=True)
             ]
             loaded = (
-                _load(x.dtype, place, x.width * (width if step else 1))
+                load(x.dtype, place, x.width * (width if step else 1))
                 for x, place, step in zip(arrays[1:], places[1:], steps[1:], strict=True)
             )
             result = function(*(next(loaded) if isinstance(x, Strided) else x for x in operands))
-            _store(cast(result, target.dtype, target.width * width), places[0])
+            store(cast(result, target.dtype, target.width * width), places[0])
     return target
-
-
-def fold(
-    function: Callable[..., Any], start: Register, axes: Sequence[int], *operands: Strided
-) -> Value:
-    """Reduce arrays of one shape over `axes`, by `total = function(total, *elements)`."""
-    code, shape, start = current(), operands[0].shape, cast(start, start.dtype, widest(*operands))
-    left = tuple(size for axis, size in enumerate(shape) if axis not in axes)
-    result = allocate(left, start.dtype, width=start.width)
-    if 0 in shape:
-        return settled(copy(result, start))
-    kept = [reduce(lambda x, axis: x.window(axis, 0, 1), axes, x) for x in operands]
-    strides = iter(result.strides)
-    target = replace(
-        result,
-        shape=kept[0].shape,
-        strides=tuple(0 if axis in axes else next(strides) for axis in range(len(shape))),
-    )
-    others = [axis for axis in range(len(shape)) if axis not in axes]
-    inner = loops_over([reduce(lambda x, axis: x.window(axis, 0, 1), others, x) for x in operands])
-    for place, *firsts in walk([x.pointer() for x in (target, *kept)], loops_over([target, *kept])):
-        total = code.variable(start.kind, start.name)
-        for places in walk(firsts, inner):
-            elements = (_load(x.dtype, at, x.width) for x, at in zip(operands, places, strict=True))
-            new = function(
-                Register(start.number._replace(name=code.load(start.kind, total))), *elements
-            )
-            code.store(start.kind, cast(new, start.dtype).name, total)
-        _store(Register(start.number._replace(name=code.load(start.kind, total))), place)
-    return settled(result)
