@@ -119,9 +119,7 @@ def of_kind(name, members, in_lanes):
 
     def call():
         # No option turns the lanes off. A few of the stars collide.
-        with (
-            nullcontext() if in_lanes else patch("rkadjoint_native._tuning.FEWEST_MEMBERS", np.inf)
-        ):
+        with nullcontext() if in_lanes else patch("rkadjoint_native.policy.FEWEST_MEMBERS", np.inf):
             return rka.sensitivities(*problem, batch="params", throw=False, **options)
 
     return call

@@ -54,7 +54,7 @@ def pytest_collection_modifyitems(config, items):
 def on_its_engine(backend, request):
     falls_back = backend.engine == "native" and request.node.get_closest_marker("falls_back")
     request.getfixturevalue("monkeypatch").setattr(
-        "rkadjoint._arguments.options.DEFAULT_ENGINE", "auto" if falls_back else backend.engine
+        "rkadjoint._plan.arguments.options.DEFAULT_ENGINE", "auto" if falls_back else backend.engine
     )
     if backend.name == "jax":
         request.getfixturevalue("strict_jax")
@@ -98,7 +98,7 @@ def route(request):
 def _compile_quickly(request, monkeypatch):
     """The tests of the native engine itself, and of the manual, keep LLVM's optimiser."""
     if request.path.parent.name != "native" and request.path.stem != "test_docs":
-        monkeypatch.setattr("rkadjoint_native._codegen.llvm.CODE_GENERATION_LEVEL", 0)
+        monkeypatch.setattr("rkadjoint_native._llvm.compiler.CODE_GENERATION_LEVEL", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

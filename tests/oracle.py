@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rkadjoint._runge_kutta.catalogue import find_method
+from rkadjoint._methods.catalogue import find_method
 
 
 def frozen_solve(f, method, grid, y0, params, t_eval=()):

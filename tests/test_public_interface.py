@@ -11,14 +11,15 @@ import rkadjoint_autograd
 import rkadjoint_jax
 import rkadjoint_native
 import rkadjoint_torch
-from rkadjoint._arguments.options import SolveOptions
+from rkadjoint._plan.arguments.options import SolveOptions
 
 EXPORTS = {
-    rka: "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau "
+    rka: "AccuracyWarning EngineWarning "
+    "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau "
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
-    "Subject Tape Weights flatten_solution unflatten_solution",
+    "CaptureRequest Subject Tape Weights flatten_solution unflatten_solution warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "Sparse Trace XlaProgram class_like",
     rka.testing: "check_adapter",

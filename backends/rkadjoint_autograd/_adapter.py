@@ -9,7 +9,15 @@ import numpy as np
 from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import getval, isbox
 
-from rkadjoint.backend import Adapter, Array, Arrays, Captured, Pullback, Registration, Subject
+from rkadjoint.backend import (
+    Adapter,
+    Array,
+    Arrays,
+    Captured,
+    CaptureRequest,
+    Pullback,
+    Registration,
+)
 from rkadjoint_autograd import _batching, _primitive, _probe
 from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._graph import UNTRACEABLE, Graph, StrictOp, record
@@ -40,7 +48,7 @@ class AutogradRegistration(Registration):
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
         return _probe.capture(function, arguments)
 
-    def capture_subject(self, subject: Subject) -> Captured:
+    def capture_subject(self, subject: CaptureRequest) -> Captured:
         return _probe.capture(subject.build(), subject.arguments, subject)
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from rkadjoint.backend import Array, Arrays, Subject
+from rkadjoint.backend import Array, Arrays, CaptureRequest
 from rkadjoint_autograd import _translation
 from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._graph import UNTRACEABLE, Graph, record
@@ -44,7 +44,9 @@ DEEPEST_STORED = 6
 class Model:
     """`function` takes the subject's arguments, then the arrays in the `boxes` it closes over."""
 
-    def __init__(self, subject: Subject, function: Callable[..., Array], boxes: list[Any]) -> None:
+    def __init__(
+        self, subject: CaptureRequest, function: Callable[..., Array], boxes: list[Any]
+    ) -> None:
         self._build, self._arity = subject.build, len(subject.arguments)
         self._function, self._boxes = function, boxes
         self._tree = CONVERSIONS.flatten(boxes)[1]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from autograd.tracer import getval, isbox, trace_stack
 
-from rkadjoint.backend import Array, Arrays, Captured, Subject
+from rkadjoint.backend import Array, Arrays, Captured, CaptureRequest
 from rkadjoint_autograd._closures import Closure
 from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._graph import UNTRACEABLE, record
@@ -23,7 +23,7 @@ HIDDEN_BOX = (
 
 
 def capture(
-    function: Callable[..., Array], arguments: Arrays, subject: Subject | None = None
+    function: Callable[..., Array], arguments: Arrays, subject: CaptureRequest | None = None
 ) -> Captured:
     """Given its `subject`, a function that autograd cannot trace is translated."""
     if subject is None:
@@ -52,7 +52,7 @@ def _made_pure(function: Any, arguments: Arrays) -> tuple[Any, list[Any], Arrays
 
 
 def _tried_out(
-    subject: Subject, function: Any, is_new: bool = True
+    subject: CaptureRequest, function: Any, is_new: bool = True
 ) -> tuple[Any, Arrays, Arrays, int, str | None]:
     # It loads LLVM, with the native engine's package, so that waits for the first solve.
     from rkadjoint_autograd._model import READS_WHAT_IT_STORED, Model

@@ -16,11 +16,11 @@ from rkadjoint.backend import (
     Arrays,
     ArrayType,
     Captured,
+    CaptureRequest,
     Linear,
     Mask,
     NotNative,
     Operation,
-    Subject,
 )
 from rkadjoint_jax._keys import jaxpr_of
 from rkadjoint_jax._recorder import record
@@ -44,10 +44,10 @@ class _Recorder:
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
 
-    def call(self, subject: Subject, arguments: Arrays) -> Any:
+    def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         return np.asarray(subject.build()(*map(jnp.asarray, arguments)))
 
-    def record(self, subject: Subject, arguments: Arrays) -> Recorded:
+    def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
         closed = jaxpr_of(subject.build(), arguments)
         if not all(map(_is_on_one_cpu, (*arguments, *closed.consts))):
             raise NotNative("its arrays are not all on one CPU.")
@@ -69,13 +69,13 @@ class JaxEngine(NativeEngine):
         self.recorder, self.optional = _Recorder(host), optional
         super().__init__(host, self.recorder, optional)
 
-    def pays(self, recorded: Recorded, subject: Subject) -> bool:
+    def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         if self.is_slight(recorded.tape.work, recorded, subject):
             return True
         mix = _Mix.of(recorded)
         return mix.is_plain_arithmetic(subject) or mix.is_small_network(subject)
 
-    def capture(self, subject: Subject) -> Captured:
+    def capture(self, subject: CaptureRequest) -> Captured:
         device = jax.default_device.value or jax.default_backend()
         if getattr(device, "platform", device) != "cpu":
             raise NotNative("JAX's default device is not a CPU.")
@@ -107,14 +107,14 @@ class _Mix(NamedTuple):
         numbers = len(tape.numbers) + sum(size for op, size in sizes if op == "input")
         return cls(tape.work, tape.products, calls, numbers)
 
-    def is_plain_arithmetic(self, subject: Subject) -> bool:
+    def is_plain_arithmetic(self, subject: CaptureRequest) -> bool:
         """On large arrays XLA has the lead in elementary functions, in products of two matrices,
         and in single precision. A stencil or a matrix times a vector stays native."""
         most_products = self.numbers if subject.dtype == np.float64 else 0
         is_plain = WORK_PER_CALL * self.calls <= self.work <= MOST_ARITHMETIC
         return is_plain and self.products <= most_products
 
-    def is_small_network(self, subject: Subject) -> bool:
+    def is_small_network(self, subject: CaptureRequest) -> bool:
         """With several lanes, XLA takes all their products as one large one."""
         is_network = 2 * self.products >= self.work - self.numbers
         is_small = self.numbers <= MOST_WEIGHTS and self.calls <= MOST_ACTIVATIONS

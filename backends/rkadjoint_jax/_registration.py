@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import Literal
 
-from rkadjoint.backend import Adapter, Arrays, Captured, Ensemble, Registration, Subject
+from rkadjoint.backend import Adapter, Arrays, Captured, CaptureRequest, Ensemble, Registration
 from rkadjoint_jax._engine import JaxEngine
 from rkadjoint_jax._keys import Key, as_function_of_data, jaxpr_of
 from rkadjoint_jax._primitive import Spec, bind, usual_promotion
@@ -26,7 +26,7 @@ class JaxRegistration(Registration):
         self.programs: OrderedDict[Hashable, Any] = OrderedDict()
         self._adapter, self._lock = adapter, RLock()
 
-    def capture_subject(self, subject: Subject) -> Captured:
+    def capture_subject(self, subject: CaptureRequest) -> Captured:
         function, arguments, compile = subject.build(), subject.arguments, subject.compile
         try:
             closed = jaxpr_of(function, arguments)

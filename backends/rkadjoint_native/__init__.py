@@ -4,14 +4,14 @@
 """
 
 from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
-from rkadjoint_native._numpy.class_like import class_like
-from rkadjoint_native._numpy.recorder import NumpyRecorder
-from rkadjoint_native._numpy.sandbox import Sandbox
-from rkadjoint_native._numpy.sparse import Sparse
-from rkadjoint_native._numpy.stand_ins import STAND_INS
-from rkadjoint_native._numpy.trace import Trace
 from rkadjoint_native._operation import Compiled
-from rkadjoint_native._xla import XlaProgram
+from rkadjoint_native._program.xla import XlaProgram
+from rkadjoint_native._record.numpy.class_like import class_like
+from rkadjoint_native._record.numpy.recorder import NumpyRecorder
+from rkadjoint_native._record.numpy.sandbox import Sandbox
+from rkadjoint_native._record.numpy.sparse import Sparse
+from rkadjoint_native._record.numpy.stand_ins import STAND_INS
+from rkadjoint_native._record.numpy.trace import Trace
 
 __all__ = [
     "STAND_INS",

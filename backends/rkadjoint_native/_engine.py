@@ -11,19 +11,19 @@ from rkadjoint.backend import (
     Arrays,
     Branches,
     Captured,
+    CaptureRequest,
     Engine,
     NotNative,
     Operation,
-    Subject,
 )
 from rkadjoint_native._branches import branches_of
 from rkadjoint_native._function import Function, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
-from rkadjoint_native._graph.paths import Recording
-from rkadjoint_native._graph.tape import IdArray
 from rkadjoint_native._operation import Compiled
-from rkadjoint_native._tracing.adapter import ADAPTER
-from rkadjoint_native._tuning import best_lanes, best_workers, suits_side_by_side
+from rkadjoint_native._program.adapter import ADAPTER
+from rkadjoint_native._record.paths import Recording
+from rkadjoint_native._record.tape import IdArray
+from rkadjoint_native.policy import best_lanes, best_workers, suits_side_by_side
 
 WORK_PER_OPERATION = 50_000
 """Machine code gets through this many numbers while a framework starts one operation."""
@@ -55,10 +55,10 @@ class _Key(NamedTuple):
 class Recorder(Protocol):
     """What a framework adds to the engine."""
 
-    def call(self, subject: Subject, arguments: Arrays) -> Any:
+    def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         """The value of the function in NumPy, from an ordinary call."""
 
-    def record(self, subject: Subject, arguments: Arrays) -> Recorded: ...
+    def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded: ...
 
 
 class NativeEngine(Engine):
@@ -70,7 +70,7 @@ class NativeEngine(Engine):
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
         self.adapter, self._host, self._recorder, self._optional = ADAPTER, host, recorder, optional
 
-    def capture(self, subject: Subject) -> Captured:
+    def capture(self, subject: CaptureRequest) -> Captured:
         arguments, checked = subject.arguments, _checked(subject)
         # What was checked before need only be recorded, unless it counts its calls or the like.
         recorded = self._recorder.record(subject, arguments) if checked else None
@@ -81,19 +81,19 @@ class NativeEngine(Engine):
             checked[graph] = recorded.tape.numbers
         return self.captured(subject, recorded, graph)
 
-    def pays(self, recorded: Recorded, subject: Subject) -> bool:
+    def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether machine code is likely to be quicker. It computes in double precision, so an
         eager framework can overtake it only with large products in single."""
         return subject.dtype == np.float64 or self.is_slight(
             recorded.tape.products, recorded, subject
         )
 
-    def is_slight(self, work: int, recorded: Recorded, subject: Subject) -> bool:
+    def is_slight(self, work: int, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether so much for each lane costs less than the framework spends on its operations."""
         affordable = self.work_per_operation * (len(recorded.tape.entries) + SOLVER_OPERATIONS)
         return work * max(subject.lanes / LANES_AT_ONCE, 1) <= affordable
 
-    def captured(self, subject: Subject, recorded: Recorded, graph: Any = None) -> Captured:
+    def captured(self, subject: CaptureRequest, recorded: Recorded, graph: Any = None) -> Captured:
         """A recording that is known to be right, as the core takes it."""
         tape, shape = recorded.tape, recorded.output.shape
         graph = graph or tape.graph(recorded.output, recorded.trap)
@@ -110,7 +110,7 @@ class NativeEngine(Engine):
             best_workers=workers,
         )
 
-    def _graph(self, subject: Subject, arguments: Arrays, recorded: Recorded) -> Graph:
+    def _graph(self, subject: CaptureRequest, arguments: Arrays, recorded: Recorded) -> Graph:
         if self._optional and not self.pays(recorded, subject):
             by_framework = self._host.registration.capture(subject.build(), arguments, False)
             if not by_framework.fault:
@@ -118,7 +118,7 @@ class NativeEngine(Engine):
         return recorded.tape.graph(recorded.output, recorded.trap)
 
     def _record_and_check(
-        self, subject: Subject, arguments: Arrays, earlier: Recorded | None
+        self, subject: CaptureRequest, arguments: Arrays, earlier: Recorded | None
     ) -> tuple[Recorded, Graph]:
         """Against a second recording, and against an ordinary call between the two."""
         recorder = self._recorder
@@ -161,7 +161,7 @@ class NativeEngine(Engine):
 _CHECKED: WeakKeyDictionary[Any, WeakKeyDictionary[Graph, Any]] = WeakKeyDictionary()
 
 
-def _checked(subject: Subject) -> WeakKeyDictionary[Graph, Any]:
+def _checked(subject: CaptureRequest) -> WeakKeyDictionary[Graph, Any]:
     """The numbers with which each graph of this function's code last passed the checks."""
     function = subject.functions[0] if subject.functions else None
     code = getattr(function, "__code__", None) or type(function)

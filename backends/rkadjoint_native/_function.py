@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from rkadjoint.backend import Array
 from rkadjoint_native._cache import compiling
-from rkadjoint_native._codegen import runtime
-from rkadjoint_native._codegen.kernel import kernel_of
 from rkadjoint_native._graph.graph import Graph
-from rkadjoint_native._tracing.terms import as_doubles, call
+from rkadjoint_native._kernels.kernel import kernel_of
+from rkadjoint_native._program.terms import as_doubles, call
+from rkadjoint_native._runtime import runtime
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 
 from rkadjoint.backend import Adapter, Arrays, ArrayType, Linear, Mask, Operation, Tape
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._members import Members, SideBySide
-from rkadjoint_native._program import Arena, Program, Trapped, from_tape
-from rkadjoint_native._tracing.calls import FEW_LANES
-from rkadjoint_native._tuning import best_width
-from rkadjoint_native._xla import XlaProgram
+from rkadjoint_native._program.calls import FEW_LANES
+from rkadjoint_native._program.members import Members, SideBySide
+from rkadjoint_native._program.program import Arena, Program, Trapped, from_tape
+from rkadjoint_native._program.xla import XlaProgram
+from rkadjoint_native.policy import best_width
 
 PROGRAMS: Cache[Any] = Cache(256)
 

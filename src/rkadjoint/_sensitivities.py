@@ -6,13 +6,13 @@ from math import inf
 from numbers import Real
 from typing import Any, Unpack
 
-from rkadjoint._arguments.cost import Cost
-from rkadjoint._arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
-from rkadjoint._calls.derivatives import TIME_INPUTS, differentiate
-from rkadjoint._calls.engines import with_engine
+from rkadjoint._derivatives.modes.differentiate import MODES
+from rkadjoint._derivatives.modes.objectives import Request
+from rkadjoint._plan.arguments.cost import Cost
+from rkadjoint._plan.arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
+from rkadjoint._plan.derivatives import TIME_INPUTS, differentiate
+from rkadjoint._plan.engines import with_engine
 from rkadjoint._results import Sensitivities
-from rkadjoint._sensitivity_modes.differentiate import MODES
-from rkadjoint._sensitivity_modes.objectives import Request
 
 OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
 _INPUTS = ("y0", "params", *TIME_INPUTS)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
-from rkadjoint._arguments.options import SolveOptions, refuse_unknown
-from rkadjoint._calls.capture import Captures
-from rkadjoint._calls.engines import with_engine
-from rkadjoint._calls.equation import Equation
-from rkadjoint._calls.program import Program
-from rkadjoint._calls.solution import solution
+from rkadjoint._plan.arguments.options import SolveOptions, refuse_unknown
+from rkadjoint._plan.capture import Captures
+from rkadjoint._plan.engines import with_engine
+from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.program import Program
+from rkadjoint._plan.solution import solution
 from rkadjoint._results import Solution
 
 

@@ -7,7 +7,7 @@ solver's loops and hold its storage, and a `Registration` makes `solve` a functi
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.conversions import Conversions
-from rkadjoint._contract.engine import Branches, Engine, NotNative, Subject
+from rkadjoint._contract.engine import Branches, CaptureRequest, Engine, NotNative
 from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
@@ -15,6 +15,10 @@ from rkadjoint._contract.registration import Captured, Registration
 from rkadjoint._contract.rows import Rows, Weights
 from rkadjoint._results import flatten_solution, unflatten_solution
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
+from rkadjoint._warnings import warn
+
+Subject = CaptureRequest
+"""The earlier name of `CaptureRequest`."""
 
 __all__ = [
     "Adapter",
@@ -23,6 +27,7 @@ __all__ = [
     "Arrays",
     "Branches",
     "Buffer",
+    "CaptureRequest",
     "Captured",
     "Conversions",
     "Engine",
@@ -43,4 +48,5 @@ __all__ = [
     "Weights",
     "flatten_solution",
     "unflatten_solution",
+    "warn",
 ]

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from rkadjoint._arguments.cost import Cost
-from rkadjoint._arguments.options import positive_integer
 from rkadjoint._contract.registry import namespace
+from rkadjoint._plan.arguments.cost import Cost
+from rkadjoint._plan.arguments.options import positive_integer
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rkadjoint._arguments.cost import Cost
-from rkadjoint._arguments.numbers import values_of
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._contract.registration import Registration
 from rkadjoint._contract.registry import choose
 from rkadjoint._contract.rows import Weights
+from rkadjoint._plan.arguments.cost import Cost
+from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
 

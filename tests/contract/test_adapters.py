@@ -12,7 +12,7 @@ from autograd.tracer import getval
 import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, Y0, observed, pendulum, running, terminal
-from rkadjoint._sensitivity_modes.differentiate import MODES
+from rkadjoint._derivatives.modes.differentiate import MODES
 from rkadjoint.backend import Loops, Registration
 from rkadjoint.testing import check_adapter
 from rkadjoint_autograd import AutogradAdapter

@@ -9,9 +9,9 @@ ROOT = Path(__file__).parents[2]
 CORE = ROOT / "src/rkadjoint"
 PACKAGES = [CORE, *sorted((ROOT / "backends").glob("rkadjoint_*"))]
 LAYERS = (
-    "_typing _memory _progress _jit _results _contract backend _ode _runge_kutta _events _ivp "
-    "_forward_pass _checkpoints _reverse_sweep _jvp_vjp _sensitivity_modes _arguments _calls "
-    "_solve _sensitivities problems testing _compare __main__ __init__"
+    "_typing _warnings _memory _progress _jit _results _contract backend _problem _methods _events "
+    "_forward _reverse _derivatives _plan _solve _sensitivities problems testing _compare "
+    "__main__ __init__"
 )
 """Each part of the core may import those before it."""
 

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import rkadjoint as rka
 from frameworks import assert_close, to_numpy
 from oracle import complex_step
-from rkadjoint._runge_kutta.rodas5p import RODAS5P
+from rkadjoint._methods.rodas5p import RODAS5P
 from stiff_models import robertson, stacked, van_der_pol
 
 STIFF = {"method": "rodas5p", "rtol": 1e-8, "atol": 1e-10}

@@ -7,7 +7,7 @@ import pytest
 import rkadjoint as rka
 from frameworks import assert_close
 from oracle import complex_step
-from rkadjoint._runge_kutta.rodas5p import RODAS5P
+from rkadjoint._methods.rodas5p import RODAS5P
 from stiff_models import stacked
 
 STIFF = {"method": "rodas5p"}

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native._graph.graph import ONE, Block, Graph
-from rkadjoint_native._graph.tape import IdArray
+from rkadjoint_native._record.tape import IdArray
 
 
 class Terms(NamedTuple):

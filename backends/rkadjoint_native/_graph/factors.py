@@ -6,7 +6,7 @@ import numpy as np
 
 from rkadjoint_native._graph.arrays import BlockArrays
 from rkadjoint_native._graph.graph import Block, Graph, Ids
-from rkadjoint_native._graph.tape import IdArray
+from rkadjoint_native._record.tape import IdArray
 
 SMALLEST = 64
 """Entries. A smaller matrix is as quickly written out."""

@@ -11,7 +11,7 @@ import torch
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
-from rkadjoint.backend import Adapter, Arrays, Captured, NotNative, Subject
+from rkadjoint.backend import Adapter, Arrays, Captured, CaptureRequest, NotNative
 from rkadjoint_native import NativeEngine, Recorded, Trace
 from rkadjoint_torch import _graphs
 from rkadjoint_torch._model.closure import differentiated, upstream
@@ -57,7 +57,7 @@ class TorchEngine(NativeEngine):
         super().__init__(host, self.recorder, optional)
         self.host, self.optional = host, optional
 
-    def capture(self, subject: Subject) -> Captured:
+    def capture(self, subject: CaptureRequest) -> Captured:
         _require_ordinary(subject.arguments)
         owners = [_owner(function) for function in subject.functions]
         if not self.optional:
@@ -83,7 +83,7 @@ class TorchEngine(NativeEngine):
                 declined[circumstances] = error.reason
             raise
 
-    def _capture(self, subject: Subject, owners: list[Any]) -> Captured:
+    def _capture(self, subject: CaptureRequest, owners: list[Any]) -> Captured:
         # Under a transform, what a model caches while it is recorded would lose its derivative.
         if under_transforms() or not all(owner in _set_up for owner in owners):
             graphs = torch.enable_grad() if subject.differentiates else nullcontext()
@@ -107,7 +107,7 @@ class TorchEngine(NativeEngine):
         )
 
 
-def _as_differentiated(subject: Subject) -> Arrays:
+def _as_differentiated(subject: CaptureRequest) -> Arrays:
     """Its arguments. What a model caches from the parameters of `sensitivities` needs a graph."""
     if not subject.differentiates:
         return subject.arguments
@@ -115,7 +115,7 @@ def _as_differentiated(subject: Subject) -> Arrays:
     return t, y, *(x if is_wrapped(x) else differentiated(x) for x in parameters)
 
 
-def _has_cached_from_parameters(subject: Subject, closed_over: Iterable[Arrays]) -> bool:
+def _has_cached_from_parameters(subject: CaptureRequest, closed_over: Iterable[Arrays]) -> bool:
     sources = {edge for _, tensor in closed_over for edge in upstream(tensor)}
     return bool(sources) and any(
         x.requires_grad and _graphs.edge_of(x) in sources for x in _as_differentiated(subject)
@@ -183,7 +183,7 @@ class _Recorder:
         self.members = 1
         """How many the framework could run together, if it has the choice."""
 
-    def call(self, subject: Subject, arguments: Arrays) -> Any:
+    def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         try:
             with torch.enable_grad(), _OnSamples():
                 value = subject.build()(*(x.clone() for x in arguments))
@@ -191,7 +191,7 @@ class _Recorder:
             raise NotNative(f"it raises {error!r}.") from error
         return _unwrapped(value).numpy(force=True)
 
-    def record(self, subject: Subject, arguments: Arrays) -> Recorded:
+    def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
         trace = Trace(self._adapter, arguments, subject.dtype)
         recording = Recording(trace, subject.build(), arguments)
         try:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rkadjoint._arguments.numbers import values_of
-from rkadjoint._arguments.options import one_of, positive_integer, refuse_unknown
 from rkadjoint._compare.table import Comparison, Row
 from rkadjoint._contract import registry
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._derivatives.modes.differentiate import MODES
+from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.arguments.options import one_of, positive_integer, refuse_unknown
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
-from rkadjoint._sensitivity_modes.differentiate import MODES
 
 Arguments = tuple[Any, Any, Any, Any]
 """`f`, `t_span`, `y0` and `params`."""
@@ -76,14 +76,14 @@ def compare(
     ]
 
     working = dict.fromkeys(adapter for _, adapter, _ in measured if adapter)
-    reference, excuse = _reference(arguments, working, options)
+    reference, fallback_reason = _reference(arguments, working, options)
     rows = []
     for fields, _, derivatives in measured:
         if derivatives is not None and reference is not None:
             scale = np.abs(reference).max(initial=0) or 1
             fields["error"] = float(np.abs(derivatives - reference).max(initial=0) / scale)
         elif derivatives is not None:
-            fields["note"] = f"no reference: {excuse}"
+            fields["note"] = f"no reference: {fallback_reason}"
         rows.append(Row(**fields))
     return Comparison(tuple(rows))
 
@@ -175,14 +175,14 @@ def _reference(
     arguments: Arguments, adapters: Iterable[Adapter], options: dict[str, Any]
 ) -> tuple[Any, str]:
     defining = {name: options[name] for name in _DEFINING if name in options}
-    excuse = ""
+    fallback_reason = ""
     for adapter in adapters:
         try:
             with adapter.conversions.double_precision():
                 return _converged(adapter, _converted(adapter, arguments, True), defining), ""
         except Exception as error:
-            excuse = _one_line(error)
-    return None, excuse
+            fallback_reason = _one_line(error)
+    return None, fallback_reason
 
 
 def _converged(adapter: Adapter, arguments: Arguments, defining: dict[str, Any]) -> Any:

@@ -22,7 +22,7 @@ class NotNative(ValueError):
         return type(self), (self.reason,)
 
 
-class Subject(NamedTuple):
+class CaptureRequest(NamedTuple):
     """A function of arrays that the core makes out of the user's.
 
     Attributes:
@@ -79,7 +79,7 @@ class Engine:
     def __init__(self, adapter: Adapter) -> None:
         self.adapter, self.name = adapter, adapter.name
 
-    def capture(self, subject: Subject) -> Captured:
+    def capture(self, subject: CaptureRequest) -> Captured:
         """Raises `NotNative` to hand the call to the framework."""
         return self.adapter.registration.capture_subject(subject)
 

@@ -72,7 +72,7 @@ class Registration:
         return nullcontext()
 
     def capture_subject(self, subject: Any) -> Captured:
-        """`capture`, for a framework that builds the function of a `Subject` in its own way."""
+        """`capture`, for a framework that builds the requested function in its own way."""
         return self.capture(subject.build(), subject.arguments, subject.compile)
 
     def attempt(self, act: Callable[[], Any], differentiates: bool) -> Any:

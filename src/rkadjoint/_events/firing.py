@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._events import saltation
 from rkadjoint._events.saltation import AFTER, BEFORE, CHOICE, Bars, Point, slope_beside
-from rkadjoint._ode.constraints import Constraints
-from rkadjoint._ode.equation import Family, Field, Ode
-from rkadjoint._ode.inputs import Wrt
-from rkadjoint._ode.timeline import Timeline
+from rkadjoint._problem.constraints import Constraints
+from rkadjoint._problem.equation import EventGroup, Field, Ode
+from rkadjoint._problem.inputs import Wrt
+from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array, Scalar
 
 NO_ROW, FINAL = -1, -2
@@ -68,7 +68,7 @@ class Firings:
         moving = bool(wrt and wrt.times)
         self.fixed_ends = [not (moving and traced) for traced in ode.events.traced_ends]
 
-    def matters(self, family: Family) -> bool:
+    def matters(self, family: EventGroup) -> bool:
         """A jump whose time has no derivative only restarts the steps."""
         acts = family.action or family.record or self.constraints
         return bool(acts or family.condition or self.moves_jumps)
@@ -113,7 +113,7 @@ class Firings:
     def marked(self, log: Log | None, step: Scalar, acted: Scalar) -> Log | None:
         return log and log._replace(totals=self.loops.put(log.totals, step, (log.total, acted)))
 
-    def _which(self, family: Family, member: Scalar, weight: Scalar) -> Array:
+    def _which(self, family: EventGroup, member: Scalar, weight: Scalar) -> Array:
         host = self.loops.host
         return self.timeline.on_device(host.where(host.arange(family.count) == member, weight, 0.0))
 
@@ -138,7 +138,7 @@ class Firings:
             def is_due(loop: Any, count: int = family.count) -> Scalar:
                 return loop[0] < count
 
-            def fire_one(loop: Any, k: int = k, family: Family = family) -> Any:
+            def fire_one(loop: Any, k: int = k, family: EventGroup = family) -> Any:
                 member, (crossing, flipped) = loop
                 flips = flipped | (switches == 0) | family.marks_switch
                 sides = self._sides(s, y_first, family, back, flipped, flips)
@@ -165,7 +165,7 @@ class Firings:
         return self.loops.zeros((CHOICE + 1, self.width))
 
     def _sides(
-        self, s: Scalar, y: Array, family: Family, back: Array, flipped: Scalar, flips: Scalar
+        self, s: Scalar, y: Array, family: EventGroup, back: Array, flipped: Scalar, flips: Scalar
     ) -> Array:
         loops, xp, timeline = self.loops, self.loops.xp, self.timeline
 
@@ -298,7 +298,7 @@ class Firings:
             y_bar, param_bars = self.constraints.consistent_adjoint(*at, bars.y, bars.params)
             bars = bars._replace(y=y_bar, params=param_bars)
 
-        def undo_family(k: int, family: Family, bars: Bars) -> Bars:
+        def undo_family(k: int, family: EventGroup, bars: Bars) -> Bars:
             which, delays = self._which(family, firing.member, firing.weight), None
             if bars.jumps is not None and not family.condition:
                 entry = host.arange(bars.jumps.shape[-1]) == self.spans[k].start + firing.member
@@ -312,7 +312,7 @@ class Firings:
         return bars
 
 
-def spans_of(families: tuple[Family, ...]) -> list[slice]:
+def spans_of(families: tuple[EventGroup, ...]) -> list[slice]:
     """Where the members of each stand: among the conditions, or among the known times."""
     spans, starts = [], {False: 0, True: 0}
     for family in families:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from rkadjoint._ode.equation import Family, Field
-from rkadjoint._ode.timeline import Timeline
-from rkadjoint._runge_kutta.method import Method, Step
+from rkadjoint._methods.method import Method, Step
+from rkadjoint._problem.equation import EventGroup, Field
+from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array, Scalar
 
 SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
@@ -69,7 +69,7 @@ class Locator:
         method: Method,
         f: Field,
         timeline: Timeline,
-        families: tuple[Family, ...],
+        families: tuple[EventGroup, ...],
         rtol: Scalar,
     ) -> None:
         self.method, self.loops, self.timeline, self.rtol = method, method.loops, timeline, rtol

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from rkadjoint._contract.adapter import Adapter, inner_product
 from rkadjoint._contract.operation import add
-from rkadjoint._ode.equation import Action, Family, Field, Ode, pull
-from rkadjoint._ode.inputs import replaced, selected
+from rkadjoint._problem.equation import Action, EventGroup, Field, Ode, pull
+from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask
 
 FIRST, BEFORE, AFTER, CHOICE = range(4)
@@ -29,7 +29,7 @@ def slope_beside(f: Field, t: Array, y: Array, side: Array) -> Array:
     return f(t + xp.real(side[0]), y)
 
 
-def _condition_of(adapter: Adapter, family: Family, which: Array) -> Callable[..., Array]:
+def _condition_of(adapter: Adapter, family: EventGroup, which: Array) -> Callable[..., Array]:
     def condition(*arguments: Array) -> Array:
         xp, values = adapter.traced_xp, family.condition(*arguments)  # type: ignore[misc]
         return xp.sum(xp.where(which != 0, values, xp.zeros_like(which)), axis=0)
@@ -37,7 +37,7 @@ def _condition_of(adapter: Adapter, family: Family, which: Array) -> Callable[..
     return condition
 
 
-def _delay(adapter: Adapter, family: Family, which: Array, change: Array, rate: Array) -> Array:
+def _delay(adapter: Adapter, family: EventGroup, which: Array, change: Array, rate: Array) -> Array:
     """A branch of `f` may be left where its condition is flat, as by a state at rest."""
     xp = adapter.traced_xp
     if family.is_located:
@@ -51,8 +51,8 @@ def _unchanged(t: Array, y_first: Array, y: Array, *_: Array) -> Array:
 
 
 def lifted(
-    adapter: Adapter, ode: Ode, family: Family, wanted: Mask, lanes: int, delays: slice | None
-) -> Family:
+    adapter: Adapter, ode: Ode, family: EventGroup, wanted: Mask, lanes: int, delays: slice | None
+) -> EventGroup:
     """For the state and its tangents. The parameters are followed by the tangents of the `wanted`
     ones and then, if there are `delays`, by those of the known times."""
     xp, size, count = adapter.traced_xp, ode.size, ode.param_count
@@ -124,7 +124,12 @@ class Bars(NamedTuple):
 
 
 def adjoint(
-    f: Field, family: Family, at: Point, bars: Bars, record_bar: Array | None, delays: Array | None
+    f: Field,
+    family: EventGroup,
+    at: Point,
+    bars: Bars,
+    record_bar: Array | None,
+    delays: Array | None,
 ) -> Bars:
     """From the cotangents after a firing and that of its record, those before it.
 

@@ -9,7 +9,7 @@ import numpy as np
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._events.firing import NO_FAMILY, NO_ROW, Crossing, Firing, Firings, Log
 from rkadjoint._events.location import Armed, Finding, Locator
-from rkadjoint._runge_kutta.method import Method, Step
+from rkadjoint._methods.method import Method, Step
 from rkadjoint._typing import Array, Scalar
 
 QUICK = 16

@@ -17,7 +17,7 @@ from rkadjoint_autograd._translation import translated
 from rkadjoint_native import Trace
 from rkadjoint_native._function import evaluate
 from rkadjoint_native._graph.derivatives import pullback
-from rkadjoint_native._numpy.libraries import stand_in_for
+from rkadjoint_native._record.numpy.libraries import stand_in_for
 
 ADAPTER, XP = load("autograd"), rka.namespace(0.0)
 LINES = (Path(__file__).parent / "calls.txt").read_text().splitlines()
@@ -131,7 +131,7 @@ def test_the_recorder(call):
 
 
 def test_the_recorder_declines_the_rest(monkeypatch):
-    monkeypatch.setattr("rkadjoint_native._graph.paths.MOST_PATHS", 32)
+    monkeypatch.setattr("rkadjoint_native._record.paths.MOST_PATHS", 32)
     for call in DECLINED:
         with pytest.raises(NotNative):
             record(call)

@@ -13,7 +13,7 @@ def _strict_modes(strict_jax):
 @pytest.fixture(params=["native", "framework"])
 def engine(request, monkeypatch):
     """The default for the test. A model that the native engine declines is then an error."""
-    monkeypatch.setattr("rkadjoint._arguments.options.DEFAULT_ENGINE", request.param)
+    monkeypatch.setattr("rkadjoint._plan.arguments.options.DEFAULT_ENGINE", request.param)
     return request.param
 
 

@@ -14,11 +14,11 @@ import rkadjoint as rka
 from frameworks import assert_close
 from models import PARAMS, SPAN, Y0, decay, observed, pendulum, running, terminal
 from rkadjoint import problems
-from rkadjoint._runge_kutta.catalogue import METHODS
-from rkadjoint_native._codegen import llvm
-from rkadjoint_native._codegen.products import PRODUCTS
-from rkadjoint_native._graph.tape import GRAPHS
+from rkadjoint._methods.catalogue import METHODS
+from rkadjoint_native._kernels.products import PRODUCTS
+from rkadjoint_native._llvm import compiler as llvm
 from rkadjoint_native._operation import PROGRAMS
+from rkadjoint_native._record.tape import GRAPHS
 
 INPUTS = ("y0", "params", "t0", "t1", "t_eval")
 
@@ -104,7 +104,7 @@ def test_the_engines_agree_on_one_grid(method, dtype, rounding):
 
 @pytest.mark.parametrize("vector_bytes", [16, 64])
 def test_any_vector_width_is_right(monkeypatch, vector_bytes):
-    for module in ("_codegen.registers", "_codegen.products", "_tracing.values"):
+    for module in ("_kernels.registers", "_kernels.products", "_program.values"):
         monkeypatch.setattr(f"rkadjoint_native.{module}.vector_bytes", lambda: vector_bytes)
     for cache in (GRAPHS, PROGRAMS, PRODUCTS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
@@ -238,7 +238,7 @@ print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
 
 @pytest.mark.parametrize("threads", [1, 5])
 def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, threads):
-    monkeypatch.setattr("rkadjoint_native._members.processors", lambda: threads)
+    monkeypatch.setattr("rkadjoint_native._program.members.processors", lambda: threads)
     y0s = np.asfortranarray(np.linspace([0.1, 0], [3, 1], 500))
     y0s[7] = np.nan
     options = {"engine": "native", "throw": False}

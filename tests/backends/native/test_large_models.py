@@ -7,7 +7,7 @@ import scipy.sparse
 import rkadjoint as rka
 from frameworks import assert_close
 from rkadjoint import problems
-from rkadjoint_native._codegen.assembly import Assembly
+from rkadjoint_native._llvm.assembly import Assembly
 
 pytestmark = pytest.mark.usefixtures("native")
 
@@ -187,7 +187,7 @@ def test_products_of_no_stage_are_zero():
 
 @pytest.fixture
 def three_processors(monkeypatch):
-    monkeypatch.setattr("rkadjoint_native._tracing.groups.processors", lambda: 3)
+    monkeypatch.setattr("rkadjoint_native._program.groups.processors", lambda: 3)
 
 
 @pytest.mark.usefixtures("three_processors")

@@ -19,7 +19,7 @@ from autograd.tracer import getval
 import rkadjoint as rka
 from frameworks import assert_close
 from models import decay
-from rkadjoint_native._codegen.llvm import Library
+from rkadjoint_native._llvm.compiler import Library
 
 RATE = 1.0
 

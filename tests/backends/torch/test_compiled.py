@@ -15,7 +15,7 @@ HEUN_EULER = rka.Tableau([[0, 0], [1, 0]], [0.5, 0.5], b_embedded=[1, 0])
 
 @pytest.fixture(autouse=True)
 def _on_pytorch_s_engine(monkeypatch):
-    monkeypatch.setattr("rkadjoint._arguments.options.DEFAULT_ENGINE", "framework")
+    monkeypatch.setattr("rkadjoint._plan.arguments.options.DEFAULT_ENGINE", "framework")
 
 
 @pytest.fixture

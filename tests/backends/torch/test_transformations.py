@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import rkadjoint as rka
 from frameworks import BACKENDS, assert_close
 from models import PARAMS, SPAN, TIGHT, Y0, decay, pendulum
-from rkadjoint._checkpoints.store import Checkpoints
+from rkadjoint._reverse.checkpoints.store import Checkpoints
 
 tensor = BACKENDS["torch"].array
 

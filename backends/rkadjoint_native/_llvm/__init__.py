@@ -1,0 +1,1 @@
+"""Assembling LLVM text, and compiling it to machine code."""

@@ -1,0 +1,1 @@
+"""What all compiled code shares: memory, threads and XLA's entry."""

@@ -1,0 +1,1 @@
+"""All that watches the steps of a forward pass."""

@@ -1,0 +1,110 @@
+"""The states at the output times, and their adjoint.
+
+The outputs of a solve are one matrix: any rows that report events, then a row for each time in
+`t_eval`, and a last one for the end of the solve.
+"""
+
+from math import nan
+
+from rkadjoint._contract.loops import Buffer
+from rkadjoint._contract.operation import add
+from rkadjoint._methods.method import Method, Step
+from rkadjoint._problem.timeline import Timeline
+from rkadjoint._typing import Array, Scalar
+
+
+class Outputs:
+    """The rows for times start at `first`."""
+
+    def __init__(self, method: Method, timeline: Timeline, first: int) -> None:
+        self.method, self.loops, self.timeline, self.first = method, method.loops, timeline, first
+        self.count = timeline.outputs.shape[0]
+
+    def blank(self, size: int) -> Buffer | None:
+        rows = self.first + self.count
+        return Buffer(self.loops.zeros((rows + 1, size)) + nan) if rows else None
+
+    def _fractions(self, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
+        return (self.loops.read(self.timeline.outputs, first, count) - s) / (s_next - s)
+
+    # Within a step
+
+    def fill(self, outputs: Buffer, s: Scalar, s_next: Scalar, y: Array, taken: Step) -> Buffer:
+        if not self.method.interpolates:
+            return self._set(outputs, self.timeline.outputs_within(s, s_next), taken.y_next)
+        h = self.timeline.direction * (s_next - s)
+
+        def block(first: Scalar, count: int, outputs: Buffer) -> Buffer:
+            states = self.method.interpolate(h, self._fractions(s, s_next, first, count), y, taken)
+            return self.loops.write(outputs, self.first + first, states)
+
+        return self.loops.each_block(*self.timeline.outputs_within(s, s_next), block, outputs)
+
+    def fill_adjoint(self, bars: Array, s: Scalar, s_next: Scalar) -> tuple[Array | None, ...]:
+        """What those outputs add to the cotangents of `y`, of the stages and of `y_next`."""
+        loops, xp, shape = self.loops, self.loops.xp, bars.shape[1:]
+        within, h = self.timeline.outputs_within(s, s_next), self.timeline.direction * (s_next - s)
+        if not self.method.interpolates:
+            return None, None, self._sum(bars, within)
+
+        def block(first: Scalar, count: int, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            rows = xp.reshape(loops.read(bars, self.first + first, count), (count, -1))
+            theta = self._fractions(s, s_next, first, count)
+            y_bar, stage_bars = self.method.interpolate_adjoint(h, theta, rows)
+            y_bar, stage_bars = xp.reshape(y_bar, shape), xp.reshape(stage_bars, (-1, *shape))
+            return add(totals[0], y_bar), add(totals[1], stage_bars)
+
+        zeros = loops.accumulator(shape), loops.accumulator((len(self.method.nodes), *shape))
+        return *loops.each_block(*within, block, zeros), None
+
+    # At the time of an action
+
+    def overwrite(self, outputs: Buffer, s: Scalar, y: Array) -> Buffer:
+        return self._set(outputs, self.timeline.outputs_at(s), y)
+
+    def overwrite_adjoint(self, bars: Array, s: Scalar) -> Array | None:
+        return self._sum(bars, self.timeline.outputs_at(s)) if self.count else None
+
+    def _set(self, outputs: Buffer, span: tuple[Scalar, Scalar], y: Array) -> Buffer:
+        def block(first: Scalar, count: int, outputs: Buffer) -> Buffer:
+            rows = self.loops.xp.broadcast_to(y, (count, *y.shape))
+            return self.loops.write(outputs, self.first + first, rows)
+
+        return self.loops.each_block(*span, block, outputs)
+
+    def _sum(self, bars: Array, span: tuple[Scalar, Scalar]) -> Array | None:
+        def block(first: Scalar, count: int, total: Array | None) -> Array | None:
+            rows = self.loops.read(bars, self.first + first, count)
+            return add(total, self.loops.xp.sum(rows, axis=0))
+
+        return self.loops.each_block(*span, block, self.loops.accumulator(bars.shape[1:]))
+
+    # At the ends of the span
+
+    def _at_ends(self) -> tuple[Array, Array]:
+        """Columns that mark the output times at the start and at the end."""
+        loops, timeline = self.loops, self.timeline
+        at_end = timeline.outputs[:, None] == timeline.end
+        at_start = (timeline.outputs[:, None] == timeline.start) & ~at_end
+        return loops.to_device(at_start, loops.xp.bool), loops.to_device(at_end, loops.xp.bool)
+
+    def finish(self, outputs: Buffer | None, y_start: Array, y_end: Array, y_final: Array) -> Array:
+        """The whole matrix. After a terminal event, `y_end` at `t1` is not `y_final`."""
+        xp = self.loops.xp
+        if outputs is None:
+            return y_final[None, ...]
+        rows = outputs.content[self.first : -1, :]
+        if self.count:
+            at_start, at_end = self._at_ends()
+            rows = xp.where(at_start, y_start, xp.where(at_end, y_end, rows))
+        return xp.concat([outputs.content[: self.first, :], rows, y_final[None, ...]])
+
+    def finish_adjoint(self, bars: Array) -> tuple[Array | None, Array]:
+        """The cotangents that those rows give the first and the last state."""
+        if not self.count:
+            return None, bars[-1, ...]
+        loops, xp = self.loops, self.loops.xp
+        marks = xp.astype(xp.concat(self._at_ends(), axis=1).mT, loops.dtype)
+        sums = loops.matmul(marks, xp.reshape(bars[self.first : -1, ...], (self.count, -1)))
+        sums = xp.reshape(sums, (2, *bars.shape[1:]))
+        return sums[0, ...], sums[1, ...] + bars[-1, ...]

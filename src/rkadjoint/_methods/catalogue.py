@@ -1,0 +1,84 @@
+"""The built-in methods, by name."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from rkadjoint._contract.loops import Loops
+from rkadjoint._methods import coefficients
+from rkadjoint._methods.explicit import Explicit
+from rkadjoint._methods.method import Method
+from rkadjoint._methods.rodas5p import RODAS5P
+from rkadjoint._methods.rosenbrock import Rosenbrock
+from rkadjoint._methods.rosenbrock_tableau import RosenbrockTableau
+from rkadjoint._methods.tableau import Tableau
+from rkadjoint._problem.equation import Ode
+
+_COEFFICIENTS = {
+    "euler": coefficients.EULER,
+    "midpoint": coefficients.MIDPOINT,
+    "heun": coefficients.HEUN,
+    "rk4": coefficients.RK4,
+    "bs3": coefficients.BS3,
+    "cash_karp": coefficients.CASH_KARP,
+    "dopri5": coefficients.DOPRI5,
+    "tsit5": coefficients.TSIT5,
+    "fehlberg78": coefficients.FEHLBERG78,
+    "dop853": coefficients.DOP853,
+}
+_SCIPY_NAMES = {"rk23": "bs3", "rk45": "dopri5"}
+_SCIPY_STIFF = ("radau", "bdf", "lsoda")
+METHODS = tuple(_COEFFICIENTS)
+"""The explicit ones."""
+
+
+@cache
+def _built_in(name: str) -> Tableau:
+    return Tableau(**_COEFFICIENTS[name], name=name)
+
+
+@dataclass(frozen=True)
+class Auto:
+    """An explicit method and a stiff one, which take turns."""
+
+    explicit: Tableau
+    stiff: RosenbrockTableau
+
+    def __repr__(self) -> str:
+        return "'auto'"
+
+
+def is_stiff(method: object) -> bool:
+    """Whether what `find_method` gave takes implicit steps. Only such a method is given `mass`."""
+    return isinstance(method, RosenbrockTableau | Auto)
+
+
+def method_of(loops: Loops, tableau: Any, ode: Ode, interpolates: bool) -> Method:
+    """It `interpolates` if it is asked to and can."""
+    if isinstance(tableau, RosenbrockTableau):
+        return Rosenbrock(loops, tableau, ode)
+    return Explicit(loops, tableau.explicit if isinstance(tableau, Auto) else tableau, interpolates)
+
+
+def find_method(method: object) -> Any:
+    """A `Tableau`, a `RosenbrockTableau` or an `Auto`."""
+    if isinstance(method, Tableau | RosenbrockTableau | Auto):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method is {method!r}. Give a name such as 'dopri5', or a rka.Tableau.")
+    name = _SCIPY_NAMES.get(method.lower(), method.lower())
+    if name in ("rodas5p", "auto"):
+        return Auto(_built_in("dopri5"), RODAS5P) if name == "auto" else RODAS5P
+    if name in _SCIPY_STIFF:
+        raise ValueError(
+            f"method is {method!r}, which is SciPy's. For a stiff problem give method='rodas5p', "
+            "or method='auto', which changes between it and explicit steps as stiffness comes "
+            "and goes."
+        )
+    if name not in _COEFFICIENTS:
+        raise ValueError(
+            f"method is {method!r}, which is unknown. Give one of the explicit methods "
+            f"{', '.join(METHODS)}, RK23, RK45; rodas5p or auto for a stiff problem; or a "
+            "rka.Tableau."
+        )
+    return _built_in(name)

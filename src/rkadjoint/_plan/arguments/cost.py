@@ -1,0 +1,86 @@
+"""Objectives, as functions of the outputs of a solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from rkadjoint._plan.arguments.model import Model
+from rkadjoint._plan.arguments.state import to_array
+from rkadjoint._typing import Array, Rhs
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The sum of the terms given, each a real scalar or an array of M objectives.
+
+    Where there are no parameters, a term may leave `params` out of its signature.
+
+    Attributes:
+        terminal: `terminal(y0, y_final, params)`.
+        running: `running(t, y, params)`, integrated over the span with the same Runge-Kutta steps
+            and under the same error control as the state.
+        observed: `observed(ts, ys, params)`, of the states at `t_eval`.
+    """
+
+    terminal: Callable[..., Any] | None = None
+    running: Callable[..., Any] | None = None
+    observed: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        terms = {field.name: getattr(self, field.name) for field in fields(self)}
+        if all(term is None for term in terms.values()):
+            raise ValueError("Cost has no term. Give terminal, running or observed, or omit cost.")
+        for name, term in terms.items():
+            if term is not None and not callable(term):
+                raise TypeError(f"Cost: {name} is {term!r}. Give a function.")
+
+
+def real_term(model: Model, name: str, function: Any, *leading: str) -> Rhs:
+    adapter, call = model.layout.adapter, model.of_params(name, function, *leading)
+
+    def term(like: Array, a: Any, b: Any, *arrays: Array) -> Array:
+        value = to_array(adapter, name, call((a, b), arrays), like)
+        if adapter.xp.isdtype(value.dtype, "complex floating"):
+            raise TypeError(
+                f"{name} returned complex numbers. Return real objectives, such as the real and "
+                "imaginary parts stacked."
+            )
+        return value
+
+    return term
+
+
+def running_rate(model: Model, cost: Cost) -> Rhs:
+    term = real_term(model, "running", cost.running, "t", "y")
+    return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
+
+
+def objective(model: Model, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
+    """`total(times, outputs, y0, *arrays)`, in the shape that the terms have."""
+    layout, xp = model.layout, model.layout.adapter.traced_xp
+    terminal = cost.terminal and real_term(model, "terminal", cost.terminal, "y0", "y_final")
+    observed = cost.observed and real_term(model, "observed", cost.observed, "ts", "ys")
+
+    def total(times: Array, outputs: Array, y0: Array, *arrays: Array) -> Array:
+        terms = {}
+        if terminal:
+            ends = layout.unflatten(y0), layout.unflatten(outputs[-1, :])
+            terms["terminal"] = terminal(times, *ends, *arrays)
+        if observed:
+            terms["observed"] = observed(
+                times, times[1:-1], layout.unflatten(outputs[:-1, :]), *arrays
+            )
+        if cost.running:
+            terms["running"] = xp.reshape(xp.real(outputs[-1, layout.size :]), running_shape)
+        shapes = {name: tuple(term.shape) for name, term in terms.items()}
+        if len({shape for shape in shapes.values() if np.prod(shape) != 1}) > 1:
+            raise ValueError(
+                f"The terms of cost have shapes {shapes}, which cannot be added. "
+                "Return a scalar or the same M objectives from each."
+            )
+        first, *others = terms.values()
+        return sum(others, first)
+
+    return total

@@ -1,0 +1,28 @@
+"""The warnings that rkadjoint gives, and the way to give one at the user's line."""
+
+import inspect
+import warnings
+from types import FrameType
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A warning that a result, or its derivative, may be further off than the tolerances say."""
+
+
+class EngineWarning(RuntimeWarning):
+    """A warning that a model runs far more slowly than it would on the native engine."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Give a warning that points at the innermost line outside rkadjoint and its backends."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_back is not None and _is_ours(frame):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _is_ours(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package == "rkadjoint" or package.startswith("rkadjoint_")
