@@ -7,7 +7,7 @@ from rkadjoint._plan.arguments.options import SolveOptions, refuse_unknown
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.engines import with_engine
 from rkadjoint._plan.equation import Equation
-from rkadjoint._plan.program import Program
+from rkadjoint._plan.plan import Plan
 from rkadjoint._plan.solution import solution
 from rkadjoint._results import Solution
 
@@ -92,6 +92,6 @@ def solve(
 
 def _solve(captures: Captures) -> Solution:
     call, equation = captures.call, Equation(captures)
-    (program, operands), flow = Program.of(captures, equation), equation.flow
+    (program, operands), flow = Plan.of(captures, equation), equation.flow
     results = program.run(flow, flow.options, operands, call.has_t_eval)
     return solution(call, program, flow, operands, *results[:3])

@@ -7,10 +7,10 @@ from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import CaptureRequest, Engine, NotNative
 from rkadjoint._contract.registration import Captured
 from rkadjoint._jit import Jitted
-from rkadjoint._plan.arguments.call import Call
-from rkadjoint._plan.arguments.model import Model
+from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._plan.arguments.numbers import values_of
-from rkadjoint._plan.side_effects import Watch
+from rkadjoint._plan.side_effects import SideEffectCheck
 from rkadjoint._typing import Array, Arrays
 
 _FROZEN = frozenset({int, bool, str, type(None)})
@@ -37,11 +37,13 @@ class Bound(NamedTuple):
 class Captures:
     """The `fallback_reason` is why the native engine did not take the call."""
 
-    def __init__(self, call: Call, engine: Engine, fallback_reason: str | None = None) -> None:
+    def __init__(
+        self, call: CheckedCall, engine: Engine, fallback_reason: str | None = None
+    ) -> None:
         self.call, self.engine, self._excuse = call, engine, fallback_reason
         self.all: list[Captured] = []
         self.closed_over: Arrays = ()
-        self._watch: Watch | None = None
+        self._watch: SideEffectCheck | None = None
 
     @property
     def array_count(self) -> int:
@@ -62,7 +64,7 @@ class Captures:
         self,
         role: Hashable,
         functions: tuple[Any, ...],
-        build: Callable[[Model], Callable[..., Array]],
+        build: Callable[[FlatModel], Callable[..., Array]],
         leading: tuple[Any, ...] = (),
         lanes: int = 1,
     ) -> Bound:
@@ -97,7 +99,7 @@ class Captures:
             if captured.reusable:
                 memo[key] = captured
             if role == "f" and call.events and not captured.again:
-                self._watch = Watch(call.adapter, self.engine, subject, captured)
+                self._watch = SideEffectCheck(call.adapter, self.engine, subject, captured)
         first = self.array_count
         self.all.append(captured)
         self.closed_over += captured.arrays
@@ -107,13 +109,13 @@ class Captures:
         self,
         role: Hashable,
         action: Any,
-        build: Callable[[Model], Callable[..., Array]],
+        build: Callable[[FlatModel], Callable[..., Array]],
         leading: tuple[Any, ...] = (),
     ) -> Bound:
         if (watch := self._watch) is None:
             return self.capture(role, (action,), build, leading)
 
-        def watched(model: Model) -> Callable[..., Array]:
+        def watched(model: FlatModel) -> Callable[..., Array]:
             # What a recorder's copy of the action does stays in that copy.
             return watch.after(build(model)) if model is self.call.model else build(model)
 

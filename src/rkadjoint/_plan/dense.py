@@ -8,7 +8,7 @@ import numpy as np
 from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._plan.arguments.call import Operands
 from rkadjoint._plan.arguments.numbers import Precision, as_vector, read, values_of
-from rkadjoint._plan.program import Program
+from rkadjoint._plan.plan import Plan
 from rkadjoint._typing import Arrays
 
 SAME_SOLVE = 1e-2
@@ -17,7 +17,7 @@ SAME_SOLVE = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Resolver:
-    program: Program
+    program: Plan
     flow: SolveOperation
     precision: Precision
 

@@ -12,13 +12,13 @@ from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._derivatives.modes.differentiate import Differentiate
 from rkadjoint._derivatives.modes.objectives import Request
 from rkadjoint._methods.catalogue import is_stiff
-from rkadjoint._plan.arguments.call import Call
+from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, objective
 from rkadjoint._plan.arguments.numbers import values_of
-from rkadjoint._plan.arguments.state import Layout
+from rkadjoint._plan.arguments.state import FlatLayout
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
-from rkadjoint._plan.program import Program
+from rkadjoint._plan.plan import Plan
 from rkadjoint._plan.solution import solution
 from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._results import Sensitivities, Solution, SolverError, Status
@@ -66,7 +66,7 @@ def differentiate(
         values,
         *(x.function is None for x in call.known),
     )
-    program, operands = Program.of(captures, equation)
+    program, operands = Plan.of(captures, equation)
     lay_out = _laying_out(call.layout, call.param_count, values, wrt, names)
     *forward, (diagnosis, value, derivatives) = program.run(
         operation, equation.flow.options, operands, call.has_t_eval, details, lay_out
@@ -86,7 +86,7 @@ def differentiate(
     )
 
 
-def _rough_lanes(call: Call, cost: Cost | None, request: Request) -> int:
+def _rough_lanes(call: CheckedCall, cost: Cost | None, request: Request) -> int:
     if request.mode in ("tangent", "continuous_forward"):
         return call.layout.size + sum(prod(array.shape) for array in call.arrays)
     return call.layout.size if cost is None else 1
@@ -94,7 +94,7 @@ def _rough_lanes(call: Call, cost: Cost | None, request: Request) -> int:
 
 def _objectives(
     captures: Captures, equation: Equation, cost: Cost | None
-) -> tuple[Layout, Callable[[Array, Inputs], Array]]:
+) -> tuple[FlatLayout, Callable[[Array, Inputs], Array]]:
     """Their layout, and their flat function of the outputs and the inputs."""
     call, size, first, shape = (
         captures.call,
@@ -124,7 +124,7 @@ def _objectives(
         return adapter.traced_xp.reshape(total(leading, inputs.params), (-1,))
 
     own = total.captured.shape
-    return Layout(call.adapter, None, (own,), (real,), real, prod(own)), function
+    return FlatLayout(call.adapter, None, (own,), (real,), real, prod(own)), function
 
 
 def _owned(adapter: Any, times: Array, like: Array) -> Array:
@@ -146,7 +146,7 @@ def _time_functions(captures: Captures) -> tuple[tuple[slice, Callable[[Inputs],
     )
 
 
-def _wrt(call: Call, names: frozenset[str], count: int) -> Wrt:
+def _wrt(call: CheckedCall, names: frozenset[str], count: int) -> Wrt:
     """The inputs to differentiate by, once it is clear that the result will fit."""
     own = call.arrays[: call.param_count] if "params" in names else ()
     params = tuple(i for i, array in enumerate(own) if is_inexact(call.adapter, array))
@@ -173,7 +173,7 @@ def _wrt(call: Call, names: frozenset[str], count: int) -> Wrt:
 
 
 def _laying_out(
-    layout: Layout, param_count: int, values: Layout, wrt: Wrt, names: frozenset[str]
+    layout: FlatLayout, param_count: int, values: FlatLayout, wrt: Wrt, names: frozenset[str]
 ) -> Callable[..., Any]:
     def lay_out(value: Array, diagnosis: Array, *results: Array) -> Any:
         """For each name and each leaf of the value, the leaves of that input."""
@@ -193,7 +193,7 @@ def _laying_out(
     return lay_out
 
 
-def _by_value(values: Layout, derivative: Array, members: tuple[int, ...]) -> Arrays:
+def _by_value(values: FlatLayout, derivative: Array, members: tuple[int, ...]) -> Arrays:
     """Cut the axis of objectives, which follows any of members, into the leaves of the value."""
     spans = pairwise(accumulate(map(prod, values.shapes), initial=0))
     each, inputs = [slice(None)] * len(members), derivative.shape[len(members) + 1 :]
@@ -203,7 +203,7 @@ def _by_value(values: Layout, derivative: Array, members: tuple[int, ...]) -> Ar
     )
 
 
-def _diagnose(call: Call, request: Request, result: Solution, diagnosis: Array) -> None:
+def _diagnose(call: CheckedCall, request: Request, result: Solution, diagnosis: Array) -> None:
     """Of what the mode did beside the forward pass, for the members whose state was integrated."""
     known = values_of(call.adapter, diagnosis)
     if known is None:

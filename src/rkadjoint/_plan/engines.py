@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from rkadjoint._contract import registry
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative
-from rkadjoint._plan.arguments.call import Call
+from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.events import Scheduled
 from rkadjoint._plan.arguments.state import ForeignArrayError
 from rkadjoint._plan.capture import Captures
@@ -47,13 +47,15 @@ def with_engine(
         named.append(("args", params))
     leaves, arguments = _named_leaves(named), (f, t_span, y0, params, given, differentiates)
     try:
-        return _on_an_engine(Call(registry.choose(given.get("backend"), leaves), *arguments), act)
+        return _on_an_engine(
+            CheckedCall(registry.choose(given.get("backend"), leaves), *arguments), act
+        )
     except ForeignArrayError as error:
         # With nothing but NumPy arguments, what f closes over decides.
         if given.get("backend") is not None or any(registry.owner(leaf) for _, leaf in leaves):
             raise
         adapter = error.found
-    return _on_an_engine(Call(adapter, *arguments), act)
+    return _on_an_engine(CheckedCall(adapter, *arguments), act)
 
 
 def _read_args(args: Any, params: Any) -> Any:
@@ -80,7 +82,7 @@ def _named_leaves(named: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     return leaves
 
 
-def _on_an_engine(call: Call, act: Callable[[Captures], Result]) -> Result:
+def _on_an_engine(call: CheckedCall, act: Callable[[Captures], Result]) -> Result:
     choice, fallback_reason = call.engine_choice, None
     if choice != "framework":
         try:
@@ -100,7 +102,7 @@ def _on_an_engine(call: Call, act: Callable[[Captures], Result]) -> Result:
         raise
 
 
-def _native_engine(call: Call, optional: bool) -> Engine:
+def _native_engine(call: CheckedCall, optional: bool) -> Engine:
     adapter = call.adapter
     if call.state.is_complex:
         raise NotNative("the state is complex. Solve for its real and imaginary parts.")

@@ -16,7 +16,7 @@ from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._events.saltation import CHOICE
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan.arguments import events as user
-from rkadjoint._plan.arguments.call import Call
+from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
 from rkadjoint._plan.arguments.events import Event, Scheduled
 from rkadjoint._plan.arguments.numbers import values_of
@@ -158,7 +158,7 @@ class Equation:
     # What the user declares
 
     @staticmethod
-    def _jumps(call: Call) -> list[EventGroup]:
+    def _jumps(call: CheckedCall) -> list[EventGroup]:
         _, numbers, function = call.known[0]
         if not numbers.size:
             return []
@@ -192,7 +192,7 @@ class Equation:
         time = astype(self.adapter, self.xp.reshape(t, (1,)), z.dtype)
         return self.xp.concat([z[: self.controlled], time, z[self.controlled + 1 :]])
 
-    def _acting(self, call: Call, bound: Bound, numbered: int = 0) -> Action:
+    def _acting(self, call: CheckedCall, bound: Bound, numbered: int = 0) -> Action:
         if bound.captured.again and call.differentiates:
             raise ValueError(
                 "An event's action is random or keeps statistics, which sensitivities cannot "

@@ -1,10 +1,10 @@
 """Why an integration failed, and what to do about it."""
 
-from rkadjoint._plan.arguments.call import Call
+from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._results import SolverError, Status
 
 
-def failure(call: Call, status: Status, t: float) -> SolverError:
+def failure(call: CheckedCall, status: Status, t: float) -> SolverError:
     options, single = call.options, call.precision.real.itemsize == 4
     t1 = call.times.span[1] if call.times.span and not call.maps("t_span") else None
     if status is Status.TOO_MANY_STEPS:

@@ -30,7 +30,7 @@ class _Look(NamedTuple):
         )
 
 
-class Watch:
+class SideEffectCheck:
     """Over `f`, as an `engine` has `captured` it, for a call whose arrays belong to `host`."""
 
     def __init__(

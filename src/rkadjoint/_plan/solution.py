@@ -7,11 +7,11 @@ import numpy as np
 
 from rkadjoint._contract.adapter import astype
 from rkadjoint._derivatives.operation import SolveOperation
-from rkadjoint._plan.arguments.call import Call, Operands
+from rkadjoint._plan.arguments.call import CheckedCall, Operands
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.dense import Dense, Resolver
 from rkadjoint._plan.failure import failure
-from rkadjoint._plan.program import Program, States
+from rkadjoint._plan.plan import Plan, States
 from rkadjoint._results import Report, Solution, Stats, Status
 from rkadjoint._typing import Array
 from rkadjoint._warnings import warn
@@ -32,8 +32,8 @@ UNRESOLVED = (
 
 
 def solution(
-    call: Call,
-    program: Program,
+    call: CheckedCall,
+    program: Plan,
     flow: SolveOperation,
     operands: Operands,
     states: States,
@@ -92,7 +92,7 @@ def solution(
     return Solution(*fields, program.engine.name, t_final, t_events, y_events, dense)
 
 
-def _fired(call: Call, times: Array, leaves: Any) -> tuple[Array, Any]:
+def _fired(call: CheckedCall, times: Array, leaves: Any) -> tuple[Array, Any]:
     """Without the rows that are blank in every member, if that is known."""
     known = values_of(call.adapter, times)
     if known is None:
@@ -101,7 +101,7 @@ def _fired(call: Call, times: Array, leaves: Any) -> tuple[Array, Any]:
     return times[rows], [leaf[rows] for leaf in leaves]
 
 
-def _complain(call: Call, reports: Any, grids: Any) -> None:
+def _complain(call: CheckedCall, reports: Any, grids: Any) -> None:
     """Of the members, or of one solve as a single member."""
     counts = Report.of(reports)
     failed = np.flatnonzero(counts.status)

@@ -11,7 +11,7 @@ from math import prod
 
 from rkadjoint._contract.adapter import inner_product
 from rkadjoint._derivatives.adjoint import input_bars
-from rkadjoint._derivatives.modes.dense import Dense
+from rkadjoint._derivatives.modes.dense import DenseTrajectory
 from rkadjoint._derivatives.modes.forward import trouble
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives
 from rkadjoint._derivatives.modes.reverse import by_objectives
@@ -31,7 +31,7 @@ FIXED_STEP_RTOL = 1e-4
 
 
 def continuous_adjoint(objectives: Objectives) -> Answer:
-    dense = Dense(objectives.ivp)
+    dense = DenseTrajectory(objectives.ivp)
     return _answer(objectives, integrate(objectives.ivp, dense), dense)
 
 
@@ -39,7 +39,7 @@ def backsolve(objectives: Objectives) -> Answer:
     return _answer(objectives, integrate(objectives.ivp), None)
 
 
-def _answer(objectives: Objectives, run: Run, dense: Dense | None) -> Answer:
+def _answer(objectives: Objectives, run: Run, dense: DenseTrajectory | None) -> Answer:
     def pull(output_bars: Array) -> Arrays:
         backward = _Backward(objectives, run, dense, output_bars.shape[0])
         return *input_bars(
@@ -52,7 +52,9 @@ def _answer(objectives: Objectives, run: Run, dense: Dense | None) -> Answer:
 class _Backward:
     """Its state is one vector: the cotangents of `y`, the jumps and the parameters, then `y`."""
 
-    def __init__(self, objectives: Objectives, run: Run, dense: Dense | None, lanes: int) -> None:
+    def __init__(
+        self, objectives: Objectives, run: Run, dense: DenseTrajectory | None, lanes: int
+    ) -> None:
         self.ivp, self.run, self.dense, self.lanes = objectives.ivp, run, dense, lanes
         ivp = self.ivp
         self.loops, self.xp = ivp.loops, ivp.loops.xp

@@ -12,7 +12,7 @@ from rkadjoint._methods.method import Step
 from rkadjoint._typing import Array, Mask, Scalar
 
 
-class Dense:
+class DenseTrajectory:
     """Records each step's state, and the whole step if the method has an interpolant."""
 
     wanted: Mask = ()

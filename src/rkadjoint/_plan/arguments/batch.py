@@ -11,7 +11,7 @@ from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.model import take_arrays
 from rkadjoint._plan.arguments.numbers import Precision, values_of
 from rkadjoint._plan.arguments.options import one_of
-from rkadjoint._plan.arguments.state import State
+from rkadjoint._plan.arguments.state import InitialState
 from rkadjoint._typing import Array, Arrays
 
 BATCHABLE = ("y0", "params", "t_span", "t_eval")
@@ -102,7 +102,7 @@ class Batch:
         columns = xp.reshape(start, (-1, 1)), outputs, xp.reshape(end, (-1, 1))
         return xp.concat([column + zeros for column in columns], axis=1)
 
-    def state(self, member: State) -> Arrays:
+    def state(self, member: InitialState) -> Arrays:
         dtypes, leaves = member.layout.dtypes, self._leaves["y0"]
         if member.layout.tree is None and isinstance(self.member["y0"], list):
             columns = [self._converted(member.precision, x, dtypes[0]) for x in leaves]

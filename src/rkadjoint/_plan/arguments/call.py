@@ -10,7 +10,7 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.batch import BATCHABLE, Batch
 from rkadjoint._plan.arguments.events import Event, Scheduled, read_events
-from rkadjoint._plan.arguments.model import Model, take_arrays
+from rkadjoint._plan.arguments.model import FlatModel, take_arrays
 from rkadjoint._plan.arguments.numbers import Numbers, values_of
 from rkadjoint._plan.arguments.options import positive_integer, read_engine, switch
 from rkadjoint._plan.arguments.settings import read_settings
@@ -41,7 +41,7 @@ class Operands(NamedTuple):
     arrays: Arrays
 
 
-class Call:
+class CheckedCall:
     """With `batch`, all but `operands` describes one typical member."""
 
     def __init__(
@@ -73,7 +73,7 @@ class Call:
         f_leaves, f_tree = conversions.flatten(adapter.registration.hold(f))
         f_template, f_arrays = take_arrays(state.precision, f_leaves, f_tree, False)
         spread = 0 if params is None else None if given.get("args") is None else len(params)
-        self.model = Model(state.layout, f_template, param_template, spread)
+        self.model = FlatModel(state.layout, f_template, param_template, spread)
         self.arrays, self.param_count = (*param_arrays, *f_arrays), len(param_arrays)
 
         self.events, self.has_events = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rkadjoint._plan.arguments.model import Model
+from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._plan.arguments.state import to_array
 from rkadjoint._typing import Array, Rhs
 
@@ -37,7 +37,7 @@ class Cost:
                 raise TypeError(f"Cost: {name} is {term!r}. Give a function.")
 
 
-def real_term(model: Model, name: str, function: Any, *leading: str) -> Rhs:
+def real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Rhs:
     adapter, call = model.layout.adapter, model.of_params(name, function, *leading)
 
     def term(like: Array, a: Any, b: Any, *arrays: Array) -> Array:
@@ -52,12 +52,12 @@ def real_term(model: Model, name: str, function: Any, *leading: str) -> Rhs:
     return term
 
 
-def running_rate(model: Model, cost: Cost) -> Rhs:
+def running_rate(model: FlatModel, cost: Cost) -> Rhs:
     term = real_term(model, "running", cost.running, "t", "y")
     return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
 
 
-def objective(model: Model, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
+def objective(model: FlatModel, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
     """`total(times, outputs, y0, *arrays)`, in the shape that the terms have."""
     layout, xp = model.layout, model.layout.adapter.traced_xp
     terminal = cost.terminal and real_term(model, "terminal", cost.terminal, "y0", "y_final")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rkadjoint._jit import Jitted
-from rkadjoint._plan.arguments.model import Model
+from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._plan.arguments.state import to_array
 from rkadjoint._typing import Array, Arrays, Rhs
 
@@ -97,7 +97,7 @@ def read_events(events: Any) -> tuple[Event | Scheduled, ...]:
     return tuple(map(read, events if isinstance(events, tuple | list) else [events]))
 
 
-def flat_condition(model: Model, function: Any) -> Rhs:
+def flat_condition(model: FlatModel, function: Any) -> Rhs:
     adapter, call = model.layout.adapter, model.of_params("condition", function, "t", "y")
 
     def condition(t: Array, y: Array, *arrays: Array) -> Array:
@@ -118,11 +118,11 @@ def flat_condition(model: Model, function: Any) -> Rhs:
     return condition
 
 
-def flat_action(model: Model, function: Any) -> Rhs:
+def flat_action(model: FlatModel, function: Any) -> Rhs:
     return _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y")))
 
 
-def flat_scheduled_action(model: Model, function: Any, count: int) -> Rhs:
+def flat_scheduled_action(model: FlatModel, function: Any, count: int) -> Rhs:
     """`action(t, y, number, *arrays)`, in which the number of the time is a real array."""
     xp, trailing = (
         model.layout.adapter.traced_xp,
@@ -144,7 +144,7 @@ def flat_scheduled_action(model: Model, function: Any, count: int) -> Rhs:
     return action
 
 
-def _on_flat_arrays(model: Model, function: Any, trailing: Callable[[Arrays], Any]) -> Rhs:
+def _on_flat_arrays(model: FlatModel, function: Any, trailing: Callable[[Arrays], Any]) -> Rhs:
     layout, entered = model.layout, model.enter(function)
     flatten = layout.adapter.conversions.flatten
 

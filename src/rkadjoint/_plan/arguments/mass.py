@@ -6,11 +6,11 @@ import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._plan.arguments.numbers import read
-from rkadjoint._plan.arguments.state import Layout
+from rkadjoint._plan.arguments.state import FlatLayout
 from rkadjoint._problem.mass import Mass
 
 
-def read_mass(adapter: Adapter, given: Any, layout: Layout) -> Mass | None:
+def read_mass(adapter: Adapter, given: Any, layout: FlatLayout) -> Mass | None:
     """A matrix for the flat state, or a diagonal, which may also be laid out like the state."""
     if given is None:
         return None
@@ -33,7 +33,7 @@ def read_mass(adapter: Adapter, given: Any, layout: Layout) -> Mass | None:
     return None if mass.values.ndim == 1 and (mass.values == 1).all() else mass
 
 
-def _leaves(adapter: Adapter, given: Any, layout: Layout) -> list[Any]:
+def _leaves(adapter: Adapter, given: Any, layout: FlatLayout) -> list[Any]:
     if isinstance(given, dict):
         return list(layout.leaves_like(given))
     return adapter.conversions.flatten(given)[0]

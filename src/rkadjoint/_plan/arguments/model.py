@@ -11,7 +11,7 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.registry import NEUTRAL
 from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments.numbers import Precision
-from rkadjoint._plan.arguments.state import Layout, to_array
+from rkadjoint._plan.arguments.state import FlatLayout, to_array
 from rkadjoint._typing import Array, Arrays, Rhs
 
 
@@ -95,10 +95,10 @@ def _unchanged(value: Any) -> Any:
     return value
 
 
-class Model(NamedTuple):
+class FlatModel(NamedTuple):
     """Its arrays are those of `params`, then those of `f` if that is a tree itself."""
 
-    layout: Layout
+    layout: FlatLayout
     f: Template
     params: Template
     spread: int | None
@@ -107,14 +107,14 @@ class Model(NamedTuple):
     enter: Callable[[Any], Any] = _unchanged
     """What to call in place of a function of the user's."""
 
-    def entered(self, adapter: Adapter | None = None, enter: Any = None) -> "Model":
+    def entered(self, adapter: Adapter | None = None, enter: Any = None) -> "FlatModel":
         """For a recorder, which has arrays of its own, and copies of the user's objects."""
         if adapter is None and enter is None:
             return self
         adapter, enter = adapter or self.layout.adapter, enter or _unchanged
         tree, leaves, holes = self.params
         params = Template(tree, tuple(map(enter, leaves)), holes)
-        return Model(self.layout._replace(adapter=adapter), self.f, params, self.spread, enter)
+        return FlatModel(self.layout._replace(adapter=adapter), self.f, params, self.spread, enter)
 
     def trailing(
         self, name: str, function: Any, leading: tuple[str, ...], *last: str

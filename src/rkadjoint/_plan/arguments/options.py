@@ -21,7 +21,7 @@ from rkadjoint._plan.arguments.numbers import (
     read,
     read_scalar,
 )
-from rkadjoint._plan.arguments.state import Layout
+from rkadjoint._plan.arguments.state import FlatLayout
 from rkadjoint._plan.arguments.times import NONE, Times, read_grid
 from rkadjoint._problem.controllers import find_controller
 from rkadjoint._problem.mass import Mass
@@ -120,7 +120,11 @@ def read_engine(given: Mapping[str, Any]) -> str:
 
 
 def read_options(
-    given: Mapping[str, Any], precision: Precision, layout: Layout, times: Times, more_steps: int
+    given: Mapping[str, Any],
+    precision: Precision,
+    layout: FlatLayout,
+    times: Times,
+    more_steps: int,
 ) -> tuple[Options, Numbers]:
     """The options that shape the program, and `Inputs.settings`."""
     adapter, method = precision.adapter, find_method(given.get("method", "dopri5"))
@@ -169,7 +173,7 @@ def read_options(
     return options, joined([dt, first_step, max_step, rtol, atol, grid])
 
 
-def _fitting(method: Any, stepping: str, mass: Mass | None, layout: Layout) -> Any:
+def _fitting(method: Any, stepping: str, mass: Mass | None, layout: FlatLayout) -> Any:
     """Only adaptive steps of a plain ODE can be explicit at one time and stiff at another."""
     if not is_stiff(method):
         if mass is not None:
@@ -217,7 +221,7 @@ def _check_positive(precision: Precision, name: str, numbers: Numbers) -> None:
 
 
 def _tolerances(
-    given: Mapping[str, Any], precision: Precision, layout: Layout
+    given: Mapping[str, Any], precision: Precision, layout: FlatLayout
 ) -> tuple[Numbers, Numbers]:
     rtol, atol = map(
         constant, DEFAULT_TOLERANCES[2 if layout.is_narrow else precision.real.itemsize]
@@ -235,13 +239,13 @@ def _tolerances(
     return rtol, atol
 
 
-def _per_component(precision: Precision, name: str, value: Any, layout: Layout) -> Numbers:
+def _per_component(precision: Precision, name: str, value: Any, layout: FlatLayout) -> Numbers:
     numbers = _laid_out(precision.adapter, name, value, layout)
     _check_positive(precision, name, numbers)
     return numbers
 
 
-def _laid_out(adapter: Adapter, name: str, value: Any, layout: Layout) -> Numbers:
+def _laid_out(adapter: Adapter, name: str, value: Any, layout: FlatLayout) -> Numbers:
     """One number, or one for each component of the flat state."""
     if type(value) in (float, int) or getattr(value, "shape", None) == () or np.isscalar(value):
         return read(adapter, name, value)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._plan.arguments.numbers import Numbers, Precision, as_vector, joined
 from rkadjoint._plan.arguments.options import read_options
-from rkadjoint._plan.arguments.state import Layout
+from rkadjoint._plan.arguments.state import FlatLayout
 from rkadjoint._plan.arguments.times import NONE, Times, read_times
 from rkadjoint._problem.options import Options
 from rkadjoint._typing import Arrays
@@ -24,7 +24,7 @@ class CheckedSettings(NamedTuple):
 
 def read_settings(
     precision: Precision,
-    layout: Layout,
+    layout: FlatLayout,
     t_span: Any,
     given: Mapping[str, Any],
     known: list[Numbers],
@@ -42,7 +42,7 @@ def read_settings(
 
 @lru_cache(maxsize=64, typed=True)
 def _plain(
-    precision: Precision, layout: Layout, names: tuple[str, ...], *values: Any
+    precision: Precision, layout: FlatLayout, names: tuple[str, ...], *values: Any
 ) -> CheckedSettings:
     ends = len(values) - len(names)
     return _read(
@@ -52,7 +52,7 @@ def _plain(
 
 def _read(
     precision: Precision,
-    layout: Layout,
+    layout: FlatLayout,
     t_span: Any,
     given: Mapping[str, Any],
     known: Numbers,

@@ -56,7 +56,7 @@ def _in_precision_of(adapter: Adapter, like: Array, is_complex: bool) -> Any:
     return adapter.conversions.dtype(np.promote_types(real, np.complex64) if is_complex else real)
 
 
-class Layout(NamedTuple):
+class FlatLayout(NamedTuple):
     adapter: Adapter
     tree: Any
     """None for a single array."""
@@ -132,8 +132,8 @@ class Layout(NamedTuple):
         return self.join(leaves)
 
 
-class State(NamedTuple):
-    layout: Layout
+class InitialState(NamedTuple):
+    layout: FlatLayout
     leaves: Arrays
     values: list[Any]
     """Each leaf in NumPy, or None where it is not known."""
@@ -164,7 +164,7 @@ class State(NamedTuple):
         return np.concatenate(pieces, dtype=np.promote_types(dtype, "f"), casting="unsafe")
 
 
-def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
+def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> InitialState:
     if adapter.owns(y0) and not isinstance(y0, np.generic) and (state := _as_it_is(adapter, y0)):
         return state
     leaves, tree = adapter.conversions.flatten(y0)
@@ -208,13 +208,13 @@ def read_state(adapter: Adapter, y0: Any, param_leaves: list[Any]) -> State:
     size, flat_dtype = sum(map(prod, shapes)), choices[any(complexes)]
     if not size:
         raise ValueError(f"y0 is {y0!r}, which holds no numbers. Give the initial state.")
-    layout = Layout(
+    layout = FlatLayout(
         adapter, tree, shapes, dtypes, adapter.conversions.dtype(flat_dtype), size, any(narrow)
     )
-    return State(layout, tuple(leaves), values, precision)
+    return InitialState(layout, tuple(leaves), values, precision)
 
 
-def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
+def _as_it_is(adapter: Adapter, y0: Array) -> InitialState | None:
     """The usual state, one real array, needs none of the work that would slow a small solve."""
     real, shape = adapter.conversions.numpy_dtype(y0), tuple(y0.shape)
     if real is None or real.char not in "fd" or 0 in shape:
@@ -223,8 +223,8 @@ def _as_it_is(adapter: Adapter, y0: Array) -> State | None:
     if isinstance(y0, np.ndarray):
         # The caller may write to it before the reverse pass.
         y0 = np.array(y0, dtype)
-    layout = Layout(adapter, None, (shape,), (dtype,), dtype, prod(shape))
-    return State(layout, (y0,), [values_of(adapter, y0)], Precision(adapter, real, y0))
+    layout = FlatLayout(adapter, None, (shape,), (dtype,), dtype, prod(shape))
+    return InitialState(layout, (y0,), [values_of(adapter, y0)], Precision(adapter, real, y0))
 
 
 def _is_native(adapter: Adapter, value: Any) -> bool:

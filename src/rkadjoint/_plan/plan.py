@@ -11,7 +11,7 @@ from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.operation import Operation
 from rkadjoint._contract.registration import Captured
 from rkadjoint._plan.arguments.call import Operands
-from rkadjoint._plan.arguments.state import Layout
+from rkadjoint._plan.arguments.state import FlatLayout
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
 from rkadjoint._problem.controllers import is_frozen
@@ -32,13 +32,13 @@ class States(NamedTuple):
     """The times and states of each."""
 
 
-class Program(NamedTuple):
+class Plan(NamedTuple):
     """It holds no array, so a result can keep it."""
 
     engine: Engine
     captured: tuple[Captured, ...]
     key: Hashable
-    layout: Layout
+    layout: FlatLayout
     size: int
     time_column: int
     """Where an event's record has its time."""
@@ -46,11 +46,11 @@ class Program(NamedTuple):
     mapped: tuple[bool, ...]
 
     @staticmethod
-    def of(captures: Captures, equation: Equation) -> tuple["Program", Operands]:
+    def of(captures: Captures, equation: Equation) -> tuple["Plan", Operands]:
         operands, mapped = captures.call.operands(captures.closed_over)
         captured = tuple([each._replace(arrays=()) for each in captures.all])
         key, parts = captures.key, (equation.size, equation.controlled, tuple(equation.rows))
-        return Program(
+        return Plan(
             captures.engine,
             captured,
             key and (key, equation.shape),
