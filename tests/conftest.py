@@ -98,7 +98,7 @@ def route(request):
 def _compile_quickly(request, monkeypatch):
     """The tests of the native engine itself, and of the manual, keep LLVM's optimiser."""
     if request.path.parent.name != "native" and request.path.stem != "test_docs":
-        monkeypatch.setattr("rkadjoint_native._llvm.compiler.CODE_GENERATION_LEVEL", 0)
+        monkeypatch.setattr("rkadjoint_native.policy.CODE_GENERATION_LEVEL", 0)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -7,10 +7,10 @@ from contextlib import suppress
 from threading import RLock
 from typing import Generic, TypeVar
 
+from rkadjoint_native import policy
+
 Item = TypeVar("Item")
 
-WORK_PER_ITEM = 20_000
-"""Operations on single numbers, whose graphs take some megabytes."""
 
 compiling = RLock()
 """Held while anything is built or freed, so that a forked child never inherits LLVM halfway."""
@@ -38,7 +38,7 @@ class Cache(Generic[Item]):
         with compiling:
             found = self.items.get(key)
             if found is None:
-                self.items[key] = found = build(), 1 + work // WORK_PER_ITEM
+                self.items[key] = found = build(), 1 + work // policy.WORK_PER_ITEM
             # As a plain dict, whose order another thread's hit does not change.
             total = sum(weight for _, weight in dict.values(self.items))
             while total > self.size:

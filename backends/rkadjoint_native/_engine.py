@@ -16,21 +16,15 @@ from rkadjoint.backend import (
     NotNative,
     Operation,
 )
+from rkadjoint_native import policy
 from rkadjoint_native._branches import branches_of
 from rkadjoint_native._function import Function, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._operation import Compiled
+from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
 from rkadjoint_native._program.adapter import ADAPTER
 from rkadjoint_native._record.paths import Recording
 from rkadjoint_native._record.tape import IdArray
-from rkadjoint_native.policy import best_lanes, best_workers, suits_side_by_side
-
-WORK_PER_OPERATION = 50_000
-"""Machine code gets through this many numbers while a framework starts one operation."""
-SOLVER_OPERATIONS = 10
-"""What the framework's engine adds to those of `f` at each stage."""
-LANES_AT_ONCE = 4
-"""Roughly how many lanes cost as much as the first."""
 
 
 class Recorded(NamedTuple):
@@ -65,7 +59,7 @@ class NativeEngine(Engine):
     """For one call. If it is `optional`, it leaves to the framework what that does more quickly."""
 
     name = "native"
-    work_per_operation = WORK_PER_OPERATION
+    work_per_operation = policy.WORK_PER_OPERATION
 
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
         self.adapter, self._host, self._recorder, self._optional = ADAPTER, host, recorder, optional
@@ -90,8 +84,10 @@ class NativeEngine(Engine):
 
     def is_slight(self, work: int, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether so much for each lane costs less than the framework spends on its operations."""
-        affordable = self.work_per_operation * (len(recorded.tape.entries) + SOLVER_OPERATIONS)
-        return work * max(subject.lanes / LANES_AT_ONCE, 1) <= affordable
+        affordable = self.work_per_operation * (
+            len(recorded.tape.entries) + policy.SOLVER_OPERATIONS
+        )
+        return work * max(subject.lanes / policy.LANES_AT_ONCE, 1) <= affordable
 
     def captured(self, subject: CaptureRequest, recorded: Recorded, graph: Any = None) -> Captured:
         """A recording that is known to be right, as the core takes it."""

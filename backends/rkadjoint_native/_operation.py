@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from rkadjoint.backend import Adapter, Arrays, ArrayType, Linear, Mask, Operation, Tape
+from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._program.calls import FEW_LANES
+from rkadjoint_native._parallelism import best_width
 from rkadjoint_native._program.members import Members, SideBySide
 from rkadjoint_native._program.program import Arena, Program, Trapped, from_tape
 from rkadjoint_native._program.xla import XlaProgram
-from rkadjoint_native.policy import best_width
 
-PROGRAMS: Cache[Any] = Cache(256)
+PROGRAMS: Cache[Any] = Cache(policy.MOST_PROGRAMS)
 
 
 class _Recorded(NamedTuple):
@@ -91,7 +91,7 @@ class Compiled(Operation):
     def _lanes_for(
         self, operation: Operation, types: Sequence[ArrayType], count: int, mapped: tuple[bool, ...]
     ) -> SideBySide | None:
-        has_own_lanes = isinstance(operation, Linear) and types[-1].shape[0] > FEW_LANES
+        has_own_lanes = isinstance(operation, Linear) and types[-1].shape[0] > policy.FEW_LANES
         width = best_width(count) if self.side_by_side and not has_own_lanes else 1
         return SideBySide(width, mapped) if width > 1 else None
 

@@ -1,88 +1,230 @@
-"""How many lanes and threads suit a recorded function."""
+"""Every limit and threshold of the native engine, with its reason and what happens past it.
 
-from functools import cache
-from typing import Any, NamedTuple
+Other modules read these as `policy.NAME` at the time of use, so a test can move a limit here and
+try both of its sides on a small model. Facts about the machine, such as the size of a cache line,
+stand beside the code that needs them.
+"""
 
-from threadpoolctl import ThreadpoolController
+# Which engine runs
 
-from rkadjoint_native._graph.graph import LONG_SUM, Graph
-from rkadjoint_native._llvm.compiler import vector_bytes
-from rkadjoint_native._program.calls import FEW_LANES
-from rkadjoint_native._program.groups import processors
+MOST_WORK = 250_000
+"""The most operations on single numbers in a recording. The derivatives of so many take about a
+second to derive. Past it the framework's engine runs."""
+
+MOST_ENTRIES = 20_000
+"""The most separate operations in a recording, which are compiled one by one. Past it the
+framework's engine runs."""
+
+MOST_PATHS = 256
+"""The most paths through a model's `if` statements, since the model is called once for each. Past
+it the framework's engine runs."""
+
+LARGEST_SYSTEM = 20
+"""The most rows of a linear system that a model solves. Its elimination is written out, so the
+code grows as the cube of the rows. Past it the framework's engine runs."""
+
+WORK_PER_OPERATION = 50_000
+"""The operations on single numbers that machine code gets through while an eager framework starts
+one of its own. A model in single precision with more products than this for each operation is left
+to the framework's BLAS, unless the native engine was asked for by name."""
+
+SOLVER_OPERATIONS = 10
+"""The operations that the framework's engine adds to those of `f` at each stage. They count in
+favour of machine code when `WORK_PER_OPERATION` is applied."""
+
+LANES_AT_ONCE = 4
+"""Roughly how many lanes cost as much as the first. With more lanes, the work that is set against
+`WORK_PER_OPERATION` grows in proportion."""
+
+# Which switches are located
+
+MOST_ON_THE_STATE = 32
+"""The most switches that depend on the state. With more, as in a network of ReLUs, there is one in
+every step and each matters little, so only the switches in time are located."""
+
+MOST_SWITCHES = 256
+"""The most switches that are held, since each enlarges every stage. Past it those on the state are
+dropped, and if there are still too many, none is located."""
+
+MOST_KNOTS = 2048
+"""The most knots of a table that are located. Landing on each knot of a longer table would cost
+more steps than its kinks do, so it is stepped over."""
+
+# How a model is recorded
+
+LARGEST_LIFTED = 4096
+"""The most entries of a closed-over array that is put on the tape whole. Of a larger one, only the
+parts that the model uses are put there."""
+
+LONGEST_COPIED = 1000
+"""The most items of a container that is copied to keep a recording from changing it. A longer one
+is a table or a log, and is shared: what the model appends to it is taken back afterwards."""
+
+SPARSE_FROM = 64
+"""The fewest entries of a constant matrix whose zeros are left out of its products. A smaller one
+is multiplied in full, so that it compiles to the same code whatever its values."""
+
+# Lanes, members and threads
+
+FEW_LANES = 2
+"""The most lanes that go through a kernel one after another, which spares compiling a kernel for
+the error control alone. More lanes share SIMD vectors, which leaves none for a batch's members."""
 
 DEAR_SHARE = 0.02
-"""The share of divisions and library calls from which they outweigh the rest of a function."""
+"""The share of divisions and library calls from which they outweigh the rest of a function. Past
+it all lanes go in one group, since each group computes the function again."""
+
 PRODUCT_SHARE = 2
-"""Likewise of the terms in long sums, for each other operation."""
+"""The terms of long sums, for each other operation, from which a function is mostly matrix
+products. Such a function gets `PRODUCT_VECTORS` of lanes at a time, and several threads."""
+
 PRODUCT_VECTORS = 16
-"""Of lanes. With so many, a matrix is used often enough for each time that it is read."""
+"""The SIMD vectors of lanes in one group, for a function that is mostly matrix products. With so
+many, a matrix is used often enough for each time that it is read. Further lanes wait their turn."""
+
 CACHED_NUMBERS = 2**11
-"""In one cotangent with all its lanes. A step keeps about a dozen."""
+"""The most numbers in one cotangent with all its lanes. A step keeps about a dozen cotangents,
+which then stay in the processor's cache. Further lanes go in another group."""
+
 LEAST_SHARED = 2**14
-"""Terms of long sums, over all its lanes, for which a thread is worth starting."""
+"""The fewest terms of long sums, over all its lanes, for which a thread is worth starting. With
+less work, fewer threads share the lanes."""
+
 MOST_SIDE_BY_SIDE = 128
-"""States, and terms of long sums. With more, one member fills the SIMD vectors by itself."""
+"""The most states, and terms of long sums, of a model whose members run side by side in SIMD
+slots. A larger model fills the vectors by itself, so its members run one at a time."""
+
 FEWEST_MEMBERS = 4
-"""For each lane of each thread. With fewer, lanes would leave threads idle."""
-_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
+"""The fewest members, for each slot of each thread, that run side by side. With fewer, filling the
+slots would leave threads idle, so they run one at a time."""
 
+COMPARE_ALL_UP_TO = 32
+"""The longest sorted list in which members side by side search by comparing with every entry. In
+a longer one each member bisects by itself."""
 
-class _Mix(NamedTuple):
-    """Counts of a function's operations."""
+# The code of a kernel. None of these changes a result by more than rounding.
 
-    all: int
-    dear: int
-    products: int
+CODE_GENERATION_LEVEL = 1
+"""LLVM's level of optimisation. Higher levels take longer to compile, and their code is no
+quicker."""
 
-    @property
-    def is_mostly_products(self) -> bool:
-        return self.products > PRODUCT_SHARE * self.all
+MOST_UNROLLED = 3000
+"""The most operations in straight-line code, which compiles in 30 microseconds for each. Past it
+the largest blocks become loops."""
 
+SHORTEST_LOOP = 12
+"""The operations that are about as much code as a loop. A block of no more is always written
+out."""
 
-def _mix(graph: Graph) -> _Mix:
-    if "mix" not in graph.derived:
-        blocks = [block for block in graph.blocks if block.operands]
-        terms = [(block.detail[-1], block.size) for block in blocks if block.op == "dot"]
-        graph.derived["mix"] = _Mix(
-            sum(block.size for block in blocks),
-            sum(block.size for block in blocks if block.op not in _CHEAP),
-            sum(count for count, sums in terms if count > LONG_SUM * sums),
-        )
-    return graph.derived["mix"]
+QUICKER_LOOP = 24
+"""The fewest operations on arrays in memory for which a loop runs more quickly than straight-line
+code. From here on such a block is a loop, even in a small kernel."""
 
+UNROLLED_ROUNDS = 2
+"""The most rounds of a loop that is less code when it is written out. A longer one stays a loop."""
 
-def best_lanes(graph: Graph) -> int | None:
-    """Each group of lanes computes the function again. If that is cheap, it is quickest to take
-    only so many SIMD vectors of them that all that a step touches stays in the cache."""
-    mix, width = _mix(graph), vector_bytes() // 8
-    if mix.is_mostly_products:
-        return PRODUCT_VECTORS * width
-    vectors = max(CACHED_NUMBERS // (width * max(len(graph.outputs[0]), 1)), 1)
-    return vectors * width if mix.dear < DEAR_SHARE * mix.all else None
+LONG_SUM = 8
+"""The most terms of a sum that is written out. A longer one is a loop over its terms."""
 
+MOST_LENGTHS = 4
+"""The most different lengths among a block's sums that each get a matrix product of their own.
+With more, the sums are those of a sparse matrix, and their terms are looked up in tables."""
 
-def best_workers(graph: Graph, lanes: int) -> int:
-    """A function that is mostly matrix products gets the threads that BLAS would give them."""
-    mix = _mix(graph)
-    if not mix.is_mostly_products or lanes <= vector_bytes() // 8:
-        return 1
-    threads = min((library.num_threads for library in _blas()), default=processors())
-    return max(min(threads, lanes * mix.products // LEAST_SHARED), 1)
+MOST_FUSED = 800
+"""The most operations in all the formulas of one fused block, which bounds the size of its code.
+With more, its operands go through memory."""
 
+LONGEST_FORMULA = 100
+"""The most operations in one fused formula. The loop of a longer one would run out of registers,
+so its operands go through memory."""
 
-def suits_side_by_side(graph: Graph, lanes: int) -> bool:
-    """Whether SIMD vectors gain more as lanes for the members of an ensemble than within one."""
-    return (
-        lanes <= FEW_LANES and max(len(graph.outputs[0]), _mix(graph).products) <= MOST_SIDE_BY_SIDE
-    )
+MOST_READS = 1.3
+"""How often a block's results may be read, on average, while each reader computes them anew. A
+block that is read more often is computed once and stored."""
 
+MOST_REPEATED = 4
+"""The most loads and products that cost less than a further pass over memory. A formula of no more
+is computed anew for up to twice this many readers, in spite of `MOST_READS`."""
 
-def best_width(members: int) -> int:
-    """How many run side by side. A group takes as long as its slowest, so it is kept small."""
-    width = max(vector_bytes() // 8, 4)
-    return width if members >= FEWEST_MEMBERS * width * processors() else 1
+SHORTEST_RUN = 4
+"""The fewest evenly spaced positions that are worth a loop of their own. Shorter runs are looked
+up in a table."""
 
+LEAST_RUN_SHARE = 0.1
+"""The least share of a block's entries that runs of one length must cover to get a loop of their
+own. The rest are looked up in a table."""
 
-@cache
-def _blas() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+SMALLEST_FACTORED = 64
+"""The fewest entries of a cotangent matrix that is kept as the product of two thin ones. A smaller
+matrix is as quickly written out."""
+
+LEAST_SAVING = 2
+"""The least ratio of such a matrix's entries to those of its factors. With a smaller saving it is
+written out."""
+
+MOST_DEFERRED_TERMS = 96
+"""The most terms in each sum of a deferred matrix product, so that a tile's factors stay in the
+nearest cache. When so many have gathered, they are multiplied out."""
+
+# The linear systems of the stiff method
+
+KEEPS_DIAGONAL = 100
+"""By how much another pivot must be larger than the diagonal's, since exchanges fill in the
+factors. Past it the rows are exchanged."""
+
+LARGEST_BY_DEGREE = 500
+"""The most rows for which an order by degree is tried. That order gives up the band and is dear to
+search, so a larger matrix is only ordered for its band."""
+
+SOLVES_PER_FACTORISATION = 20
+"""Roughly how often the factors of a step are used. It weighs the solves against the elimination
+when an order of the rows is chosen."""
+
+TANGENTS_PER_CALL = 2
+"""The tangents that together cost about one call of the function. It prices a Jacobian when the
+automatic method weighs a stiff step against an explicit one."""
+
+# Memory
+
+LARGE_BYTES = 1024
+"""The size from which it matters where an array is and how often it is copied. A temporary of this
+size goes in the workspace, where its room is used again, and not in the arena."""
+
+LEAST_BORROWED = 2**16
+"""The fewest bytes of a workspace that is borrowed for the run. A smaller one is part of the
+arena, which saves a call."""
+
+SPARE_WORKSPACES = 8
+"""How many workspaces are kept between runs, since fresh pages are slow to touch. Further ones are
+freed."""
+
+LARGEST_SPARE = 64 * 2**20
+"""The most bytes of a workspace that is kept between runs. A larger one is freed."""
+
+LEAST_MAPPED = 2**22
+"""The fewest bytes of an arena that is mapped from the system and not cleared. Most of so large an
+arena is room that is never touched, and so costs nothing."""
+
+LEAST_OUTSIDE = 2**15
+"""The fewest bytes of a result that the program writes straight into its own array. A smaller one
+is quicker to copy out of the arena."""
+
+WORK_PER_ITEM = 20_000
+"""The operations on single numbers whose graphs take some megabytes. In a cache, a model counts as
+one more item for each so many, and the items that were used least recently are dropped."""
+
+MOST_GRAPHS = 512
+"""The most recorded graphs that are kept, with their kernels. One that was dropped is derived and
+compiled again."""
+
+MOST_PROGRAMS = 256
+"""The most programs that are kept in memory. One that was dropped is compiled again."""
+
+MOST_PRODUCTS = 256
+"""The most routines for matrix products that are kept. One that was dropped is compiled again."""
+
+# Interrupts
+
+WORK_BETWEEN_SIGNALS = 20_000_000
+"""The operations between two looks for a signal, such as Ctrl-C: some tens of milliseconds. A look
+needs Python's lock, so it must be rare."""

@@ -10,14 +10,10 @@ from functools import reduce
 from itertools import chain
 from typing import NamedTuple
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph
 from rkadjoint_native._graph.rules import PARTIALS, Entries
 
-MOST_ON_THE_STATE = 32
-"""With more, as in a network of ReLUs, there is one in every step, and each matters little."""
-MOST_SWITCHES = 256
-MOST_KNOTS = 2048
-"""Landing on each knot of a longer table would cost more steps than its kinks do."""
 SLIGHT = 1e-36
 """Gives a margin of zero the sign of its comparison, and is not lost in single precision."""
 FAR = 1e30
@@ -48,7 +44,7 @@ class Held(NamedTuple):
 def held(graph: Graph, of_state: bool) -> Held | None:
     """Of a graph whose first two inputs are the time and the state."""
     if (key := ("held", of_state)) not in graph.derived:
-        switches = _switches(graph, MOST_ON_THE_STATE * of_state)
+        switches = _switches(graph, policy.MOST_ON_THE_STATE * of_state)
         graph.derived[key] = _held(graph, switches) if switches else None
     return graph.derived[key]
 
@@ -62,7 +58,7 @@ def _switches(graph: Graph, most_on_state: int) -> dict[int, int]:
         passes = block.op in ("dot", "take") or any(PARTIALS.get(block.op, ()))
         count = 1 if block.op in (*_COMPARISONS, *_KINKS) else 0
         if block.op in (*_BOUNDS, "fmod") or (
-            block.op == "search" and len(block.table) <= MOST_KNOTS
+            block.op == "search" and len(block.table) <= policy.MOST_KNOTS
         ):
             count = 2
         for entry, i in enumerate(block.ids if block.operands else ()):
@@ -71,9 +67,9 @@ def _switches(graph: Graph, most_on_state: int) -> dict[int, int]:
             if needed[i] and not smooth.isdisjoint(reads):
                 smooth.update([i] * passes)
                 found.update({i: count} if count else {})
-    if sum(on_state[i] for i in found) > most_on_state or len(found) > MOST_SWITCHES:
+    if sum(on_state[i] for i in found) > most_on_state or len(found) > policy.MOST_SWITCHES:
         found = {i: count for i, count in found.items() if not on_state[i]}
-    return found if len(found) <= MOST_SWITCHES else {}
+    return found if len(found) <= policy.MOST_SWITCHES else {}
 
 
 def _held(graph: Graph, switches: dict[int, int]) -> Held:

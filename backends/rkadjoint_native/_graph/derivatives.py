@@ -8,7 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain, compress
 
-from rkadjoint_native._graph.graph import LONG_SUM, ONE, ZERO, Block, Graph, Ids
+from rkadjoint_native import policy
+from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
 from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries
 
 _Edge = tuple[int, int, int]
@@ -79,11 +80,11 @@ def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
 
 def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[tuple[int, int]]) -> None:
     """Many terms from one operand are summed by themselves, so that a matrix product stays one."""
-    own = sums if len(terms) <= LONG_SUM else defaultdict(list)
+    own = sums if len(terms) <= policy.LONG_SUM else defaultdict(list)
     for i, term in zip(owners, terms, strict=True):
         own[i].append(term)
     if own is not sums:
-        long = [i for i, row in own.items() if len(row) > LONG_SUM]
+        long = [i for i, row in own.items() if len(row) > policy.LONG_SUM]
         for i, total in zip(long, graph.dot(own[i] for i in long), strict=True):
             own[i] = [(total, ONE)]
         for i, row in own.items():

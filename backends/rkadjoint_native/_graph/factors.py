@@ -4,14 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
 from rkadjoint_native._graph.graph import Block, Graph, Ids
 from rkadjoint_native._record.tape import IdArray
-
-SMALLEST = 64
-"""Entries. A smaller matrix is as quickly written out."""
-LEAST_SAVING = 2
-"""The ratio of its entries to those of its factors."""
 
 
 class Factors(NamedTuple):
@@ -24,14 +20,16 @@ class Factors(NamedTuple):
 
 
 def factors_in(graph: Graph, output: Ids) -> list[Factors]:
-    if len(output) < SMALLEST:
+    if len(output) < policy.SMALLEST_FACTORED:
         return []
     arrays, ids, found = BlockArrays(graph), np.array(output), list[Factors]()
     owners = arrays.owners(ids)
-    for first, last in _runs(owners, SMALLEST):
+    for first, last in _runs(owners, policy.SMALLEST_FACTORED):
         block = graph.blocks[owners[first]]
         if block.op == "dot":
-            for start, stop in _runs(arrays.lengths(block, ids[first:last]), SMALLEST):
+            for start, stop in _runs(
+                arrays.lengths(block, ids[first:last]), policy.SMALLEST_FACTORED
+            ):
                 own = ids[first + start : first + stop]
                 found += _products(arrays, block, own, first + start)
     return found
@@ -60,7 +58,9 @@ def _products(arrays: BlockArrays, block: Block, ids: IdArray, offset: int) -> l
                 span = slice(start + top * width, start + bottom * width)
                 left, right = steady[span][::width].T, moving[span][:width].T
                 size = span.stop - span.start
-                saves = size >= max(SMALLEST, LEAST_SAVING * (left.size + right.size))
+                saves = size >= max(
+                    policy.SMALLEST_FACTORED, policy.LEAST_SAVING * (left.size + right.size)
+                )
                 if saves and not covered[span].any() and guards[span].all() == guards[span].any():
                     covered[span] = True
                     found.append(

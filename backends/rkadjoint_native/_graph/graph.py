@@ -12,8 +12,6 @@ from typing import Any, NamedTuple, TypeAlias
 Ids: TypeAlias = Sequence[int]
 
 ZERO, ONE = 0, 1
-LONG_SUM = 8
-"""A sum of more terms is compiled as a loop over them."""
 
 
 class Block(NamedTuple):

@@ -10,20 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
 from rkadjoint_native._graph.graph import ONE, Block
 from rkadjoint_native._kernels.patterns import Runs, labels_of, runs_in
 from rkadjoint_native._kernels.registers import NOWHERE, SINGLE, Chunk, Home, Registers
 from rkadjoint_native._record.tape import IdArray
-
-MOST_FUSED = 800
-"""Operations in all the forms of one block. With more, its operands go through memory."""
-LONGEST_FORMULA = 100
-"""Likewise in one form, whose loop would run out of registers."""
-REREAD = 1.3
-"""A block whose results are read more often than this, on average, is computed once and stored."""
-MOST_REPEATED = 4
-"""Unless it is so few loads and products, which cost less than a further pass."""
 
 _UNIT, _ABSENT = -2, -3
 """The forms of a factor of one, and of a term that a shorter sum lacks."""
@@ -66,16 +58,16 @@ class Fusion:
         wide = bool(self.registers.wide[ids[0]])
         self._prepare(operands[operands >= 0], wide)
         labels, sizes = self._classify(operands)
-        if sizes.sum() > MOST_FUSED or sizes.max() > LONGEST_FORMULA:
+        if sizes.sum() > policy.MOST_FUSED or sizes.max() > policy.LONGEST_FORMULA:
             self.store(operands[operands >= 0])
             labels, sizes = self._classify(operands)
-            if sizes.sum() > MOST_FUSED and block.op == "dot":
+            if sizes.sum() > policy.MOST_FUSED and block.op == "dot":
                 return False
         self._form_of[ids], self._part_of[ids] = len(self._forms) + labels, len(self._parts)
         self._forms += [_Form(block, size) for size in sizes.tolist()]
         self._parts.append(ids)
-        is_slight = block.op in _QUICK and sizes.max() <= MOST_REPEATED
-        if self.reads[ids].mean() > (2 * MOST_REPEATED if is_slight else REREAD):
+        is_slight = block.op in _QUICK and sizes.max() <= policy.MOST_REPEATED
+        if self.reads[ids].mean() > (2 * policy.MOST_REPEATED if is_slight else policy.MOST_READS):
             self.store(ids)
         return True
 

@@ -11,21 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
-from rkadjoint_native._graph.graph import LONG_SUM, Block, Graph, Ids
+from rkadjoint_native._graph.graph import Block, Graph, Ids
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.registers import NOWHERE, Home, Registers
 from rkadjoint_native._kernels.sums import write_sums
 from rkadjoint_native._llvm.assembly import pointer_to
 from rkadjoint_native._llvm.compiler import Library
 from rkadjoint_native._runtime import runtime
-
-MOST_UNROLLED = 3000
-"""Operations in straight-line code, which compiles in 30 microseconds each."""
-SHORTEST_LOOP = 12
-"""A loop is about as much code as this many operations."""
-QUICKER_LOOP = 24
-"""From this many operations on arrays in memory, a loop also runs more quickly."""
 
 
 class Lanes(NamedTuple):
@@ -95,7 +89,7 @@ class _Writer:
         """How often each number is read by an output or a large part."""
         reads = [np.array(list(chain(*self.graph.outputs)), np.int64)]
         for block, ids, _, work in self.parts:
-            if work > SHORTEST_LOOP:
+            if work > policy.SHORTEST_LOOP:
                 reads += self.arrays.operands(block, np.array(ids))
         return np.bincount(np.concatenate(reads), minlength=self.graph.count)
 
@@ -126,8 +120,10 @@ class _Writer:
         outputs = {True: list[tuple[Ids, Home]](), False: list[tuple[Ids, Home]]()}
         for ids, home in zip(self.graph.outputs, self.outputs, strict=True):
             if ids and home.wide == wide:
-                in_arrays = len(ids) > SHORTEST_LOOP and self.in_arrays[list(ids)].mean() > 0.5
-                outputs[bool(in_arrays) or len(ids) > MOST_UNROLLED].append((ids, home))
+                in_arrays = (
+                    len(ids) > policy.SHORTEST_LOOP and self.in_arrays[list(ids)].mean() > 0.5
+                )
+                outputs[bool(in_arrays) or len(ids) > policy.MOST_UNROLLED].append((ids, home))
         last: list[_Part] = []
         for is_looped, group in groupby(parts, lambda pair: pair[1]):
             if is_looped:
@@ -144,7 +140,7 @@ class _Writer:
 
     def _is_looped(self, part: _Part) -> bool:
         is_looped = part.work > self.longest
-        if not is_looped and part.work >= QUICKER_LOOP:
+        if not is_looped and part.work >= policy.QUICKER_LOOP:
             operands = np.concatenate(self.arrays.operands(part.block, np.array(part.ids)))
             is_looped = self.in_arrays[np.unique(operands)].mean() > 0.5
         if is_looped:
@@ -157,7 +153,7 @@ class _Writer:
         is_long = False
         if block.op == "dot":
             lengths = self.arrays.lengths(block, ids)
-            is_long = lengths.min() > LONG_SUM or lengths.max() > 3 * LONG_SUM
+            is_long = lengths.min() > policy.LONG_SUM or lengths.max() > 3 * policy.LONG_SUM
         if is_long or not self.fusion.add(block, ids):
             write_sums(self.fusion, block, ids)
 
@@ -209,6 +205,6 @@ def _longest_unrolled(works: list[int]) -> int:
     total = 0
     for work in sorted(works):
         total += work
-        if total > MOST_UNROLLED and work > SHORTEST_LOOP:
+        if total > policy.MOST_UNROLLED and work > policy.SHORTEST_LOOP:
             return work - 1
     return total

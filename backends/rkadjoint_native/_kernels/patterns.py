@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._record.tape import IdArray
-
-SHORTEST_RUN = 4
-LEAST_SHARE = 0.1
-"""Of the entries. Fewer are not worth a loop of their own."""
 
 
 class Runs(NamedTuple):
@@ -24,14 +21,14 @@ class Runs(NamedTuple):
 
 def runs_in(positions: IdArray) -> list[Runs]:
     """Cover all the columns. The irregular ones, such as the edges of a stencil, come last."""
-    found, least = [], max(LEAST_SHARE * positions.shape[1], SHORTEST_RUN)
+    found, least = [], max(policy.LEAST_RUN_SHARE * positions.shape[1], policy.SHORTEST_RUN)
     while positions.shape[1] >= least:
         steps = np.diff(positions)
         kinds = labels_of(steps)
         follows = kinds == np.bincount(kinds).argmax()
         firsts = np.flatnonzero(np.r_[True, ~follows])
         lengths = np.diff(firsts, append=positions.shape[1])
-        covered = np.bincount(lengths, lengths * (lengths >= SHORTEST_RUN))
+        covered = np.bincount(lengths, lengths * (lengths >= policy.SHORTEST_RUN))
         if covered.max() < least:
             break
         chosen = lengths == (length := int(covered.argmax()))

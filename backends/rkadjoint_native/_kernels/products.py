@@ -9,6 +9,7 @@ from functools import reduce
 from math import ceil
 from typing import NamedTuple
 
+from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
 from rkadjoint_native._kernels.instructions import instruction
 from rkadjoint_native._llvm.assembly import Assembly, pointer_to, vector_of
@@ -38,7 +39,7 @@ class Axis(NamedTuple):
 
 
 _ONCE = Axis(1, 0, 0, 0)
-PRODUCTS: Cache[Library] = Cache(256)
+PRODUCTS: Cache[Library] = Cache(policy.MOST_PRODUCTS)
 
 
 def multiply(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Block
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.patterns import axes_of, in_first_order
@@ -9,14 +10,13 @@ from rkadjoint_native._kernels.products import Axis, add_product, multiply
 from rkadjoint_native._kernels.registers import NOWHERE, SINGLE, Home
 from rkadjoint_native._record.tape import IdArray
 
-MOST_LENGTHS = 4
-"""Sums of more different lengths than this are those of a sparse matrix."""
-
 
 def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
     registers, lengths = fusion.registers, fusion.arrays.lengths(block, ids)
     wide, distinct = bool(registers.wide[ids[0]]), np.unique(lengths)
-    for own in [ids[lengths == n] for n in distinct] if len(distinct) <= MOST_LENGTHS else [ids]:
+    for own in (
+        [ids[lengths == n] for n in distinct] if len(distinct) <= policy.MOST_LENGTHS else [ids]
+    ):
         *factors, guards = fusion.arrays.terms(block, own)
         if not (guarded := bool(guards.all())):
             factors = fusion.arrays.operands(block, own)

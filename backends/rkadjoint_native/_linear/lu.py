@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rkadjoint_native import policy
 from rkadjoint_native._kernels import numbers
 from rkadjoint_native._kernels.numbers import DOUBLE, INT
 from rkadjoint_native._linear.structure import Ordering
@@ -19,9 +20,6 @@ from rkadjoint_native._llvm.assembly import pointer_to
 from rkadjoint_native._llvm.compiler import Library
 from rkadjoint_native._program.code import Code, current, writing
 from rkadjoint_native._program.values import Register, cast, number, operate
-
-KEEPS_DIAGONAL = 100
-"""By how much another pivot must be larger. Exchanges fill in the factors."""
 
 
 class Routine(NamedTuple):
@@ -175,7 +173,7 @@ class Elimination:
             return replace(matrix, pointer=matrix.place(i * self.stride + self.first))
 
         own = row(k)
-        pivot, largest = _variable(k), _variable(KEEPS_DIAGONAL * abs(own[k]))
+        pivot, largest = _variable(k), _variable(policy.KEEPS_DIAGONAL * abs(own[k]))
         for i in _span(k + 1, below):
             with _when(abs(row(i)[k]) > largest[0]):
                 pivot[0], largest[0] = i, abs(row(i)[k])

@@ -11,13 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.derivatives import pushforward
 from rkadjoint_native._graph.graph import Graph
-
-SOLVES = 20
-"""Roughly how often the factors of a step are used."""
-LARGEST_BY_DEGREE = 500
-"""Ordering by degree gives up the band, and a larger matrix is too dear to search."""
 
 
 def members(bits: int) -> Iterator[int]:
@@ -75,7 +71,10 @@ def best_ordering(rows: list[int]) -> Ordering:
     links = [
         (a | b) & ~(1 << i) for i, (a, b) in enumerate(zip(rows, transposed(rows), strict=True))
     ]
-    orders = [_by_breadth(links), *([_by_degree(links)] if size <= LARGEST_BY_DEGREE else [])]
+    orders = [
+        _by_breadth(links),
+        *([_by_degree(links)] if size <= policy.LARGEST_BY_DEGREE else []),
+    ]
     return min((_judged(links, order) for order in orders), key=lambda ordering: ordering.work)
 
 
@@ -90,7 +89,9 @@ def _judged(links: list[int], order: list[int]) -> Ordering:
     place, size, remaining = np.argsort(order).tolist(), len(order), list(links)
     band = max((abs(place[i] - place[j]) for i in order for j in members(links[i])), default=0)
     counts = [_eliminate(remaining, k) for k in order]
-    work = sum(count * (count + 2 * SOLVES) for count in counts) + size * min(size, 3 * band + 1)
+    work = sum(
+        count * (count + 2 * policy.SOLVES_PER_FACTORISATION) for count in counts
+    ) + size * min(size, 3 * band + 1)
     return Ordering(work, band, np.array(order, np.int64))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rkadjoint.backend import Adapter, Array, Scalar
+from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._kernels.numbers import DOUBLE
 from rkadjoint_native._linear.lu import Elimination, Routine
@@ -16,9 +17,6 @@ from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.terms import trace
 from rkadjoint_native._program.values import allocate, as_value, laid_out, lane_by_lane, lanes_first
-
-TANGENTS_PER_CALL = 2
-"""So many, in SIMD lanes, cost about a call of the function."""
 
 
 class SparseSystem:
@@ -38,7 +36,7 @@ class SparseSystem:
         for row, column in zip(i.tolist(), j.tolist(), strict=True):
             rows[row] |= 1 << column
         ordering = best_ordering(rows)
-        self.cost = self.seeds.shape[1] / TANGENTS_PER_CALL + ordering.work / graph.count
+        self.cost = self.seeds.shape[1] / policy.TANGENTS_PER_CALL + ordering.work / graph.count
         self._elimination, self._routines = Elimination(ordering), dict[Any, Routine]()
 
     @staticmethod

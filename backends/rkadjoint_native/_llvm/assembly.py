@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rkadjoint_native import policy
 from rkadjoint_native._llvm.compiler import Library
-
-UNROLLED_ROUNDS = 2
-"""A loop of no more rounds is less code when it is written out."""
 
 
 def vector_of(element: str, width: int) -> str:
@@ -215,7 +213,9 @@ class Assembly:
         more = self.emit(f"icmp slt i64 {following}, {stop}")
         self.do(f"br i1 {more}, label %{head}, label %{after}\n{after}:")
 
-    def chunks(self, count: int, width: int, unroll: int = UNROLLED_ROUNDS) -> Iterator[str | int]:
+    def chunks(
+        self, count: int, width: int, unroll: int = policy.UNROLLED_ROUNDS
+    ) -> Iterator[str | int]:
         """The starts of pieces of `width` that cover `count`. The last overlaps the one before."""
         if count <= unroll * width:
             yield from (min(start, count - width) for start in range(0, count, width))

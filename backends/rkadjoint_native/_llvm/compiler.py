@@ -11,10 +11,8 @@ import llvmlite.binding as llvm
 import numpy as np
 
 from rkadjoint.backend import NotNative
+from rkadjoint_native import policy
 from rkadjoint_native._cache import compiling
-
-CODE_GENERATION_LEVEL = 1
-"""Higher levels take longer to compile, and their code is no quicker."""
 
 _ADDRESS = re.compile(r"inttoptr \(i64 \d+")
 
@@ -56,7 +54,7 @@ class Library:
         with compiling:
             target, processor, features = _host()
             machine = target.create_target_machine(
-                processor, features, opt=CODE_GENERATION_LEVEL, jit=True
+                processor, features, opt=policy.CODE_GENERATION_LEVEL, jit=True
             )
             owned.append(context := llvm.create_context())
             module = llvm.parse_assembly(text, context)

@@ -5,6 +5,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 from rkadjoint.backend import Array, Arrays
+from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph, Ids
 from rkadjoint_native._kernels.kernel import Lanes, kernel_of
 from rkadjoint_native._kernels.numbers import DOUBLE, INT, Number
@@ -25,15 +26,12 @@ from rkadjoint_native._program.values import (
 )
 from rkadjoint_native._runtime import runtime
 
-FEW_LANES = 2
-"""So few go one after another, which spares compiling a kernel for the error control alone."""
-
 
 def call_kernel(
     graph: Graph, inputs: Sequence[Array], shapes: Sequence[Shape], lanes: Lanes
 ) -> Arrays:
     code = current()
-    together = lanes.size > FEW_LANES and code.width == 1
+    together = lanes.size > policy.FEW_LANES and code.width == 1
     layouts = {False: row_major, True: lanes_first if together else row_major}
     inputs = [code.doubles.get(x, x) if isinstance(x, Strided) else x for x in inputs]
     arrays = [
@@ -51,7 +49,7 @@ def call_kernel(
         call = Call(graph, lanes, arrays, outputs, storages)
         code.origins.update((x, Origin(call, k)) for k, x in enumerate(results))
     else:
-        for index in code.chunks(lanes.size, 1, unroll=FEW_LANES):
+        for index in code.chunks(lanes.size, 1, unroll=policy.FEW_LANES):
             k = index if isinstance(index, int) else Register(Number(index, INT))
             own = _lane(k, arrays, lanes.inputs), _lane(k, outputs, lanes.outputs)
             if code.width > 1:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, Number, compute
 from rkadjoint_native._llvm.assembly import Assembly, Lines
 from rkadjoint_native._llvm.compiler import Library
 from rkadjoint_native._runtime import runtime
 
 CACHE_LINE = 64
-LEAST_BORROWED = 2**16
-"""In bytes. A smaller workspace is part of the arena."""
 _TEAM_WORDS = 7
 """Of the `%team` of team.ll, before its threads."""
 
@@ -137,7 +136,7 @@ class Code(Assembly):
 
     @contextmanager
     def _workspace(self) -> Iterator[None]:
-        if self.work_bytes < LEAST_BORROWED:
+        if self.work_bytes < policy.LEAST_BORROWED:
             self.do(f"%work = getelementptr i8, ptr %arena, i64 {self.reserve(self.work_bytes)}")
             yield
             return

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from rkadjoint.backend import Array, Arrays, Buffer, Loops, Rows, Scalar, Weights
+from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._linear.system import SparseSystem
 from rkadjoint_native._llvm.assembly import pointer_to
@@ -18,7 +19,6 @@ from rkadjoint_native._program.copies import overwrite
 from rkadjoint_native._program.shelf import Shelf
 from rkadjoint_native._program.totals import Total
 from rkadjoint_native._program.values import (
-    LARGE_BYTES,
     Register,
     Strided,
     allocate,
@@ -70,7 +70,7 @@ class FusedRows(NamedTuple):
         dtype = operands[0].dtype
         values = [number(scale, dtype), *map(as_value, operands)]
         shape = common_shape(*(value.shape for value in values))
-        if prod(shape) * dtype.itemsize < LARGE_BYTES:
+        if prod(shape) * dtype.itemsize < policy.LARGE_BYTES:
             return each(element, dtype, *values)
         return fill(temporary(shape, dtype), element, values)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, Number
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.folds import fold
@@ -36,9 +37,6 @@ from rkadjoint_native._program.values import (
     widest,
 )
 from rkadjoint_native._runtime import runtime
-
-COMPARE_ALL_UP_TO = 32
-"""The longest list in which several members search by comparing with every entry."""
 
 bool, int8, int32, float32, float64 = np.bool, np.int8, np.int32, np.float32, np.float64
 nan, finfo, isdtype = np.nan, np.finfo, np.isdtype
@@ -165,7 +163,7 @@ def sort(x: Value) -> Value:
 
 def searchsorted(ascending: Strided, keys: Any, side: str = "left") -> Value:
     if widest(ascending, keys) > 1:
-        if ascending.shape[0] > COMPARE_ALL_UP_TO:
+        if ascending.shape[0] > policy.COMPARE_ALL_UP_TO:
             return settled(lane_by_lane(partial(searchsorted, side=side), ascending, keys))
         entries, keys = astype(ascending, DOUBLE), astype(keys, DOUBLE)[..., None]
         return sum(entries <= keys if side == "right" else entries < keys, axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint.backend import Arrays
+from rkadjoint_native import policy
 from rkadjoint_native._program.code import CACHE_LINE, Code, current, writing
 from rkadjoint_native._program.copies import as_input
 from rkadjoint_native._program.groups import movable
@@ -26,11 +27,6 @@ from rkadjoint_native._program.values import (
     settled,
 )
 from rkadjoint_native._runtime import runtime
-
-LEAST_MAPPED = 2**22
-"""Bytes of an arena. Most of a larger one is room that is never touched, and so costs nothing."""
-LEAST_OUTSIDE = 2**15
-"""Bytes of a result. A smaller one is quicker to copy than to make room for."""
 
 
 class Trapped(Exception):
@@ -54,7 +50,7 @@ class Arena:
     __slots__ = ("_release", "address", "memory")
 
     def __init__(self, size: int) -> None:
-        if size < LEAST_MAPPED:
+        if size < policy.LEAST_MAPPED:
             memory = np.zeros(size + CACHE_LINE, np.uint8)
         else:
             memory = np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), np.uint8)
@@ -139,7 +135,7 @@ def _in_arena(view: Strided) -> Strided:
 def _exported(result: Any) -> Any:
     if isinstance(result, Shelf):
         return result
-    if not isinstance(result, Strided) or result.nbytes < LEAST_OUTSIDE:
+    if not isinstance(result, Strided) or result.nbytes < policy.LEAST_OUTSIDE:
         return _in_arena(laid_out(result, result.dtype, row_major))
     shape, dtype, _ = outside = _Outside(result.shape, result.dtype, current().reserve(8))
     if stack := movable(result):

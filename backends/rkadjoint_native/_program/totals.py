@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.factors import factors_in
 from rkadjoint_native._kernels.numbers import DOUBLE
 from rkadjoint_native._kernels.products import Axis, multiply
@@ -31,9 +32,6 @@ from rkadjoint_native._program.values import (
     row_major,
     settled,
 )
-
-MOST_TERMS = 96
-"""In each sum of one deferred product. A tile's factors then stay in the nearest cache."""
 
 
 class _Piece(NamedTuple):
@@ -96,7 +94,7 @@ class _Product:
             size * (lanes if wide else 1)
             for size, wide in zip(piece.shape, piece.wide, strict=True)
         )
-        self.capacity = max(MOST_TERMS // rank, 1)
+        self.capacity = max(policy.MOST_DEFERRED_TERMS // rank, 1)
         # Rows of an odd number of cache lines spread over all the sets of a cache.
         widths = [(-(-rank * size // 8) | 1) * 8 for size in (m, n)]
         self.rows = [allocate((self.capacity, k), DOUBLE, (k, 1)) for k in widths]

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from rkadjoint_native import policy
 from rkadjoint_native._kernels import numbers
 from rkadjoint_native._kernels.instructions import COMPARISONS
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, ELEMENTS, INT, Number
@@ -25,8 +26,6 @@ from rkadjoint_native._program.trees import map_leaves
 
 Shape = tuple[int, ...]
 
-LARGE_BYTES = 1024
-"""From this size on it matters where an array is, and how often it is copied."""
 _OF_DOUBLES = ("power", "hypot")
 """These call a function, one number at a time."""
 
@@ -168,7 +167,7 @@ def allocate(
     code = current()
     width = width or code.width
     size = prod(shape) * dtype.itemsize * width
-    in_arena = lasting or size < LARGE_BYTES
+    in_arena = lasting or size < policy.LARGE_BYTES
     place = ("%arena", code.reserve(size)) if in_arena else ("%work", code.reserve_work(size))
     return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage(), width)
 

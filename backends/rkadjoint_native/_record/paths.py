@@ -11,13 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from rkadjoint.backend import NotNative
+from rkadjoint_native import policy
 from rkadjoint_native._record.tape import FALSE, TRUE, IdArray, Tape
-
-MOST_PATHS = 256
-MOST_WORK = 250_000
-"""Operations on single numbers. Their derivatives take about a second to derive."""
-MOST_ENTRIES = 20_000
-"""Separate operations, which are compiled one by one."""
 
 _LIBRARIES = frozenset(
     {"numpy", "scipy", "autograd", "pandas", "torch", "jax", "array_api_compat", "rkadjoint"}
@@ -83,8 +78,10 @@ class Recording(Tape):
         return _users_line(frames)
 
     def require_room(self, work: int) -> None:
-        if self.work + work > MOST_WORK:
-            self.refuse(f"it is too large, with over {MOST_WORK:,} operations on single numbers.")
+        if self.work + work > policy.MOST_WORK:
+            self.refuse(
+                f"it is too large, with over {policy.MOST_WORK:,} operations on single numbers."
+            )
 
     def trap_if(self, condition: int, hazard: str) -> None:
         self.hazards.append(hazard + self._this_line())
@@ -111,10 +108,10 @@ class Recording(Tape):
         if expected != condition:
             self.refuse("it is random or keeps state: it does not repeat its own branches.")
         self._paths += made >= len(self._given)
-        if self._paths > MOST_PATHS:
+        if self._paths > policy.MOST_PATHS:
             self.refuse(
-                f"its branches make over {MOST_PATHS} paths. Write some of them with where, min "
-                "or max, and give each loop a fixed length."
+                f"its branches make over {policy.MOST_PATHS} paths. Write some of them with "
+                "where, min or max, and give each loop a fixed length."
             )
         self._decisions.append((condition, answer))
         self._answers[comparison or condition] = answer
@@ -179,8 +176,8 @@ class Recording(Tape):
             outcome = Outcome(None, TRUE)
         if self.refusal:
             raise NotNative(self.refusal)
-        if len(self.entries) > MOST_ENTRIES:
-            self.refuse(f"it is too large, with over {MOST_ENTRIES:,} separate operations.")
+        if len(self.entries) > policy.MOST_ENTRIES:
+            self.refuse(f"it is too large, with over {policy.MOST_ENTRIES:,} separate operations.")
         return outcome
 
     def _joined(self, condition: int, taken: Outcome, other: Outcome) -> Outcome:

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
 from rkadjoint_native._graph.graph import Graph, Ids
 
@@ -23,7 +24,7 @@ IdArray: TypeAlias = NDArray[np.int64]
 FALSE, TRUE = -1, -2
 """The ids of the numbers 0 and 1, which the derivatives know to be just those."""
 
-GRAPHS: Cache[Graph] = Cache(512)
+GRAPHS: Cache[Graph] = Cache(policy.MOST_GRAPHS)
 
 
 class Tape:

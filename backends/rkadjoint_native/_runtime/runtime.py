@@ -12,6 +12,7 @@ from functools import cache
 from importlib.resources import files
 from string import Template
 
+from rkadjoint_native import policy
 from rkadjoint_native._cache import compiling
 from rkadjoint_native._llvm.assembly import pointer_to
 from rkadjoint_native._llvm.compiler import Library
@@ -22,11 +23,7 @@ state for this thread, if Python called; the first shelf that holds memory; for 
 their job and its own number; and, for a thread that helps another, that one's arena."""
 HEADER_BYTES = 64
 
-WORK_BETWEEN_SIGNALS = 20_000_000
-"""In operations: some tens of milliseconds."""
 
-SPARES, LARGEST_SPARE = 8, 64 * 2**20
-"""How many workspaces are kept between runs, and the most bytes of one."""
 HUGE_PAGE = 2 * 2**20
 
 
@@ -65,7 +62,7 @@ def compile_file(name: str, **values: object) -> Library:
         MEMBER=MEMBER,
         LEADER=LEADER,
         HEADER_BYTES=HEADER_BYTES,
-        WORK=WORK_BETWEEN_SIGNALS,
+        WORK=policy.WORK_BETWEEN_SIGNALS,
     )
     return Library(text)
 
@@ -82,8 +79,8 @@ def _values_for(file: str) -> dict[str, object]:
         madvise = pointer_to(ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value or 0)
         advice = f"call i32 {madvise}(i64 %page, i64 %bytes, i32 {mmap.MADV_HUGEPAGE})"
     return {
-        "SPARES": SPARES,
-        "LARGEST_SPARE": LARGEST_SPARE,
+        "SPARES": policy.SPARE_WORKSPACES,
+        "LARGEST_SPARE": policy.LARGEST_SPARE,
         "PAGE": mmap.PAGESIZE,
         "ADVISE": advice,
     }

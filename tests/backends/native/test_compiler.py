@@ -65,8 +65,8 @@ def random_model(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_values_lanes_and_tangents(monkeypatch, seed):
     if seed % 2:
-        monkeypatch.setattr("rkadjoint_native._kernels.kernel.MOST_UNROLLED", 0)
-        monkeypatch.setattr("rkadjoint_native._kernels.kernel.SHORTEST_LOOP", 1)
+        monkeypatch.setattr("rkadjoint_native.policy.MOST_UNROLLED", 0)
+        monkeypatch.setattr("rkadjoint_native.policy.SHORTEST_LOOP", 1)
     f, y0, p = random_model(seed)
     options = {"method": "euler", "dt": 1.0, "mode": "tangent" if seed % 3 == 0 else "adjoint"}
     found = rka.sensitivities(f, (0.5, 1.5), y0, p, lanes=16, **options)

@@ -128,7 +128,7 @@ def test_the_cache_is_bounded_and_frees_its_code(monkeypatch):
 
 
 def test_a_large_model_takes_the_place_of_several_in_the_cache(monkeypatch):
-    monkeypatch.setattr("rkadjoint_native._cache.WORK_PER_ITEM", 100)
+    monkeypatch.setattr("rkadjoint_native.policy.WORK_PER_ITEM", 100)
     for cache in (GRAPHS, PROGRAMS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
         monkeypatch.setattr(cache, "size", 4)

@@ -8,7 +8,7 @@ import rkadjoint as rka
 from frameworks import BACKENDS, assert_close
 from hybrid_models import falling, height
 from models import PARAMS, SPAN, TIGHT, Y0, decay, observed, pendulum, running
-from rkadjoint_native import policy
+from rkadjoint_native import _parallelism
 from rkadjoint_native._operation import PROGRAMS
 from rkadjoint_native._program import members as _members
 
@@ -160,7 +160,7 @@ def test_what_cannot_share_lanes_runs_one_at_a_time(in_lanes, progress):
 def test_lanes_are_for_many_members_of_a_small_model(
     monkeypatch, widths, members, size, objectives, shares
 ):
-    monkeypatch.setattr(policy, "processors", lambda: 1)
+    monkeypatch.setattr(_parallelism, "processors", lambda: 1)
     cost = None if objectives == size else rka.Cost(terminal=squares)
     options = {"batch": "y0", "engine": "native", "method": "euler", "dt": 0.5, "cost": cost}
     rka.sensitivities(decay, (0, 1), np.ones((members, size)), 1.0, **options)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from rkadjoint_native import policy
 from rkadjoint_native._record.numpy.entrywise import apply, truth_of, unlocated, where
 from rkadjoint_native._record.numpy.stand_ins import (
     IMPLEMENTATIONS,
@@ -21,10 +22,6 @@ from rkadjoint_native._record.numpy.stand_ins import (
     wrap,
 )
 from rkadjoint_native._record.tape import FALSE, TRUE, IdArray
-
-SPARSE_FROM = 64
-"""The size from which a constant matrix that is mostly zeros is multiplied without them."""
-LARGEST_SYSTEM = 20
 
 
 def _stand_in(a: Any) -> Any:
@@ -93,7 +90,7 @@ def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any =
 
 def _factor(a: Any) -> IdArray:
     ids = ids_of(a)
-    if ids.size >= SPARSE_FROM and ids.ndim > 1 and not has_unknown(a):
+    if ids.size >= policy.SPARSE_FROM and ids.ndim > 1 and not has_unknown(a):
         zeros = active.get().values(ids) == 0
         return np.where(zeros, FALSE, ids) if 2 * zeros.sum() > ids.size else ids
     return ids
@@ -157,10 +154,10 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
 
 def _eliminated(matrix: Any, size: int) -> tuple[list[Any], Any]:
     """The rows after Gaussian elimination with partial pivoting, and the sign of their order."""
-    if matrix.ndim != 2 or size > LARGEST_SYSTEM:
+    if matrix.ndim != 2 or size > policy.LARGEST_SYSTEM:
         active.get().refuse(
-            f"it solves a linear system that is not one matrix of up to {LARGEST_SYSTEM} rows. "
-            "Write it with autograd.numpy."
+            f"it solves a linear system that is not one matrix of up to {policy.LARGEST_SYSTEM} "
+            "rows. Write it with autograd.numpy."
         )
     rows, sign = list(matrix), 1.0
     for k in range(size):

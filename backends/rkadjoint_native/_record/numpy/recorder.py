@@ -8,6 +8,7 @@ from weakref import WeakSet
 import numpy as np
 
 from rkadjoint.backend import Adapter, Array, Arrays, CaptureRequest, Conversions, NotNative
+from rkadjoint_native import policy
 from rkadjoint_native._engine import Recorded
 from rkadjoint_native._record.numpy.libraries import ARRAY_API, BUILTINS, stand_in_for
 from rkadjoint_native._record.numpy.sandbox import ATOMS, Sandbox
@@ -22,10 +23,8 @@ from rkadjoint_native._record.numpy.stand_ins import (
     wrap,
 )
 from rkadjoint_native._record.numpy.trace import KEEPS_STATE, Trace, read_only
-from rkadjoint_native._record.paths import MOST_WORK, describe
+from rkadjoint_native._record.paths import describe
 
-LARGEST_LIFTED = 4096
-"""A larger array that the model closes over is put on the tape only in the parts that it uses."""
 _SCALARS = NUMBERS | {Symbol}
 
 
@@ -77,8 +76,10 @@ class NumpyRecorder:
 
     def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         values = [self._adapter.to_numpy(x) for x in arguments]
-        if sum(x.size for x in values) > MOST_WORK:
-            raise NotNative(f"it is too large, with over {MOST_WORK:,} numbers in its arguments.")
+        if sum(x.size for x in values) > policy.MOST_WORK:
+            raise NotNative(
+                f"it is too large, with over {policy.MOST_WORK:,} numbers in its arguments."
+            )
         if subject.build not in self._recorded:
             self._refuse_a_cache(subject, arguments)
         # As from SciPy, a number is one that `+=` does not change for the caller.
@@ -167,7 +168,11 @@ class _Paths:
     def replace(self, value: Any) -> Any:
         kind = type(value)
         if kind is np.ndarray:
-            return lifted(read_only(value)) if value.size <= LARGEST_LIFTED else read_only(value)
+            return (
+                lifted(read_only(value))
+                if value.size <= policy.LARGEST_LIFTED
+                else read_only(value)
+            )
         if kind in STAND_INS or not self.conversions.is_traced(value):
             return stand_in_for(value)
         if not self.conversions.is_container(value):

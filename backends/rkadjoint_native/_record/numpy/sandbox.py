@@ -18,11 +18,10 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from rkadjoint import jit
+from rkadjoint_native import policy
 from rkadjoint_native._record.paths import is_library
 
 ATOMS = frozenset({float, int, bool, str, bytes, complex, range, type(None)})
-LONGEST_COPIED = 1000
-"""A longer container is a table or a log, and is shared. What is appended to it is taken back."""
 _ABOUT_THE_PROXY = re.compile(
     "__(new|init.*|del|(get|set|del)attr.*|get|set|delete|set_name|class_getitem|subclasshook)__"
 )
@@ -142,7 +141,7 @@ class Sandbox:
         if kind is _JITTED:
             return enter(value.__wrapped__)
         if issubclass(kind, tuple | list | dict | set | deque):
-            if len(value) <= LONGEST_COPIED:
+            if len(value) <= policy.LONGEST_COPIED:
                 return self._container(value)
             if kind is list:
                 self._logs.append((value, len(value)))
