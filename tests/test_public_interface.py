@@ -19,7 +19,7 @@ EXPORTS = {
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
-    "CaptureRequest Subject Tape Weights flatten_solution unflatten_solution warn",
+    "CaptureRequest LinearSolver Subject Tape Weights flatten_solution unflatten_solution warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "Sparse Trace XlaProgram class_like",
     rka.testing: "check_adapter",
@@ -89,12 +89,18 @@ def test_the_signature(function):
     )
 
 
+def own_members(exported):
+    """`Loops` gathers its members from private bases."""
+    classes = exported.__mro__ if exported is rka.backend.Loops else [exported]
+    return {name: x for kind in classes for name, x in getattr(kind, "__dict__", {}).items()}
+
+
 def test_the_contract_with_backends():
     """Each method of its classes, with the names of its parameters."""
     found = {
         f"{name}.{member}({', '.join(signature(method).parameters)})"
         for name in rka.backend.__all__
-        for member, method in getattr(getattr(rka.backend, name), "__dict__", {}).items()
+        for member, method in own_members(getattr(rka.backend, name)).items()
         if isfunction(method) and not member.startswith("_")
     }
     assert found == set((Path(__file__).parent / "contract/methods.txt").read_text().splitlines())

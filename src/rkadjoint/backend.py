@@ -9,6 +9,7 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.conversions import Conversions
 from rkadjoint._contract.engine import Branches, CaptureRequest, Engine, NotNative
 from rkadjoint._contract.ensemble import Ensemble
+from rkadjoint._contract.linear_solver import LinearSolver
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
 from rkadjoint._contract.registration import Captured, Registration
@@ -33,6 +34,7 @@ __all__ = [
     "Engine",
     "Ensemble",
     "Linear",
+    "LinearSolver",
     "Loops",
     "Mask",
     "NotNative",

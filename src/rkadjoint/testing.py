@@ -21,7 +21,11 @@ __all__ = ["check_adapter"]
 Comparison = tuple[str, Any, Any]
 """What is checked, what the adapter gave, and the closed form."""
 
-_X, _W = np.array([0.5, -1.0, 2.0]), np.array([1.5, 0.25, -0.75])
+MakeArray = Callable[[Any], Any]
+"""Converts NumPy's values to the adapter's array, in double precision."""
+
+_X = np.array([0.5, -1.0, 2.0])
+_W = np.array([1.5, 0.25, -0.75])
 _LANES = np.array([[1.0, 2.0, 3.0], [-1.0, 0.0, 0.5]])
 
 
@@ -44,15 +48,21 @@ def check_adapter(adapter: Adapter | str) -> None:
             raise AssertionError(f"{chosen.name}: owns must be true for its arrays alone.")
         for checks in (_conversions, _methods, _loops, _solves, _registration):
             for what, found, right in checks(chosen, array):
-                values = np.zeros_like(right) if found is None else values_of(chosen, found)
-                if values.shape != np.shape(right) or not np.allclose(
-                    values, right, rtol=1e-7, atol=1e-9
-                ):
-                    raise AssertionError(f"{chosen.name}: {what} gave {values}, not {right}.")
+                _require_close(chosen, what, found, right)
 
 
-def _conversions(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
-    conversions, x = adapter.conversions, array(_X)
+def _require_close(adapter: Adapter, what: str, found: Any, right: Any) -> None:
+    """Raise unless the adapter's result is the right one. None stands for zero."""
+    values = np.zeros_like(right) if found is None else values_of(adapter, found)
+    same_shape = values.shape == np.shape(right)
+    if not (same_shape and np.allclose(values, right, rtol=1e-7, atol=1e-9)):
+        raise AssertionError(f"{adapter.name}: {what} gave {values}, not {right}.")
+
+
+def _conversions(adapter: Adapter, array: MakeArray) -> Iterator[Comparison]:
+    """The checks of `adapter.conversions`."""
+    conversions = adapter.conversions
+    x = array(_X)
     yield "conversions.asarray", conversions.asarray(_W, conversions.dtype(_W.dtype), x), _W
     yield "conversions.numpy_dtype", conversions.numpy_dtype(x) == _X.dtype, True
     yield "conversions.is_traced", conversions.is_traced(x), False
@@ -60,11 +70,13 @@ def _conversions(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comp
     yield "conversions.flatten", tree.unflatten(leaves)["a"][1], _W
 
 
-def _methods(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
+def _methods(adapter: Adapter, array: MakeArray) -> Iterator[Comparison]:
+    """The checks of the adapter's own derivatives and batching."""
+
     def cubic(x: Any, w: Any, unused: Any = None) -> Any:
         return w * x * x
 
-    x, w, lanes = array(_X), array(_W), array(_LANES)
+    x, w, lanes = map(array, (_X, _W, _LANES))
     yield "to_numpy", x, _X
     with adapter.registration.running():
         value, pullback = adapter.vjp(cubic, x, w, x + 1)
@@ -82,13 +94,20 @@ def _methods(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparis
         yield "jvp", tangents, 2 * _LANES * (_W * _X + _X**2)
 
 
-def _loops(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
-    x, w, lanes, xp = array(_X), array(_W), array(_LANES), adapter.xp
-    compile, device = adapter.registration.compiles_by_default, getattr(x, "device", None)
+def _loops(adapter: Adapter, array: MakeArray) -> Iterator[Comparison]:
+    """The checks of `adapter.loops`, and of its linear solver."""
+    x, w, lanes = map(array, (_X, _W, _LANES))
+    compile = adapter.registration.compiles_by_default
+    device = getattr(x, "device", None)
+
+    def double(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        rounds, value = carry
+        return rounds + 1, 2 * value
+
     with adapter.registration.running():
         loops = adapter.loops(x.dtype, device, compile)
-        doubled = loops.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, 2 * s[1]), (0, x))
-        yield "loops.while_loop", doubled[1], 8 * _X
+        _, doubled = loops.while_loop(lambda carry: carry[0] < 3, double, (0, x))
+        yield "loops.while_loop", doubled, 8 * _X
         for branch in (loops.when, loops.rarely):
             for k, right in enumerate((_X + _W, _X)):
                 found = branch(loops.flag(x[k] > 0), lambda x: x + w, x)
@@ -101,20 +120,25 @@ def _loops(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison
 
         copied = loops.each_block(1, 2, copy, Buffer(loops.zeros((2, 3))))
         yield "loops.each_block, read and write", copied.content, _LANES * [[0], [1]]
-        shelf = loops.put(loops.put(loops.shelf(3, lambda: (x, x)), 0, (x, w)), 1, (w, x))
+        shelf = loops.shelf(3, lambda: (x, x))
+        shelf = loops.put(shelf, 0, (x, w))
+        shelf = loops.put(shelf, 1, (w, x))
         yield "loops.shelf, put and get", loops.get(shelf, 0)[1], _W
         for make in (loops.rows, loops.items):
-            total = make(2, x).put(0, x).put(1, w).combine(Weights(_LANES[:, :2]), 0, 0.5, x)
+            rows = make(2, x).put(0, x).put(1, w)
+            total = rows.combine(Weights(_LANES[:, :2]), 0, 0.5, x)
             yield f"loops.{make.__name__}", total, 1.5 * _X + _W
-        if hasattr(xp, "linalg"):
+        if hasattr(adapter.xp, "linalg"):
             matrix = np.outer(_X, _W) + 3 * np.eye(3)
-            solved = loops.lu(array(matrix))
+            solved = loops.linear_solver.lu(array(matrix))
             yield "loops.lu", solved(array(_LANES @ matrix.T), False), _LANES
             yield "loops.lu, transposed", solved(array(_LANES @ matrix), True), _LANES
 
 
-def _registration(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
-    registration, x, w = adapter.registration, array(_X), array(_W)
+def _registration(adapter: Adapter, array: MakeArray) -> Iterator[Comparison]:
+    """The checks of `adapter.registration`: the framework's own derivatives of a solve."""
+    registration = adapter.registration
+    x, w = map(array, (_X, _W))
     compile = registration.compiles_by_default
     yield "registration.program", registration.program(lambda x: 2 * x, None, compile)(x), 2 * _X
     if type(registration).apply is Registration.apply:
@@ -131,13 +155,14 @@ def _registration(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Com
         yield "to_numpy of a traced array", seen[0], _W
 
     def final(y0: Any, w: Any, t1: Any) -> Any:
-        """It closes over `w`, which `capture` must find."""
+        """The final state of a model that closes over `w`, which `capture` must find."""
         tight: dict[str, Any] = {"method": "dop853", "rtol": 1e-10, "engine": "framework"}
         return solve(lambda t, y: w * y, (0.0, t1), y0, backend=adapter, **tight).y_final
 
     duties = "registration.capture must find what f closes over, and apply must take traced arrays"
     with _requiring(adapter, duties):
-        y0_bar, w_bar, t1_bar = adapter.vjp(final, x, w, array(1.0))[1](array(np.ones(3)))
+        _, pullback = adapter.vjp(final, x, w, array(1.0))
+        y0_bar, w_bar, t1_bar = pullback(array(np.ones(3)))
     y_final = _X * np.exp(_W)
     yield "the vjp of solve, through registration.apply,", y0_bar, np.exp(_W)
     yield "the vjp of solve by what f closes over, in registration.capture,", w_bar, y_final
@@ -146,18 +171,19 @@ def _registration(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Com
 
 @contextmanager
 def _requiring(adapter: Adapter, duty: str) -> Iterator[None]:
-    """A tracer in the wrong place fails deep in the core, far from the cause."""
+    """Blame any error on a `duty`, since a stray tracer fails deep in the core."""
     try:
         yield
     except Exception as error:
         raise AssertionError(f"{adapter.name}: {duty}, but this was raised: {error!r}") from error
 
 
-def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Comparison]:
-    """On `y' = w t y`, whose solution is `y0 exp(w t^2 / 2)`."""
+def _solves(adapter: Adapter, array: MakeArray) -> Iterator[Comparison]:
+    """The checks of whole solves, on `y' = w t y`, whose solution is `y0 exp(w t^2 / 2)`."""
     problem = (lambda t, y, w: w * t * y), (0.0, 1.0), array(_X), array(_W)
     tight: dict[str, Any] = {"backend": adapter, "method": "dop853", "rtol": 1e-10, "atol": 1e-12}
-    y_half, y_final = _X * np.exp(_W / 8), _X * np.exp(_W / 2)
+    y_half = _X * np.exp(_W / 8)
+    y_final = _X * np.exp(_W / 2)
     yield "solve", solve(*problem, t_eval=[0.5, 1.0], **tight).ys, np.stack([y_half, y_final])
     variants: list[dict[str, Any]] = [
         {"_route": "per_stage"},
@@ -169,8 +195,5 @@ def _solves(adapter: Adapter, array: Callable[[Any], Any]) -> Iterator[Compariso
         yield f"d_y0 with {options}", result.d_y0, np.diag(np.exp(_W / 2))
         yield f"d_params with {options}", result.d_params, np.diag(y_final / 2)
     cost = Cost(running=lambda t, y, w: w * t * y)
-    yield (
-        "a running cost",
-        sensitivities(*problem, cost=cost, **tight).d_params,
-        np.diag(y_final / 2),
-    )
+    result = sensitivities(*problem, cost=cost, **tight)
+    yield "a running cost", result.d_params, np.diag(y_final / 2)

@@ -62,20 +62,26 @@ class Adapter(ABC):
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
         """Apply a linear function, such as a pullback, along the leading axis of `lanes`."""
-        results = [linear(*lane) for lane in zip(*map(self.traced_xp.unstack, lanes), strict=True)]
-        columns = zip(*results, strict=True)
-        return tuple(None if c[0] is None else self.traced_xp.stack(c) for c in columns)
+        xp = self.traced_xp
+        each_lane = zip(*map(xp.unstack, lanes), strict=True)
+        results = [linear(*lane) for lane in each_lane]
+        each_result = zip(*results, strict=True)
+        return tuple(None if parts[0] is None else xp.stack(parts) for parts in each_result)
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        """`function(*primals)` and its derivatives along `tangents`, which have a lane axis."""
+        """Evaluate `function(*primals)` and its derivatives along `tangents`.
+
+        Each tangent, and the derivative, has a leading axis of lanes. The default builds the whole
+        Jacobian from pullbacks.
+        """
         xp = self.traced_xp
         value, pullback = self.vjp(function, *primals)
-        size, lanes = int(np.prod(value.shape)), tangents[0].shape[0]
-        basis = self.conversions.asarray(
-            np.eye(size).reshape(size, *value.shape), value.dtype, value
-        )
+        size = int(np.prod(value.shape))
+        lanes = tangents[0].shape[0]
+        unit_vectors = np.eye(size).reshape(size, *value.shape)
+        basis = self.conversions.asarray(unit_vectors, value.dtype, value)
 
         def along(seeds: Array) -> Array:
             total = self.conversions.asarray(np.zeros((lanes, size)), value.dtype, value)
@@ -87,21 +93,22 @@ class Adapter(ABC):
 
         derivative = along(basis)
         if self.xp.isdtype(value.dtype, "complex floating"):
-            derivative = derivative + 1j * along(basis * (1j if self.conjugates else -1j))
+            imaginary_seed = 1j if self.conjugates else -1j
+            derivative = derivative + 1j * along(basis * imaginary_seed)
         return value, xp.reshape(derivative, (lanes, *value.shape))
 
     @cached_property
     def conversions(self) -> Conversions:
-        """How arguments are read."""
+        """The part that reads the arguments."""
         return Conversions(self.xp)
 
     @cached_property
     def registration(self) -> Registration:
-        """How `solve` joins the framework's own transformations."""
+        """The part that joins `solve` to the framework's own transformations."""
         return Registration()
 
     def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
-        """How the solver's loops run, for states of one `dtype` on one `device`."""
+        """Make the part that runs the solver's loops, for states of one dtype on one device."""
         if compile:
             raise ValueError(
                 f"compile is True, but backend {self.name!r} has no compiler. "
@@ -111,15 +118,18 @@ class Adapter(ABC):
 
 
 def inner_product(adapter: Adapter, cotangents: Array, tangents: Array) -> Array:
-    """The real one, over the last axis."""
+    """The real inner product over the last axis, by the framework's convention for conjugates."""
     xp = adapter.traced_xp
-    product = (xp.conj(cotangents) if adapter.conjugates else cotangents) * tangents
-    return xp.sum(xp.real(product), axis=-1)
+    if adapter.conjugates:
+        cotangents = xp.conj(cotangents)
+    return xp.sum(xp.real(cotangents * tangents), axis=-1)
 
 
 def is_inexact(adapter: Adapter, array: Array) -> bool:
+    """Whether `array` holds real or complex floating-point numbers."""
     return adapter.conversions.numpy_dtype(array) is not None
 
 
 def astype(adapter: Adapter, array: Array, dtype: Any) -> Array:
+    """Convert `array` to `dtype`, without a copy if it has that already."""
     return array if array.dtype == dtype else adapter.traced_xp.astype(array, dtype)

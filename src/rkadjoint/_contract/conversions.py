@@ -1,4 +1,4 @@
-"""Between the arguments that people give and the arrays of a framework."""
+"""The conversions between the arguments that people give and the arrays of a framework."""
 
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -22,11 +22,11 @@ class Conversions:
         return False
 
     def unwrap(self, value: Any) -> Any:
-        """A container of the framework's as a tuple, list or dict. Anything else as it is."""
+        """Convert a container of the framework's to a tuple, list or dict. Leave anything else."""
         return value
 
     def flatten(self, tree: Any) -> tuple[list[Any], Any]:
-        """The leaves, and an object with the `unflatten` and `flatten_up_to` of JAX's trees."""
+        """Split a tree into its leaves and a structure with `unflatten` and `flatten_up_to`."""
         return trees.flatten(tree, self.unwrap)
 
     def is_traced(self, array: Array) -> bool:
@@ -41,7 +41,10 @@ class Conversions:
         return getattr(self.xp, dtype.name)
 
     def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        """None unless `array` is floating-point. Any type below single precision is `float16`."""
+        """NumPy's version of the dtype of `array`, or None unless that is floating-point.
+
+        Any dtype below single precision counts as `float16`.
+        """
         for name in _STANDARD_DTYPES:
             if array.dtype == getattr(self.xp, name, None):
                 return np.dtype(name)
@@ -53,15 +56,15 @@ class Conversions:
         return self.xp.asarray(np.array(value), dtype=dtype, device=getattr(like, "device", None))
 
     def adopt(self, array: Any, like: Array) -> Array:
-        """Like `asarray`, for a NumPy array that nothing else holds, and so needs no copy."""
+        """Convert a NumPy array that nothing else holds, and that so needs no copy."""
         return self.asarray(array, None, like)
 
     def as_operand(self, value: Any, dtype: Any, like: Array | None) -> Array:
-        """Like `asarray`, for a `Registration.program`, which may convert it more quickly."""
+        """Prepare a value for a `Registration.program`, which may finish the conversion itself."""
         return self.asarray(value, dtype, like)
 
     def stack_numbers(self, items: Any) -> Array | None:
-        """A list of real numbers as a vector, if there is a quick way."""
+        """Stack a list of real numbers into a vector, or return None if there is no quick way."""
         return None
 
     def double_precision(self) -> AbstractContextManager[Any]:

@@ -12,7 +12,7 @@ from rkadjoint._typing import Array, Arrays
 
 
 class NotNative(ValueError):
-    """The native engine cannot run this call, or the framework's is quicker."""
+    """The error by which the native engine declines a call: it cannot run it, or is slower."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(f"The native engine cannot take the model: {reason}")
@@ -23,17 +23,17 @@ class NotNative(ValueError):
 
 
 class CaptureRequest(NamedTuple):
-    """A function of arrays that the core makes out of the user's.
+    """A request that an engine capture a function of arrays, which is made out of the user's.
 
     Attributes:
-        functions: The user's.
-        build: `build()` makes it. `build(adapter, enter)` makes it for a recorder, which has
-            arrays of its own, and calls `enter(x)` in place of each function or object `x`.
-        arguments: Some to try it out on: a time, a state and parameters.
+        functions: The user's functions.
+        build: `build()` makes the function. `build(adapter, enter)` makes it for a recorder,
+            which has arrays of its own, and calls `enter(x)` in place of each function or object.
+        arguments: The arrays to try it out on: a time, a state and parameters.
         dtype: The precision of the solve.
         lanes: Roughly how many derivatives will be taken together.
         compile: The option of that name.
-        members: How many `batch` has.
+        members: How many members the batch has.
         differentiates: Whether the call is one of `sensitivities`.
         adaptive: Whether the solver chooses the steps.
     """
@@ -53,7 +53,8 @@ class Branches(NamedTuple):
     """A recorded function of `(t, y, *arrays)` whose branches can be held within a step.
 
     Attributes:
-        size: Of the vector `held`. Its first entry is 1, or 0 to let the function choose freely.
+        size: The length of the vector `held`. Its first entry is 1, or 0 to let the function
+            choose freely.
         conditions: How many margins there are.
         value: `value(held, t, y, *arrays)`.
         margins: `margins(held, t, y, *arrays)`: each is positive while its branch is the right one.
@@ -69,22 +70,23 @@ class Branches(NamedTuple):
 
 
 class Engine:
-    """The framework's own engine. It serves one call.
+    """What runs the user's functions in one call. This base class is the framework's own engine.
 
     Attributes:
-        adapter: The one that the core runs under.
+        adapter: The adapter that the core runs under.
         name: What `sol.engine` says.
     """
 
     def __init__(self, adapter: Adapter) -> None:
-        self.adapter, self.name = adapter, adapter.name
+        self.adapter = adapter
+        self.name = adapter.name
 
     def capture(self, subject: CaptureRequest) -> Captured:
-        """Raises `NotNative` to hand the call to the framework."""
+        """Try out the requested function, or raise `NotNative` to hand it to the framework."""
         return self.adapter.registration.capture_subject(subject)
 
     def branches(self, captured: Captured, of_state: bool) -> Branches | None:
-        """Those of a function of a time and a state, if there are any that it pays to locate.
+        """The branches of a function of a time and a state, or None if there are none to locate.
 
         Those that depend on the state count only with `of_state`.
         """

@@ -18,9 +18,10 @@ class _Primal(Derived):
 
 @dataclass(frozen=True)
 class Ensemble(Operation):
-    """The operands that are `mapped`, and all results, have a leading axis of members.
+    """The operation `base`, run for each member of a batch.
 
-    It keeps no tape. Each member is integrated again, which bounds the memory.
+    The operands that are `mapped`, and all results, have a leading axis of members. An ensemble
+    keeps no tape: each member is integrated again, which bounds the memory.
     """
 
     base: Operation
@@ -39,15 +40,16 @@ class Ensemble(Operation):
         return self.base.differentiable_results
 
     def each(self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]) -> Arrays:
-        """The stacked results of `base` or a derivative of it. A backend may have a quicker way."""
+        """Run `base`, or a derivative of it, for each member. A backend may have a quicker way."""
         return self.base.run_members(operation, operands, mapped)
 
     def _swapped(self, array: Array, first: int = 0) -> Array:
-        """Lanes lead outside, and members inside."""
-        axes = *range(first), first + 1, first, *range(first + 2, array.ndim)
+        """Swap the axis `first` with the next. Lanes lead for the caller, and members here."""
+        axes = (*range(first), first + 1, first, *range(first + 2, array.ndim))
         return self.adapter.xp.permute_dims(array, axes)
 
     def _by_member(self, mask: Mask, tangents: Arrays) -> Arrays:
+        """Put the axis of members first in the tangents of the mapped operands."""
         pairs = zip(mask, tangents, strict=True)
         return tuple(self._swapped(x) if self.mapped[i] else x for i, x in pairs)
 
@@ -63,17 +65,23 @@ class Ensemble(Operation):
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
         operands = (*operands, *map(self._swapped, bars))
-        pulled = self.each(Pull(self.base, mask), operands, self.mapped + (True,) * len(bars))
+        mapped = self.mapped + (True,) * len(bars)
+        pulled = self.each(Pull(self.base, mask), operands, mapped)
+        # An operand that the members share gets the sum of their cotangents.
         return tuple(
             self._swapped(bar) if self.mapped[i] else self.adapter.xp.sum(bar, axis=0)
             for i, bar in zip(mask, pulled, strict=True)
         )
 
     def _pushes(self, mask: Mask) -> "Ensemble":
-        return type(self)(Push(self.base, mask), (*self.mapped, *(self.mapped[i] for i in mask)))
+        """The ensemble of the members' JVPs. A tangent is mapped where its operand is."""
+        mapped_tangents = tuple(self.mapped[i] for i in mask)
+        return type(self)(Push(self.base, mask), self.mapped + mapped_tangents)
 
     def _with_tangents_by_member(self, mask: Mask, operands: Arrays) -> Arrays:
-        return *operands[: -len(mask)], *self._by_member(mask, operands[-len(mask) :])
+        point = operands[: -len(mask)]
+        tangents = operands[-len(mask) :]
+        return *point, *self._by_member(mask, tangents)
 
     def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
         operands = self._with_tangents_by_member(mask, operands)

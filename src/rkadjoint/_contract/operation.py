@@ -21,7 +21,13 @@ THIRD_ORDER = (
 )
 
 
+LANES_PER_STATE = 8
+"""Roughly how many lanes take as much memory as the forward pass that they share."""
+
+
 class ArrayType(NamedTuple):
+    """The shape and dtype of an array."""
+
     shape: tuple[int, ...]
     dtype: Any
 
@@ -30,15 +36,17 @@ class Tape(NamedTuple):
     """What a forward pass leaves for its derivatives. Clearing `runs` frees it."""
 
     runs: dict[Mask, Any]
-    """The run by the mask that it was recorded for, for as long as it can be swept."""
+    """Each forward pass that can still be swept, under the mask that it was recorded for."""
     outputs: Array | None
-    """In an eager solve, to tell whether a second run repeats the first."""
+    """The outputs of an eager solve, which tell whether a second run repeats the first."""
 
 
 class Operation(ABC):
-    """Its operands are the settings, the times, the jumps, `y0` and the parameters.
+    """A function of arrays that knows its own derivatives: a solve, or a derivative of one.
 
-    The settings have no derivative, and the first three may be NumPy's arrays on any backend.
+    The operands of a solve are the settings, the times, the jumps, `y0` and the parameters. The
+    settings have no derivative, and the first three may be NumPy's arrays on any backend. A *mask*
+    lists the positions of the operands by which a derivative is taken.
     """
 
     adapter: Adapter
@@ -81,16 +89,21 @@ class Operation(ABC):
     def run_members(
         self, operation: "Operation", operands: Arrays, mapped: tuple[bool, ...]
     ) -> Arrays:
-        """Stack the results of `operation`, which is this one or derives from it, over the leading
-        axis of the `mapped` operands. A result that differs in length is padded with its end."""
+        """Run `operation` for each member, along the leading axis of the `mapped` operands.
+
+        The `operation` is this one, or derives from it. The members' results are stacked.
+        """
+
+        def operands_of(member: int) -> Arrays:
+            pairs = zip(operands, mapped, strict=True)
+            return tuple(x[member, ...] if is_mapped else x for x, is_mapped in pairs)
+
         count = operands[mapped.index(True)].shape[0]
-        members = (
-            tuple(x[k, ...] if flag else x for x, flag in zip(operands, mapped, strict=True))
-            for k in range(count)
-        )
-        return tuple(map(self._stacked, zip(*map(operation.run, members), strict=True)))
+        results = [operation.run(operands_of(member)) for member in range(count)]
+        return tuple(self._stacked(members) for members in zip(*results, strict=True))
 
     def _stacked(self, members: Arrays) -> Array:
+        """Stack one result of all members. Those that are shorter are padded with their ends."""
         xp = np if isinstance(members[0], np.ndarray) else self.adapter.xp
         if len({x.shape for x in members}) > 1:
             places = np.arange(max(x.shape[-1] for x in members))
@@ -102,7 +115,7 @@ class Operation(ABC):
         return root
 
     def working_bytes(self, operands: Arrays) -> int:
-        """Roughly what a compiled run needs, to size the blocks of a large batch."""
+        """Estimate the memory of a compiled run, which sizes the blocks of a large batch."""
         return 1
 
     def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
@@ -110,11 +123,11 @@ class Operation(ABC):
         return None
 
     def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
-        """`Push(self, mask).push`, for an `outer` mask within this operation's own operands."""
+        """The JVP of `Push(self, mask)`, by the `outer` operands among this operation's own."""
         self.refuse_derivative()
 
     def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
-        """`Push(self, mask).pull`, likewise."""
+        """The VJP of `Push(self, mask)`, by the `outer` operands among this operation's own."""
         self.refuse_derivative()
 
 
@@ -148,11 +161,13 @@ class Linear(Derived):
 
     @property
     @abstractmethod
-    def lane_count(self) -> int: ...
+    def lane_count(self) -> int:
+        """How many operands have lanes: the tangents or the cotangents."""
 
     @property
     @abstractmethod
-    def transposed(self) -> "Linear": ...
+    def transposed(self) -> "Linear":
+        """The `Pull` of a `Push`, and the `Push` of a `Pull`."""
 
     @abstractmethod
     def _push_point(self, point: Arrays, lanes: Arrays, mask: Mask, tangents: Arrays) -> Arrays:
@@ -163,11 +178,13 @@ class Linear(Derived):
         """The part of `pull` that goes to the operands of `base`."""
 
     def split(self, operands: Arrays) -> tuple[Arrays, Arrays]:
+        """Split the operands into those of `base`, the *point*, and those with lanes."""
         return operands[: -self.lane_count], operands[-self.lane_count :]
 
     def working_bytes(self, operands: Arrays) -> int:
         point, lanes = self.split(operands)
-        return self.base.working_bytes(point) * self.order * (1 + lanes[0].shape[0] // 8)
+        passes = 1 + lanes[0].shape[0] // LANES_PER_STATE
+        return self.base.working_bytes(point) * self.order * passes
 
     # Only first derivatives are given several lanes, so the derivatives below have one.
 
@@ -183,7 +200,9 @@ class Linear(Derived):
                 given[i][0, ...] if i in given else self.adapter.xp.zeros_like(lane)
                 for i, lane in enumerate(lanes, len(point))
             ]
-            total = tuple(map(add, total, _one_lane(self.run((*point, *new_lanes), tape))))
+            # It is linear in the lanes, so their tangents go through it as they do.
+            from_lanes = _one_lane(self.run((*point, *new_lanes), tape))
+            total = tuple(map(add, total, from_lanes))
         return total
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Any) -> Arrays:
@@ -198,8 +217,11 @@ class Linear(Derived):
 
 @dataclass(frozen=True)
 class Push(Linear):
-    """The JVP of `base`: from its operands and a tangent for each in `mask`, a tangent for each
-    differentiable result."""
+    """The JVP of `base`.
+
+    It takes the operands of `base` and a tangent for each in `mask`. It gives a tangent for each
+    differentiable result.
+    """
 
     @property
     def lane_count(self) -> int:
@@ -215,8 +237,12 @@ class Push(Linear):
 
     def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
         point, tangents = self.split(tuple(operands))
-        results = (self.base.result_types(point) or [])[: self.differentiable_results]
-        return [ArrayType((tangents[0].shape[0], *shape), dtype) for shape, dtype in results]
+        results = self.base.result_types(point)
+        if results is None:
+            return []
+        lanes = tangents[0].shape[0]
+        differentiable = results[: self.differentiable_results]
+        return [ArrayType((lanes, *shape), dtype) for shape, dtype in differentiable]
 
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
         point, tangents = self.split(operands)
@@ -231,7 +257,9 @@ class Push(Linear):
 
 @dataclass(frozen=True)
 class Pull(Linear):
-    """The VJP of `base`: from its operands and a cotangent for each differentiable result, a
+    """The VJP of `base`.
+
+    It takes the operands of `base` and a cotangent for each differentiable result. It gives a
     cotangent for each operand in `mask`.
 
     Second derivatives are symmetric, so both of its derivatives are pulls of a push.
@@ -268,14 +296,18 @@ class Pull(Linear):
 
 def add(total: Array | None, term: Array | None) -> Array | None:
     """A sum in which None is zero."""
-    if total is None or term is None:
-        return term if total is None else total
+    if total is None:
+        return term
+    if term is None:
+        return total
     return total + term
 
 
 def _one_lane(arrays: Arrays) -> Arrays:
+    """Give each array a leading axis with one lane."""
     return tuple(array[None, ...] for array in arrays)
 
 
 def _only_lane(arrays: Arrays) -> Arrays:
+    """Drop the leading axis of arrays that have one lane."""
     return tuple(array[0, ...] for array in arrays)

@@ -1,4 +1,4 @@
-"""How a solve becomes a function of its framework."""
+"""The part of an adapter that makes a solve a function of its framework."""
 
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,17 +17,18 @@ class Captured(NamedTuple):
     Attributes:
         function: Takes the original arguments, then `arrays`.
         arrays: What the function closes over and needs as arguments, such as traced values.
-        shape: Of its result.
+        shape: The shape of its result.
         footprint: How many array elements a call computes from its first two arguments.
         fault: Why it must not be differentiated, as a message.
-        key: Equal for functions that compute the same. It must come from a recording, never from
-            a look at the Python object. With None, no compiled code is kept.
+        key: A value that is equal for functions that compute the same. It must come from a
+            recording, never from a look at the Python object. With None, no compiled code is
+            kept.
         reusable: Whether `rka.jit` may keep all this for later calls.
-        again: For a function that is random or keeps statistics: what to call in its place
-            outside the forward pass. It leaves no trace, and repeats what `function` drew.
+        again: What to call outside the forward pass, in place of a function that is random or
+            keeps statistics. It leaves no trace, and repeats what `function` drew.
         best_lanes: How many lanes to pull back together, if few are quicker than many.
-        fleeting: It closes over what may be gone by the reverse pass, such as a cache. So it is
-            not called there for the sake of speed alone.
+        fleeting: Whether it closes over what may be gone by the reverse pass, such as a cache. If
+            so, it is not called there for the sake of speed alone.
         best_workers: How many threads should share the lanes, even if the caller asks for fewer.
     """
 
@@ -51,7 +52,7 @@ class Registration:
     """What `compile` is if it is not given."""
 
     def hold(self, f: Any) -> Any:
-        """`f`, in the form in which a result may hold on to it."""
+        """Return `f` in the form in which a result may hold on to it."""
         return f
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
@@ -64,27 +65,30 @@ class Registration:
         return Captured(function, (), shape, UNSEEN_FOOTPRINT * prod(shape))
 
     def sample(self, array: Array) -> Array:
-        """An array like it, which is valid wherever the trial of a function runs."""
+        """Return an array like `array` that is valid wherever the trial of a function runs."""
         return array
 
     def aside(self) -> AbstractContextManager[Any]:
-        """Inside the trial of a function, a context for work that is no part of that function."""
+        """A context, inside the trial of a function, for work that is no part of that function."""
         return nullcontext()
 
     def capture_subject(self, subject: Any) -> Captured:
-        """`capture`, for a framework that builds the requested function in its own way."""
+        """Build the function of a `CaptureRequest` and `capture` it, unless overridden."""
         return self.capture(subject.build(), subject.arguments, subject.compile)
 
     def attempt(self, act: Callable[[], Any], differentiates: bool) -> Any:
-        """`act()`, which is one whole call on the framework's engine. It may be repeated."""
+        """Run `act()`, which is one whole call on the framework's engine. It may be repeated."""
         return act()
 
     def native_engine(self, optional: bool) -> Any:
-        """An `Engine` for one call, or None if this framework's functions cannot be recorded."""
+        """Make an `Engine` for one call, or return None if this framework has no recorder.
+
+        If it is `optional`, it may leave to the framework what that runs more quickly.
+        """
         return None
 
     def program(self, function: Callable[..., Any], key: Hashable, compile: bool) -> Any:
-        """A function of nested tuples of arrays, compiled. Equal keys, None aside, may share it."""
+        """Compile a function of nested tuples of arrays. Equal keys, None aside, may share code."""
         return function
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
@@ -96,7 +100,7 @@ class Registration:
         return operation.run(operands)
 
     def running(self, on_a_worker: bool = False) -> AbstractContextManager[Any]:
-        """The state that the framework must be in, on this thread, while the core runs.
+        """A context with the state that the framework must be in while the core runs.
 
         On a worker, which is one of several threads, its kernels should use no others.
         """

@@ -1,4 +1,4 @@
-"""Adapters are found through entry points, and loaded only when they are needed."""
+"""The adapters that are installed. They are found by entry points, and loaded when needed."""
 
 import sys
 from collections.abc import Iterable
@@ -16,7 +16,7 @@ from rkadjoint._typing import Namespace
 GROUP = "rkadjoint.backends"
 NUMPY_BACKEND = "autograd"
 NEUTRAL = (np.ndarray, np.generic, float, int, complex)
-"""What every backend accepts and converts."""
+"""The types that every backend accepts and converts."""
 
 _owners: dict[type, Adapter | None] = {}
 
@@ -27,11 +27,13 @@ def _entry_points() -> dict[str, EntryPoint]:
 
 
 def backend_names() -> list[str]:
+    """The names of all registered adapters, whether or not their frameworks are installed."""
     return sorted(_entry_points())
 
 
 @cache
 def load(name: str) -> Adapter:
+    """The one instance of the adapter that is registered as `name`."""
     if name not in _entry_points():
         raise ValueError(
             f"backend is {name!r}, which is unknown. "
@@ -59,10 +61,10 @@ def _claims(adapter: Adapter, value: Any) -> bool:
 
 
 def _search(value: Any) -> Adapter | None:
+    """Ask each adapter whether its framework made `value`."""
     for name in _entry_points():
         # A framework that is not imported cannot have made the value.
-        dormant = name not in sys.modules and name.isidentifier() and find_spec(name) is not None
-        if dormant:
+        if name not in sys.modules and name.isidentifier() and find_spec(name) is not None:
             continue
         try:
             adapter = load(name)
@@ -94,8 +96,9 @@ def choose(backend: object, arguments: Iterable[tuple[str, Any]]) -> Adapter:
                 "one framework: convert the arrays to it, or to NumPy."
             )
         if found is not None:
-            chosen, reason = found, f"{name} belongs to"
-    return chosen or load(NUMPY_BACKEND)
+            chosen = found
+            reason = f"{name} belongs to"
+    return load(NUMPY_BACKEND) if chosen is None else chosen
 
 
 def namespace(array: Any) -> Namespace:

@@ -5,13 +5,20 @@ from typing import Any, NamedTuple
 
 
 class Tree(NamedTuple):
-    """A nesting without its leaves. The method names are those of JAX's `PyTreeDef`."""
+    """A nesting without its leaves. The method names are those of JAX's `PyTreeDef`.
 
-    kind: Any  # the container's type, or None for a leaf
+    Attributes:
+        kind: The container's type, or None for a leaf.
+        keys: The keys of a dict, or None for any other container.
+        children: The nesting of each item.
+    """
+
+    kind: Any
     keys: tuple[Any, ...] | None = None
     children: tuple["Tree", ...] = ()
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
+        """Build this nesting around `leaves`."""
         return self._build(iter(leaves))
 
     def _build(self, leaves: Iterator[Any]) -> Any:
@@ -19,13 +26,14 @@ class Tree(NamedTuple):
             return next(leaves)
         if self.kind is type(None):
             return None
-        items = [next(leaves) if c.kind is None else c._build(leaves) for c in self.children]
+        items = [child._build(leaves) for child in self.children]
         if self.keys is not None:
             return self.kind(zip(self.keys, items, strict=True))
-        return self.kind(*items) if hasattr(self.kind, "_fields") else self.kind(items)
+        is_named_tuple = hasattr(self.kind, "_fields")
+        return self.kind(*items) if is_named_tuple else self.kind(items)
 
     def flatten_up_to(self, value: Any) -> list[Any]:
-        """What `value` holds where this tree has its leaves."""
+        """List what `value` holds where this tree has its leaves."""
         if self.kind is None:
             return [value]
         if self.kind is type(None):
@@ -42,13 +50,14 @@ LEAF = Tree(None)
 
 
 def flatten(value: Any, unwrap: Callable[[Any], Any]) -> tuple[list[Any], Tree]:
-    """`unwrap` turns a framework's own containers into plain ones."""
+    """Split `value` into leaves and a nesting. `unwrap` opens a framework's own containers."""
     leaves: list[Any] = []
-    return leaves, _collect(value, leaves, unwrap)
+    tree = _collect(value, leaves, unwrap)
+    return leaves, tree
 
 
 def _is_rebuilt_by_items(value: dict[Any, Any]) -> bool:
-    """A dict of a class with rules of its own, or with further state, is left as it is."""
+    """Whether its items alone make the dict again. A subclass may have its own rules or state."""
     if type(value) is dict or hasattr(value, "default_factory"):
         return True
     try:
@@ -60,20 +69,18 @@ def _is_rebuilt_by_items(value: dict[Any, Any]) -> bool:
 
 
 def _collect(value: Any, leaves: list[Any], unwrap: Callable[[Any], Any]) -> Tree:
+    """Append the leaves of `value` to `leaves`, and return its nesting."""
     value = unwrap(value)
     kind = type(value)
     if value is None:
         return Tree(kind)
-    if isinstance(value, dict) and not _is_rebuilt_by_items(value):
-        leaves.append(value)
-        return LEAF
-    if isinstance(value, dict):
+    if isinstance(value, dict) and _is_rebuilt_by_items(value):
         # A defaultdict cannot be built from its items alone.
         kind = dict if hasattr(value, "default_factory") else kind
-        return Tree(
-            kind, tuple(value), tuple(_collect(item, leaves, unwrap) for item in value.values())
-        )
+        children = [_collect(item, leaves, unwrap) for item in value.values()]
+        return Tree(kind, tuple(value), tuple(children))
     if isinstance(value, tuple | list):
-        return Tree(kind, None, tuple([_collect(item, leaves, unwrap) for item in value]))
+        children = [_collect(item, leaves, unwrap) for item in value]
+        return Tree(kind, None, tuple(children))
     leaves.append(value)
     return LEAF

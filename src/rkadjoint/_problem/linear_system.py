@@ -28,7 +28,7 @@ class LinearSystem:
         self.mass, self.width, self.count = primal.mass, primal.size, primal.coupled
         self.levels = ode.lifts + (primal.controlled > primal.coupled and rows is None)
         function = primal.feedback(loops, t, y, params)
-        self._solve = loops.factorise(
+        self._solve = loops.linear_solver.factorise(
             function if rows is None else lambda x: rows.times(loops, self.count, function(x)),
             y[: self.count],
             scale,
