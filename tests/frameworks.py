@@ -1,5 +1,10 @@
-"""The three frameworks behind one small interface, and the ways to a gradient in each."""
+"""The three frameworks behind one small interface, and the ways to a gradient in each.
 
+Every framework is imported outright, so that a missing one fails the tests and skips none.
+Only `TEST_WITHOUT_TORCH=1` leaves PyTorch out, for the environments that try other versions.
+"""
+
+import os
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -7,15 +12,22 @@ import autograd
 import jax
 import jax.numpy as jnp
 import numpy as np
-import torch
 
 import rkadjoint as rka
 from models import SHORT_CODE
 
+TRANSFORMS = {"autograd": autograd, "jax": jax}
+FRAMEWORKS = ["autograd", "jax"]
+if not os.environ.get("TEST_WITHOUT_TORCH"):
+    import torch
+
+    torch.set_num_threads(1)
+    FRAMEWORKS.append("torch")
+
 
 def to_numpy(tree):
     return jax.tree.map(
-        lambda x: x.numpy(force=True) if torch.is_tensor(x) else np.asarray(x), tree
+        lambda x: x.numpy(force=True) if hasattr(x, "grad_fn") else np.asarray(x), tree
     )
 
 
@@ -77,15 +89,15 @@ class Backend:
 
     @property
     def grad_transform(self):
-        return {"autograd": autograd, "jax": jax, "torch": torch.func}[self.name].grad
+        return torch.func.grad if self.name == "torch" else TRANSFORMS[self.name].grad
 
     def jacobian(self, function, x):
-        transform = {"autograd": autograd.jacobian, "jax": jax.jacrev, "torch": torch.func.jacrev}
-        return to_numpy(transform[self.name](function)(self.array(x)))
+        transform = torch.func.jacrev if self.name == "torch" else TRANSFORMS[self.name].jacobian
+        return to_numpy(transform(function)(self.array(x)))
 
     def hessian(self, function, x):
-        transform = {"autograd": autograd.hessian, "jax": jax.hessian, "torch": torch.func.hessian}
-        return to_numpy(transform[self.name](function)(self.array(x)))
+        transform = torch.func.hessian if self.name == "torch" else TRANSFORMS[self.name].hessian
+        return to_numpy(transform(function)(self.array(x)))
 
     def jvp(self, function, x, tangent):
         x, tangent = self.array(x), self.array(tangent)
@@ -96,9 +108,9 @@ class Backend:
         )
 
 
-BACKENDS = {name: Backend(name) for name in ("autograd", "jax", "torch")}
+BACKENDS = {name: Backend(name) for name in FRAMEWORKS}
 BACKENDS["native"] = Backend("autograd", "native")
-EVERY_ENGINE = BACKENDS | {f"{name}-native": Backend(name, "native") for name in ("jax", "torch")}
+EVERY_ENGINE = BACKENDS | {f"{name}-native": Backend(name, "native") for name in FRAMEWORKS[1:]}
 
 
 def total(y):
