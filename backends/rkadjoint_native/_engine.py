@@ -18,13 +18,12 @@ from rkadjoint.backend import (
 )
 from rkadjoint_native import policy
 from rkadjoint_native._branches import branches_of
-from rkadjoint_native._function import Function, evaluate, number_bits
-from rkadjoint_native._graph.graph import Graph
+from rkadjoint_native._function import GraphFunction, evaluate, number_bits
+from rkadjoint_native._graph.graph import Graph, IdArray
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
 from rkadjoint_native._program.adapter import ADAPTER
 from rkadjoint_native._record.paths import Recording
-from rkadjoint_native._record.tape import IdArray
 
 
 class Recorded(NamedTuple):
@@ -40,7 +39,7 @@ class Recorded(NamedTuple):
 
 
 class _Key(NamedTuple):
-    function: Function
+    function: GraphFunction
     dtype: Any
     workers: int
     side_by_side: bool
@@ -93,7 +92,7 @@ class NativeEngine(Engine):
         """A recording that is known to be right, as the core takes it."""
         tape, shape = recorded.tape, recorded.output.shape
         graph = graph or tape.graph(recorded.output, recorded.trap)
-        function = Function(graph, recorded.positions, shape, tape.hazards)
+        function = GraphFunction(graph, recorded.positions, shape, tape.hazards)
         workers = best_workers(graph, subject.lanes)
         return Captured(
             function,
@@ -137,7 +136,7 @@ class NativeEngine(Engine):
         return earlier, graph
 
     def branches(self, captured: Captured, of_state: bool) -> Branches | None:
-        assert isinstance(captured.function, Function)
+        assert isinstance(captured.function, GraphFunction)
         return branches_of(captured.function, of_state)
 
     def runnable(

@@ -17,7 +17,7 @@ from rkadjoint_native._runtime import runtime
 
 
 @dataclass(frozen=True)
-class Function:
+class GraphFunction:
     """It takes the arguments that were recorded, then the tape's numbers as `number_bits`."""
 
     graph: Graph

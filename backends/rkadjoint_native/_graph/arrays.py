@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint_native._graph.graph import ONE, Block, Graph
-from rkadjoint_native._record.tape import IdArray
+from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray
 
 
 class Terms(NamedTuple):
-    """The factors of sums of products. A product that is `guarded` is a `scale`."""
+    """The factors of sums of products. A product that is `guarded` is a `multiply_no_nan`."""
 
     left: IdArray
     right: IdArray
@@ -48,11 +47,11 @@ class BlockArrays:
         return [array[places] for array in arrays]
 
     def terms(self, block: Block, ids: IdArray) -> Terms:
-        """Behind a gate, a derivative's sums are of `scale`s. Their factors are given instead."""
+        """Behind a gate, a sum adds up guarded products. Their factors are given instead."""
         left, right = self.operands(block, ids)
         owners, guarded = self.owners(left), np.zeros(len(left), bool)
         for owner in np.unique(owners[right == ONE]).tolist():
-            if self._blocks[owner].op == "scale":
+            if self._blocks[owner].op == "multiply_no_nan":
                 chosen = (owners == owner) & (right == ONE) & ~guarded
                 left[chosen], right[chosen] = self.operands(self._blocks[owner], left[chosen])
                 guarded |= chosen

@@ -1,7 +1,7 @@
 """Forward and reverse mode, from graph to graph.
 
 Both sum products of a partial derivative and a tangent or cotangent. On the side of a gate that
-is not taken, one factor is zero while the other may be NaN, so there the product is a `scale`.
+is not taken, one factor is zero and the other may be NaN, so the product is `multiply_no_nan`.
 """
 
 from collections import defaultdict
@@ -102,7 +102,7 @@ def _products(
         if partial != ONE and (block.op in GATES or result in gated)
     ]
     if at_risk:
-        scaled = graph.apply("scale", *zip(*(terms[k] for k in at_risk), strict=True))
+        scaled = graph.apply("multiply_no_nan", *zip(*(terms[k] for k in at_risk), strict=True))
         for k, product in zip(at_risk, scaled, strict=True):
             terms[k] = product, ONE
     return terms

@@ -6,12 +6,11 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
-from rkadjoint_native._graph.graph import Block, Graph, Ids
-from rkadjoint_native._record.tape import IdArray
+from rkadjoint_native._graph.graph import Block, Graph, IdArray, Ids
 
 
 class Factors(NamedTuple):
-    """From `start` on, the output is `left.T @ right`. If `guarded`, products are `scale`s."""
+    """From `start` on, the output is `left.T @ right`."""
 
     start: int
     left: IdArray

@@ -9,7 +9,11 @@ from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate, chain, compress, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 Ids: TypeAlias = Sequence[int]
+IdArray: TypeAlias = NDArray[np.int64]
 
 ZERO, ONE = 0, 1
 
@@ -19,7 +23,7 @@ class Block(NamedTuple):
 
     input, literal   `detail` is the position of the argument, or the value.
     select(c, a, b)  `a` where `c` is not zero, and else `b`.
-    scale(a, b)      `a * b`, but zero if either is, even beside NaN.
+    multiply_no_nan  `a * b`, but zero if either is, even beside NaN.
     dot(a, b)        Sums of products. Sum `i` runs from `detail[i]` to `detail[i + 1]`.
     take(i)          Entry `i` of the table whose ids are `detail`.
     search(x)        How many entries of that table, which ascends, are at most `x`.

@@ -39,17 +39,20 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
     "add": (lambda z, a, b: 1, lambda z, a, b: 1),
     "subtract": (lambda z, a, b: 1, lambda z, a, b: -1),
     "multiply": (lambda z, a, b: b, lambda z, a, b: a),
-    "scale": (lambda z, a, b: b, lambda z, a, b: a),
+    "multiply_no_nan": (lambda z, a, b: b, lambda z, a, b: a),
     "divide": (lambda z, a, b: 1 / b, lambda z, a, b: -z * (1 / b)),
     "power": (
-        lambda z, a, b: _of("scale", b, a ** (b - 1)),
-        lambda z, a, b: _of("scale", z, _of("log", a)),
+        lambda z, a, b: _of("multiply_no_nan", b, a ** (b - 1)),
+        lambda z, a, b: _of("multiply_no_nan", z, _of("log", a)),
     ),
     "select": (None, lambda z, c, a, b: c != 0, lambda z, c, a, b: c == 0),
     "maximum": (lambda z, a, b: _share_of_larger(a, b), lambda z, a, b: _share_of_larger(b, a)),
     "minimum": (lambda z, a, b: _share_of_larger(b, a), lambda z, a, b: _share_of_larger(a, b)),
     "arctan2": (lambda z, a, b: b / (a * a + b * b), lambda z, a, b: -a / (a * a + b * b)),
-    "hypot": (lambda z, a, b: _of("scale", a, 1 / z), lambda z, a, b: _of("scale", b, 1 / z)),
+    "hypot": (
+        lambda z, a, b: _of("multiply_no_nan", a, 1 / z),
+        lambda z, a, b: _of("multiply_no_nan", b, 1 / z),
+    ),
     "fmod": (lambda z, a, b: 1, lambda z, a, b: _of("rint", (z - a) / b)),
     "negative": (lambda z, x: -1,),
     "absolute": (lambda z, x: (x > 0) - (x < 0),),
@@ -81,5 +84,5 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
 }
 """For each operand of each entrywise operation. None is a derivative of zero."""
 
-GATES = ("select", "maximum", "minimum", "scale", "take")
+GATES = ("select", "maximum", "minimum", "multiply_no_nan", "take")
 """The operations that may ignore an operand, which is then free to be NaN or infinite."""

@@ -12,10 +12,9 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
-from rkadjoint_native._graph.graph import ONE, Block
+from rkadjoint_native._graph.graph import ONE, Block, IdArray
 from rkadjoint_native._kernels.patterns import Runs, labels_of, runs_in
 from rkadjoint_native._kernels.registers import NOWHERE, SINGLE, Chunk, Home, Registers
-from rkadjoint_native._record.tape import IdArray
 
 _UNIT, _ABSENT = -2, -3
 """The forms of a factor of one, and of a term that a shorter sum lacks."""

@@ -39,7 +39,7 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return operands[0]
     if op == "select":
         return select(code, _is(code, "une", kind, operands[0]), kind, *operands[1:])
-    if op == "scale":
+    if op == "multiply_no_nan":
         zeros = ", ".join(_is(code, "oeq", kind, operand) for operand in operands)
         product = code.emit(f"fmul {kind} {listed}")
         return select(

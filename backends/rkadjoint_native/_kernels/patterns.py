@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkadjoint_native import policy
-from rkadjoint_native._record.tape import IdArray
+from rkadjoint_native._graph.graph import IdArray
 
 
 class Runs(NamedTuple):

@@ -63,7 +63,9 @@ def multiply(
 def add_product(code: Assembly, variable: str, kind: str, factors: list[str], guards: bool) -> None:
     total = code.load(kind, variable)
     if guards:
-        total = instruction(code, "add", kind, instruction(code, "scale", kind, *factors), total)
+        total = instruction(
+            code, "add", kind, instruction(code, "multiply_no_nan", kind, *factors), total
+        )
     else:
         total = instruction(code, "multiply_add", kind, *factors, total)
     code.store(kind, total, variable)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rkadjoint_native._graph.graph import ONE, Block, Graph, Ids
+from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray, Ids
 from rkadjoint_native._kernels.instructions import (
     COMPARISONS,
     call_power,
@@ -16,7 +16,6 @@ from rkadjoint_native._kernels.instructions import (
 )
 from rkadjoint_native._llvm.assembly import Assembly, Lines, mask_of, real, vector_of, width_of
 from rkadjoint_native._llvm.compiler import vector_bytes
-from rkadjoint_native._record.tape import IdArray
 
 NOWHERE = -1
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from rkadjoint_native import policy
-from rkadjoint_native._graph.graph import Block
+from rkadjoint_native._graph.graph import Block, IdArray
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.patterns import axes_of, in_first_order
 from rkadjoint_native._kernels.products import Axis, add_product, multiply
 from rkadjoint_native._kernels.registers import NOWHERE, SINGLE, Home
-from rkadjoint_native._record.tape import IdArray
 
 
 def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:

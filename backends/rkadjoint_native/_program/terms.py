@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint.backend import Array, Arrays
-from rkadjoint_native._graph.graph import Graph
+from rkadjoint_native._graph.graph import Graph, IdArray
 from rkadjoint_native._graph.rules import PARTIALS
 from rkadjoint_native._kernels.kernel import Lanes
 from rkadjoint_native._kernels.numbers import DOUBLE
@@ -21,14 +21,14 @@ from rkadjoint_native._program import namespace
 from rkadjoint_native._program.calls import call_kernel
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.values import Shape, Strided, Value
-from rkadjoint_native._record.tape import FALSE, TRUE, IdArray, Tape
+from rkadjoint_native._record.tape import FALSE, TRUE, GraphTape
 
 
 class _Frame:
     """The tape of one function, and the array behind each of its inputs."""
 
     def __init__(self) -> None:
-        self.tape = Tape()
+        self.tape = GraphTape()
         self.sources: list[Array] = []
         self._lifted: dict[int, IdArray] = {}
 

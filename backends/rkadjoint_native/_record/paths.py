@@ -12,7 +12,8 @@ import numpy as np
 
 from rkadjoint.backend import NotNative
 from rkadjoint_native import policy
-from rkadjoint_native._record.tape import FALSE, TRUE, IdArray, Tape
+from rkadjoint_native._graph.graph import IdArray
+from rkadjoint_native._record.tape import FALSE, TRUE, GraphTape
 
 _LIBRARIES = frozenset(
     {"numpy", "scipy", "autograd", "pandas", "torch", "jax", "array_api_compat", "rkadjoint"}
@@ -49,7 +50,7 @@ class Outcome(NamedTuple):
     trap: int
 
 
-class Recording(Tape):
+class Recording(GraphTape):
     """A tape whose stand-ins have no value, so that a read is either recorded or refused."""
 
     _trap: int

@@ -10,16 +10,14 @@ from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._graph.graph import Graph, Ids
-
-IdArray: TypeAlias = NDArray[np.int64]
+from rkadjoint_native._graph.graph import Graph, IdArray, Ids
 
 FALSE, TRUE = -1, -2
 """The ids of the numbers 0 and 1, which the derivatives know to be just those."""
@@ -27,7 +25,7 @@ FALSE, TRUE = -1, -2
 GRAPHS: Cache[Graph] = Cache(policy.MOST_GRAPHS)
 
 
-class Tape:
+class GraphTape:
     def __init__(self) -> None:
         self.entries: dict[tuple[Any, ...], int] = {}
         """The id of the first result of each operation. An equal operation is not repeated."""

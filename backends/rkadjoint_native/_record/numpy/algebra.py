@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from rkadjoint_native import policy
+from rkadjoint_native._graph.graph import IdArray
 from rkadjoint_native._record.numpy.entrywise import apply, truth_of, unlocated, where
 from rkadjoint_native._record.numpy.stand_ins import (
     IMPLEMENTATIONS,
@@ -21,7 +22,7 @@ from rkadjoint_native._record.numpy.stand_ins import (
     is_truth,
     wrap,
 )
-from rkadjoint_native._record.tape import FALSE, TRUE, IdArray
+from rkadjoint_native._record.tape import FALSE, TRUE
 
 
 def _stand_in(a: Any) -> Any:
