@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint._contract.operation import add
 from rkadjoint._events.saltation import Bars
-from rkadjoint._forward.advance import firings_of
+from rkadjoint._forward.crossings import firings_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.outputs import Outputs
 from rkadjoint._forward.run import Run

@@ -1,1 +1,1 @@
-"""All that watches the steps of a forward pass."""
+"""All that watches the steps of a forward pass. `monitor.py` says how to add a monitor."""

@@ -1,4 +1,4 @@
-"""Error control for the derivatives of explicit steps.
+"""The monitor that controls the error of the derivatives of explicit steps.
 
 The state's error can hide what the derivatives need, as where a parameter is zero or the state is
 at rest. So the default now and then tries a step on a nearby problem. If that misses the tolerance,
@@ -10,156 +10,195 @@ from math import prod
 from typing import NamedTuple
 
 from rkadjoint._contract.adapter import astype, is_inexact
+from rkadjoint._contract.loops import finite_part
 from rkadjoint._forward.error import leading
 from rkadjoint._forward.ivp import Ivp
+from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial, controls_derivatives
 from rkadjoint._methods.explicit import Explicit
-from rkadjoint._methods.method import Step
 from rkadjoint._problem.controllers import NOT_ZERO, rms
-from rkadjoint._problem.equation import Ode
+from rkadjoint._problem.equation import Field
 from rkadjoint._problem.inputs import replaced
 from rkadjoint._problem.options import Tolerance
 from rkadjoint._problem.probes import irregular, irregular_positive
 from rkadjoint._typing import Array, Scalar
 
 NUDGE = 0.1
-"""Of each number: how far away the nearby problem is."""
+"""The share of each number by which the nearby problem differs."""
 NEARBY_ALLOWANCE = 2
-"""In tolerances. The estimates of two steps that both pass may differ by so much."""
+"""The tolerances by which the estimates of two steps that both pass may differ."""
 DEFAULT_RTOL = 1e-5
-"""The tightest that the default holds the derivatives to."""
+"""The tightest relative tolerance to which the default holds the derivatives."""
 AT_REST = Tolerance(rtol=1e-4, atol=100)
 """How far from `y0` a component is still at rest: relatively, and in absolute tolerances."""
 CHECK_INTERVAL = 8
-"""The most trial steps between two looks."""
-TRUSTED_GROWTH = (1.5, 30)
-"""The least and the most by which the step may grow before the next look."""
+"""The most trial steps between two looks at the nearby problem."""
+LEAST_TRUSTED_GROWTH = 1.5
+MOST_TRUSTED_GROWTH = 30
+"""The bounds on the factor by which the step may grow before the next look."""
 HARMLESS = 0.05
 """An error ratio that would let the step grow in any case."""
 ACCUMULATION = 0.01
 """A step's derivative by a parameter is judged as if it were this share of the whole."""
 
 
-class Watch(NamedTuple):
-    """What the default control remembers between trial steps."""
+class NextLook(NamedTuple):
+    """When the default control will look at the nearby problem again."""
 
     wait: Scalar = 0
+    """The trial steps until then."""
     trusted_size: Scalar = 0.0
+    """A step that is longer than this is looked at in any case."""
     edge: Scalar = 0
-    """For how many more trial steps the edge of the domain of `f` counts as near."""
+    """The trial steps for which the edge of the domain of `f` still counts as near."""
 
 
-class DerivativeControl:
-    """For the derivatives of `ode`, which is that of the `ivp` or one of its parents."""
+class DerivativeControl(Monitor[NextLook]):
+    """A monitor that rejects the explicit steps which do not resolve their own derivatives."""
 
-    def __init__(self, ivp: Ivp, ode: Ode) -> None:
-        self.ode, self.y0, self.timeline = ode, ivp.y0, ivp.timeline
-        self.loops = loops = ivp.loops.compact()
+    def __init__(self, ivp: Ivp, forward_pass: ForwardPass) -> None:
+        super().__init__(ivp, forward_pass)
         assert isinstance(ivp.method, Explicit)
-        self.method, self.least = ivp.method.under(loops), Tolerance.least(loops, ivp.settings)
-        self.tolerance = Tolerance.of(loops, ivp.settings, ode.primal.controlled)
-        self.always = ivp.options.error_control == "sensitivity"
-        f, primal = ivp.field_of(ode), ivp.field_of(ode.primal)
-        wanted = ivp.wrt.params if ivp.wrt and not self.always else range(len(f.params))
-        self.f = f._replace(wanted=tuple(i for i in wanted if is_inexact(f.adapter, f.params[i])))
-        if not self.always:
-            own = tuple(i for i in wanted if i < len(primal.params))
-            nudged = tuple(f.params[i] + self._nudge(f.params[i]) for i in own)
-            self.nearby = primal._replace(params=replaced(primal.params, own, nudged))
+        self.loops = ivp.loops.compact()
+        self._ode = forward_pass.resolved
+        self._method = ivp.method.under(self.loops)
+        self._least = Tolerance.least(self.loops, ivp.settings)
+        self._tolerance = Tolerance.of(self.loops, ivp.settings, self._ode.primal.controlled)
+        self._always = ivp.options.error_control == "sensitivity"
+
+        f = ivp.field_of(self._ode)
+        every = tuple(range(len(f.params)))
+        wanted = every if self._always or ivp.wrt is None else ivp.wrt.params
+        self._f = f._replace(wanted=tuple(i for i in wanted if is_inexact(f.adapter, f.params[i])))
+        if not self._always:
+            self._nearby_f = self._with_nudged(wanted)
+
+    @staticmethod
+    def applies(ivp: Ivp, forward_pass: ForwardPass) -> bool:
+        left_to_probe = ivp.stiff is not None and ivp.options.error_control == "sensitivity"
+        is_able = ivp.method.has_local_tangent_error
+        return controls_derivatives(ivp) and is_able and not left_to_probe
+
+    def begin(self, y: Array) -> NextLook:
+        return NextLook()
+
+    def judge(self, look: NextLook, trial: Trial, error: Scalar) -> tuple[NextLook, Scalar]:
+        scalars = self.loops.scalars
+        if self._always:
+            return look, scalars.maximum(error, self._derivative_error(trial, None))
+        edge = scalars.where(scalars.isfinite(error), look.edge - 1, CHECK_INTERVAL)
+        is_due = (look.wait <= 0) | (abs(trial.h) > look.trusted_size) | (edge > 0)
+        waited = NextLook(look.wait - 1, look.trusted_size, edge)
+        return self.loops.rarely(
+            is_due & (error <= 1), lambda _: self._look(trial, error, edge), (waited, error)
+        )
+
+    # The nearby problem
+
+    def _look(self, trial: Trial, error: Scalar, edge: Scalar) -> tuple[NextLook, Scalar]:
+        """Try the step on the nearby problem, and on its derivatives if it does badly there."""
+        loops = self.loops
+        scalars = loops.scalars
+        at_rest = self._at_rest(trial)
+        found = self._nearby_error(trial, at_rest)
+        # Where either problem leaves the domain of f, the derivatives must decide.
+        found = scalars.where(scalars.isfinite(found) & (edge <= 0), found, 1 / NOT_ZERO)
+        free = at_rest | loops.to_device(edge > 0, loops.xp.bool)
+        threshold = scalars.maximum(error, HARMLESS)
+        found = loops.rarely(
+            found > threshold,
+            lambda found: scalars.minimum(found, self._derivative_error(trial, free)),
+            found,
+        )
+        is_binding = found > threshold
+
+        growth = scalars.maximum(found, NOT_ZERO) ** (-1 / (self._method.error_order + 1))
+        growth = scalars.minimum(scalars.maximum(growth, LEAST_TRUSTED_GROWTH), MOST_TRUSTED_GROWTH)
+        wait = scalars.where(is_binding, 0, CHECK_INTERVAL)
+        return NextLook(wait, abs(trial.h) * growth, edge), scalars.where(is_binding, found, error)
+
+    def _with_nudged(self, wanted: tuple[int, ...]) -> Field:
+        """The user's `f`, with the `wanted` parameters nudged."""
+        f = self.ivp.field_of(self._ode.primal)
+        own = tuple(i for i in wanted if i < len(f.params))
+        nudged = tuple(f.params[i] + self._nudge(f.params[i]) for i in own)
+        return f._replace(params=replaced(f.params, own, nudged))
 
     def _nudge(self, x: Array) -> Array:
-        """Zeros move too, and upwards, where more functions are defined."""
-        size = prod(x.shape)
+        """A change of `x`. Zeros move too, and upwards, where more functions are defined."""
+        adapter = self.ivp.adapter
         if not x.shape:
-            return astype(self.f.adapter, NUDGE * (x + 1), x.dtype)
-        share = self.loops.xp.reshape(irregular_positive(self.loops, size), x.shape)
-        return astype(self.f.adapter, NUDGE * share * (x + max(size, 1) ** -0.5), x.dtype)
+            return astype(adapter, NUDGE * (x + 1), x.dtype)
+        count = prod(x.shape)
+        shares = self.loops.xp.reshape(irregular_positive(self.loops, count), x.shape)
+        return astype(adapter, NUDGE * shares * (x + max(count, 1) ** -0.5), x.dtype)
 
-    def error(
-        self, times: Array, h: Scalar, y: Array, taken: Step, error: Scalar, watch: Watch
-    ) -> tuple[Scalar, Watch]:
-        """The larger of the state's `error` and that of the derivatives."""
-        loops, scalars = self.loops, self.loops.scalars
-        if self.always:
-            return scalars.maximum(error, self._of_derivatives(times, h, taken, None)), watch
-
-        edge = scalars.where(scalars.isfinite(error), watch.edge - 1, CHECK_INTERVAL)
-
-        def look(_: tuple[Scalar, Watch]) -> tuple[Scalar, Watch]:
-            at_rest = self._at_rest(y, taken.y_next)
-            found = self._of_nearby(times, h, y, taken, at_rest)
-            # Where either problem leaves the domain of f, the derivatives must decide.
-            found = scalars.where(scalars.isfinite(found) & (edge <= 0), found, 1 / NOT_ZERO)
-            free = at_rest | loops.to_device(edge > 0, loops.xp.bool)
-            found = loops.rarely(
-                found > scalars.maximum(error, HARMLESS),
-                lambda found: scalars.minimum(found, self._of_derivatives(times, h, taken, free)),
-                found,
-            )
-            binding, (least, most) = found > scalars.maximum(error, HARMLESS), TRUSTED_GROWTH
-            growth = scalars.maximum(found, NOT_ZERO) ** (-1 / (self.method.error_order + 1))
-            trusted = abs(h) * scalars.minimum(scalars.maximum(growth, least), most)
-            wait = scalars.where(binding, 0, CHECK_INTERVAL)
-            return scalars.where(binding, found, error), Watch(wait, trusted, edge)
-
-        due = (watch.wait <= 0) | (abs(h) > watch.trusted_size) | (edge > 0)
-        waited = Watch(watch.wait - 1, watch.trusted_size, edge)
-        return loops.rarely(due & (error <= 1), look, (error, waited))
-
-    def _at_rest(self, y: Array, y_next: Array) -> Array:
-        """The components of the user's state that have not yet left `y0`."""
-        xp, primal = self.loops.xp, self.ode.primal
-        y0, y, y_next = (leading(x, primal.size) for x in (self.y0, y, y_next))
+    def _at_rest(self, trial: Trial) -> Array:
+        """A mask of the components of the user's state that have not yet left `y0`."""
+        xp = self.loops.xp
+        primal = self._ode.primal
+        y0 = leading(self.ivp.y0, primal.size)
+        y = leading(trial.start.y, primal.size)
+        y_next = leading(trial.taken.y_next, primal.size)
         moved = xp.maximum(xp.abs(y - y0), xp.abs(y_next - y0))
-        still = moved <= AT_REST.rtol * xp.abs(y0) + AT_REST.atol * self.least.atol
-        return still & (xp.arange(primal.size, device=self.loops.device) < primal.controlled)
+        is_still = moved <= AT_REST.rtol * xp.abs(y0) + AT_REST.atol * self._least.atol
+        return is_still & (xp.arange(primal.size, device=self.loops.device) < primal.controlled)
 
-    def _of_nearby(self, times: Array, h: Scalar, y: Array, taken: Step, at_rest: Array) -> Scalar:
-        loops, xp, primal = self.loops, self.loops.xp, self.ode.primal
-        y, t = leading(y, primal.size), self.timeline.on_device(times)
+    def _nearby_error(self, trial: Trial, at_rest: Array) -> Scalar:
+        """The error ratio by which the step on the nearby problem differs from this one."""
+        xp = self.loops.xp
+        primal = self._ode.primal
+        t = self.ivp.timeline.on_device(trial.times)
+        y = leading(trial.start.y, primal.size)
         nudge = xp.where(at_rest, self._nudge(y), xp.zeros_like(y))
-        size = xp.maximum(xp.abs(y), xp.abs(leading(taken.y_next, primal.size)))
-        scale = NEARBY_ALLOWANCE * self.tolerance.at(leading(size, primal.controlled))
-        found = self.method.nearby_error(
-            self.nearby,
-            t,
-            h,
-            taken,
-            nudge,
-            lambda e: rms(xp, leading(e, primal.controlled) / scale),
-        )
-        return loops.scalar(found)
+        size = xp.maximum(xp.abs(y), xp.abs(leading(trial.taken.y_next, primal.size)))
+        scale = NEARBY_ALLOWANCE * self._tolerance.at(leading(size, primal.controlled))
 
-    def _of_derivatives(self, times: Array, h: Scalar, taken: Step, free: Array | None) -> Scalar:
-        """Pulling one cotangent back through the step and through its error estimate gives the
-        derivative of the step, and the error of that derivative."""
-        loops, xp, scalars, (rtol, atol) = self.loops, self.loops.xp, self.loops.scalars, self.least
+        def norm(estimate: Array) -> Array:
+            return rms(xp, leading(estimate, primal.controlled) / scale)
+
+        error = self._method.nearby_error(self._nearby_f, t, trial.h, trial.taken, nudge, norm)
+        return self.loops.scalar(error)
+
+    # The derivatives themselves
+
+    def _derivative_error(self, trial: Trial, free: Array | None) -> Scalar:
+        """The error ratio of the step's derivatives, in which only `free` components feed back.
+
+        Pulling one cotangent back through the step and through its error estimate gives the
+        derivative of the step, and the error of that derivative. If `free` is None, all are free.
+        """
+        loops = self.loops
+        xp = loops.xp
+        scalars = loops.scalars
+        timeline = self.ivp.timeline
+        rtol, atol = self._least
         if free is not None:
-            free = xp.concat([free] * (self.ode.size // self.ode.primal.size))
+            free = xp.concat([free] * (self._ode.size // self._ode.primal.size))
             rtol = scalars.maximum(rtol, DEFAULT_RTOL)
-        seed, t = (
-            loops.to_device(irregular(self.ode.size), loops.dtype),
-            self.timeline.on_device(times),
-        )
-        accumulation = scalars.maximum(1.0, ACCUMULATION * self.timeline.span / abs(h))
+        accumulation = scalars.maximum(1.0, ACCUMULATION * timeline.span / abs(trial.h))
 
         def magnitudes(bar: Array) -> Array:
-            sizes = xp.abs(xp.reshape(bar, (bar.shape[0], -1)))
-            return xp.where(xp.isfinite(sizes), sizes, xp.zeros_like(sizes))
+            """The finite sizes of a cotangent's entries, of shape `(lanes, entries)`."""
+            return finite_part(xp, xp.abs(xp.reshape(bar, (bar.shape[0], -1))))
 
         def ratios_of(sizes: Array, share: Scalar) -> Array:
+            """Each estimate, in lanes 1 and up, over the tolerance for the derivative in lane 0."""
             sizes = xp.astype(sizes, loops.real_dtype)
             return sizes[1:, ...] / (atol + rtol * sizes[0, ...] * share)
 
-        y_bar, *bars = self.method.error_adjoint(self.f, t, h, taken, seed, free)
+        t = timeline.on_device(trial.times)
+        seed = loops.to_device(irregular(self._ode.size), loops.dtype)
+        y_bar, *p_bar = self._method.error_adjoint(self._f, t, trial.h, trial.taken, seed, free)
         ratios = ratios_of(xp.max(magnitudes(y_bar), axis=1), 1.0)
-        for bar in bars:
+        for bar in p_bar:
             if bar.ndim > 1 and 0 not in bar.shape:
                 own = ratios_of(xp.max(magnitudes(bar), axis=1), accumulation)
                 ratios = xp.maximum(ratios, own)
         # A model may take hundreds of single numbers. Each is judged by itself, but in one array.
-        for dtype in dict.fromkeys(bar.dtype for bar in bars if bar.ndim == 1):
-            singles = [bar for bar in bars if bar.ndim == 1 and bar.dtype == dtype]
-            sizes = magnitudes(xp.permute_dims(xp.stack(singles), (1, 0)))
+        singles = [bar for bar in p_bar if bar.ndim == 1]
+        for dtype in dict.fromkeys(bar.dtype for bar in singles):
+            alike = xp.stack([bar for bar in singles if bar.dtype == dtype])
+            sizes = magnitudes(xp.permute_dims(alike, (1, 0)))
             ratios = xp.maximum(ratios, xp.max(ratios_of(sizes, accumulation), axis=1))
-        error = loops.scalar(self.method.weights.worst(xp, ratios.__getitem__))
-        return scalars.where(self.timeline.is_singular(times[0], h), 0.0, error)
+        error = loops.scalar(self._method.weights.worst(xp, ratios.__getitem__))
+        return scalars.where(timeline.is_singular(trial.times[0], trial.h), 0.0, error)

@@ -1,65 +1,131 @@
-"""Looks after a solve for a jump in `f` that no step has landed on."""
+"""The monitor that looks for a jump in `f` on which no step has landed.
+
+Steps that cross a jump are rejected until they are very short. So if `f` jumps anywhere, it most
+likely does within the shortest rejected step, which is searched once the solve has ended.
+"""
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rkadjoint._contract.loops import Loops
 from rkadjoint._forward.error import leading
-from rkadjoint._problem.equation import Field
+from rkadjoint._forward.ivp import Ivp
+from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial
+from rkadjoint._forward.run import Path
+from rkadjoint._results import Report
 from rkadjoint._typing import Array, Scalar
 
-HALVINGS = {4: 10, 8: 30}
-"""By the bytes of a real number: how closely a jump is pinned down before it is believed."""
+HALVINGS = {32: 10, 64: 30}
+"""How closely a jump is pinned down before it is believed, by the bits of a real number."""
 PERSISTS = 0.3
-"""Of the change in `f` along a step. A smooth change falls below it in two halvings."""
+"""The share of the change in `f` along a step that a jump keeps, however short the bracket. A
+smooth change falls below it in two halvings."""
+REACH = 2.0
+"""The length of the search in steps, since a stage may lie beyond the end of its step."""
+LOW_END = -2
+HIGH_END = -1
+"""The rounds, before the halvings, that find `f` at the two ends. They share the loop so that
+`f` is compiled only once."""
 
 
 class ShortestRejectedStep(NamedTuple):
-    """The shortest rejected step. If `f` jumps anywhere, it is most likely there."""
+    """The step in which to look for a jump. Its size is infinite until one has been rejected."""
 
     size: Scalar
     t: Scalar
     y: Array
     way: Array
-    """Along its first slope."""
+    """The change of the state over the step, along its first slope."""
+
+
+class _Bracket(NamedTuple):
+    """The part of that step which holds the larger change of `f`, in fractions of the step."""
+
+    round: Scalar
+    low: Scalar
+    f_low: Array
+    high: Scalar
+    f_high: Array
+    whole_gap: Scalar
+    """The change of `f` between the ends of the first bracket."""
+
+
+class JumpDiagnosis(Monitor[ShortestRejectedStep]):
+    """A monitor that reports a jump of `f` with the state, whose motion the derivatives miss."""
+
+    def __init__(self, ivp: Ivp, forward_pass: ForwardPass) -> None:
+        super().__init__(ivp, forward_pass)
+        self._ode = ivp.ode.primal
 
     @staticmethod
-    def none(y: Array) -> "ShortestRejectedStep":
+    def applies(ivp: Ivp, forward_pass: ForwardPass) -> bool:
+        if ivp.options.stepping != "adaptive" or ivp.wrt is None:
+            return False
+        has_conditions = any(
+            group.condition and not group.is_located for group in ivp.ode.events.families
+        )
+        is_random = ivp.ode.first_rhs is not None
+        return not (has_conditions or is_random)
+
+    def begin(self, y: Array) -> ShortestRejectedStep:
+        y = leading(y, self._ode.size)
         return ShortestRejectedStep(inf, 0.0, y, y)
 
+    def judge(
+        self, shortest: ShortestRejectedStep, trial: Trial, error: Scalar
+    ) -> tuple[ShortestRejectedStep, Scalar]:
+        def this_step(_: ShortestRejectedStep) -> ShortestRejectedStep:
+            y = leading(trial.start.y, self._ode.size)
+            slope = leading(self.ivp.method.first_slope(trial.taken), self._ode.size)
+            return ShortestRejectedStep(abs(trial.h), trial.times[0], y, trial.h * slope)
 
-def f_jumps_within(
-    loops: Loops, f: Field, suspect: ShortestRejectedStep, controlled: int
-) -> Scalar:
-    """Whether `f` jumps as the state alone moves along that step: it is bisected until it shows."""
-    xp, scalars = loops.xp, loops.scalars
-    most = HALVINGS[xp.finfo(loops.real_dtype).bits // 8]
+        is_shortest = (error > 1) & (abs(trial.h) < shortest.size)
+        return self.loops.rarely(is_shortest, this_step, shortest), error
 
-    def gap(a: Array, b: Array) -> Scalar:
-        return loops.scalar(xp.max(xp.abs(leading(a - b, controlled))))
+    def report(self, shortest: ShortestRejectedStep, path: Path, report: Report) -> Report:
+        jumps = self.loops.rarely(shortest.size < inf, lambda _: self._jumps_in(shortest), False)
+        if path.track is not None:
+            jumps = jumps | path.track.slid
+        return report._replace(unlocated=jumps)
 
-    def bisect(_: Scalar) -> Scalar:
-        t, way = loops.to_device(suspect.t, loops.real_dtype), suspect.way
+    def _gap(self, a: Array, b: Array) -> Scalar:
+        """The largest difference between two slopes."""
+        xp = self.loops.xp
+        return self.loops.scalar(xp.max(xp.abs(leading(a - b, self._ode.controlled))))
 
-        def halve(state: Any) -> Any:
-            """Rounds -2 and -1 find the slopes at the ends. A stage may lie beyond the step."""
-            rounds, (a, f_a), (b, f_b), whole = state
-            x = scalars.where(rounds == -2, a, scalars.where(rounds == -1, b, (a + b) / 2))
-            f_x = f(t, suspect.y + x * way)
-            is_low = (rounds == -2) | ((rounds >= 0) & (gap(f_x, f_a) < gap(f_b, f_x)))
-            low = loops.to_device(is_low, xp.bool)
-            a, f_a = scalars.where(is_low, x, a), xp.where(low, f_x, f_a)
-            b, f_b = scalars.where(is_low, b, x), xp.where(low, f_b, f_x)
-            return rounds + 1, (a, f_a), (b, f_b), scalars.where(rounds < 0, gap(f_a, f_b), whole)
+    def _jumps_in(self, step: ShortestRejectedStep) -> Scalar:
+        """Whether `f` jumps as the state alone moves along the step, found by bisection."""
+        loops = self.loops
+        xp = loops.xp
+        where = loops.scalars.where
+        f = self.ivp.field_of(self._ode)
+        t = loops.to_device(step.t, loops.real_dtype)
+        halvings = HALVINGS[xp.finfo(loops.real_dtype).bits]
 
-        def persists(state: Any) -> Scalar:
-            _, (_, f_a), (_, f_b), whole = state
-            rounding = loops.eps ** (1 / 3) * gap(f_a, 0 * f_a)
-            return gap(f_a, f_b) > scalars.maximum(PERSISTS * whole, rounding)
+        def halve(bracket: _Bracket) -> _Bracket:
+            round, low, f_low, high, f_high, whole_gap = bracket
+            x = where(round == LOW_END, low, where(round == HIGH_END, high, (low + high) / 2))
+            f_x = f(t, step.y + x * step.way)
+            is_nearer_low = self._gap(f_x, f_low) < self._gap(f_high, f_x)
+            moves_low = (round == LOW_END) | ((round >= 0) & is_nearer_low)
+            on_device = loops.to_device(moves_low, xp.bool)
+            f_low = xp.where(on_device, f_x, f_low)
+            f_high = xp.where(on_device, f_high, f_x)
+            return _Bracket(
+                round=round + 1,
+                low=where(moves_low, x, low),
+                f_low=f_low,
+                high=where(moves_low, high, x),
+                f_high=f_high,
+                whole_gap=where(round < 0, self._gap(f_low, f_high), whole_gap),
+            )
 
-        start = -2, (0.0, way), (2.0, way), 0.0
-        return persists(
-            loops.while_loop(lambda x: (x[0] < 0) | ((x[0] < most) & persists(x)), halve, start)
-        )
+        def persists(bracket: _Bracket) -> Scalar:
+            rounding = loops.eps ** (1 / 3) * self._gap(bracket.f_low, 0 * bracket.f_low)
+            least = loops.scalars.maximum(PERSISTS * bracket.whole_gap, rounding)
+            return self._gap(bracket.f_low, bracket.f_high) > least
 
-    return loops.rarely(suspect.size < inf, bisect, False)
+        def goes_on(bracket: _Bracket) -> Scalar:
+            return (bracket.round < 0) | ((bracket.round < halvings) & persists(bracket))
+
+        start = _Bracket(LOW_END, 0.0, step.way, REACH, step.way, 0.0)
+        return persists(loops.while_loop(goes_on, halve, start))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward.advance import firings_of
+from rkadjoint._forward.crossings import firings_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._forward.stepper import Stepper
