@@ -135,7 +135,7 @@ def _stiff_step_cost(ivp: Ivp, s: Scalar) -> float:
     ode = ivp.ode.primal
     t = ivp.timeline.on_device(ivp.timeline.time_after(s))
     feedback = ode.feedback(ivp.loops, t, ivp.y0, ivp.f.params)
-    factorising = ivp.loops.factorising_cost(feedback, ivp.y0[: ode.coupled])
+    factorising = ivp.loops.linear_solver.cost(feedback, ivp.y0[: ode.coupled])
     return STIFF_STAGES + factorising / ivp.method.calls
 
 

@@ -69,7 +69,7 @@ class Monitor(ABC, Generic[Notes]):
             def review(self, rejections, trial, kept, search):
                 where = self.loops.scalars.where
                 rejections = rejections + where(kept, 0, 1)
-                status = where(rejections >= 100, Status.TOO_MANY_STEPS.value, search.status)
+                status = where(rejections >= 100, Status.STEP_UNDERFLOW.value, search.status)
                 return rejections, search._replace(status=status)
 
     Under `method="auto"` each of the two methods has its own instance, and the two share their

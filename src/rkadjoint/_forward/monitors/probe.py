@@ -9,7 +9,7 @@ from math import prod
 from typing import NamedTuple
 
 from rkadjoint._contract.adapter import astype, is_inexact
-from rkadjoint._contract.loops import finite_part
+from rkadjoint._contract.linear_solver import finite_part
 from rkadjoint._forward.error import leading
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial, controls_derivatives
