@@ -19,7 +19,8 @@ EXPORTS = {
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
-    "CaptureRequest LinearSolver Subject Tape Weights flatten_solution unflatten_solution warn",
+    "CaptureRequest LinearSolver Subject Tape Weights flatten_solution unflatten_solution "
+    "untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "Sparse Trace XlaProgram class_like",
     rka.testing: "check_adapter",

@@ -16,6 +16,7 @@ from rkadjoint._contract.registration import Captured, Registration
 from rkadjoint._contract.rows import Rows, Weights
 from rkadjoint._results import flatten_solution, unflatten_solution
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
+from rkadjoint._untraced import untraced
 from rkadjoint._warnings import warn
 
 Subject = CaptureRequest
@@ -50,5 +51,6 @@ __all__ = [
     "Weights",
     "flatten_solution",
     "unflatten_solution",
+    "untraced",
     "warn",
 ]

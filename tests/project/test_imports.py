@@ -9,7 +9,8 @@ ROOT = Path(__file__).parents[2]
 CORE = ROOT / "src/rkadjoint"
 PACKAGES = [CORE, *sorted((ROOT / "backends").glob("rkadjoint_*"))]
 LAYERS = (
-    "_typing _warnings _memory _progress _jit _results _contract backend _problem _methods _events "
+    "_typing _warnings _untraced "
+    "_memory _progress _jit _results _contract backend _problem _methods _events "
     "_forward _reverse _derivatives _plan _solve _sensitivities problems testing _compare "
     "__main__ __init__"
 )
