@@ -1,10 +1,12 @@
 """The native engine: which functions it takes on, and the checks that a recording must pass."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rkadjoint.backend import (
     Adapter,
@@ -17,152 +19,209 @@ from rkadjoint.backend import (
     Operation,
 )
 from rkadjoint_native import policy
+from rkadjoint_native._agreement import agrees
 from rkadjoint_native._branches import branches_of
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph, IdArray
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
 from rkadjoint_native._program.adapter import ADAPTER
-from rkadjoint_native._record.paths import Recording
+from rkadjoint_native._record.paths import RAISES, Recording, describe
 
 
 class Recorded(NamedTuple):
+    """One recording of a function, along all its paths.
+
+    Attributes:
+        output: The ids of its result.
+        trap: The id of the condition under which it would do something that was not recorded.
+        positions: Where the tape's inputs stand among the arguments, followed by `closed_over`.
+        closed_over: The arrays that the function closes over and the framework is tracing.
+        writes: Whether it tried to change something outside itself, such as a count of its calls.
+    """
+
     tape: Recording
     output: IdArray
     trap: int
     positions: tuple[int, ...]
-    """Of the tape's inputs, among the arguments and then `closed_over`."""
     closed_over: Arrays
-    """What the function closes over and the framework is tracing."""
     writes: bool
-    """Whether it tried to change something outside itself, such as a count of its calls."""
-
-
-class _Key(NamedTuple):
-    function: GraphFunction
-    dtype: Any
-    workers: int
-    side_by_side: bool
 
 
 class Recorder(Protocol):
     """What a framework adds to the engine."""
 
     def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
-        """The value of the function in NumPy, from an ordinary call."""
+        """The value of the function as a NumPy array, from an ordinary call."""
 
-    def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded: ...
+    def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
+        """Record the function, or raise `NotNative`."""
+
+
+class _CaptureKey(NamedTuple):
+    """All that a program depends on, of one captured function."""
+
+    function: GraphFunction
+    dtype: np.dtype[Any]
+    workers: int
+    side_by_side: bool
 
 
 class NativeEngine(Engine):
-    """For one call. If it is `optional`, it leaves to the framework what that does more quickly."""
+    """The engine that compiles recorded functions. It serves one call.
+
+    Args:
+        host: The adapter of the framework that the call came from.
+        recorder: What records that framework's functions.
+        optional: Whether to leave to the framework what that does more quickly.
+    """
 
     name = "native"
     work_per_operation = policy.WORK_PER_OPERATION
 
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
-        self.adapter, self._host, self._recorder, self._optional = ADAPTER, host, recorder, optional
+        self.adapter = ADAPTER
+        self._host = host
+        self._recorder = recorder
+        self._optional = optional
 
     def capture(self, subject: CaptureRequest) -> Captured:
-        arguments, checked = subject.arguments, _checked(subject)
-        # What was checked before need only be recorded, unless it counts its calls or the like.
-        recorded = self._recorder.record(subject, arguments) if checked else None
-        if recorded and not recorded.writes:
-            graph = self._graph(subject, arguments, recorded)
-        if not recorded or recorded.writes or checked.get(graph) != recorded.tape.numbers:
-            recorded, graph = self._record_and_check(subject, arguments, recorded)
-            checked[graph] = recorded.tape.numbers
+        """Take a function on, or raise `NotNative`. A fault of the recorder is such a refusal.
+
+        An error that is the user's own is raised again when the framework calls the function.
+        """
+        try:
+            return self.take_on(subject)
+        except NotNative as refusal:
+            if refusal.__cause__ is not None or not refusal.reason.startswith(RAISES):
+                raise
+            reason = refusal.reason
+        except Exception as error:
+            if not self._optional:
+                raise
+            reason = describe(error)
+        raise NotNative(f"{reason}\n  That was while it was recorded, with {self._framework()}.")
+
+    def _framework(self) -> str:
+        """The name and the version of the framework."""
+        name = self._host.name
+        return f"{name} {getattr(sys.modules.get(name), '__version__', '')}".rstrip()
+
+    def take_on(self, subject: CaptureRequest) -> Captured:
+        """Record a function and check the recording. A framework's engine may override this."""
+        checked = _checked_graphs(subject)
+        recorded = None
+        if checked:
+            # What was checked before need only be recorded, unless it counts its calls or the like.
+            recorded = self._recorder.record(subject, subject.arguments)
+            if not recorded.writes:
+                graph = self._graph(subject, recorded)
+                if checked.get(graph) == recorded.tape.numbers:
+                    return self.captured(subject, recorded, graph)
+        recorded, graph = self._record_and_check(subject, recorded)
+        checked[graph] = recorded.tape.numbers
         return self.captured(subject, recorded, graph)
 
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
-        """Whether machine code is likely to be quicker. It computes in double precision, so an
-        eager framework can overtake it only with large products in single."""
-        return subject.dtype == np.float64 or self.is_slight(
-            recorded.tape.products, recorded, subject
-        )
+        """Whether machine code is likely to be quicker than the framework.
+
+        It computes in double precision, so an eager framework can overtake it only with large
+        products in single precision.
+        """
+        if subject.dtype == np.float64:
+            return True
+        return self.is_slight(recorded.tape.products, recorded, subject)
 
     def is_slight(self, work: int, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether so much for each lane costs less than the framework spends on its operations."""
-        affordable = self.work_per_operation * (
-            len(recorded.tape.entries) + policy.SOLVER_OPERATIONS
-        )
-        return work * max(subject.lanes / policy.LANES_AT_ONCE, 1) <= affordable
+        operations = len(recorded.tape.entries) + policy.SOLVER_OPERATIONS
+        passes = max(subject.lanes / policy.LANES_AT_ONCE, 1)
+        return work * passes <= self.work_per_operation * operations
 
-    def captured(self, subject: CaptureRequest, recorded: Recorded, graph: Any = None) -> Captured:
-        """A recording that is known to be right, as the core takes it."""
-        tape, shape = recorded.tape, recorded.output.shape
-        graph = graph or tape.graph(recorded.output, recorded.trap)
-        function = GraphFunction(graph, recorded.positions, shape, tape.hazards)
+    def captured(
+        self, subject: CaptureRequest, recorded: Recorded, graph: Graph | None = None
+    ) -> Captured:
+        """A recording that is known to be right, in the form that the core takes."""
+        tape = recorded.tape
+        shape = recorded.output.shape
+        if graph is None:
+            graph = tape.graph(recorded.output, recorded.trap)
+        function = GraphFunction(graph, recorded.positions, shape, tape.hazards, tape.numbers)
         workers = best_workers(graph, subject.lanes)
+        side_by_side = suits_side_by_side(graph, subject.lanes)
         return Captured(
             function,
             (*recorded.closed_over, number_bits(tape.numbers)),
             shape,
             tape.work,
-            key=_Key(function, subject.dtype, workers, suits_side_by_side(graph, subject.lanes)),
+            key=_CaptureKey(function, subject.dtype, workers, side_by_side),
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
         )
 
-    def _graph(self, subject: CaptureRequest, arguments: Arrays, recorded: Recorded) -> Graph:
+    def _graph(self, subject: CaptureRequest, recorded: Recorded) -> Graph:
+        """The graph of a recording, unless the framework can run the function more quickly."""
         if self._optional and not self.pays(recorded, subject):
-            by_framework = self._host.registration.capture(subject.build(), arguments, False)
+            registration = self._host.registration
+            by_framework = registration.capture(subject.build(), subject.arguments, False)
             if not by_framework.fault:
                 raise NotNative("the framework is quicker for arrays this large.")
         return recorded.tape.graph(recorded.output, recorded.trap)
 
     def _record_and_check(
-        self, subject: CaptureRequest, arguments: Arrays, earlier: Recorded | None
+        self, subject: CaptureRequest, recorded: Recorded | None
     ) -> tuple[Recorded, Graph]:
-        """Against a second recording, and against an ordinary call between the two."""
+        """Check a recording against a second one, and against an ordinary call between the two."""
         recorder = self._recorder
-        if earlier is None or earlier.writes:
+        arguments = subject.arguments
+        if recorded is None or recorded.writes:
             # A new function sets itself up in this first call, which is on real values.
             recorder.call(subject, arguments)
-            earlier = recorder.record(subject, arguments)
-        tape, graph = earlier.tape, self._graph(subject, arguments, earlier)
-        expected, again = (
-            recorder.call(subject, arguments),
-            recorder.record(subject, arguments).tape,
-        )
-        if again.numbers.tobytes() != tape.numbers.tobytes() or again.entries != tape.entries:
+            recorded = recorder.record(subject, arguments)
+        graph = self._graph(subject, recorded)
+        expected = recorder.call(subject, arguments)
+
+        first = recorded.tape
+        second = recorder.record(subject, arguments).tape
+        if second.numbers.tobytes() != first.numbers.tobytes() or second.entries != first.entries:
             raise NotNative("it is random or keeps state: two recordings of it differ.")
-        arrays = (*arguments, *earlier.closed_over)
-        values = [self._host.to_numpy(arrays[k]) for k in earlier.positions]
-        _require_agreement(
-            lambda inputs: evaluate(graph, [*inputs, tape.numbers]), values, expected, tape.hazards
-        )
-        return earlier, graph
+        arrays = (*arguments, *recorded.closed_over)
+        inputs = [np.asarray(self._host.to_numpy(arrays[k])) for k in recorded.positions]
+        _require_agreement(graph, first, inputs, expected)
+        return recorded, graph
 
     def branches(self, captured: Captured, of_state: bool) -> Branches | None:
-        assert isinstance(captured.function, GraphFunction)
-        return branches_of(captured.function, of_state)
+        return branches_of(_key_of(captured).function, of_state)
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable
     ) -> Operation:
-        model = captured[0].key
-        assert isinstance(model, _Key)
-
         def trapped() -> Exception:
-            hazards = [hazard for each in captured for hazard in each.function.hazards]  # type: ignore[attr-defined]
+            hazards = [hazard for each in captured for hazard in _key_of(each).function.hazards]
             return NotNative(f"the solve reached a case in which {_one_of(hazards)}")
 
+        model = _key_of(captured[0])
         work = sum(each.footprint for each in captured)
         return Compiled(operation, key, self._host, model.dtype, trapped, work, model.side_by_side)
 
 
-_CHECKED: WeakKeyDictionary[Any, WeakKeyDictionary[Graph, Any]] = WeakKeyDictionary()
+_CheckedGraphs: TypeAlias = WeakKeyDictionary[Graph, Sequence[float]]
+_CHECKED: WeakKeyDictionary[object, _CheckedGraphs] = WeakKeyDictionary()
 
 
-def _checked(subject: CaptureRequest) -> WeakKeyDictionary[Graph, Any]:
+def _checked_graphs(subject: CaptureRequest) -> _CheckedGraphs:
     """The numbers with which each graph of this function's code last passed the checks."""
     function = subject.functions[0] if subject.functions else None
-    code = getattr(function, "__code__", None) or type(function)
+    code = getattr(function, "__code__", type(function))
     if code not in _CHECKED:
         _CHECKED[code] = WeakKeyDictionary()
     return _CHECKED[code]
+
+
+def _key_of(captured: Captured) -> _CaptureKey:
+    assert isinstance(captured.key, _CaptureKey)
+    return captured.key
 
 
 def _one_of(hazards: list[str]) -> str:
@@ -170,28 +229,17 @@ def _one_of(hazards: list[str]) -> str:
 
 
 def _require_agreement(
-    recorded: Callable[[Sequence[Any]], Any], inputs: list[Any], expected: Any, hazards: list[str]
+    graph: Graph, tape: Recording, inputs: list[NDArray[Any]], expected: NDArray[Any]
 ) -> None:
-    """Of a recording with an ordinary call, as far as rounding allows."""
-    found = recorded(inputs)
+    """Raise `NotNative` unless the graph gives at the inputs what an ordinary call gave."""
+
+    def evaluate_at(point: Sequence[NDArray[Any]]) -> NDArray[np.float64] | None:
+        return evaluate(graph, [*point, tape.numbers])
+
+    found = evaluate_at(inputs)
     if found is None:
-        raise NotNative(_one_of(hazards))
-    slack, expected = 1000 * np.finfo(expected.dtype).eps, expected.ravel()
-    with np.errstate(all="ignore"):
-        gap, allowed = np.abs(found - expected), slack * np.abs(expected)
-        if found.shape == expected.shape and (gap <= allowed).all():
-            return
-        # Near a steady state a slope is all rounding, of a size that nudged inputs show.
-        for turn in (1, 2):
-            nudges = (
-                np.sin(turn * np.arange(k + 1.0, k + 1 + x.size) ** 2) for k, x in enumerate(inputs)
-            )
-            nearby = recorded(
-                [x.ravel() * (1 + slack * nudge) for x, nudge in zip(inputs, nudges, strict=True)]
-            )
-            allowed = np.fmax(allowed, 0 if nearby is None else np.abs(nearby - found))
-        same = (gap <= allowed) | (found == expected) | (np.isnan(found) & np.isnan(expected))
-    if not same.all():
+        raise NotNative(_one_of(tape.hazards))
+    if not agrees(evaluate_at, inputs, found, expected):
         raise NotNative(
             "its recording and an ordinary call of it disagree: it is random, keeps state, or "
             "looks at the types of its arguments."

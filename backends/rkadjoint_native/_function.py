@@ -3,10 +3,10 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import accumulate
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rkadjoint.backend import Array
 from rkadjoint_native._cache import compiling
@@ -15,44 +15,57 @@ from rkadjoint_native._kernels.kernel import kernel_of
 from rkadjoint_native._program.terms import as_doubles, call
 from rkadjoint_native._runtime import runtime
 
+_DOUBLE_BYTES = 8
+
 
 @dataclass(frozen=True)
 class GraphFunction:
-    """It takes the arguments that were recorded, then the tape's numbers as `number_bits`."""
+    """A graph as a function that the core can call while a program is traced.
+
+    It takes the arguments that were recorded, and then the tape's numbers as `number_bits`.
+
+    Attributes:
+        positions: Which of the arguments are inputs of the graph.
+        shape: The shape of the result.
+        hazards: What it may mean if the graph traps.
+        numbers: The numbers on the tape from which the graph was made.
+    """
 
     graph: Graph
     positions: tuple[int, ...]
-    """Of the arguments that are inputs of the graph."""
     shape: tuple[int, ...]
     hazards: list[str] = field(compare=False)
-    """What it means if the graph traps."""
+    numbers: Sequence[float] = field(compare=False)
 
     def __call__(self, *arguments: Array) -> Array:
-        inputs = [*(arguments[k] for k in self.positions), as_doubles(arguments[-1])]
-        return call(self.graph, inputs, [self.shape])[0]
+        inputs = [arguments[k] for k in self.positions]
+        numbers = as_doubles(arguments[-1])
+        return call(self.graph, [*inputs, numbers], [self.shape])[0]
 
 
-def number_bits(numbers: Any) -> NDArray[np.int64]:
-    """As integers, they pass through the core as data that has no derivative."""
+def number_bits(numbers: ArrayLike) -> NDArray[np.int64]:
+    """The bits of doubles as integers, which pass through the core as data with no derivative."""
     return np.array(numbers, np.float64).view(np.int64)
 
 
-def evaluate(graph: Graph, inputs: Sequence[Any]) -> NDArray[np.float64] | None:
-    """The output of a graph, or None if it traps."""
+def evaluate(graph: Graph, inputs: Sequence[ArrayLike]) -> NDArray[np.float64] | None:
+    """The flat output of a graph at these inputs, or None if it traps there."""
     if "alone" not in graph.derived:
         with compiling:
             kernel = kernel_of(graph)
+            # A pointer each for the header, the scratch space, the inputs and the output.
             signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(graph.inputs) + 3))
             graph.derived["alone"] = signature(kernel.library.addresses["main"]), kernel
     function, kernel = graph.derived["alone"]
-    sizes = runtime.HEADER_BYTES // 8, kernel.scratch_bytes // 8
-    parts = [*map(np.zeros, sizes), *inputs, np.zeros(len(graph.outputs[0]))]
-    memory = np.concatenate(parts, axis=None, dtype=np.float64)
-    pointers = [memory.ctypes.data]
-    for size in (*sizes, *map(len, graph.inputs)):
-        pointers.append(pointers[-1] + 8 * size)
-    start = (pointers[-1] - pointers[0]) // 8
-    if start + len(parts[-1]) != memory.size:
+
+    header = np.zeros(runtime.HEADER_BYTES // _DOUBLE_BYTES)
+    scratch = np.zeros(kernel.scratch_bytes // _DOUBLE_BYTES)
+    output = np.zeros(len(graph.outputs[0]))
+    memory = np.concatenate([header, scratch, *inputs, output], axis=None, dtype=np.float64)
+    starts = list(accumulate([header.size, scratch.size, *map(len, graph.inputs)], initial=0))
+    if starts[-1] + output.size != memory.size:
         raise ValueError("The inputs do not have the sizes of the graph's.")
-    function(*pointers)
-    return None if memory[runtime.STOP] else memory[start:]
+
+    address = memory.ctypes.data
+    function(*[address + _DOUBLE_BYTES * start for start in starts])
+    return None if memory[runtime.STOP] else memory[starts[-1] :]

@@ -1,1 +1,1 @@
-"""What a function computes: its tape, the graph made of that, and the derivatives."""
+"""What a function computes: its graph, that graph's derivatives, and its switches."""

@@ -9,7 +9,13 @@ from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray
 
 
 class Terms(NamedTuple):
-    """The factors of sums of products. A product that is `guarded` is a `multiply_no_nan`."""
+    """The terms of some sums of products, one after another. Each array has the shape `(terms,)`.
+
+    Attributes:
+        left: The id of the first factor.
+        right: The id of the second factor.
+        guarded: Whether the product is a `multiply_no_nan`.
+    """
 
     left: IdArray
     right: IdArray
@@ -17,42 +23,59 @@ class Terms(NamedTuple):
 
 
 class BlockArrays:
+    """Look-ups in a graph for many ids at once. A block becomes arrays when it is first used."""
+
     def __init__(self, graph: Graph) -> None:
         self._blocks = graph.blocks
         self._firsts = np.array([block.first for block in graph.blocks])
-        self._arrays: dict[int, list[IdArray]] = {}
+        self._operands: dict[int, list[IdArray]] = {}
+        self._edges: dict[int, IdArray] = {}
 
     def owners(self, ids: IdArray) -> IdArray:
-        """The places of their blocks in the graph."""
+        """The index, in `graph.blocks`, of the block that computes each id."""
         return np.searchsorted(self._firsts, ids, "right") - 1
 
-    def _of(self, block: Block) -> list[IdArray]:
-        if block.first not in self._arrays:
-            lists = (*block.operands, *([block.detail] if block.op == "dot" else []))
-            self._arrays[block.first] = [np.array(ids, np.int64) for ids in lists]
-        return self._arrays[block.first]
-
     def lengths(self, block: Block, ids: IdArray) -> IdArray:
-        """Of sums."""
-        edges = self._of(block)[2]
-        return edges[ids - block.first + 1] - edges[ids - block.first]
+        """The number of terms in each of these sums of a `dot`."""
+        edges = self._edges_of(block)
+        entries = ids - block.first
+        return edges[entries + 1] - edges[entries]
 
     def operands(self, block: Block, ids: IdArray) -> list[IdArray]:
-        """Of those results of a block. The terms of sums follow one another."""
-        arrays, places = self._of(block), ids - block.first
+        """The ids that these results of a block read, in an array for each operand.
+
+        For a `dot`, the terms of the sums follow one another.
+        """
+        places = ids - block.first
         if block.op == "dot":
             lengths = self.lengths(block, ids)
-            shifts = arrays[2][places] - (np.cumsum(lengths) - lengths)
-            arrays, places = arrays[:2], np.repeat(shifts, lengths) + np.arange(lengths.sum())
-        return [array[places] for array in arrays]
+            starts_in_result = np.cumsum(lengths) - lengths
+            shifts = self._edges_of(block)[places] - starts_in_result
+            places = np.repeat(shifts, lengths) + np.arange(lengths.sum())
+        return [operand[places] for operand in self._operands_of(block)]
 
     def terms(self, block: Block, ids: IdArray) -> Terms:
-        """Behind a gate, a sum adds up guarded products. Their factors are given instead."""
+        """The terms of these sums of a `dot`.
+
+        Behind a gate, a derivative adds up products that `multiply_no_nan` has made already. The
+        factors of those are given.
+        """
         left, right = self.operands(block, ids)
-        owners, guarded = self.owners(left), np.zeros(len(left), bool)
+        owners = self.owners(left)
+        guarded = np.zeros(len(left), bool)
         for owner in np.unique(owners[right == ONE]).tolist():
             if self._blocks[owner].op == "multiply_no_nan":
                 chosen = (owners == owner) & (right == ONE) & ~guarded
                 left[chosen], right[chosen] = self.operands(self._blocks[owner], left[chosen])
                 guarded |= chosen
         return Terms(left, right, guarded)
+
+    def _operands_of(self, block: Block) -> list[IdArray]:
+        if block.first not in self._operands:
+            self._operands[block.first] = [np.array(ids, np.int64) for ids in block.operands]
+        return self._operands[block.first]
+
+    def _edges_of(self, block: Block) -> IdArray:
+        if block.first not in self._edges:
+            self._edges[block.first] = np.array(block.detail, np.int64)
+        return self._edges[block.first]

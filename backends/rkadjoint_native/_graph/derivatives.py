@@ -5,96 +5,110 @@ is not taken, one factor is zero and the other may be NaN, so the product is `mu
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator
 from itertools import chain, compress
+from typing import TypeAlias
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
-from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries
+from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries, Partial
 
-_Edge = tuple[int, int, int]
+_Edge: TypeAlias = tuple[int, int, int]
 """The ids of a result, of an operand, and of the partial derivative of the one by the other."""
-_Sums = defaultdict[int, list[tuple[int, int]]]
+_Term: TypeAlias = tuple[int, int]
+"""The ids of two factors."""
+_Sums: TypeAlias = defaultdict[int, list[_Term]]
+"""The terms of the tangent or cotangent of each id."""
 
 
 def pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
-    """Takes the inputs and the tangents of those `moved`. Gives the output and its tangent."""
-    if ("pushforward", moved) not in graph.derived:
-        graph.derived["pushforward", moved] = _pushforward(graph, moved)
-    return graph.derived["pushforward", moved]
+    """The graph of the JVP by the inputs at the positions `moved`.
+
+    It takes the inputs and then the tangents of those moved, and gives the output and its tangent.
+    """
+    key = "pushforward", moved
+    if key not in graph.derived:
+        graph.derived[key] = _pushforward(graph, moved)
+    derivative: Graph = graph.derived[key]
+    return derivative
 
 
 def pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
-    """Takes the inputs and the cotangent of the output. Gives those of the inputs `moved`."""
-    if ("pullback", moved) not in graph.derived:
-        graph.derived["pullback", moved] = _pullback(graph, moved)
-    return graph.derived["pullback", moved]
+    """The graph of the VJP by the inputs at the positions `moved`.
+
+    It takes the inputs and then the cotangent of the output, and gives that of each input moved.
+    """
+    key = "pullback", moved
+    if key not in graph.derived:
+        graph.derived[key] = _pullback(graph, moved)
+    derivative: Graph = graph.derived[key]
+    return derivative
 
 
 def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
-    new, (output,) = graph.extended(), graph.outputs
-    dots: dict[int, int] = {}
+    new = graph.extended()
+    (output,) = graph.outputs
+    needed = graph.needed_for(output)
+    gated = _after_gates(graph)
+
+    tangents: dict[int, int] = {}
     for position in moved:
         ids = graph.inputs[position]
-        dots.update(zip(ids, new.input(len(ids)), strict=True))
-    needed = graph.needed_for(output)
-    gated = set(compress(range(graph.count), _after_gates(graph)))
+        tangents.update(zip(ids, new.input(len(ids)), strict=True))
     for block in graph.blocks:
         results = [i for i in block.ids if needed[i]]
         sums: _Sums = defaultdict(list)
-        for edges in _edges(new, block, results, dots):
-            terms = _products(new, block, edges, [dots[operand] for _, operand, _ in edges], gated)
+        for edges in _edges(new, block, results, tangents):
+            factors = [tangents[operand] for _, operand, _ in edges]
+            terms = _terms(new, block, edges, factors, gated)
             _add_terms(new, sums, [result for result, _, _ in edges], terms)
-        dots.update(zip(sums, new.dot(sums.values()), strict=True))
-    new.outputs, new.traps = [output, [dots.get(i, ZERO) for i in output]], graph.traps
+        tangents.update(zip(sums, new.dot(sums.values()), strict=True))
+
+    new.outputs = [output, [tangents.get(i, ZERO) for i in output]]
+    new.traps = graph.traps
     return new
 
 
-def _after_gates(graph: Graph) -> bytearray:
-    marks = bytearray(graph.count)
-    for block in graph.blocks:
-        if block.operands:
-            own = b"\1" * block.size if block.op in GATES else block.reading(marks)
-            marks[block.first : block.first + block.size] = own
-    return marks
-
-
 def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
-    new, (output,) = graph.extended(), graph.outputs
+    new = graph.extended()
+    (output,) = graph.outputs
     sources = chain(*(graph.inputs[position] for position in moved))
     active = set(compress(range(graph.count), graph.reached_from(sources)))
-    certain = graph.needed_for(output, not_through=GATES)
-    gated = {i for i in active if not certain[i]}
+    surely_used = graph.needed_for(output, not_through=GATES)
+    gated = {i for i in active if not surely_used[i]}
+
     sums: _Sums = defaultdict(list)
-    for i, bar in zip(output, new.input(len(output)), strict=True):
-        sums[i].append((bar, ONE))
+    for i, cotangent in zip(output, new.input(len(output)), strict=True):
+        sums[i].append((cotangent, ONE))
     for block in reversed(graph.blocks):
-        results = [i for i in block.ids if i in sums and i in active and block.operands]
-        bars = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
+        if not block.operands:
+            continue
+        results = [i for i in block.ids if i in sums and i in active]
+        cotangents = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
         for edges in _edges(new, block, results, active):
-            terms = _products(new, block, edges, [bars[result] for result, _, _ in edges], gated)
+            factors = [cotangents[result] for result, _, _ in edges]
+            terms = _terms(new, block, edges, factors, gated)
             _add_terms(new, sums, [operand for _, operand, _ in edges], terms)
+
     new.outputs = [new.dot(sums[i] for i in graph.inputs[position]) for position in moved]
     return new
 
 
-def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[tuple[int, int]]) -> None:
-    """Many terms from one operand are summed by themselves, so that a matrix product stays one."""
-    own = sums if len(terms) <= policy.LONG_SUM else defaultdict(list)
-    for i, term in zip(owners, terms, strict=True):
-        own[i].append(term)
-    if own is not sums:
-        long = [i for i, row in own.items() if len(row) > policy.LONG_SUM]
-        for i, total in zip(long, graph.dot(own[i] for i in long), strict=True):
-            own[i] = [(total, ONE)]
-        for i, row in own.items():
-            sums[i] += row
+def _after_gates(graph: Graph) -> set[int]:
+    """The ids of the gates, and of all that depends on one."""
+    marks = bytearray(graph.count)
+    for block in graph.blocks:
+        if block.op in GATES:
+            marks[block.span] = b"\1" * block.size
+        elif block.operands:
+            marks[block.span] = block.reading(marks)
+    return set(compress(range(graph.count), marks))
 
 
-def _products(
+def _terms(
     graph: Graph, block: Block, edges: list[_Edge], factors: Ids, gated: Container[int]
-) -> list[tuple[int, int]]:
-    """Each factor and its edge's partial derivative, as a term of a `dot`."""
+) -> list[_Term]:
+    """Each factor times its edge's partial derivative, as a term of a `dot`."""
     terms = [(factor, partial) for factor, (_, _, partial) in zip(factors, edges, strict=True)]
     at_risk = [
         k
@@ -102,41 +116,76 @@ def _products(
         if partial != ONE and (block.op in GATES or result in gated)
     ]
     if at_risk:
-        scaled = graph.apply("multiply_no_nan", *zip(*(terms[k] for k in at_risk), strict=True))
-        for k, product in zip(at_risk, scaled, strict=True):
+        left, right = zip(*(terms[k] for k in at_risk), strict=True)
+        for k, product in zip(at_risk, graph.apply("multiply_no_nan", left, right), strict=True):
             terms[k] = product, ONE
     return terms
+
+
+def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[_Term]) -> None:
+    """Add each term to the sum of its owner.
+
+    Many terms for one owner are summed by themselves first, so that a matrix product stays one.
+    """
+    rows: _Sums = defaultdict(list)
+    for i, term in zip(owners, terms, strict=True):
+        rows[i].append(term)
+    if len(terms) > policy.LONG_SUM:
+        long = [i for i, row in rows.items() if len(row) > policy.LONG_SUM]
+        for i, total in zip(long, graph.dot(rows[i] for i in long), strict=True):
+            rows[i] = [(total, ONE)]
+    for i, row in rows.items():
+        sums[i] += row
 
 
 def _edges(
     graph: Graph, block: Block, results: Ids, active: Container[int]
 ) -> Iterator[list[_Edge]]:
-    """From the `results` of a block to each operand that is `active`. Adds partials to `graph`."""
+    """The edges from some results of a block to the `active` ids, in a list for each operand.
+
+    Their partial derivatives are added to `graph`.
+    """
     if block.op == "dot":
-        spans = [(i, slice(*block.detail[i - block.first : i - block.first + 2])) for i in results]
-        for own, other in (block.operands, block.operands[::-1]):
-            yield [
-                (result, operand, partial)
-                for result, span in spans
-                for operand, partial in zip(own[span], other[span], strict=True)
-                if operand in active
-            ]
+        left, right = block.operands
+        yield _edges_of_sums(block, results, active, left, right)
+        yield _edges_of_sums(block, results, active, right, left)
     elif block.op == "take":
-        places = [place for place, i in enumerate(block.table) if i in active]
-        pairs = [(result, place) for result in results for place in places]
-        indices = [block.operands[0][result - block.first] for result, _ in pairs]
-        hits = graph.apply("equal", indices, [graph.literal(place) for _, place in pairs])
-        yield [(i, block.table[place], hit) for (i, place), hit in zip(pairs, hits, strict=True)]
+        yield _edges_to_table(graph, block, results, active)
     elif block.op in PARTIALS:
-        for operand, partial in zip(block.operands, PARTIALS[block.op], strict=True):
+        for operand, rule in zip(block.operands, PARTIALS[block.op], strict=True):
             chosen = [i for i in results if operand[i - block.first] in active]
-            if chosen and partial:
+            if chosen and rule is not None:
                 sources = [operand[i - block.first] for i in chosen]
-                partials = _partial(graph, block, chosen, partial)
+                partials = _partials(graph, block, chosen, rule)
                 yield list(zip(chosen, sources, partials, strict=True))
 
 
-def _partial(graph: Graph, block: Block, results: Ids, rule: Callable[..., Entries]) -> Ids:
-    operands: Sequence[Ids] = [[ids[i - block.first] for i in results] for ids in block.operands]
+def _edges_of_sums(
+    block: Block, results: Ids, active: Container[int], factors: Ids, cofactors: Ids
+) -> list[_Edge]:
+    """The edges from sums to one factor of each term, whose partial is the other factor."""
+    edges: list[_Edge] = []
+    for result in results:
+        terms = block.terms_of(result - block.first)
+        pairs = zip(factors[terms], cofactors[terms], strict=True)
+        edges += [(result, factor, cofactor) for factor, cofactor in pairs if factor in active]
+    return edges
+
+
+def _edges_to_table(
+    graph: Graph, block: Block, results: Ids, active: Container[int]
+) -> list[_Edge]:
+    """The edges from look-ups to each entry of their table, whose partial is 1 if it is taken."""
+    places = [place for place, i in enumerate(block.table) if i in active]
+    pairs = [(result, place) for result in results for place in places]
+    indices = [block.operands[0][result - block.first] for result, _ in pairs]
+    hits = graph.apply("equal", indices, [graph.literal(place) for _, place in pairs])
+    return [(i, block.table[place], hit) for (i, place), hit in zip(pairs, hits, strict=True)]
+
+
+def _partials(graph: Graph, block: Block, results: Ids, rule: Partial) -> Ids:
+    """The ids of one partial derivative of each of these results of an entrywise block."""
+    entries = [i - block.first for i in results]
+    operands = [Entries(graph, [ids[k] for k in entries]) for ids in block.operands]
     result = Entries(graph, results)
-    return result.like(rule(result, *(Entries(graph, ids) for ids in operands)))
+    return result.like(rule(result, *operands))

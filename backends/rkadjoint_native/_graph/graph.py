@@ -2,7 +2,7 @@
 
 Every number has an id. A block applies one operation to lists of ids, entry by entry, so the
 graph is scalar for its derivatives, while a large block can still be compiled as a loop. A truth
-value is the number 0 or 1.
+value is the number 0 or 1. A set of ids is kept as *marks*: a byte for each id, 1 if it belongs.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -15,18 +15,25 @@ from numpy.typing import NDArray
 Ids: TypeAlias = Sequence[int]
 IdArray: TypeAlias = NDArray[np.int64]
 
-ZERO, ONE = 0, 1
+ZERO = 0
+"""The id of the literal 0 in every graph."""
+ONE = 1
+"""The id of the literal 1 in every graph."""
 
 
 class Block(NamedTuple):
-    """Its results have the ids from `first` on. Most operations are named as in NumPy. The rest:
+    """One operation, applied `size` times. Its results have the ids from `first` on.
 
-    input, literal   `detail` is the position of the argument, or the value.
-    select(c, a, b)  `a` where `c` is not zero, and else `b`.
-    multiply_no_nan  `a * b`, but zero if either is, even beside NaN.
-    dot(a, b)        Sums of products. Sum `i` runs from `detail[i]` to `detail[i + 1]`.
-    take(i)          Entry `i` of the table whose ids are `detail`.
-    search(x)        How many entries of that table, which ascends, are at most `x`.
+    Each of the `operands` has an id for each result. Most operations are named as in NumPy. These
+    are the others:
+
+        input, literal          `detail` is the position of the argument, or the value.
+        select(c, a, b)         `a` where `c` is not zero, and else `b`.
+        multiply_no_nan(a, b)   `a * b`, but zero if either is, even beside NaN.
+        stop_gradient(a)        `a`, with a derivative of zero.
+        dot(a, b)               Sums of products. Sum `i` runs from `detail[i]` to `detail[i + 1]`.
+        take(i)                 Entry `i` of the table whose ids are `detail`.
+        search(x)               How many entries of that table, which ascends, are at most `x`.
     """
 
     op: str
@@ -37,40 +44,61 @@ class Block(NamedTuple):
 
     @property
     def ids(self) -> range:
+        """The ids of its results."""
         return range(self.first, self.first + self.size)
 
     @property
+    def span(self) -> slice:
+        """The place of its results in a list that has an item for each id."""
+        return slice(self.first, self.first + self.size)
+
+    @property
     def table(self) -> Ids:
+        """The ids of the table that it looks up, if it has one."""
         return self.detail if self.op in ("take", "search") else ()
+
+    def terms_of(self, entry: int) -> slice:
+        """The place, in each operand of a `dot`, of the factors of one sum."""
+        return slice(self.detail[entry], self.detail[entry + 1])
 
     def reads(self, entry: int) -> Ids:
         """The ids that one result is computed from, beside any table."""
         if self.op != "dot":
             return [operand[entry] for operand in self.operands]
-        span = slice(self.detail[entry], self.detail[entry + 1])
-        return (*self.operands[0][span], *self.operands[1][span])
+        left, right = self.operands
+        terms = self.terms_of(entry)
+        return (*left[terms], *right[terms])
 
     def reading(self, marks: bytearray) -> bytes:
-        """Marks the results that read a marked id, beside any table."""
+        """The marks of those of its results that read a marked id, beside any table."""
+        # A long integer takes the union of all entries at once.
         union = 0
         for operand in self.operands:
             union |= int.from_bytes(bytes(map(marks.__getitem__, operand)))
         found = union.to_bytes(len(self.operands[0]))
         if self.op != "dot":
             return found
-        return bytes([found.find(1, *span) >= 0 for span in pairwise(self.detail)])
+        return bytes([found.find(1, start, stop) >= 0 for start, stop in pairwise(self.detail)])
 
 
 class Graph:
+    """The blocks of a function, each after those that it reads. An equal block is not repeated.
+
+    Attributes:
+        count: How many ids there are.
+        inputs: The ids of each argument.
+        outputs: The ids of each result.
+        traps: The conditions under which the function would do something that was not recorded.
+        derived: The derivatives and kernels that have been made of it, and are freed with it.
+    """
+
     def __init__(self) -> None:
         self.blocks: list[Block] = []
         self.count = 0
         self.inputs: list[Ids] = []
         self.outputs: list[Ids] = []
         self.traps: list[int] = []
-        """Conditions under which the function would do something that was not recorded."""
         self.derived: dict[Hashable, Any] = {}
-        """The derivatives and kernels that have been made of it, and are freed with it."""
         self._known: dict[Hashable, Ids] = {}
         self.literal(0.0)
         self.literal(1.0)
@@ -78,104 +106,123 @@ class Graph:
     def extended(self) -> "Graph":
         """A copy to build on, with the same ids and inputs, and no outputs yet."""
         graph = Graph()
-        graph.blocks, graph.count = list(self.blocks), self.count
-        graph.inputs, graph._known = list(self.inputs), dict(self._known)
+        graph.blocks = list(self.blocks)
+        graph.count = self.count
+        graph.inputs = list(self.inputs)
+        graph._known = dict(self._known)
         return graph
 
-    def _block(self, op: str, size: int, operands: Iterable[Ids], detail: Any = None) -> Ids:
-        frozen = tuple(map(tuple, operands))
-        key = op, frozen, repr(detail) if op == "literal" else detail
-        if key not in self._known and size:
-            self.blocks.append(Block(op, self.count, size, frozen, detail))
-            self._known[key] = self.blocks[-1].ids
-            self.count += size
-        return self._known.get(key, ())
+    # Adding blocks
 
     def input(self, size: int) -> Ids:
-        self.inputs.append(self._block("input", size, (), len(self.inputs)))
-        return self.inputs[-1]
+        """Add an argument of `size` numbers, and return their ids."""
+        ids = self._block("input", size, (), len(self.inputs))
+        self.inputs.append(ids)
+        return ids
 
     def literal(self, value: float) -> int:
+        """The id of a number that is part of the code."""
         return self._block("literal", 1, (), float(value))[0]
 
     def apply(self, op: str, *operands: Ids, detail: Any = None) -> Ids:
+        """The ids of an entrywise operation on lists of equal length."""
         return self._block(op, len(operands[0]), operands, detail)
 
     def dot(self, sums: Iterable[Iterable[tuple[int, int]]]) -> Ids:
-        """For each list of pairs, the sum of their products."""
+        """The id of the sum of products, for each list of pairs of factors."""
         rows = [[pair for pair in row if ZERO not in pair] for row in sums]
         trivial = [_trivial_sum(row) for row in rows]
         rest = [row for row, known in zip(rows, trivial, strict=True) if known is None]
         edges = tuple(accumulate(map(len, rest), initial=0))
-        made = iter(self._block("dot", len(rest), zip(*chain(*rest), strict=True), edges))
+        factors = zip(*chain(*rest), strict=True)
+        made = iter(self._block("dot", len(rest), factors, edges))
         return [next(made) if known is None else known for known in trivial]
 
-    def inline(self, inner: "Graph", members: Sequence[Sequence[Ids]]) -> list[list[Ids]]:
-        """The outputs of `inner` for each member's inputs. What they share is computed once."""
-        names = [[ZERO] * inner.count for _ in members]
+    def _block(self, op: str, size: int, operands: Iterable[Ids], detail: Any = None) -> Ids:
+        """The ids of this block, which is added unless it is there already."""
+        if not size:
+            return ()
+        frozen = tuple(map(tuple, operands))
+        # As text, 0.0 differs from -0.0, and NaN equals NaN.
+        key = op, frozen, repr(detail) if op == "literal" else detail
+        ids = self._known.get(key)
+        if ids is None:
+            block = Block(op, self.count, size, frozen, detail)
+            self.blocks.append(block)
+            self.count += size
+            ids = self._known[key] = block.ids
+        return ids
+
+    # Copying from another graph
+
+    def inline(self, inner: "Graph", calls: Sequence[Sequence[Ids]]) -> list[list[Ids]]:
+        """The outputs of `inner` for the inputs of each call. What they share is computed once."""
+        renamings = [[ZERO] * inner.count for _ in calls]
         for block in inner.blocks:
             if block.op == "input":
-                results = [member[block.detail] for member in members]
-            elif block.op == "literal":
-                results = [[self.literal(block.detail)]] * len(members)
+                results = [inputs[block.detail] for inputs in calls]
             else:
-                results = self._repeat(block, names)
-            for own, ids in zip(names, results, strict=True):
-                own[block.first : block.first + block.size] = ids
-        self.traps += [own[i] for own in names for i in inner.traps]
-        return [[[own[i] for i in output] for output in inner.outputs] for own in names]
+                results = self._copies(block, renamings)
+            for names, ids in zip(renamings, results, strict=True):
+                names[block.span] = ids
+        for names in renamings:
+            self.traps += _renamed(inner.traps, names)
+        return [[_renamed(output, names) for output in inner.outputs] for names in renamings]
 
     def copy(self, block: Block, names: list[int]) -> Ids:
-        """A block of another graph, whose ids have these `names` here."""
-        return (
-            [self.literal(block.detail)]
-            if block.op == "literal"
-            else self._repeat(block, [names])[0]
-        )
+        """Add a block of another graph, whose id `i` is `names[i]` here."""
+        return self._copies(block, [names])[0]
 
-    def _repeat(self, block: Block, names: list[list[int]]) -> list[Ids]:
-        """The block for each member, as one block if no table differs between them."""
-        cases = [[[own[i] for i in ids] for ids in (*block.operands, block.table)] for own in names]
-        *first, table = cases[0]
-        if len(cases) > 1 and any(case[-1] != table for case in cases):
-            return [self._repeat(block, [own])[0] for own in names]
-        distinct = 1 if all(case == cases[0] for case in cases) else len(cases)
-        operands = [[i for case in cases[:distinct] for i in case[k]] for k in range(len(first))]
+    def _copies(self, block: Block, renamings: list[list[int]]) -> list[Ids]:
+        """Add the block for each renaming: as one block, if no table differs between them."""
+        if block.op == "literal":
+            return [[self.literal(block.detail)]] * len(renamings)
+        table, *other_tables = [_renamed(block.table, names) for names in renamings]
+        if any(other != table for other in other_tables):
+            return [self.copy(block, names) for names in renamings]
+
+        cases = [[_renamed(ids, names) for ids in block.operands] for names in renamings]
+        if len(cases) > 1 and all(case == cases[0] for case in cases):
+            return [self.copy(block, renamings[0])] * len(cases)
         if block.op == "dot":
-            pairs, length = list(zip(*operands, strict=True)), block.detail[-1]
             ids = self.dot(
-                pairs[member * length + start : member * length + stop]
-                for member in range(distinct)
+                zip(left[start:stop], right[start:stop], strict=True)
+                for left, right in cases
                 for start, stop in pairwise(block.detail)
             )
         else:
-            ids = self.apply(block.op, *operands, detail=tuple(table) or None)
-        starts = (member % distinct * block.size for member in range(len(cases)))
-        return [ids[start : start + block.size] for start in starts]
+            operands = [list(chain(*parts)) for parts in zip(*cases, strict=True)]
+            ids = self.apply(block.op, *operands, detail=tuple(table) if table else None)
+        return [ids[k * block.size : (k + 1) * block.size] for k in range(len(cases))]
+
+    # What depends on what
 
     def reached_from(self, ids: Iterable[int]) -> bytearray:
-        """Marks what depends on `ids`."""
+        """The marks of `ids` and of all that depends on them."""
         marks = self._marks(ids)
         for block in self.blocks:
             if any(marks[i] for i in block.table):
-                marks[block.first : block.first + block.size] = b"\1" * block.size
+                marks[block.span] = b"\1" * block.size
             elif block.operands:
-                marks[block.first : block.first + block.size] = block.reading(marks)
+                marks[block.span] = block.reading(marks)
         return marks
 
     def reached_from_inputs(self, flags: Sequence[bool]) -> bytearray:
-        """Marks what depends on the inputs that are flagged."""
+        """The marks of the inputs that are flagged, and of all that depends on them."""
         return self.reached_from(chain(*compress(self.inputs, flags)))
 
     def needed_for(self, ids: Iterable[int], not_through: Sequence[str] = ()) -> bytearray:
-        """Marks what `ids` depend on."""
+        """The marks of `ids` and of all they depend on, but not through the operations named."""
         marks = self._marks(ids)
         for block in reversed(self.blocks):
-            own = marks[block.first : block.first + block.size]
-            if block.operands and 1 in own and block.op not in not_through:
-                some = map(block.reads, compress(range(block.size), own))
-                for i in chain(block.table, *(some if 0 in own else block.operands)):
-                    marks[i] = True
+            needed = marks[block.span]
+            if not block.operands or not any(needed) or block.op in not_through:
+                continue
+            sources: Iterable[Ids] = block.operands
+            if not all(needed):
+                sources = map(block.reads, compress(range(block.size), needed))
+            for i in chain(block.table, *sources):
+                marks[i] = True
         return marks
 
     def _marks(self, ids: Iterable[int]) -> bytearray:
@@ -185,7 +232,15 @@ class Graph:
         return marks
 
 
+def _renamed(ids: Ids, names: list[int]) -> list[int]:
+    return [names[i] for i in ids]
+
+
 def _trivial_sum(row: list[tuple[int, int]]) -> int | None:
+    """The id of a sum that needs no arithmetic, or None if it needs some."""
+    if not row:
+        return ZERO
     if len(row) == 1 and ONE in row[0]:
-        return sum(row[0]) - ONE
-    return None if row else ZERO
+        left, right = row[0]
+        return right if left == ONE else left
+    return None

@@ -2,38 +2,41 @@
 
 from collections.abc import Callable, Sequence
 from math import log, pi, sqrt
-from typing import Any
 
 from rkadjoint_native._graph.graph import Graph, Ids
 from rkadjoint_native._operators import Operators
 
 
 class Entries(Operators):
-    """Some numbers of a graph, for writing formulas."""
+    """Some numbers of a graph, on which Python's operators add blocks to that graph."""
 
     def __init__(self, graph: Graph, ids: Ids) -> None:
-        self.graph, self.ids = graph, ids
+        self.graph = graph
+        self.ids = ids
 
     def like(self, value: "Entries | float") -> Ids:
+        """The ids of `value`. A plain number is repeated for each of these entries."""
         if isinstance(value, Entries):
             return value.ids
         return [self.graph.literal(value)] * len(self.ids)
 
-    def operate(self, name: str, *operands: Any) -> "Entries":
+    def operate(self, name: str, *operands: "Entries | float") -> "Entries":
+        """Add an entrywise operation to the graph."""
         return Entries(self.graph, self.graph.apply(name, *map(self.like, operands)))
 
 
-def _of(name: str, x: Entries, *others: Any) -> Entries:
+def _call(name: str, x: Entries, *others: Entries | float) -> Entries:
+    """Apply an operation that has no operator in Python."""
     return x.operate(name, x, *others)
 
 
 def _share_of_larger(a: Entries, b: Entries) -> Entries:
-    """At a tie each gets half, as in autograd, JAX and PyTorch."""
+    """The derivative of `maximum(a, b)` by `a`. At a tie it is a half, as in the frameworks."""
     return (a > b) + 0.5 * (a == b)
 
 
-Partial = Callable[..., Any]
-"""`partial(result, *operands)`."""
+Partial = Callable[..., Entries | float]
+"""A partial derivative, as a function of the result `z` and then the operands."""
 
 PARTIALS: dict[str, Sequence[Partial | None]] = {
     "add": (lambda z, a, b: 1, lambda z, a, b: 1),
@@ -42,47 +45,47 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
     "multiply_no_nan": (lambda z, a, b: b, lambda z, a, b: a),
     "divide": (lambda z, a, b: 1 / b, lambda z, a, b: -z * (1 / b)),
     "power": (
-        lambda z, a, b: _of("multiply_no_nan", b, a ** (b - 1)),
-        lambda z, a, b: _of("multiply_no_nan", z, _of("log", a)),
+        lambda z, a, b: _call("multiply_no_nan", b, a ** (b - 1)),
+        lambda z, a, b: _call("multiply_no_nan", z, _call("log", a)),
     ),
     "select": (None, lambda z, c, a, b: c != 0, lambda z, c, a, b: c == 0),
     "maximum": (lambda z, a, b: _share_of_larger(a, b), lambda z, a, b: _share_of_larger(b, a)),
     "minimum": (lambda z, a, b: _share_of_larger(b, a), lambda z, a, b: _share_of_larger(a, b)),
     "arctan2": (lambda z, a, b: b / (a * a + b * b), lambda z, a, b: -a / (a * a + b * b)),
     "hypot": (
-        lambda z, a, b: _of("multiply_no_nan", a, 1 / z),
-        lambda z, a, b: _of("multiply_no_nan", b, 1 / z),
+        lambda z, a, b: _call("multiply_no_nan", a, 1 / z),
+        lambda z, a, b: _call("multiply_no_nan", b, 1 / z),
     ),
-    "fmod": (lambda z, a, b: 1, lambda z, a, b: _of("rint", (z - a) / b)),
+    "fmod": (lambda z, a, b: 1, lambda z, a, b: _call("rint", (z - a) / b)),
     "negative": (lambda z, x: -1,),
     "absolute": (lambda z, x: (x > 0) - (x < 0),),
     "sqrt": (lambda z, x: 0.5 / z,),
     "cbrt": (lambda z, x: 1 / (3 * z * z),),
     "exp": (lambda z, x: z,),
     "exp2": (lambda z, x: log(2) * z,),
-    "expm1": (lambda z, x: _of("exp", x),),
+    "expm1": (lambda z, x: _call("exp", x),),
     "log": (lambda z, x: 1 / x,),
     "log2": (lambda z, x: 1 / (log(2) * x),),
     "log10": (lambda z, x: 1 / (log(10) * x),),
     "log1p": (lambda z, x: 1 / (1 + x),),
-    "sin": (lambda z, x: _of("cos", x),),
-    "cos": (lambda z, x: -_of("sin", x),),
+    "sin": (lambda z, x: _call("cos", x),),
+    "cos": (lambda z, x: -_call("sin", x),),
     "tan": (lambda z, x: 1 + z * z,),
-    "arcsin": (lambda z, x: 1 / _of("sqrt", 1 - x * x),),
-    "arccos": (lambda z, x: -1 / _of("sqrt", 1 - x * x),),
+    "arcsin": (lambda z, x: 1 / _call("sqrt", 1 - x * x),),
+    "arccos": (lambda z, x: -1 / _call("sqrt", 1 - x * x),),
     "arctan": (lambda z, x: 1 / (1 + x * x),),
-    "sinh": (lambda z, x: _of("cosh", x),),
-    "cosh": (lambda z, x: _of("sinh", x),),
+    "sinh": (lambda z, x: _call("cosh", x),),
+    "cosh": (lambda z, x: _call("sinh", x),),
     "tanh": (lambda z, x: 1 - z * z,),
-    "arcsinh": (lambda z, x: 1 / _of("hypot", x, 1),),
-    "arccosh": (lambda z, x: 1 / _of("sqrt", x * x - 1),),
+    "arcsinh": (lambda z, x: 1 / _call("hypot", x, 1),),
+    "arccosh": (lambda z, x: 1 / _call("sqrt", x * x - 1),),
     "arctanh": (lambda z, x: 1 / (1 - x * x),),
-    "erf": (lambda z, x: 2 / sqrt(pi) * _of("exp", -x * x),),
-    "erfc": (lambda z, x: -2 / sqrt(pi) * _of("exp", -x * x),),
+    "erf": (lambda z, x: 2 / sqrt(pi) * _call("exp", -x * x),),
+    "erfc": (lambda z, x: -2 / sqrt(pi) * _call("exp", -x * x),),
     **dict.fromkeys(("floor", "ceil", "trunc", "rint", "stop_gradient"), (None,)),
     **dict.fromkeys(("less", "less_equal", "equal", "not_equal"), (None, None)),
 }
-"""For each operand of each entrywise operation. None is a derivative of zero."""
+"""The rule for each operand of each entrywise operation. None is a derivative of zero."""
 
 GATES = ("select", "maximum", "minimum", "multiply_no_nan", "take")
 """The operations that may ignore an operand, which is then free to be NaN or infinite."""

@@ -3,17 +3,21 @@
 import linecache
 import sys
 from collections.abc import Callable, Iterable
-from math import inf
+from itertools import takewhile
 from traceback import walk_stack, walk_tb
 from types import FrameType
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from rkadjoint.backend import NotNative
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import IdArray
+from rkadjoint_native._record.facts import Comparison, Facts
 from rkadjoint_native._record.tape import FALSE, TRUE, GraphTape
+
+RAISES = "it raises"
+"""How the reason opens when a function has ended in an error."""
 
 _LIBRARIES = frozenset(
     {"numpy", "scipy", "autograd", "pandas", "torch", "jax", "array_api_compat", "rkadjoint"}
@@ -21,62 +25,81 @@ _LIBRARIES = frozenset(
     | sys.stdlib_module_names
 )
 
-_Decision = tuple[int, bool]
-"""The id of a condition, and the answer that it got."""
 
-
-def is_library(module_name: Any) -> bool:
-    """As opposed to a model, installed or not."""
+def is_library(module_name: object) -> bool:
+    """Whether a module belongs to a library that we know. Any other is part of the model."""
     return isinstance(module_name, str) and module_name.partition(".")[0] in _LIBRARIES
 
 
+def describe(error: BaseException) -> str:
+    """A sentence about "it", the model, that names an error and the user's line that raised it."""
+    innermost_first = reversed(list(walk_tb(error.__traceback__)))
+    return f"{RAISES} {error!r}.{_users_line(innermost_first)}"
+
+
 def _users_line(frames: Iterable[tuple[FrameType, int]]) -> str:
-    """Of the first frame that is not a library's."""
+    """The line of the first frame that is not a library's, as a traceback shows it."""
     for frame, line in frames:
         if not is_library(frame.f_globals.get("__name__")):
-            file, name = frame.f_code.co_filename, frame.f_code.co_name
+            file = frame.f_code.co_filename
             text = linecache.getline(file, line).strip()
-            return f'\n  File "{file}", line {line}, in {name}\n    {text}'
+            return f'\n  File "{file}", line {line}, in {frame.f_code.co_name}\n    {text}'
     return ""
 
 
-def describe(error: BaseException) -> str:
-    return f"it raises {error!r}.{_users_line(reversed(list(walk_tb(error.__traceback__))))}"
+class _Decision(NamedTuple):
+    """The answer that the condition of an `if` got."""
+
+    condition: int
+    answer: bool
 
 
-class Outcome(NamedTuple):
+class _Path:
+    """One way through the branches of a function.
+
+    Attributes:
+        given: The decisions with which it begins. Every later condition is answered True.
+        decisions: Those that have been made so far.
+        facts: What follows from them.
+        trap: The condition under which this path would do something that was not recorded.
+    """
+
+    def __init__(self, given: tuple[_Decision, ...], facts: Facts) -> None:
+        self.given = given
+        self.decisions: list[_Decision] = []
+        self.facts = facts
+        self.trap = FALSE
+
+
+class _Outcome(NamedTuple):
+    """The ids that some paths return, or None if they all raise; and their trap."""
+
     output: IdArray | None
-    """None if the function raised."""
     trap: int
 
 
 class Recording(GraphTape):
-    """A tape whose stand-ins have no value, so that a read is either recorded or refused."""
+    """A tape whose stand-ins have no value, so that a read is either recorded or refused.
 
-    _trap: int
+    Attributes:
+        refusal: Why the function cannot be recorded. It stands even if that catches the error.
+        hazards: What it may mean if the trap is sprung.
+        comparisons: The operation and the operands of each `less` or `less_equal`, by its id.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.refusal: str | None = None
-        """It stands even if the function catches the error."""
         self.hazards: list[str] = []
-        """What it means if the trap is sprung."""
-        self.comparisons: dict[int, tuple[Any, ...]] = {}
-        self._paths = 1
-        self._start(())
+        self.comparisons: dict[int, Comparison] = {}
+        self._path = _Path((), Facts(self.numbers))
+        self._path_count = 0
 
     def refuse(self, reason: str) -> NoReturn:
-        self.refusal = self.refusal or reason + self._this_line()
+        """Give up, with a sentence about "it", the model. The user's line is added."""
+        if self.refusal is None:
+            self.refusal = reason + _current_line()
         raise NotNative(self.refusal)
-
-    @staticmethod
-    def _this_line() -> str:
-        frames = []
-        for frame, line in walk_stack(sys._getframe()):
-            if frame.f_code is Recording._run.__code__:
-                break
-            frames.append((frame, line))
-        return _users_line(frames)
 
     def require_room(self, work: int) -> None:
         if self.work + work > policy.MOST_WORK:
@@ -85,70 +108,36 @@ class Recording(GraphTape):
             )
 
     def trap_if(self, condition: int, hazard: str) -> None:
-        self.hazards.append(hazard + self._this_line())
-        self._trap = self.scalar(("maximum", self._trap, condition))
-
-    # One path
-
-    def _start(self, given: tuple[_Decision, ...]) -> None:
-        self._given, self._trap = given, FALSE
-        self._decisions: list[_Decision] = []
-        self._answers: dict[Any, bool] = {}
-        self._bounds: dict[int, list[tuple[float, int]]] = {}
+        """Stop the solve, with a sentence about the model, if the condition holds on this path."""
+        self.hazards.append(hazard + _current_line())
+        self._path.trap = self.scalar(("maximum", self._path.trap, condition))
 
     def decide(self, condition: int) -> bool:
         """The answer to `if condition` on this path."""
-        comparison = self.comparisons.get(condition)
-        known = self._answers.get(comparison or condition)
-        if known is None and comparison:
-            known = self._implied(*comparison)
-        if known is not None:
-            return known
-        made = len(self._decisions)
-        expected, answer = self._given[made] if made < len(self._given) else (condition, True)
-        if expected != condition:
-            self.refuse("it is random or keeps state: it does not repeat its own branches.")
-        self._paths += made >= len(self._given)
-        if self._paths > policy.MOST_PATHS:
+        path = self._path
+        question = self.comparisons.get(condition, condition)
+        answer = path.facts.answer(question)
+        if answer is not None:
+            return answer
+
+        if len(path.decisions) < len(path.given):
+            decision = path.given[len(path.decisions)]
+            if decision.condition != condition:
+                self.refuse("it is random or keeps state: it does not repeat its own branches.")
+        else:
+            decision = _Decision(condition, True)
+            self._count_a_path()
+        path.decisions.append(decision)
+        path.facts.learn(question, decision.answer)
+        return decision.answer
+
+    def _count_a_path(self) -> None:
+        self._path_count += 1
+        if self._path_count >= policy.MOST_PATHS:
             self.refuse(
                 f"its branches make over {policy.MOST_PATHS} paths. Write some of them with "
                 "where, min or max, and give each loop a fixed length."
             )
-        self._decisions.append((condition, answer))
-        self._answers[comparison or condition] = answer
-        if comparison:
-            self._learn(answer, *comparison)
-        return answer
-
-    # Bounds keep a schedule of ten doses from making 3^10 paths. A bound is a number and a nudge,
-    # so that (3, -1) is just under 3.
-
-    def _threshold(self, op: str, left: int, right: int) -> tuple[int, tuple[float, int], bool]:
-        """For a comparison with a number: the symbol, the most that it is when below, and whether
-        below is when the comparison holds."""
-        symbol, number, below = (left, right, True) if right < 0 else (right, left, False)
-        return symbol, (self.numbers[~number], -((op == "less") == below)), below
-
-    def _learn(self, answer: bool, op: str, left: int, right: int) -> None:
-        self._answers["less" if op == "less_equal" else "less_equal", right, left] = not answer
-        if min(left, right) < 0:
-            symbol, (value, nudge), below = self._threshold(op, left, right)
-            bounds = self._bounds.setdefault(symbol, [(-inf, 0), (inf, 0)])
-            if answer == below and value == value:
-                bounds[1] = value, nudge
-            elif value == value:
-                bounds[0] = value, nudge + 1
-
-    def _implied(self, op: str, left: int, right: int) -> bool | None:
-        if min(left, right) >= 0:
-            return None
-        symbol, most, below = self._threshold(op, left, right)
-        if symbol not in self._bounds:
-            return None
-        low, high = self._bounds[symbol]
-        return below if high <= most else not below if low > most else None
-
-    # All paths
 
     def explore(self, run: Callable[[], IdArray]) -> tuple[IdArray, int]:
         """The output of `run` whatever its branches, and the condition under which it has none."""
@@ -157,38 +146,53 @@ class Recording(GraphTape):
             raise NotNative(self.hazards[0])
         return output, trap
 
-    def _explore(self, run: Callable[[], IdArray], given: tuple[_Decision, ...]) -> Outcome:
-        outcome, decisions = self._run(run, given), self._decisions
+    def _explore(self, run: Callable[[], IdArray], given: tuple[_Decision, ...]) -> _Outcome:
+        """The joined outcome of all the paths that begin with the given decisions."""
+        outcome = self._run(run, given)
+        decisions = self._path.decisions
         for k in reversed(range(len(given), len(decisions))):
-            condition = decisions[k][0]
-            other = self._explore(run, (*decisions[:k], (condition, False)))
+            condition = decisions[k].condition
+            other = self._explore(run, (*decisions[:k], _Decision(condition, False)))
             outcome = self._joined(condition, outcome, other)
         return outcome
 
-    def _run(self, run: Callable[[], IdArray], given: tuple[_Decision, ...]) -> Outcome:
+    def _run(self, run: Callable[[], IdArray], given: tuple[_Decision, ...]) -> _Outcome:
+        """The outcome of the first path that begins with the given decisions."""
         if given:
             self.rewind()
-        self._start(given)
+        self._path = _Path(given, Facts(self.numbers))
         try:
-            outcome = Outcome(run(), self._trap)
+            output = run()
+            outcome = _Outcome(output, self._path.trap)
         except (Exception, SystemExit) as error:
             # The solve may never come this way.
             self.hazards.append(describe(error))
-            outcome = Outcome(None, TRUE)
-        if self.refusal:
+            outcome = _Outcome(None, TRUE)
+        if self.refusal is not None:
             raise NotNative(self.refusal)
         if len(self.entries) > policy.MOST_ENTRIES:
             self.refuse(f"it is too large, with over {policy.MOST_ENTRIES:,} separate operations.")
         return outcome
 
-    def _joined(self, condition: int, taken: Outcome, other: Outcome) -> Outcome:
+    def _joined(self, condition: int, taken: _Outcome, other: _Outcome) -> _Outcome:
+        """The outcome that is `taken` where the condition holds, and `other` elsewhere."""
         trap = taken.trap
         if trap != other.trap:
             trap = self.scalar(("select", condition, trap, other.trap))
-        if taken.output is None or other.output is None:
-            return Outcome(other.output if taken.output is None else taken.output, trap)
+        if taken.output is None:
+            return _Outcome(other.output, trap)
+        if other.output is None:
+            return _Outcome(taken.output, trap)
         if taken.output.shape != other.output.shape:
             self.refuse("its branches return different shapes. Return one shape.")
-        output, differs = np.array(taken.output), taken.output != other.output
+        output = np.array(taken.output)
+        differs = taken.output != other.output
         output[differs] = self.apply("select", condition, output[differs], other.output[differs])
-        return Outcome(output, trap)
+        return _Outcome(output, trap)
+
+
+def _current_line() -> str:
+    """The line of the model that is being recorded on this thread."""
+    frames = walk_stack(sys._getframe())
+    inside = takewhile(lambda place: place[0].f_code is not Recording._run.__code__, frames)
+    return _users_line(inside)

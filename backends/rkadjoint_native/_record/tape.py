@@ -2,33 +2,48 @@
 
 A function is recorded on every call, and only its tape decides which code runs. An array is a
 NumPy array of ids, so indexing, joining and reshaping are NumPy's own and leave no entry. The
-numbers that the function brings along have negative ids. They are data, and no part of the key.
+numbers that the function brings along have negative ids: `~k` is the id of `numbers[k]`. They are
+data, and no part of the key.
 """
 
 from array import array
 from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._graph.graph import Graph, IdArray, Ids
+from rkadjoint_native._graph.graph import ONE, ZERO, Graph, IdArray, Ids
 
-FALSE, TRUE = -1, -2
-"""The ids of the numbers 0 and 1, which the derivatives know to be just those."""
+Entry: TypeAlias = tuple[Any, ...]
+"""The name of an operation, and then its operands: an id, or the bytes of an array of ids."""
+
+FALSE = -1
+"""The id of the number 0, which the derivatives know to be just that."""
+TRUE = -2
+"""The id of the number 1, which the derivatives know to be just that."""
 
 GRAPHS: Cache[Graph] = Cache(policy.MOST_GRAPHS)
+"""The graphs of the tapes that were seen last."""
 
 
 class GraphTape:
+    """The operations of one call of a function, from which its graph can be made.
+
+    Attributes:
+        entries: The id of the first result of each operation. An equal one is not repeated.
+        count: How many results there are.
+        numbers: The constants that the function has used.
+        products: How many terms its sums have.
+    """
+
     def __init__(self) -> None:
-        self.entries: dict[tuple[Any, ...], int] = {}
-        """The id of the first result of each operation. An equal operation is not repeated."""
+        self.entries: dict[Entry, int] = {}
         self.count = 0
         self.numbers = array("d", (0.0, 1.0))
         self.products = 0
@@ -43,18 +58,20 @@ class GraphTape:
     # Numbers
 
     def number(self, value: float) -> int:
-        if self._spare and (spare := self._spare.get(value)):
-            return spare.popleft()
+        """Add a constant, and return its id."""
+        if self._spare and self._spare.get(value):
+            return self._spare[value].popleft()
         index = ~len(self.numbers)
         self.numbers.append(value)
         self._added.append((value, index))
         return index
 
     def constant(self, values: NDArray[Any]) -> IdArray:
+        """Add an array of constants, and return their ids in its shape."""
         self.require_room(values.size)
         raw = values.astype(np.float64, copy=False).tobytes()
-        if self._spare and (spare := self._spare.get(raw)):
-            first = spare.popleft()
+        if self._spare and self._spare.get(raw):
+            first = self._spare[raw].popleft()
         else:
             first = ~len(self.numbers)
             self.numbers.frombytes(raw)
@@ -62,11 +79,11 @@ class GraphTape:
         return np.arange(first, first - values.size, -1).reshape(values.shape)
 
     def values(self, ids: IdArray) -> NDArray[np.float64]:
-        """Of constants."""
+        """The values of the constants that have these ids."""
         return np.asarray(np.frombuffer(self.numbers)[~ids])
 
     def rewind(self) -> None:
-        """Before the function runs again: what it then repeats gets the ids that it had."""
+        """Prepare for another run of the function, in which a constant gets the id that it had."""
         self._spare = defaultdict(deque)
         for value, index in self._added:
             self._spare[value].append(index)
@@ -74,15 +91,61 @@ class GraphTape:
     # Operations
 
     def require_room(self, work: int) -> None:
-        """A tape that has a limit raises here, before the work is written."""
+        """Raise, before so much work is written, if the tape has a limit that this would pass."""
 
-    def scalar(self, entry: tuple[Any, ...]) -> int:
-        """`entry` is the name of an operation and the ids of its operands."""
+    def scalar(self, entry: Entry) -> int:
+        """Add an operation on single ids, and return the id of its result."""
         index = self.entries.setdefault(entry, self.count)
-        self.count += index == self.count
+        if index == self.count:
+            self.count += 1
         return index
 
-    def _array(self, entry: tuple[Any, ...], shape: tuple[int, ...]) -> IdArray:
+    def input(self, position: Hashable, shape: tuple[int, ...]) -> IdArray:
+        """The ids of an argument. The graph takes its inputs in the order of their first use."""
+        return self._array(("input", position, prod(shape)), shape)
+
+    def apply(self, op: str, *operands: IdArray | int) -> IdArray:
+        """Add an entrywise operation, with broadcasting."""
+        shapes = {x.shape for x in operands if not isinstance(x, int)}
+        if len(shapes) == 1:
+            (shape,) = shapes
+        else:
+            shape = np.broadcast_shapes(*shapes)
+            self.require_room(prod(shape))
+            operands = tuple(x if isinstance(x, int) else _spread(x, shape) for x in operands)
+        packed = [x if isinstance(x, int) else x.tobytes() for x in operands]
+        return self._array((op, *packed), shape)
+
+    def dot(self, a: IdArray, b: IdArray) -> IdArray:
+        """Add the sums over the last axis of `a * b`, with broadcasting."""
+        shape = a.shape if a.shape == b.shape else np.broadcast_shapes(a.shape, b.shape)
+        self.require_room(prod(shape))
+        self.products += prod(shape)
+        return self._array(("dot", a.shape, a.tobytes(), b.shape, b.tobytes()), shape[:-1])
+
+    def ragged_dot(self, edges: IdArray, a: IdArray, b: IdArray) -> IdArray:
+        """Add the sums of the vector `a * b` from each of the `edges` to the next."""
+        self.products += a.size
+        entry = "ragged_dot", edges.astype(np.int64).tobytes(), a.tobytes(), b.tobytes()
+        return self._array(entry, (edges.size - 1,))
+
+    def look_up(self, op: str, table: IdArray, keys: IdArray) -> IdArray:
+        """Add a `take` from the table, or a `search` in it, for each of the keys."""
+        return self._array(("look_up", op, table.tobytes(), keys.tobytes()), keys.shape)
+
+    def call(self, graph: Graph, calls: int, inputs: Sequence[IdArray]) -> list[IdArray]:
+        """Add several calls of a graph, and return each output with the shape `(calls, size)`.
+
+        An input has a row for each call, or one that they share.
+        """
+        edges = np.cumsum([0, *map(len, graph.outputs)])
+        entry = "call", graph, calls, *(ids.tobytes() for ids in inputs)
+        self.products += calls * graph.count
+        results = self._array(entry, (calls, int(edges[-1])))
+        return [results[:, start:stop] for start, stop in pairwise(edges)]
+
+    def _array(self, entry: Entry, shape: tuple[int, ...]) -> IdArray:
+        """The ids of the results of an operation, which is added unless it is there already."""
         size = prod(shape)
         self.require_room(size)
         first = self.entries.get(entry)
@@ -91,119 +154,117 @@ class GraphTape:
             self.count += size
         return np.arange(first, first + size).reshape(shape)
 
-    def input(self, position: Hashable, shape: tuple[int, ...]) -> IdArray:
-        """The graph takes its inputs in the order in which they are first asked for."""
-        return self._array(("input", position, prod(shape)), shape)
-
-    def apply(self, op: str, *operands: IdArray | int) -> IdArray:
-        """An entrywise operation, with broadcasting."""
-        shapes = {x.shape for x in operands if not isinstance(x, int)}
-        if len(shapes) == 1:
-            (shape,) = shapes
-        else:
-            shape = np.broadcast_shapes(*shapes)
-            self.require_room(prod(shape))
-            operands = tuple(x if isinstance(x, int) else _spread(x, shape) for x in operands)
-        return self._array(
-            (op, *[x if isinstance(x, int) else x.tobytes() for x in operands]), shape
-        )
-
-    def dot(self, a: IdArray, b: IdArray) -> IdArray:
-        """The sums over the last axis of `a * b`, with broadcasting."""
-        shape = a.shape if a.shape == b.shape else np.broadcast_shapes(a.shape, b.shape)
-        self.require_room(prod(shape))
-        self.products += prod(shape)
-        return self._array(("dot", a.shape, a.tobytes(), b.shape, b.tobytes()), shape[:-1])
-
-    def ragged_dot(self, edges: IdArray, a: IdArray, b: IdArray) -> IdArray:
-        """The sums of `a * b` from each of the `edges` to the next."""
-        self.products += a.size
-        entry = "ragged_dot", edges.astype(np.int64).tobytes(), a.tobytes(), b.tobytes()
-        return self._array(entry, (edges.size - 1,))
-
-    def look_up(self, op: str, table: IdArray, keys: IdArray) -> IdArray:
-        """`take` or `search`."""
-        return self._array(("look_up", op, table.tobytes(), keys.tobytes()), keys.shape)
-
-    def call(self, graph: Graph, members: int, inputs: Sequence[IdArray]) -> list[IdArray]:
-        """The outputs of `graph`, a row for each member. An input has such rows, or is shared."""
-        edges = np.cumsum([0, *map(len, graph.outputs)])
-        entry = "call", graph, members, *(ids.tobytes() for ids in inputs)
-        self.products += members * graph.count
-        results = self._array(entry, (members, int(edges[-1])))
-        return [results[:, start:stop] for start, stop in pairwise(edges)]
-
     # Its graph
 
     def graph(self, output: IdArray, trap: int = FALSE, literal: bool = False) -> Graph:
-        """Its last input is `numbers`, unless those are to be `literal` parts of it."""
+        """The graph that computes `output`, and stops the solve where `trap` is not zero.
+
+        Its last input is `numbers`, unless those are to be `literal` parts of it.
+        """
         numbers = self.numbers.tobytes() if literal else len(self.numbers)
-        key = _Key((tuple(self.entries), output.tobytes(), trap, numbers))
+        key = _GraphKey((tuple(self.entries), output.tobytes(), trap, numbers))
         return GRAPHS.get(key, lambda: self._expand(output, trap, literal), self.work)
 
     def _expand(self, output: IdArray, trap: int, literal: bool) -> Graph:
-        graph, names = Graph(), np.zeros(self.count + len(self.numbers), np.int64)
+        """Write each entry into a new graph."""
+        graph = Graph()
+        # The graph's id for each of the tape's. A negative id counts from the end.
+        names = np.zeros(self.count + len(self.numbers), np.int64)
         operations = []
         for entry, first in self.entries.items():
             if entry[0] == "input":
-                names[first : first + entry[2]] = graph.input(entry[2])
+                _, _, size = entry
+                names[first : first + size] = graph.input(size)
             else:
                 operations.append((entry, first))
-        fixed = self.numbers if literal else self.numbers[:2]
-        numbers = [*map(graph.literal, fixed)]
-        numbers += () if literal else graph.input(len(self.numbers))[2:]
+        if literal:
+            numbers = [graph.literal(value) for value in self.numbers]
+        else:
+            numbers = list(graph.input(len(self.numbers)))
+            numbers[~FALSE] = ZERO
+            numbers[~TRUE] = ONE
         names[self.count :] = numbers[::-1]
+
+        expansion = _Expansion(graph, names)
         for entry, first in operations:
-            ids = _replay(graph, names, *entry)
+            ids = expansion.add(*entry)
             names[first : first + len(ids)] = ids
         graph.outputs = [names[output.ravel()].tolist()]
-        graph.traps += [] if trap == FALSE else [int(names[trap])]
+        if trap != FALSE:
+            graph.traps.append(int(names[trap]))
         return graph
 
 
-class _Key:
-    """Hashes its long tuple once."""
+class _Expansion:
+    """Adds the entries of a tape to a graph, in which the tape's id `i` is `names[i]`."""
 
-    def __init__(self, parts: tuple[Any, ...]) -> None:
-        self.parts, self.hash = parts, hash(parts)
+    def __init__(self, graph: Graph, names: IdArray) -> None:
+        self._graph = graph
+        self._names = names
+
+    def add(self, op: str, *arguments: Any) -> Ids:
+        """Add one entry, and return the graph's ids of its results."""
+        if op == "dot":
+            return self._dot(*arguments)
+        if op == "ragged_dot":
+            return self._ragged_dot(*arguments)
+        if op == "look_up":
+            return self._look_up(*arguments)
+        if op == "call":
+            return self._call(*arguments)
+        if all(type(x) is int for x in arguments):
+            return self._graph.apply(op, *([self._names.item(x)] for x in arguments))
+        operands = np.broadcast_arrays(*map(self._named, arguments))
+        return self._graph.apply(op, *(x.tolist() for x in operands))
+
+    def _named(self, operand: bytes | int) -> IdArray:
+        ids = np.frombuffer(operand, np.int64) if isinstance(operand, bytes) else [operand]
+        return self._names[ids]
+
+    def _dot(self, a_shape: tuple[int, ...], a: bytes, b_shape: tuple[int, ...], b: bytes) -> Ids:
+        left, right = np.broadcast_arrays(
+            self._named(a).reshape(a_shape), self._named(b).reshape(b_shape)
+        )
+        shape = prod(left.shape[:-1]), left.shape[-1]
+        return self._graph.dot(
+            map(zip, left.reshape(shape).tolist(), right.reshape(shape).tolist())
+        )
+
+    def _ragged_dot(self, edges: bytes, a: bytes, b: bytes) -> Ids:
+        pairs = list(zip(self._named(a).tolist(), self._named(b).tolist(), strict=True))
+        spans = pairwise(np.frombuffer(edges, np.int64).tolist())
+        return self._graph.dot(pairs[start:stop] for start, stop in spans)
+
+    def _look_up(self, op: str, table: bytes, keys: bytes) -> Ids:
+        detail = tuple(self._named(table).tolist())
+        return self._graph.apply(op, self._named(keys).tolist(), detail=detail)
+
+    def _call(self, inner: Graph, count: int, *inputs: bytes) -> Ids:
+        calls: list[list[Ids]] = [[] for _ in range(count)]
+        for operand, ids in zip(inputs, inner.inputs, strict=True):
+            rows = self._named(operand).reshape(-1, len(ids)).tolist() if ids else [[]]
+            for k, arguments in enumerate(calls):
+                arguments.append(rows[k % len(rows)])
+        outputs = chain(*self._graph.inline(inner, calls))
+        return list(chain(*outputs))
+
+
+class _GraphKey:
+    """A long tuple as the key of a cache, which is hashed only once."""
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts = parts
+        self._hash = hash(parts)
 
     def __hash__(self) -> int:
-        return self.hash
+        return self._hash
 
-    def __eq__(self, other: Any) -> bool:
-        return self is other or self.parts == other.parts
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _GraphKey) and self._parts == other._parts)
 
 
 def _spread(ids: IdArray, shape: tuple[int, ...]) -> IdArray:
-    """Several times quicker than `np.broadcast_to`."""
+    """Broadcast ids to a shape, several times more quickly than `np.broadcast_to` does."""
     spread = np.empty(shape, np.int64)
     spread[...] = ids
     return spread
-
-
-def _replay(graph: Graph, names: IdArray, op: str, *arguments: Any) -> Ids:
-    def named(raw: bytes | int) -> IdArray:
-        return names[np.frombuffer(raw, np.int64) if isinstance(raw, bytes) else [raw]]
-
-    if op == "dot":
-        a, b = np.broadcast_arrays(*(named(arguments[k + 1]).reshape(arguments[k]) for k in (0, 2)))
-        rows = (x.reshape(prod(x.shape[:-1]), x.shape[-1]).tolist() for x in (a, b))
-        return graph.dot(map(zip, *rows))
-    if op == "ragged_dot":
-        pairs = list(zip(*(named(raw).tolist() for raw in arguments[1:]), strict=True))
-        edges = np.frombuffer(arguments[0], np.int64).tolist()
-        return graph.dot(pairs[start:stop] for start, stop in pairwise(edges))
-    if op == "look_up":
-        table, keys = (named(raw).tolist() for raw in arguments[1:])
-        return graph.apply(arguments[0], keys, detail=tuple(table))
-    if op == "call":
-        inner, count, *inputs = arguments
-        columns: list[Any] = [
-            named(raw).reshape(-1, len(ids)).tolist() if ids else [[]]
-            for raw, ids in zip(inputs, inner.inputs, strict=True)
-        ]
-        members = [[rows[k % len(rows)] for rows in columns] for k in range(count)]
-        return [i for member in graph.inline(inner, members) for ids in member for i in ids]
-    if all(type(x) is int for x in arguments):
-        return graph.apply(op, *([names.item(x)] for x in arguments))
-    return graph.apply(op, *(x.tolist() for x in np.broadcast_arrays(*map(named, arguments))))
