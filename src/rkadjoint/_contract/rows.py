@@ -13,17 +13,12 @@ class Weights:
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self.terms = [[(int(j), float(row[j])) for j in np.flatnonzero(row)] for row in matrix]
+        """The columns and the weights of the entries in each row that are not zero."""
         self._whole: dict[Any, list[Array]] = {}
         self._on_device: dict[Any, list[tuple[slice, Array] | None]] = {}
 
-    def __getitem__(self, m: Scalar) -> "_Sum":
-        """`weights[m] @ rows * scale + base` is one call of `rows.combine`.
-
-        The `+` makes that call, so a sum without a base ends in `+ None`.
-        """
-        return _Sum(self, m)
-
     def whole_rows(self, loops: Any) -> list[Array]:
+        """Each row, on the device of `loops`."""
         if loops not in self._whole:
             self._whole[loops] = [loops.to_device(row, loops.dtype) for row in self.matrix]
         return self._whole[loops]
@@ -41,37 +36,27 @@ class Weights:
         return self._on_device[loops]
 
 
-class _Sum:
-    __slots__ = ("m", "rows", "scale", "weights")
-    __array_ufunc__ = None
-
-    def __init__(self, weights: Weights, m: Scalar) -> None:
-        self.weights, self.m, self.scale = weights, m, 1.0
-
-    def __matmul__(self, rows: "Rows") -> "_Sum":
-        self.rows = rows
-        return self
-
-    def __mul__(self, scale: Scalar) -> "_Sum":
-        self.scale = scale
-        return self
-
-    def __add__(self, base: Array | None) -> Array:
-        return self.rows.combine(self.weights, self.m, self.scale, base)
-
-
 class Rows(Protocol):
     """Arrays of one shape, filled in one by one."""
 
-    def put(self, m: Scalar, value: Array) -> "Rows": ...
+    def put(self, m: Scalar, value: Array) -> "Rows":
+        """The rows with `value` as row `m`. The old ones must not be used again."""
 
-    def get(self, m: Scalar) -> Array: ...
+    def get(self, m: Scalar) -> Array:
+        """Row `m`."""
 
     def combine(self, weights: Weights, m: Scalar, scale: Scalar, base: Array | None) -> Array:
-        """`base + scale * sum_j weights[m, j] * row_j`, where a `base` of None is zero."""
+        """The sum `base + scale * sum_j weights[m, j] * row_j`, where a `base` of None is zero."""
 
     def stacked(self, xp: Namespace) -> Array:
         """The rows that are filled, along a leading axis."""
+
+
+def weighted_sum(
+    weights: Weights, m: Scalar, rows: Rows, scale: Scalar = 1.0, plus: Array | None = None
+) -> Array:
+    """The sum `scale * sum_j weights[m, j] * row_j`, `plus` an array if one is given."""
+    return rows.combine(weights, m, scale, plus)
 
 
 class SeparateRows(NamedTuple):
@@ -120,12 +105,13 @@ class MatrixRows:
         trimmed = weights.trimmed_rows(loops)[m]
         if trimmed is None:
             return loops.zeros(self._shape) if base is None else base
-        rows = self._flat[trimmed[0], ...]
+        span, row_weights = trimmed
+        rows = self._flat[span, ...]
         if len(self._shape) == 1:
-            return loops.contract(trimmed[1], rows, scale, base)
+            return loops.contract(row_weights, rows, scale, base)
         reshape = loops.xp.reshape
         flat_base = None if base is None else reshape(base, (-1,))
-        return reshape(loops.contract(trimmed[1], rows, scale, flat_base), self._shape)
+        return reshape(loops.contract(row_weights, rows, scale, flat_base), self._shape)
 
     def stacked(self, xp: Namespace) -> Array:
         return self._matrix

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 from rkadjoint._contract.loops import Loops
 from rkadjoint._methods import coefficients
@@ -29,7 +29,7 @@ _COEFFICIENTS = {
 _SCIPY_NAMES = {"rk23": "bs3", "rk45": "dopri5"}
 _SCIPY_STIFF = ("radau", "bdf", "lsoda")
 METHODS = tuple(_COEFFICIENTS)
-"""The explicit ones."""
+"""The names of the explicit methods."""
 
 
 @cache
@@ -48,27 +48,34 @@ class Auto:
         return "'auto'"
 
 
+MethodData: TypeAlias = Tableau | RosenbrockTableau | Auto
+"""A hashable description of a method, from which `method_of` builds it."""
+
+
 def is_stiff(method: object) -> bool:
     """Whether what `find_method` gave takes implicit steps. Only such a method is given `mass`."""
     return isinstance(method, RosenbrockTableau | Auto)
 
 
-def method_of(loops: Loops, tableau: Any, ode: Ode, interpolates: bool) -> Method:
-    """It `interpolates` if it is asked to and can."""
-    if isinstance(tableau, RosenbrockTableau):
-        return Rosenbrock(loops, tableau, ode)
-    return Explicit(loops, tableau.explicit if isinstance(tableau, Auto) else tableau, interpolates)
+def method_of(loops: Loops, data: MethodData, ode: Ode, interpolates: bool) -> Method:
+    """Build a method, or the first of two that take turns. It `interpolates` if it can."""
+    if isinstance(data, RosenbrockTableau):
+        return Rosenbrock(loops, data, ode)
+    tableau = data.explicit if isinstance(data, Auto) else data
+    return Explicit(loops, tableau, interpolates)
 
 
-def find_method(method: object) -> Any:
-    """A `Tableau`, a `RosenbrockTableau` or an `Auto`."""
-    if isinstance(method, Tableau | RosenbrockTableau | Auto):
+def find_method(method: object) -> MethodData:
+    """The description of the method that the option `method` names."""
+    if isinstance(method, MethodData):
         return method
     if not isinstance(method, str):
         raise TypeError(f"method is {method!r}. Give a name such as 'dopri5', or a rka.Tableau.")
     name = _SCIPY_NAMES.get(method.lower(), method.lower())
-    if name in ("rodas5p", "auto"):
-        return Auto(_built_in("dopri5"), RODAS5P) if name == "auto" else RODAS5P
+    if name == "rodas5p":
+        return RODAS5P
+    if name == "auto":
+        return Auto(_built_in("dopri5"), RODAS5P)
     if name in _SCIPY_STIFF:
         raise ValueError(
             f"method is {method!r}, which is SciPy's. For a stiff problem give method='rodas5p', "

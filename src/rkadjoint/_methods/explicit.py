@@ -7,13 +7,13 @@ y_next = y + h sum_m b_m k_m          y_bar   = y_next_bar + sum_m Y_m_bar
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rkadjoint._contract.loops import Loops
 from rkadjoint._contract.operation import add
-from rkadjoint._contract.rows import Rows
+from rkadjoint._contract.rows import Rows, weighted_sum
 from rkadjoint._methods.interpolant import WithSlopes
 from rkadjoint._methods.method import PullAt, Step
 from rkadjoint._methods.tableau import Tableau
@@ -23,30 +23,38 @@ from rkadjoint._problem.inputs import selected
 from rkadjoint._typing import Array, Arrays, Pullback, Scalar
 
 
-class Stages(NamedTuple):
+class ExplicitStages(NamedTuple):
+    """The state and the slope of each stage of an explicit step."""
+
     Y: Rows
     k: Rows
 
 
 class Slope(NamedTuple):
-    """The last of one step, which for some methods is the first of the next."""
+    """The last slope of one step, which for some methods is the first of the next."""
 
     k: Array
     pullback: Pullback | None
 
 
 class Explicit(WithSlopes):
-    """With `interpolates`, the tableau's interpolant is used, if it has one."""
+    """The method of a `Tableau`. It `interpolates` if asked to, and if the tableau can."""
 
-    has_local_tangent_error = keeps_pullbacks = True
+    has_local_tangent_error = True
+    keeps_pullbacks = True
 
     def __init__(self, loops: Loops, tableau: Tableau, interpolates: bool) -> None:
-        self.loops, self.tableau, self.nodes = loops, tableau, tableau.c
+        self.loops = loops
+        self.tableau = tableau
+        self.nodes = tableau.c
         self.interpolates = interpolates and tableau.interpolant is not None
-        self.weights = weights = weights_of(tableau, self.interpolates)
-        self.order, self.error_order = tableau.order, weights.error_order
-        self.stage_count, self.deferrable_stages = len(tableau.b), weights.live
-        self.calls, self.calls_to_resume = self.stage_count - tableau.fsal, int(tableau.fsal)
+        self.weights = weights_of(tableau, self.interpolates)
+        self.order = tableau.order
+        self.error_order = self.weights.error_order
+        self.stage_count = len(tableau.b)
+        self.deferrable_stages = self.weights.live
+        self.calls_to_resume = 1 if tableau.fsal else 0
+        self.calls = self.stage_count - self.calls_to_resume
 
     @property
     def stability_limit(self) -> float:
@@ -61,26 +69,38 @@ class Explicit(WithSlopes):
 
     # The step
 
-    def step(
-        self, f: Field, t: Array, h: Scalar, y: Array, memory: Slope | None, count: int = 0
-    ) -> Step:
-        """With the first `count` stages; by default, all."""
-        a, s, pullbacks = self.weights.a, self.stage_count, []
+    def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: Slope | None) -> Step:
+        return self._first_stages(self.stage_count, f, t, h, y, memory)
 
-        def stage(m: Scalar, stages: Stages) -> Stages:
+    def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
+        return self._first_stages(self.weights.live, f, t, h, y, None)
+
+    def _first_stages(
+        self, count: int, f: Field, t: Array, h: Scalar, y: Array, memory: Slope | None
+    ) -> Step:
+        """A step with its first `count` stages, of which `memory` may hold the very first."""
+        a = self.weights.a
+        s = self.stage_count
+        pullbacks: list[Pullback | None] = []
+
+        def stage(m: Scalar, stages: ExplicitStages) -> ExplicitStages:
             Y, k = stages
-            Y_m = a[m] @ k * h + y
+            Y_m = weighted_sum(a, m, k, h, plus=y)
             k_m, pullback = f.with_pullback(t[m], Y_m)
             pullbacks.append(pullback)
-            return Stages(Y.put(m, Y_m), k.put(m, k_m))
+            return ExplicitStages(Y.put(m, Y_m), k.put(m, k_m))
 
-        Y, k = self.loops.items(s, y), self.loops.rows(s, y)
+        stages = ExplicitStages(self.loops.items(s, y), self.loops.rows(s, y))
         if memory is not None:
-            Y, k, pullbacks = Y.put(0, y), k.put(0, memory.k), [memory.pullback]
-        Y, k = self.loops.each_stage(range(len(pullbacks), count or s), stage, Stages(Y, k))
-        # Row s of a is b.
-        y_next = Y.get(s - 1) if self.tableau.fsal and count in (0, s) else a[s] @ k * h + y
-        return Step(y_next, Stages(Y, k), None if f.wanted is None else tuple(pullbacks))
+            stages = ExplicitStages(stages.Y.put(0, y), stages.k.put(0, memory.k))
+            pullbacks.append(memory.pullback)
+        stages = self.loops.each_stage(range(len(pullbacks), count), stage, stages)
+        if self.tableau.fsal and count == s:
+            y_next = stages.Y.get(s - 1)
+        else:
+            # Row s of a is b.
+            y_next = weighted_sum(a, s, stages.k, h, plus=y)
+        return Step(y_next, stages, None if f.wanted is None else tuple(pullbacks))
 
     def step_adjoint(
         self,
@@ -90,33 +110,37 @@ class Explicit(WithSlopes):
         taken: Step,
         y_next_bar: Array,
         stage_bars: Array | None,
-        sofar: Any,
+        p_bar: Any,
     ) -> tuple[Array, Any]:
-        a_T, s, Y, kept = self.weights.a_T, self.weights.live, taken.stages.Y, taken.pullbacks
+        a_T = self.weights.a_T
+        s = self.weights.live
+        Y = taken.stages.Y
 
         def stage(m: Scalar, bars: tuple[Rows, Any]) -> tuple[Rows, Any]:
             Y_bar, p_bar = bars
-            k_m_bar = a_T[m] @ Y_bar * h + (None if stage_bars is None else stage_bars[m, ...])
-            Y_m_bar, p_bar = pull_at(t[m], Y.get(m), k_m_bar, p_bar, kept[m] if kept else None)
+            from_outputs = None if stage_bars is None else stage_bars[m, ...]
+            kept = None if taken.pullbacks is None else taken.pullbacks[m]
+            k_m_bar = weighted_sum(a_T, m, Y_bar, h, plus=from_outputs)
+            Y_m_bar, p_bar = pull_at(t[m], Y.get(m), k_m_bar, p_bar, kept)
             return Y_bar.put(m, Y_m_bar), p_bar
 
         # Row s of Y_bar is y_next_bar, as column s of a_T is b.
         Y_bar = self.loops.rows(s + 1, y_next_bar).put(s, y_next_bar)
-        Y_bar, p_bar = self.loops.each_stage(range(s)[::-1], stage, (Y_bar, sofar))
-        return self.weights.ones[0] @ Y_bar + None, p_bar
+        Y_bar, p_bar = self.loops.each_stage(range(s)[::-1], stage, (Y_bar, p_bar))
+        return weighted_sum(self.weights.ones, 0, Y_bar), p_bar
 
     def step_tangent(
         self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
     ) -> Step:
-        a, s, Y = self.weights.a, self.stage_count, taken.stages.Y
+        a = self.weights.a
+        s = self.stage_count
         k_dot = self.loops.items(s, y_dot)
         for m in range(s):
-            Y_m_dot = a[m] @ k_dot * h + y_dot if m else y_dot
-            k_dot = k_dot.put(m, f.push(t[m], Y.get(m)[: y_dot.shape[0]], Y_m_dot, p_dot))
-        return Step(a[s] @ k_dot * h + y_dot, Stages(k_dot, k_dot), None)
-
-    def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
-        return self.step(f, t, h, y, None, self.weights.live)
+            Y_m = taken.stages.Y.get(m)[: y_dot.shape[0]]
+            Y_m_dot = y_dot if m == 0 else weighted_sum(a, m, k_dot, h, plus=y_dot)
+            k_dot = k_dot.put(m, f.push(t[m], Y_m, Y_m_dot, p_dot))
+        y_next_dot = weighted_sum(a, s, k_dot, h, plus=y_dot)
+        return Step(y_next_dot, ExplicitStages(k_dot, k_dot), None)
 
     def resume(self, f: Field, t: Array, y: Array) -> Slope | None:
         return Slope(*f.with_pullback(t, y)) if self.tableau.fsal else None
@@ -125,7 +149,7 @@ class Explicit(WithSlopes):
         if not self.tableau.fsal:
             return None
         k_last = taken.stages.k.get(self.stage_count - 1)
-        return Slope(k_last, taken.pullbacks[-1] if taken.pullbacks else None)
+        return Slope(k_last, None if taken.pullbacks is None else taken.pullbacks[-1])
 
     def slope_in(self, memory: Slope | None) -> Array | None:
         return None if memory is None else memory.k
@@ -135,52 +159,59 @@ class Explicit(WithSlopes):
     def error(
         self, h: Scalar, taken: Step, norm: Callable[[Array], Array], as_published: bool = False
     ) -> Array:
-        e, k = self.weights.errors, taken.stages.k
-        return self.weights.worst(self.loops.xp, lambda i: norm(e[i] @ k * h + None), as_published)
+        def size_of(row: int) -> Array:
+            return norm(weighted_sum(self.weights.errors, row, taken.stages.k, h))
+
+        return self.weights.worst(self.loops.xp, size_of, as_published)
 
     def nearby_error(
-        self, f: Field, t: Array, h: Scalar, taken: Step, nudge: Array, norm: Callable[..., Array]
+        self,
+        f: Field,
+        t: Array,
+        h: Scalar,
+        taken: Step,
+        nudge: Array,
+        norm: Callable[[Array], Array],
     ) -> Array:
-        """How much the estimate changes with another `f`, and with `y` moved by `nudge`.
+        """The `norm` of the change in the estimate with another `f`, and `y` moved by `nudge`.
 
         Components that are not nudged stay on their path. `f` may cover the leading ones alone.
         """
-        loops, xp, a, s = self.loops, self.loops.xp, self.weights.a, self.stage_count
-        Y, k = (rows.stacked(xp)[:, : nudge.shape[0]] for rows in taken.stages)
+        xp = self.loops.xp
+        s = self.stage_count
+        Y = taken.stages.Y.stacked(xp)[:, : nudge.shape[0]]
+        k = taken.stages.k.stacked(xp)[:, : nudge.shape[0]]
 
         def stage(m: Scalar, dk: Rows) -> Rows:
-            dY_m = xp.where(nudge != 0, a[m] @ dk * h + nudge, nudge)
+            dY_m = xp.where(nudge != 0, weighted_sum(self.weights.a, m, dk, h, plus=nudge), nudge)
             return dk.put(m, f(t[m], Y[m, ...] + dY_m) - k[m, ...])
 
-        dk = loops.each_stage(range(s), stage, loops.rows(s, nudge))
-        return self.error(h, Step(None, Stages(dk, dk), None), norm)
+        dk = self.loops.each_stage(range(s), stage, self.loops.rows(s, nudge))
+        return self.error(h, Step(None, ExplicitStages(dk, dk), None), norm)
 
     def error_adjoint(
         self, f: Field, t: Array, h: Scalar, taken: Step, seed: Array, free: Array | None
     ) -> Arrays:
-        """The cotangents of `y` and of the wanted parameters, for `seed` as that of `y_next` in
-        lane 0, and as that of each estimate in further lanes. Only `free` components feed back."""
-        loops, xp, e = self.loops, self.loops.xp, self.weights.errors.matrix
-        Y: Any = _Matrix(taken.stages.Y.stacked(xp)[:, : seed.shape[0]])
+        """The cotangents of `y` and of the wanted parameters, from a step and its error estimates.
 
-        def pull_at(t: Array, y: Array, k_bar: Array, p_bar: Arrays, _: None) -> Any:
-            Y_bar, *bars = pull(f.adapter, f.vjp(t, y)[1], k_bar)
-            zeros = xp.zeros_like(k_bar)
-            Y_bar = (
-                zeros if Y_bar is None else Y_bar if free is None else xp.where(free, Y_bar, zeros)
-            )
-            return Y_bar, tuple(map(add, p_bar, bars))
-
-        lanes = 1 + len(e)
+        The `seed`, of shape `(size,)`, is the cotangent of `y_next` in lane 0, and that of one
+        estimate in each further lane. Only the `free` components feed back, or all if it is None.
+        """
+        loops = self.loops
+        errors = self.weights.errors.matrix
+        lanes = 1 + len(errors)
         y_next_bar = loops.to_device(np.eye(lanes, 1), loops.dtype) * seed
-        k_bars = h * loops.to_device(np.pad(e, ((1, 0), (0, 0))).T[:, :, None], loops.dtype) * seed
+        by_lane = np.vstack([np.zeros(self.stage_count), errors])
+        k_bars = h * loops.to_device(by_lane.T[:, :, None], loops.dtype) * seed
         chosen = selected(f.params, f.wanted or ())
         p_bar = tuple(loops.zeros((lanes, *p.shape), p.dtype) for p in chosen)
+
+        Y = _IndexedRows(taken.stages.Y.stacked(loops.xp)[:, : seed.shape[0]])
+        step = Step(None, _StageStates(Y), None)
         # The estimate takes every stage, as the interpolant does.
         whole = Explicit(loops, self.tableau, False)
         whole.weights = weights_of(self.tableau, True)
-        step, puller = Step(None, Stages(Y, Y), None), cast(PullAt, pull_at)
-        y_bar, p_bar = whole.step_adjoint(puller, t, h, step, y_next_bar, k_bars, p_bar)
+        y_bar, p_bar = whole.step_adjoint(_PullFree(f, free), t, h, step, y_next_bar, k_bars, p_bar)
         return y_bar, *p_bar
 
     # Storage
@@ -189,7 +220,7 @@ class Explicit(WithSlopes):
         rows = self.loops.items(self.stage_count, y)
         for m in range(self.stage_count):
             rows = rows.put(m, y)
-        return Step(y, Stages(rows, rows), None)
+        return Step(y, ExplicitStages(rows, rows), None)
 
     def one_call(self, taken: Step) -> tuple[int, Array, Array]:
         m = self.weights.live // 2
@@ -199,10 +230,35 @@ class Explicit(WithSlopes):
         return taken.stages.k.get(0)
 
 
-class _Matrix(NamedTuple):
-    """Rows that a compiled loop over the stages can index."""
+class _IndexedRows(NamedTuple):
+    """The rows of one matrix, which a compiled loop over the stages can index."""
 
-    rows: Array
+    matrix: Array
 
     def get(self, m: Scalar) -> Array:
-        return self.rows[m, ...]
+        return self.matrix[m, ...]
+
+
+class _StageStates(NamedTuple):
+    """The states of the stages, which are all that `step_adjoint` reads of them."""
+
+    Y: _IndexedRows
+
+
+class _PullFree(NamedTuple):
+    """A `PullAt` whose cotangent of the state is zero but for the `free` components."""
+
+    f: Field
+    free: Array | None
+
+    def __call__(
+        self, t: Array, y: Array, slope_bar: Array, p_bar: Arrays, kept: Pullback | None = None
+    ) -> tuple[Array, Arrays]:
+        xp = self.f.adapter.xp
+        _, pullback = self.f.vjp(t, y)
+        y_bar, *terms = pull(self.f.adapter, pullback, slope_bar)
+        if y_bar is None:
+            y_bar = xp.zeros_like(slope_bar)
+        elif self.free is not None:
+            y_bar = xp.where(self.free, y_bar, xp.zeros_like(slope_bar))
+        return y_bar, tuple(map(add, p_bar, terms))

@@ -12,10 +12,10 @@ class WithSlopes(Method):
     @property
     @abstractmethod
     def polynomials(self) -> Array:
-        """Row `m` has the coefficients of `b_m`, from that of `theta` upwards."""
+        """The coefficients of each `b_m`, from that of `theta` up, of shape `(nodes, degree)`."""
 
     def _b_at(self, h: Scalar, theta: Array) -> Array:
-        """`h b_m(theta_j)`, one row for each `theta_j`."""
+        """The weights `h b_m(theta_j)` by Horner's rule, of shape `(len(theta), nodes)`."""
         b = 0.0
         for coefficients in self.polynomials.T[::-1]:
             b = (b + self.loops.to_host(coefficients[None, :])) * theta[:, None]
@@ -26,4 +26,6 @@ class WithSlopes(Method):
         return y[None, :] + self.loops.matmul(self._b_at(h, theta), k)
 
     def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
-        return self.loops.xp.sum(bars, axis=0), self.loops.matmul(self._b_at(h, theta).mT, bars)
+        y_bar = self.loops.xp.sum(bars, axis=0)
+        k_bars = self.loops.matmul(self._b_at(h, theta).mT, bars)
+        return y_bar, k_bars

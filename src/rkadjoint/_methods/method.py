@@ -13,25 +13,29 @@ from rkadjoint._typing import Array, Arrays, Pullback, Scalar
 
 
 class Step(NamedTuple):
+    """A step that has been taken, with all that its adjoint and its interpolant need."""
+
     y_next: Array
+    """The state at its end, of shape `(size,)`."""
     stages: Any
-    """The method's own: a tree of `Rows` and arrays."""
-    pullbacks: tuple[Any, ...] | None
-    """Those that `f.with_pullback` gave at each stage, if `f.wanted` is not None and the method
-    `keeps_pullbacks`. Otherwise None."""
+    """A tree of `Rows` and arrays, in a form of the method's own."""
+    pullbacks: tuple[Pullback | None, ...] | None
+    """The pullback of `f` at each stage, if `f.wanted` is not None and the method
+    `keeps_pullbacks`."""
 
 
 class PullAt(Protocol):
-    """The VJP of `f` at one stage: the cotangent of `y`, and the `sofar` to pass to the next call.
+    """The VJP of `f` at one stage: the cotangent of `y`, and the `p_bar` to pass to the next call.
 
-    `sofar` gathers the parameters' cotangents. It is a tuple of them, with None for zero, unless
+    `p_bar` gathers the parameters' cotangents. It is a tuple of them, with None for zero, unless
     the method has `deferrable_stages`. Without the stage's `kept` pullback, `f` is called again.
     """
 
-    f: Field
+    @property
+    def f(self) -> Field: ...
 
     def __call__(
-        self, t: Array, y: Array, slope_bar: Array, sofar: Any, kept: Pullback | None = None
+        self, t: Array, y: Array, slope_bar: Array, p_bar: Any, kept: Pullback | None = None
     ) -> tuple[Array, Any]: ...
 
 
@@ -48,16 +52,17 @@ class Method(ABC):
 
     order: int
     error_order: int
-    """The error estimate shrinks as `h ** (error_order + 1)`."""
+    """The order of the error estimate, which shrinks as `h ** (error_order + 1)`."""
     nodes: np.ndarray[Any, Any]
     """The fractions of the step at which it calls `f`."""
     interpolates: bool
     """Whether `interpolate` keeps the tolerance. Otherwise steps land on the output times."""
     calls: int
-    """Of `f`, in a trial step."""
+    """The calls of `f` in a trial step."""
     calls_to_resume: int
+    """The calls of `f` in `resume`."""
     deferrable_stages = 0
-    """If `pull_at` is all that its adjoint uses of `f`: how often it calls that."""
+    """The calls of `pull_at` in its adjoint, if that uses nothing else of `f`; otherwise 0."""
     implicit = False
     """Whether its steps solve linear systems with the Jacobian of `f`, as by a `LinearSystem`.
     It must then honour the `mass` of its `Ode`, and `is_stiff` must know it."""
@@ -89,16 +94,16 @@ class Method(ABC):
         return None
 
     def slope_in(self, memory: Any) -> Array | None:
-        """`f` at the start of the step, if what it takes over holds that."""
+        """The value of `f` at the start of the step, if its `memory` holds that."""
         return None
 
     @abstractmethod
     def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: Any) -> Step:
-        """A trial step. `memory` is what `resume` or `handed_on` gave."""
+        """Take a trial step. `memory` is what `resume` or `handed_on` gave."""
 
     @abstractmethod
     def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
-        """An accepted step again, as far as its adjoint needs it."""
+        """Take an accepted step again, as far as its adjoint needs it."""
 
     @abstractmethod
     def step_adjoint(
@@ -109,9 +114,9 @@ class Method(ABC):
         taken: Step,
         y_next_bar: Array,
         stage_bars: Array | None,
-        sofar: Any,
+        p_bar: Any,
     ) -> tuple[Array, Any]:
-        """`y_bar`, and `sofar` as `pull_at` leaves it.
+        """The cotangent `y_bar` of the step's first state, and `p_bar` as `pull_at` leaves it.
 
         `stage_bars` is None, or the sum of what `interpolate_adjoint` gave for this step.
         """
@@ -131,21 +136,24 @@ class Method(ABC):
     def error(
         self, h: Scalar, taken: Step, norm: Callable[[Array], Array], as_published: bool = False
     ) -> Array:
-        """The `norm` of the estimate: with any safeguards of ours, or else `as_published`."""
+        """The `norm` of the error estimate: with any safeguards of ours, or else `as_published`."""
 
     # The interpolant
 
     @abstractmethod
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
-        """The states at the fractions `theta`, a host array, one in each row.
+        """The states at the fractions `theta`, a host array, of shape `(len(theta), size)`.
 
         Unless it `interpolates`, rough ones will do: they only guide the search for events.
         """
 
     @abstractmethod
     def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
-        """From the cotangents of those rows, that of `y` and the `stage_bars`, which have a row
-        for each of the `nodes`. It is called only if the method `interpolates`."""
+        """The cotangent of `y` and the `stage_bars`, from the `bars` of the interpolated states.
+
+        The shapes are `(size,)`, `(nodes, size)` and `(len(theta), size)`, where `size` covers all
+        the lanes. It is called only if the method `interpolates`.
+        """
 
     # Storage
 
@@ -159,4 +167,4 @@ class Method(ABC):
 
     @abstractmethod
     def first_slope(self, taken: Step) -> Array:
-        """Roughly `y'` at the start, for the odeint controller and to explain a failure."""
+        """A rough `y'` at the start, for the odeint controller and to explain a failure."""

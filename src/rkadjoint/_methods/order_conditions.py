@@ -9,20 +9,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
-RootedTree: TypeAlias = tuple[Any, ...]  # the subtrees that hang from the root
+RootedTree: TypeAlias = tuple[Any, ...]
+"""A tree, as the sorted tuple of the subtrees that hang from its root."""
 
 TOLERANCE = 1e-9
+"""The residual below which a condition counts as met."""
 HIGHEST_CHECKED_ORDER = 10
+"""The order at which checking stops, since the number of trees grows exponentially."""
 
 
 @cache
 def _trees(nodes: int) -> tuple[RootedTree, ...]:
+    """All rooted trees with that many nodes."""
     if nodes == 1:
         return ((),)
-    return tuple(sorted({grown for tree in _trees(nodes - 1) for grown in _with_new_leaf(tree)}))
+    grown: set[RootedTree] = set()
+    for tree in _trees(nodes - 1):
+        grown.update(_with_new_leaf(tree))
+    return tuple(sorted(grown))
 
 
 def _with_new_leaf(tree: RootedTree) -> Iterator[RootedTree]:
+    """The trees that a leaf makes of this one, at each of its nodes in turn."""
     yield tuple(sorted((*tree, ())))
     for i, subtree in enumerate(tree):
         for grown in _with_new_leaf(subtree):
@@ -31,11 +39,13 @@ def _with_new_leaf(tree: RootedTree) -> Iterator[RootedTree]:
 
 @cache
 def _size(tree: RootedTree) -> int:
+    """The number of nodes."""
     return 1 + sum(map(_size, tree))
 
 
 @cache
 def _density(tree: RootedTree) -> int:
+    """Butcher's density, whose inverse is the value that the tree's condition asks for."""
     return _size(tree) * prod(map(_density, tree))
 
 
@@ -47,13 +57,14 @@ class OrderConditions:
         self._weights: dict[RootedTree, Floats] = {}
 
     def _stage_weights(self, tree: RootedTree) -> Floats:
+        """The tree's elementary weight at each stage, of shape `(stages,)`."""
         if tree not in self._weights:
             factors = (self._a @ self._stage_weights(subtree) for subtree in tree)
             self._weights[tree] = prod(factors, start=np.ones(len(self._a)))
         return self._weights[tree]
 
     def matrix(self, order: int) -> Floats:
-        """One row for each tree with `order` nodes."""
+        """The elementary weights of the trees with `order` nodes, of shape `(trees, stages)`."""
         return np.array([self._stage_weights(tree) for tree in _trees(order)])
 
     def order_of(self, b: Floats, theta: float = 1.0) -> int:

@@ -1,9 +1,10 @@
 """A Butcher tableau that checks itself."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rkadjoint._methods.order_conditions import (
     HIGHEST_CHECKED_ORDER,
@@ -11,6 +12,11 @@ from rkadjoint._methods.order_conditions import (
     Floats,
     OrderConditions,
 )
+
+WHOLE_NODE = 1e-13
+"""The distance from 0 or 1 within which a node is taken to lie there."""
+CHECKED_FRACTIONS = (0.4, 0.7)
+"""The fractions of a step at which an interpolant's order is checked."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -48,12 +54,12 @@ class Tableau:
 
     def __init__(
         self,
-        a: Any,
-        b: Any,
-        c: Any = None,
+        a: Iterable[ArrayLike],
+        b: ArrayLike,
+        c: ArrayLike | None = None,
         *,
-        b_embedded: Any = None,
-        interpolant: Any = None,
+        b_embedded: ArrayLike | None = None,
+        interpolant: ArrayLike | None = None,
         order: int | None = None,
         name: str = "custom",
     ) -> None:
@@ -62,20 +68,33 @@ class Tableau:
             raise ValueError(f"Tableau: b has shape {b.shape}. Give one weight for each stage.")
         a = _lower_triangle(a, len(b))
         conditions = OrderConditions(a)
-        fields = {"a": a, "b": b, "c": _nodes(c, a), "name": name}
-        fields["order"] = _order("b", b, conditions, order)
-        fields["fsal"] = len(b) > 1 and bool(np.array_equal(a[-1], b))
-        fields["b_embedded"] = fields["embedded_order"] = fields["interpolant"] = None
+        c = _nodes(c, a)
+        order = _order("b", b, conditions, order)
+        embedded_order = None
         if b_embedded is not None:
-            fields["b_embedded"] = b_embedded = _per_stage("b_embedded", b_embedded, len(b))
-            fields["embedded_order"] = _order("b_embedded", b_embedded, conditions, None)
+            b_embedded = _per_stage("b_embedded", b_embedded, len(b))
+            embedded_order = _order("b_embedded", b_embedded, conditions, None)
             if np.allclose(b, b_embedded, rtol=0, atol=TOLERANCE):
                 raise ValueError(
                     "Tableau: b_embedded equals b, so the error estimate would be zero. "
                     "Give the weights of a solution of another order."
                 )
         if interpolant is not None:
-            fields["interpolant"] = _interpolant(interpolant, b, conditions, fields["order"])
+            interpolant = _interpolant(interpolant, b, conditions, order)
+        self._freeze(
+            a=a,
+            b=b,
+            c=c,
+            b_embedded=b_embedded,
+            interpolant=interpolant,
+            name=name,
+            order=order,
+            embedded_order=embedded_order,
+            fsal=len(b) > 1 and bool(np.array_equal(a[-1], b)),
+        )
+
+    def _freeze(self, **fields: object) -> None:
+        """Set the fields, and make their arrays read-only."""
         for field, value in fields.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -84,7 +103,8 @@ class Tableau:
     def __repr__(self) -> str:
         return f"Tableau({self.name!r}, stages={len(self.b)}, order={self.order})"
 
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[object, ...]:
+        """All that tells one tableau from another."""
         arrays = (self.a, self.b, self.b_embedded, self.interpolant)
         return (self.name, *(None if array is None else array.tobytes() for array in arrays))
 
@@ -95,7 +115,8 @@ class Tableau:
         return hash((self.name, self.order, len(self.b)))
 
 
-def _numbers(name: str, value: Any) -> Floats:
+def _numbers(name: str, value: ArrayLike) -> Floats:
+    """The argument of that name, as a new array of finite numbers."""
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -105,7 +126,8 @@ def _numbers(name: str, value: Any) -> Floats:
     return array
 
 
-def _per_stage(name: str, value: Any, stages: int) -> Floats:
+def _per_stage(name: str, value: ArrayLike, stages: int) -> Floats:
+    """The argument of that name, as an array of shape `(stages,)`."""
     array = _numbers(name, value)
     if array.shape != (stages,):
         raise ValueError(
@@ -115,8 +137,9 @@ def _per_stage(name: str, value: Any, stages: int) -> Floats:
     return array
 
 
-def _lower_triangle(rows: Any, stages: int) -> Floats:
-    rows = [np.atleast_1d(_numbers("a", row)) for row in rows]
+def _lower_triangle(given: Iterable[ArrayLike], stages: int) -> Floats:
+    """The matrix `a`, of shape `(stages, stages)`, from rows that may lack their trailing zeros."""
+    rows = [np.atleast_1d(_numbers("a", row)) for row in given]
     if len(rows) == stages - 1:
         rows.insert(0, np.zeros(0))
     if len(rows) != stages or any(row.ndim != 1 or len(row) > stages for row in rows):
@@ -133,7 +156,8 @@ def _lower_triangle(rows: Any, stages: int) -> Floats:
     return a
 
 
-def _nodes(c: Any, a: Floats) -> Floats:
+def _nodes(c: ArrayLike | None, a: Floats) -> Floats:
+    """The nodes, which must be the sums of the rows of `a`."""
     row_sums = a.sum(axis=1)
     nodes = row_sums if c is None else _per_stage("c", c, len(a))
     if np.max(np.abs(nodes - row_sums)) > TOLERANCE:
@@ -141,10 +165,11 @@ def _nodes(c: Any, a: Floats) -> Floats:
             f"Tableau: c is {nodes}, but the rows of a sum to {row_sums}. Correct a, or omit c."
         )
     # A node at either end must be exact, for f not to be called outside the step.
-    return np.where(np.abs(nodes - np.round(nodes)) < 1e-13, np.round(nodes), nodes)
+    return np.where(np.abs(nodes - np.round(nodes)) < WHOLE_NODE, np.round(nodes), nodes)
 
 
 def _order(name: str, weights: Floats, conditions: OrderConditions, expected: int | None) -> int:
+    """The order of the weights of that name, which must be the `expected` one if that is given."""
     order = conditions.order_of(weights)
     if order == 0:
         raise ValueError(
@@ -159,7 +184,8 @@ def _order(name: str, weights: Floats, conditions: OrderConditions, expected: in
     return order
 
 
-def _interpolant(value: Any, b: Floats, conditions: OrderConditions, order: int) -> Floats:
+def _interpolant(value: ArrayLike, b: Floats, conditions: OrderConditions, order: int) -> Floats:
+    """The interpolant's coefficients, of shape `(stages, degree)`, once they have been checked."""
     rows = _numbers("interpolant", value)
     if rows.ndim != 2 or len(rows) != len(b) or np.max(np.abs(rows.sum(axis=1) - b)) > TOLERANCE:
         raise ValueError(
@@ -167,7 +193,7 @@ def _interpolant(value: Any, b: Floats, conditions: OrderConditions, order: int)
             "polynomial coefficients for each stage, which sums to that stage's b."
         )
     powers = np.arange(1, rows.shape[1] + 1)
-    reached = min(conditions.order_of(rows @ theta**powers, theta) for theta in (0.4, 0.7))
+    reached = min(conditions.order_of(rows @ theta**powers, theta) for theta in CHECKED_FRACTIONS)
     if reached < order - 1:
         raise ValueError(
             f"Tableau: interpolant has order {reached}, too low to keep the tolerance of a method "

@@ -16,12 +16,20 @@ from rkadjoint._typing import Array, Namespace
 
 COARSE_SHARE = 0.1
 """The weight of the coarser of two blended estimates, as in Hairer's DOP853."""
-GUARD_SIZES = (0.003, 0.1)
-"""These give the two estimates of a guard the sizes that DOP853's have."""
+FINE_GUARD_SIZE = 0.003
+COARSE_GUARD_SIZE = 0.1
+"""The factors that give the two estimates of a guard the sizes that DOP853's have."""
+DOP853_ERROR_ORDER = 7
+"""The order at which the blend of its two estimates behaves."""
+SAMPLES_PER_STAGE = 400
+"""The points at which the stability function is sampled along the negative real axis."""
 
 
 class Estimator(NamedTuple):
-    """Rows of `TableauWeights.errors`. With a `coarse` row, the two are blended as in DOP853."""
+    """An error estimate, by its row of `TableauWeights.errors`.
+
+    With a `coarse` row, the two are blended as in DOP853.
+    """
 
     fine: int
     coarse: int | None = None
@@ -31,9 +39,12 @@ class TableauWeights:
     """The sums of one tableau, for a solve that uses its interpolant or for one that does not."""
 
     def __init__(self, tableau: Tableau, interpolates: bool) -> None:
-        self.tableau, self.stages = tableau, len(tableau.b)
+        self.tableau = tableau
+        self.stages = len(tableau.b)
         # The last stage of an FSAL method reaches the solution only through the interpolant.
-        self.live = live = self.stages - (tableau.fsal and not interpolates)
+        live = self.stages - 1 if tableau.fsal and not interpolates else self.stages
+        self.live = live
+        """The number of leading stages that the outputs depend on."""
         # The solution is formed like one more stage, with b as its row of a.
         self.a = Weights(np.vstack([tableau.a, tableau.b]))
         self.a_T = Weights(np.vstack([tableau.a[:live], tableau.b])[:, :live].T)
@@ -45,8 +56,9 @@ class TableauWeights:
         self, xp: Namespace, size_of: Callable[[int], Array], as_published: bool = False
     ) -> Array:
         """The largest of the estimates, where `size_of(row)` measures one row of `errors`."""
+        estimators = self.estimators[:1] if as_published else self.estimators
         worst = None
-        for fine, coarse in self.estimators[: 1 if as_published else None]:
+        for fine, coarse in estimators:
             estimate = size_of(fine)
             if coarse is not None:
                 blend = xp.hypot(estimate, COARSE_SHARE * size_of(coarse))
@@ -56,28 +68,33 @@ class TableauWeights:
 
     @cached_property
     def interpolant(self) -> Floats:
-        """The tableau's, or else Hermite's cubic, with the latest stage as its last slope."""
+        """The tableau's interpolant, or else Hermite's cubic, of shape `(stages, degree)`."""
         tableau = self.tableau
         if tableau.interpolant is not None:
             return tableau.interpolant
-        first, last = np.eye(self.stages)[[0, self.stages - 1 - int(np.argmax(tableau.c[::-1]))]]
-        if tableau.c.max() != 1:
-            last = 2 * tableau.b - first
-        return np.stack(
-            [first, 3 * tableau.b - 2 * first - last, first + last - 2 * tableau.b], axis=1
-        )
+        # The weights of the slopes at the two ends. Without a stage at the end, it is a parabola.
+        b = tableau.b
+        units = np.eye(self.stages)
+        first = units[0]
+        latest = np.flatnonzero(tableau.c == tableau.c.max())[-1]
+        last = units[latest] if tableau.c[latest] == 1 else 2 * b - first
+        return np.stack([first, 3 * b - 2 * first - last, first + last - 2 * b], axis=1)
 
     @cached_property
     def stability_limit(self) -> float:
         """How far `h * eigenvalue` can go along the negative real axis."""
-        a, b = self.tableau.a, self.tableau.b
+        a = self.tableau.a
+        b = self.tableau.b
         terms = [1.0] + [np.sum(b @ np.linalg.matrix_power(a, k)) for k in range(self.stages)]
-        reach = np.linspace(0.01, 2 * self.stages**2 + 1, 400 * self.stages)
-        return float(reach[np.argmax(np.abs(np.polyval(terms[::-1], -reach)) > 1)])
+        # No explicit method of s stages is stable beyond 2 s^2.
+        reach = np.linspace(0.01, 2 * self.stages**2 + 1, SAMPLES_PER_STAGE * self.stages)
+        is_unstable = np.abs(np.polyval(terms[::-1], -reach)) > 1
+        return float(reach[np.argmax(is_unstable)])
 
 
 @lru_cache(maxsize=64)
 def weights_of(tableau: Tableau, interpolates: bool) -> TableauWeights:
+    """The sums of a tableau, which are laid out only once."""
     return TableauWeights(tableau, interpolates)
 
 
@@ -87,13 +104,15 @@ def _error_estimates(tableau: Tableau) -> tuple[list[Floats], list[Estimator], i
         return [], [], tableau.order
     published = tableau.b - tableau.b_embedded
     if tableau.name == "dop853" and tableau == Tableau(**coefficients.DOP853, name="dop853"):
-        return [published, tableau.b - coefficients.DOP853_THIRD_ORDER], [Estimator(0, 1)], 7
+        coarse = tableau.b - coefficients.DOP853_THIRD_ORDER
+        return [published, coarse], [Estimator(fine=0, coarse=1)], DOP853_ERROR_ORDER
     order = min(tableau.order, tableau.embedded_order)
     moments = [published @ tableau.c**power for power in range(len(tableau.c))]
     if np.max(np.abs(moments)) > TOLERANCE:
         return [published], [Estimator(0)], order
     guard = _quadrature_guard(tableau, order)
-    return [published, *guard], [Estimator(0), Estimator(1, 2 if len(guard) > 1 else None)], order
+    second = Estimator(fine=1, coarse=2 if len(guard) > 1 else None)
+    return [published, *guard], [Estimator(0), second], order
 
 
 def _quadrature_guard(tableau: Tableau, order: int) -> list[Floats]:
@@ -106,7 +125,7 @@ def _quadrature_guard(tableau: Tableau, order: int) -> list[Floats]:
         coarse = conditions.error_weights(fine_order - 2) if 2 < fine_order < order - 1 else None
         if coarse is None:
             return [fine / factorial(fine_order)]
-        return [GUARD_SIZES[0] * fine, GUARD_SIZES[1] * coarse]
+        return [FINE_GUARD_SIZE * fine, COARSE_GUARD_SIZE * coarse]
     raise ValueError(
         f"method is {tableau!r}, whose stages cannot estimate an error. Give dt or grid."
     )

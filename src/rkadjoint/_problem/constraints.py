@@ -14,7 +14,7 @@ from rkadjoint._contract.loops import Loops, finite_part
 from rkadjoint._contract.operation import add
 from rkadjoint._problem.equation import Field, Ode, pull
 from rkadjoint._problem.linear_system import LinearSystem
-from rkadjoint._problem.mass import Constant
+from rkadjoint._problem.mass import ConstantMatrix
 from rkadjoint._problem.probes import irregular
 from rkadjoint._typing import Array, Arrays, Rhs, Scalar
 
@@ -26,7 +26,7 @@ NEAR_ZERO_POWER = 0.25
 
 
 class Constraints:
-    def __init__(self, loops: Loops, ode: Ode, projector: Constant) -> None:
+    def __init__(self, loops: Loops, ode: Ode, projector: ConstantMatrix) -> None:
         self.loops, self.ode, self.projector = loops, ode, projector
 
     @staticmethod

@@ -21,7 +21,7 @@ where `f` chooses its next branches.
 
 
 class EventGroup(NamedTuple):
-    """`count` events that share their functions."""
+    """A number of events that share their functions."""
 
     count: int  # type: ignore[assignment]
     condition: Rhs | None = None
@@ -43,9 +43,10 @@ class EventGroup(NamedTuple):
 
 
 class Events(NamedTuple):
-    """The families fire in their order."""
+    """All that happens on the way of a solve."""
 
     families: tuple[EventGroup, ...] = ()
+    """The groups of events, which fire in this order."""
     hold: Callable[..., Array] | None = None
     """`hold(t, y, on, *params)`: the state with the branches of `f` held, or else released."""
     first_held: int = 0
@@ -55,13 +56,13 @@ class Events(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """The outputs that report firings. They come before all others."""
+        """The number of outputs that report firings. They come before all others."""
         return sum(family.rows for family in self.families)
 
 
 @dataclass(frozen=True, eq=False)
 class Ode:
-    """`M y' = rhs(t, y, *params)` for a vector `y` of `size` components."""
+    """The equation `M y' = rhs(t, y, *params)`, for a vector `y` of `size` components."""
 
     rhs: Rhs
     size: int
@@ -71,27 +72,28 @@ class Ode:
     controlled: int
     """How many leading components have their error controlled."""
     key: Hashable = None
-    """Equal for ODEs that can share compiled steps."""
+    """A key that is equal for ODEs which can share compiled steps, or None."""
     fault: str | None = None
-    """Why `rhs` must not be differentiated."""
+    """The reason why `rhs` must not be differentiated, if there is one."""
     best_lanes: int | None = None
     """How many lanes to sweep together, if few are quicker than many."""
     first_rhs: Rhs | None = None
-    """If `f` is random or keeps statistics: `rhs` for the one pass that may leave a trace."""
+    """The `rhs` for the one pass that may leave a trace, if `f` is random or keeps statistics."""
     events: Events = Events()  # noqa: RUF009
     coupled: int = 0
     """How many leading components are the user's. `rhs` is differentiable by no others."""
     mass: Mass | None = None
-    """`M` for those components, unless it is the identity."""
+    """The matrix `M` of those components, unless it is the identity."""
     fleeting: bool = False
     """Whether `rhs` closes over what may be gone by the reverse pass."""
     parent: "Ode | None" = None
-    """If this one carries tangents: the ODE of its leading components and parameters."""
+    """The ODE of the leading components and parameters, if this one carries tangents of it."""
     best_workers: int = 1
     """The threads that stand in for those which a framework's matrix products would use."""
 
     @property
     def primal(self) -> "Ode":
+        """The ODE without any tangents."""
         return self if self.parent is None else self.parent.primal
 
     @property
@@ -103,7 +105,9 @@ class Ode:
         self, loops: Loops, t: Array, y: Array, params: Arrays
     ) -> Callable[[Array], Array]:
         """The coupled components of `rhs` as a function of those of the state, around `y`."""
-        xp, count, own = loops.adapter.traced_xp, self.coupled, params[: self.param_count]
+        xp = loops.adapter.traced_xp
+        count = self.coupled
+        own = params[: self.param_count]
         if count == self.size:
             return lambda x: self.rhs(t, x, *own)
         rest = y[count : self.size]
@@ -123,23 +127,33 @@ class Field(NamedTuple):
         return self.rhs(t, y, *self.params)
 
     def with_pullback(self, t: Array, y: Array) -> tuple[Array, Pullback | None]:
-        return (self.rhs(t, y, *self.params), None) if self.wanted is None else self.vjp(t, y)
+        """The slope, and its pullback unless `wanted` is None."""
+        if self.wanted is None:
+            return self.rhs(t, y, *self.params), None
+        return self.vjp(t, y)
 
     def with_time_derivative(self, t: Array, y: Array) -> tuple[Array, Array]:
-        one = self.adapter.xp.reshape(self.adapter.xp.full_like(t, 1.0), (1,))
+        """The slope and its partial derivative by `t`, both of shape `(size,)`."""
+        xp = self.adapter.xp
+        one = xp.reshape(xp.full_like(t, 1.0), (1,))
         value, derivative = self.adapter.jvp(lambda t: self(t, y), (t,), (one,))
         return value, derivative[0, :]
 
-    def push(self, t: Array, y: Array, y_dot: Array, param_dots: Arrays) -> Array:
-        """The derivative along one tangent. The wanted parameters' have an axis of lanes."""
-        adapter, rhs, params, wanted = self
-        return adapter.jvp(
-            lambda y, *chosen: rhs(t, y, *replaced(params, wanted or (), chosen)),
-            (y, *selected(params, wanted or ())),
-            (y_dot[None, :], *param_dots),
-        )[1][0, :]
+    def push(self, t: Array, y: Array, y_dot: Array, p_dot: Arrays) -> Array:
+        """The slope's derivative along one tangent, of shape `(size,)` as `y_dot` is.
+
+        `p_dot` has a tangent for each wanted parameter, with a leading axis of one lane.
+        """
+        wanted = self.wanted or ()
+        _, lanes = self.adapter.jvp(
+            lambda y, *chosen: self.rhs(t, y, *replaced(self.params, wanted, chosen)),
+            (y, *selected(self.params, wanted)),
+            (y_dot[None, :], *p_dot),
+        )
+        return lanes[0, :]
 
     def vjp(self, t: Array, y: Array) -> tuple[Array, Pullback]:
+        """The slope, and its pullback to `y` and to the wanted parameters."""
         adapter, rhs, params, wanted = self
         if not wanted:
             return adapter.vjp(lambda y: rhs(t, y, *params), y)
@@ -153,5 +167,5 @@ class Field(NamedTuple):
 
 
 def pull(adapter: Adapter, pullback: Pullback, bar: Array) -> Arrays:
-    """A cotangent of a state, which has a leading axis of lanes if there are several."""
+    """Apply a pullback to a cotangent of the shape `(size,)` or `(lanes, size)`."""
     return adapter.map_lanes(pullback, bar) if bar.ndim > 1 else pullback(bar)

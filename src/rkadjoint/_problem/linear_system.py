@@ -6,7 +6,7 @@ tangents stand below that block, and each level of them takes one round of itera
 
 from rkadjoint._contract.loops import Loops, finite_part
 from rkadjoint._problem.equation import Field, Ode, pull
-from rkadjoint._problem.mass import Constant
+from rkadjoint._problem.mass import ConstantMatrix
 from rkadjoint._typing import Array, Arrays, Scalar
 
 
@@ -21,25 +21,41 @@ class LinearSystem:
         t: Array,
         y: Array,
         scale: Scalar,
-        rows: Constant | None = None,
+        rows: ConstantMatrix | None = None,
     ) -> None:
-        self.loops, self.t, self.y, self.scale, self.rows = loops, t, y, scale, rows
-        primal, self.f = ode.primal, Field(loops.adapter, ode.rhs, params[: ode.param_count], ())
-        self.mass, self.width, self.count = primal.mass, primal.size, primal.coupled
-        self.levels = ode.lifts + (primal.controlled > primal.coupled and rows is None)
-        function = primal.feedback(loops, t, y, params)
-        self._solve = loops.linear_solver.factorise(
-            function if rows is None else lambda x: rows.times(loops, self.count, function(x)),
-            y[: self.count],
-            scale,
-            self.mass and self.mass.values,
-        )
+        primal = ode.primal
+        self.loops = loops
+        self.t = t
+        self.y = y
+        self.scale = scale
+        self.rows = rows
+        self.f = Field(loops.adapter, ode.rhs, params[: ode.param_count], ())
+        self.mass = primal.mass
+        self.width = primal.size
+        """The size of each block of the state: the primal one, and each of its tangents."""
+        self.count = primal.coupled
+        """The number of components, at the head of each block, that are factorised."""
+        has_integrals = primal.controlled > primal.coupled and rows is None
+        self.levels = ode.lifts + int(has_integrals)
+
+        feedback = primal.feedback(loops, t, y, params)
+
+        def restricted(x: Array) -> Array:
+            assert rows is not None
+            return rows.times(loops, self.count, feedback(x))
+
+        function = feedback if rows is None else restricted
+        mass = None if self.mass is None else self.mass.values
+        self._solve = loops.linear_solver.factorise(function, y[: self.count], scale, mass)
 
     def mass_times(self, x: Array, transposed: bool = False) -> Array:
-        return self.mass.matrix.times(self.loops, self.width, x, transposed) if self.mass else x
+        """The product of `M` with `x`, of shape `(size,)` or `(lanes, size)`."""
+        if self.mass is None:
+            return x
+        return self.mass.matrix.times(self.loops, self.width, x, transposed)
 
     def solve(self, b: Array, transposed: bool = False) -> Array:
-        """For `b` of the shape of the state, after any axis of lanes."""
+        """The solution for the right-hand side `b`, of shape `(size,)` or `(lanes, size)`."""
         x = self.solve_blocks(b, transposed)
         for _ in range(self.levels):
             product = finite_part(self.loops.xp, self._jacobian_times(x, transposed))
@@ -48,7 +64,7 @@ class LinearSystem:
         return x
 
     def solve_blocks(self, b: Array, transposed: bool = False) -> Array:
-        """With the diagonal blocks alone."""
+        """The solution with the diagonal blocks alone, of the shape of `b`."""
         xp = self.loops.xp
         rows = xp.reshape(b, (-1, self.width))
         if self.count == self.width:
@@ -57,13 +73,16 @@ class LinearSystem:
         return xp.reshape(xp.concat([solved, rows[:, self.count :]], axis=1), b.shape)
 
     def _jacobian_times(self, x: Array, transposed: bool) -> Array:
-        loops, f = self.loops, self.f
+        """The product of the whole `rows @ df/dy` with `x`, by a JVP or a VJP."""
+        loops = self.loops
+        f = self.f
 
         def restricted(x: Array) -> Array:
             return x if self.rows is None else self.rows.times(loops, self.width, x, transposed)
 
         if transposed:
-            (product,) = pull(f.adapter, f.vjp(self.t, self.y)[1], restricted(x))
+            _, pullback = f.vjp(self.t, self.y)
+            (product,) = pull(f.adapter, pullback, restricted(x))
             return loops.xp.zeros_like(x) if product is None else product
         lanes = loops.xp.reshape(x, (-1, x.shape[-1]))
         _, product = f.adapter.jvp(lambda y: f(self.t, y), (self.y,), (lanes,))

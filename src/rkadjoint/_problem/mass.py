@@ -12,19 +12,22 @@ from rkadjoint._typing import Array
 Floats = NDArray[np.floating[Any]]
 
 MOST_DIAGONALS = 9
-"""A matrix with no more is applied one diagonal at a time."""
+"""The most diagonals with which a matrix is applied one diagonal at a time."""
 ROUNDINGS = 64
-"""Below this share of the largest, a singular value or an entry of a projector is zero."""
+"""The roundings of the largest below which a singular value, or an entry of a projector, is 0."""
 
 
-class Constant:
+class ConstantMatrix:
     """A matrix, or a diagonal, that acts on the leading components of each block of a state.
 
     It multiplies the other components by `elsewhere`.
     """
 
     def __init__(self, values: Floats, elsewhere: float) -> None:
-        self.values, self.elsewhere, self.diagonals = values, elsewhere, {0: values}
+        self.values = values
+        self.elsewhere = elsewhere
+        self.diagonals = {0: values}
+        """The diagonals that are not zero, by their offset, padded to an entry for each row."""
         if values.ndim == 2:
             rows, columns = np.nonzero(values)
             self.diagonals = {
@@ -33,17 +36,32 @@ class Constant:
             }
 
     def times(self, loops: Loops, width: int, x: Array, transposed: bool = False) -> Array:
-        """Along the last axis of `x`, whose blocks are of that `width`. It may be traced."""
-        xp, spare, size = loops.adapter.traced_xp, width - len(self.values), x.shape[-1]
+        """The product with each block of that `width` along the last axis of `x`.
+
+        `x` has the shape `(size,)` or `(lanes, size)`, and may be traced by the framework.
+        """
         if len(self.diagonals) > MOST_DIAGONALS:
-            matrix = np.diag(np.full(width, self.elsewhere, float))
-            matrix[: width - spare, : width - spare] = self.values.T if transposed else self.values
-            terms = xp.reshape(x, (-1, 1, width)) * loops.to_device(matrix[None], loops.dtype)
-            return xp.reshape(xp.sum(terms, axis=2), x.shape)
+            return self._dense_times(loops, width, x, transposed)
+        return self._banded_times(loops, width, x, transposed)
+
+    def _dense_times(self, loops: Loops, width: int, x: Array, transposed: bool) -> Array:
+        xp = loops.adapter.traced_xp
+        count = len(self.values)
+        matrix = np.diag(np.full(width, self.elsewhere, float))
+        matrix[:count, :count] = self.values.T if transposed else self.values
+        terms = xp.reshape(x, (-1, 1, width)) * loops.to_device(matrix[None], loops.dtype)
+        return xp.reshape(xp.sum(terms, axis=2), x.shape)
+
+    def _banded_times(self, loops: Loops, width: int, x: Array, transposed: bool) -> Array:
+        xp = loops.adapter.traced_xp
+        size = x.shape[-1]
+        spare = width - len(self.values)
 
         def rolled(x: Array, k: int) -> Array:
-            axis = {"axis": 1} if x.ndim > 1 else {}
-            return xp.concat([x[..., k:], x[..., :k]], **axis) if k else x
+            if k == 0:
+                return x
+            parts = [x[..., k:], x[..., :k]]
+            return xp.concat(parts, axis=1) if x.ndim > 1 else xp.concat(parts)
 
         terms = []
         for k, diagonal in self.diagonals.items():
@@ -55,7 +73,7 @@ class Constant:
 
 
 class Mass:
-    """From a square matrix or its diagonal. It is equal to any other with the same entries."""
+    """A mass matrix, given whole or by its diagonal. It equals any other with the same entries."""
 
     def __init__(self, values: Floats) -> None:
         if values.ndim == 2 and np.count_nonzero(values) == np.count_nonzero(np.diagonal(values)):
@@ -66,25 +84,27 @@ class Mass:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return isinstance(other, Mass) and self._key == other._key
 
     @cached_property
-    def matrix(self) -> Constant:
-        return Constant(self.values, 1.0)
+    def matrix(self) -> ConstantMatrix:
+        """The matrix `M`, which leaves the components beyond the user's as they are."""
+        return ConstantMatrix(self.values, 1.0)
 
     @cached_property
-    def inverse(self) -> Constant:
-        return Constant(
-            1 / self.values if self.values.ndim == 1 else np.linalg.inv(self.values), 1.0
-        )
+    def inverse(self) -> ConstantMatrix:
+        """The inverse of a regular `M`."""
+        values = 1 / self.values if self.values.ndim == 1 else np.linalg.inv(self.values)
+        return ConstantMatrix(values, 1.0)
 
     @cached_property
-    def constraints(self) -> Constant | None:
-        """If `M` is singular: the projector onto the part of `f` that must be zero."""
-        values, eps = self.values, np.finfo(float).eps
+    def constraints(self) -> ConstantMatrix | None:
+        """The projector onto the part of `f` that must be zero, or None if `M` is regular."""
+        values = self.values
+        eps = np.finfo(float).eps
         if values.ndim == 1:
-            return None if values.all() else Constant((values == 0) * 1.0, 0.0)
+            return None if values.all() else ConstantMatrix((values == 0) * 1.0, 0.0)
         # Units differ widely, as between the capacitances of a circuit, and must not set the rank.
         rows = np.abs(values).max(axis=1, keepdims=True)
         rows[rows == 0] = 1
@@ -93,8 +113,9 @@ class Mass:
         null = sizes <= ROUNDINGS * eps * sizes[0]
         if not null.any():
             return None
-        if null.sum() == (~values.any(axis=1)).sum():
-            return Constant(np.where(values.any(axis=1), 0.0, 1.0), 0.0)
+        is_zero_row = ~values.any(axis=1)
+        if null.sum() == is_zero_row.sum():
+            return ConstantMatrix(is_zero_row.astype(float), 0.0)
         basis = np.linalg.qr(left[:, null] / rows).Q
         projector = basis @ basis.T
-        return Constant(np.where(np.abs(projector) < ROUNDINGS * eps, 0.0, projector), 0.0)
+        return ConstantMatrix(np.where(np.abs(projector) < ROUNDINGS * eps, 0.0, projector), 0.0)

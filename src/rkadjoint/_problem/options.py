@@ -10,7 +10,7 @@ from rkadjoint._typing import Array, Scalar
 
 @dataclass(frozen=True)
 class Options:
-    """Those that shape the program."""
+    """The options that shape the program. The docstring of `solve` describes most of them."""
 
     method: Any
     """A `Tableau`, or other data from which `method_of` makes a `Method`."""
@@ -25,16 +25,17 @@ class Options:
     check_finite: bool
     rtol_size: int
     atol_size: int
+    """The numbers of entries that `rtol` and `atol` take among the `Settings`."""
     route: Literal["deferred", "per_stage"] | None
     """How parameters are pulled back. None chooses by shapes; tests and benchmarks force it."""
 
 
 class Settings(NamedTuple):
-    """The numeric ones, on the host, in the order in which `Inputs.settings` holds them."""
+    """The numeric options, on the host, in the order in which `Inputs.settings` holds them."""
 
     dt: Scalar
     first_step: Scalar
-    """0 to estimate it."""
+    """The size of the first step, or 0 to estimate it."""
     max_step: Scalar
     rtol: Array
     atol: Array
@@ -42,24 +43,32 @@ class Settings(NamedTuple):
 
     @staticmethod
     def of(loops: Loops, options: Options, vector: Array) -> "Settings":
+        """Name the parts of the `vector` of settings."""
         vector = loops.to_host(vector)
-        dt, first_step, max_step = (loops.scalar(vector[i]) for i in range(3))
-        atol = 3 + options.rtol_size
-        grid = atol + options.atol_size
-        return Settings(dt, first_step, max_step, vector[3:atol], vector[atol:grid], vector[grid:])
+        rtol_start = Settings._fields.index("rtol")
+        atol_start = rtol_start + options.rtol_size
+        grid_start = atol_start + options.atol_size
+        return Settings(
+            dt=loops.scalar(vector[0]),
+            first_step=loops.scalar(vector[1]),
+            max_step=loops.scalar(vector[2]),
+            rtol=vector[rtol_start:atol_start],
+            atol=vector[atol_start:grid_start],
+            grid=vector[grid_start:],
+        )
 
 
 class Tolerance(NamedTuple):
-    """Each is a number, or an array with an entry for each controlled component."""
+    """The two tolerances. Each is a number, or a vector of the controlled components' own."""
 
-    rtol: Any
-    atol: Any
+    rtol: Array
+    atol: Array
 
     @staticmethod
     def of(loops: Loops, settings: Settings, size: int) -> "Tolerance":
-        """Components beyond the user's state get the least."""
+        """The tolerances of `size` components. Those beyond the user's state get the least."""
 
-        def padded(given: Array) -> Any:
+        def padded(given: Array) -> Array:
             if given.shape[0] == 1:
                 return loops.scalar(given[0])
             appended = loops.host.broadcast_to(loops.host.min(given), (size - given.shape[0],))
@@ -69,7 +78,11 @@ class Tolerance(NamedTuple):
 
     @staticmethod
     def least(loops: Loops, settings: Settings) -> "Tolerance":
-        return Tolerance(*(loops.scalar(loops.host.min(x)) for x in (settings.rtol, settings.atol)))
+        """The tightest tolerances of any component, as two numbers."""
+        rtol = loops.scalar(loops.host.min(settings.rtol))
+        atol = loops.scalar(loops.host.min(settings.atol))
+        return Tolerance(rtol, atol)
 
     def at(self, size: Array) -> Array:
+        """The error that is allowed to components of that size."""
         return self.atol + self.rtol * size
