@@ -50,6 +50,31 @@ MOST_KNOTS = 2048
 """The most knots of a table that are located. Landing on each knot of a longer table would cost
 more steps than its kinks do, so it is stepped over."""
 
+# Telling jumps from kinks. A switch that is not shown to be a kink counts as a jump, so it is
+# located, or the user is warned.
+
+DEEPEST_SOLVED = 6
+"""The most operations behind a comparison that are solved for the point at which it flips. A kink
+that shows only further back counts as a jump."""
+
+DEEPEST_EVALUATED = 16
+"""The most operations behind a branch that are evaluated. What lies further back gets an arbitrary
+value, and a kink that depends on its true one counts as a jump."""
+
+MOST_FOLLOWED = 64
+"""The most operations through which a flip is followed to see it vanish. Past it, it is a jump."""
+
+MOST_INSPECTED = 64
+"""The most jumps that are found before all further switches on the time alone count as jumps
+unseen. Each look takes half a millisecond, and a schedule may have thousands."""
+
+NEGLIGIBLE_JUMP = 1e-8
+"""The relative gap between two formulas in one number, as where a softplus turns into its
+asymptote, that is not a jump. A larger gap is one, and so is any gap beside a parameter."""
+
+WIDEST_GUARD = 1e-3
+"""The widest band around a 0/0 that counts as a guard. The edges of a wider one are jumps."""
+
 # How a model is recorded
 
 LARGEST_LIFTED = 4096
