@@ -16,7 +16,7 @@ from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._problem.options import Options
 from rkadjoint._results import Report
 from rkadjoint._reverse.checkpoints.disk import Disk
-from rkadjoint._reverse.checkpoints.store import compiled_slots
+from rkadjoint._reverse.checkpoints.store import compiled_room
 from rkadjoint._reverse.recall import require_same_outputs
 from rkadjoint._typing import Arrays, Mask
 
@@ -92,7 +92,7 @@ class SolveOperation(Operation):
     def working_bytes(self, operands: Arrays) -> int:
         inputs, size = Inputs.of(operands), self.ode.size
         rows = (
-            compiled_slots(self.options, 8 * size)
+            compiled_room(self.options, 8 * size)
             + 2 * self._rows(inputs)
             + 6 * self.ode.events.rows
         )

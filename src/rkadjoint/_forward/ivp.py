@@ -6,7 +6,7 @@ from typing import Any
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.loops import Loops
-from rkadjoint._methods.catalogue import Auto, method_of
+from rkadjoint._methods.catalogue import Auto, MethodData, method_of
 from rkadjoint._problem.constraints import Constraints, slope_of
 from rkadjoint._problem.equation import Field, Ode
 from rkadjoint._problem.inputs import Inputs, Wrt
@@ -17,14 +17,19 @@ from rkadjoint._typing import Array
 
 @lru_cache(maxsize=64)
 def _loops(adapter: Adapter, dtype: Any, device: Any, compile: bool) -> Loops:
+    """The adapter's loops, which are made only once, since they hold constants on the device."""
     return adapter.loops(dtype, device, compile)
 
 
 class Ivp:
-    """`wrt` is what it is being differentiated by, if it is. The `first` has not run before."""
+    """An ODE with its inputs, and with the method, tolerance and timeline that will solve it.
+
+    `wrt` is what it is being differentiated by, if it is. It is the `first` of its call if no pass
+    of that call has run before.
+    """
 
     stiff: "Ivp | None" = None
-    """If two methods take turns: the same problem with the stiff one."""
+    """The same problem with the stiff method, if two methods take turns."""
     is_second = False
     """Whether this is that problem."""
 
@@ -37,10 +42,17 @@ class Ivp:
         wrt: Wrt | None = None,
         first: bool = False,
     ) -> None:
-        self.adapter, self.ode, self.options = adapter, ode, options
-        self.inputs, self.wrt, self._first = inputs, wrt, first
-        self.y0 = y0 = inputs.y0
-        self.loops = loops = _loops(adapter, y0.dtype, getattr(y0, "device", None), options.compile)
+        loops = _loops(
+            adapter, inputs.y0.dtype, getattr(inputs.y0, "device", None), options.compile
+        )
+        self.adapter = adapter
+        self.ode = ode
+        self.options = options
+        self.inputs = inputs
+        self.wrt = wrt
+        self._first = first
+        self.y0 = inputs.y0
+        self.loops = loops
         self.f = Field(adapter, ode.rhs, inputs.params[: ode.param_count])
         self.output_count = inputs.times.shape[0] - 2
         self.method = method_of(loops, options.method, ode, interpolates=self.output_count > 0)
@@ -54,29 +66,37 @@ class Ivp:
             self.method.nodes,
             stops_at_outputs=not self.method.interpolates,
         )
-        self.slope, self.constraints = self.slope_of(ode), Constraints.of(loops, ode)
+        self.slope = self.slope_of(ode)
+        self.constraints = Constraints.of(loops, ode)
         if isinstance(options.method, Auto):
-            stiff = copy(self)
-            stiff.method = method_of(loops, options.method.stiff, ode, self.method.interpolates)
-            stiff.timeline, stiff.is_second, self.stiff = copy(self.timeline), True, stiff
-            stiff.timeline.use_nodes(stiff.method.nodes)
+            self.stiff = self._with_second_method(options.method.stiff)
+
+    def _with_second_method(self, data: MethodData) -> "Ivp":
+        """The same problem, for another method that takes turns with this one's."""
+        second = copy(self)
+        second.is_second = True
+        second.method = method_of(self.loops, data, self.ode, self.method.interpolates)
+        second.timeline = copy(self.timeline)
+        second.timeline.use_nodes(second.method.nodes)
+        return second
 
     def consistent_start(self) -> Array:
-        """`y0`, with any algebraic components found."""
+        """The initial state, with any algebraic components found."""
         if self.constraints is None:
             return self.y0
         t = self.timeline.on_device(self.timeline.time_after(self.timeline.start))
         return self.constraints.consistent(t, self.y0, self.f.params)
 
     def claim_first_pass(self) -> bool:
-        """Of all the passes of one call, only one may let `f` or a controller leave a trace."""
-        first, self._first = self._first, False
+        """Whether this is the one pass of a call in which user code may leave a trace."""
+        first = self._first
+        self._first = False
         return first
 
     def field_of(self, ode: Ode) -> Field:
-        """Of this ODE or of one of its parents."""
+        """The right-hand side of this ODE, or of one of its parents, at these parameters."""
         return Field(self.adapter, ode.rhs, self.inputs.params[: ode.param_count])
 
     def slope_of(self, ode: Ode) -> Field:
-        """Likewise, `y'`. It is `f`, unless there is a mass matrix."""
+        """The slope `y'` of such an ODE. It is the right-hand side, unless there is a mass."""
         return self.field_of(ode)._replace(rhs=slope_of(self.loops, ode))

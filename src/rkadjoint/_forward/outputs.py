@@ -14,22 +14,31 @@ from rkadjoint._typing import Array, Scalar
 
 
 class Outputs:
-    """The rows for times start at `first`."""
+    """The writer of that matrix, whose rows for the times of `t_eval` start at row `first`.
+
+    Its cotangent, `bars`, has the shape `(rows, size)` or `(rows, lanes, size)`.
+    """
 
     def __init__(self, method: Method, timeline: Timeline, first: int) -> None:
-        self.method, self.loops, self.timeline, self.first = method, method.loops, timeline, first
+        self.method = method
+        self.loops = method.loops
+        self.timeline = timeline
+        self.first = first
         self.count = timeline.outputs.shape[0]
 
     def blank(self, size: int) -> Buffer | None:
+        """The matrix, full of NaN, or None if its last row is the only one."""
         rows = self.first + self.count
         return Buffer(self.loops.zeros((rows + 1, size)) + nan) if rows else None
 
     def _fractions(self, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
+        """The fractions of the step from `s` at which `count` outputs from the `first` lie."""
         return (self.loops.read(self.timeline.outputs, first, count) - s) / (s_next - s)
 
     # Within a step
 
     def fill(self, outputs: Buffer, s: Scalar, s_next: Scalar, y: Array, taken: Step) -> Buffer:
+        """Write the outputs that lie within the step from `y`."""
         if not self.method.interpolates:
             return self._set(outputs, self.timeline.outputs_within(s, s_next), taken.y_next)
         h = self.timeline.direction * (s_next - s)
@@ -41,9 +50,12 @@ class Outputs:
         return self.loops.each_block(*self.timeline.outputs_within(s, s_next), block, outputs)
 
     def fill_adjoint(self, bars: Array, s: Scalar, s_next: Scalar) -> tuple[Array | None, ...]:
-        """What those outputs add to the cotangents of `y`, of the stages and of `y_next`."""
-        loops, xp, shape = self.loops, self.loops.xp, bars.shape[1:]
-        within, h = self.timeline.outputs_within(s, s_next), self.timeline.direction * (s_next - s)
+        """What the outputs within a step add to the cotangents of `y`, its stages and `y_next`."""
+        loops = self.loops
+        xp = loops.xp
+        shape = bars.shape[1:]
+        within = self.timeline.outputs_within(s, s_next)
+        h = self.timeline.direction * (s_next - s)
         if not self.method.interpolates:
             return None, None, self._sum(bars, within)
 
@@ -51,21 +63,28 @@ class Outputs:
             rows = xp.reshape(loops.read(bars, self.first + first, count), (count, -1))
             theta = self._fractions(s, s_next, first, count)
             y_bar, stage_bars = self.method.interpolate_adjoint(h, theta, rows)
-            y_bar, stage_bars = xp.reshape(y_bar, shape), xp.reshape(stage_bars, (-1, *shape))
-            return add(totals[0], y_bar), add(totals[1], stage_bars)
+            y_total, stage_totals = totals
+            y_total = add(y_total, xp.reshape(y_bar, shape))
+            stage_totals = add(stage_totals, xp.reshape(stage_bars, (-1, *shape)))
+            return y_total, stage_totals
 
         zeros = loops.accumulator(shape), loops.accumulator((len(self.method.nodes), *shape))
-        return *loops.each_block(*within, block, zeros), None
+        y_bar, stage_bars = loops.each_block(*within, block, zeros)
+        return y_bar, stage_bars, None
 
     # At the time of an action
 
     def overwrite(self, outputs: Buffer, s: Scalar, y: Array) -> Buffer:
+        """Write `y` into the outputs at the position `s`."""
         return self._set(outputs, self.timeline.outputs_at(s), y)
 
     def overwrite_adjoint(self, bars: Array, s: Scalar) -> Array | None:
+        """The cotangent that the outputs at `s` give that `y`, or None for zero."""
         return self._sum(bars, self.timeline.outputs_at(s)) if self.count else None
 
     def _set(self, outputs: Buffer, span: tuple[Scalar, Scalar], y: Array) -> Buffer:
+        """Write `y` into a range of the outputs."""
+
         def block(first: Scalar, count: int, outputs: Buffer) -> Buffer:
             rows = self.loops.xp.broadcast_to(y, (count, *y.shape))
             return self.loops.write(outputs, self.first + first, rows)
@@ -73,6 +92,8 @@ class Outputs:
         return self.loops.each_block(*span, block, outputs)
 
     def _sum(self, bars: Array, span: tuple[Scalar, Scalar]) -> Array | None:
+        """The sum of the cotangents of a range of the outputs, or None for zero."""
+
         def block(first: Scalar, count: int, total: Array | None) -> Array | None:
             rows = self.loops.read(bars, self.first + first, count)
             return add(total, self.loops.xp.sum(rows, axis=0))
@@ -82,8 +103,9 @@ class Outputs:
     # At the ends of the span
 
     def _at_ends(self) -> tuple[Array, Array]:
-        """Columns that mark the output times at the start and at the end."""
-        loops, timeline = self.loops, self.timeline
+        """Masks of shape `(count, 1)`, of the output times at the start and at the end."""
+        loops = self.loops
+        timeline = self.timeline
         at_end = timeline.outputs[:, None] == timeline.end
         at_start = (timeline.outputs[:, None] == timeline.start) & ~at_end
         return loops.to_device(at_start, loops.xp.bool), loops.to_device(at_end, loops.xp.bool)
@@ -100,10 +122,11 @@ class Outputs:
         return xp.concat([outputs.content[: self.first, :], rows, y_final[None, ...]])
 
     def finish_adjoint(self, bars: Array) -> tuple[Array | None, Array]:
-        """The cotangents that those rows give the first and the last state."""
+        """The cotangents that the outputs at the two ends give the first and the last state."""
         if not self.count:
             return None, bars[-1, ...]
-        loops, xp = self.loops, self.loops.xp
+        loops = self.loops
+        xp = loops.xp
         marks = xp.astype(xp.concat(self._at_ends(), axis=1).mT, loops.dtype)
         sums = loops.matmul(marks, xp.reshape(bars[self.first : -1, ...], (self.count, -1)))
         sums = xp.reshape(sums, (2, *bars.shape[1:]))

@@ -11,35 +11,49 @@ from rkadjoint._results import Status
 from rkadjoint._typing import Scalar
 
 RUNNING = Status.SUCCESS.value
+"""The status of a solve that has not failed so far."""
+CUT_SHORT = 0.5
+"""The share of the size that was asked for, below which a step counts as cut short by a stop."""
 
 
 class Search(NamedTuple):
-    """What every trial step changes."""
+    """The search for the next step: all that a trial step changes, even if it is rejected."""
 
     size: Scalar
-    """What the controller asks for."""
+    """The size that the controller asks for."""
     status: Scalar
     error: Scalar = 1.0
+    """The error ratio of the previous trial."""
     attempts: Scalar = 0
+    """The number of trial steps so far."""
     cut: Scalar = inf
-    """What an event allows."""
+    """The size that lands on an event, if the step is being tried again for its sake."""
 
 
 class StepSizes:
+    """The rules that place each trial step, and that judge it by its error ratio."""
+
     def __init__(
         self, method: Method, timeline: Timeline, options: Options, settings: Settings
     ) -> None:
-        self.method, self.loops, self.scalars = method, method.loops, method.loops.scalars
-        self.timeline, self.options, self.settings = timeline, options, settings
+        self.method = method
+        self.loops = method.loops
+        self.scalars = method.loops.scalars
+        self.timeline = timeline
+        self.options = options
+        self.settings = settings
         self.adaptive = options.stepping == "adaptive"
         self.min_step = getattr(options.controller, "min_step", 0.0)
 
     def bounded(self, search: Search, s: Scalar) -> Search:
+        """The search, with its size between the shortest and the longest step from `s`."""
         size = self.scalars.minimum(search.size, self.settings.max_step)
-        size = self.scalars.maximum(size, self.min_step) if self.min_step else size
-        return Search(self.scalars.maximum(size, self.timeline.smallest_step(s)), *search[1:])
+        if self.min_step:
+            size = self.scalars.maximum(size, self.min_step)
+        return search._replace(size=self.scalars.maximum(size, self.timeline.smallest_step(s)))
 
     def target(self, s: Scalar, size: Scalar) -> Scalar:
+        """The position at which the step from `s` would end, if no event cut it short."""
         if self.adaptive:
             return self.timeline.after_step(s, size)
         if self.options.stepping == "dt":
@@ -47,11 +61,12 @@ class StepSizes:
         return self.timeline.next_stop(s)
 
     def cut(self, search: Search, s: Scalar, target: Scalar) -> Scalar:
-        return self.scalars.where(
-            s + search.cut < target, self.loops.representable(s + search.cut), target
-        )
+        """The position at which the step ends: at its `target`, or at an event before that."""
+        at_event = s + search.cut
+        return self.scalars.where(at_event < target, self.loops.representable(at_event), target)
 
     def passes(self, search: Search, error: Scalar) -> Scalar:
+        """Whether a step keeps the tolerance, or is as short as the controller allows."""
         if self.min_step:
             return (error <= 1) | ((search.size <= self.min_step) & self.scalars.isfinite(error))
         return error <= 1
@@ -65,32 +80,49 @@ class StepSizes:
         passed: Scalar,
         cut: Scalar | None,
     ) -> Search:
-        scalars, method, size = self.scalars, self.method, s_next - s
-        finite, attempts = scalars.isfinite(error), search.attempts + 1
-        error = scalars.where(finite, scalars.maximum(error, NOT_ZERO), inf)
-        stuck = scalars.logical_not(passed)
+        """The search after a trial from `s` to `s_next`.
+
+        `cut` is the size with which it must be tried again to land on an event, or infinity. It is
+        None in a solve without conditions.
+        """
+        scalars = self.scalars
+        where = scalars.where
+        is_finite = scalars.isfinite(error)
+        error = where(is_finite, scalars.maximum(error, NOT_ZERO), inf)
+        size = s_next - s
+        is_stuck = scalars.logical_not(passed)
         if self.adaptive:
-            factor = self.options.controller.step_factor(
-                scalars, error, search.error, method.order, method.error_order
-            )
             # Rounding may lengthen a step, which must not undo its shrinking for ever.
-            size = scalars.where(passed, size, scalars.minimum(size, search.size))
-            proposed = size * scalars.where(finite, factor, SMALLEST_FACTOR)
-            # A step that a stop cut short says little about the size that would have done.
-            cut_short = passed & (size < 0.5 * search.size)
-            stuck = stuck & (size <= scalars.maximum(self.timeline.smallest_step(s), self.min_step))
-            size = scalars.where(cut_short, scalars.maximum(proposed, search.size), proposed)
-        arrived = passed & (s_next >= self.timeline.end)
+            size = where(passed, size, scalars.minimum(size, search.size))
+            shortest = scalars.maximum(self.timeline.smallest_step(s), self.min_step)
+            is_stuck = is_stuck & (size <= shortest)
+            size = self._proposed(search, size, error, is_finite, passed)
+
+        has_arrived = passed & (s_next >= self.timeline.end)
+        next_cut = inf
         if cut is not None:
             # A step that is tried again for an event's sake tells the controller nothing.
-            again = passed & (cut < inf)
-            size, error = (
-                scalars.where(again, search.size, size),
-                scalars.where(again, search.error, error),
-            )
-            arrived, cut = arrived & (cut == inf), scalars.where(again, cut, inf)
-        exhausted = (attempts >= self.options.max_steps) & scalars.logical_not(arrived)
-        cause = scalars.where(finite, Status.STEP_UNDERFLOW.value, Status.NON_FINITE.value)
-        status = scalars.where(exhausted, Status.TOO_MANY_STEPS.value, RUNNING)
-        status = scalars.where(stuck, cause, status)
-        return Search(size, status, error, attempts, inf if cut is None else cut)
+            is_repeated = passed & (cut < inf)
+            size = where(is_repeated, search.size, size)
+            error = where(is_repeated, search.error, error)
+            next_cut = where(is_repeated, cut, inf)
+            has_arrived = has_arrived & (cut == inf)
+
+        attempts = search.attempts + 1
+        is_exhausted = (attempts >= self.options.max_steps) & scalars.logical_not(has_arrived)
+        status = where(is_exhausted, Status.TOO_MANY_STEPS.value, RUNNING)
+        cause = where(is_finite, Status.STEP_UNDERFLOW.value, Status.NON_FINITE.value)
+        return Search(size, where(is_stuck, cause, status), error, attempts, next_cut)
+
+    def _proposed(
+        self, search: Search, size: Scalar, error: Scalar, is_finite: Scalar, passed: Scalar
+    ) -> Scalar:
+        """The size that the controller asks for after a step of that `size`."""
+        scalars = self.scalars
+        factor = self.options.controller.step_factor(
+            scalars, error, search.error, self.method.order, self.method.error_order
+        )
+        proposed = size * scalars.where(is_finite, factor, SMALLEST_FACTOR)
+        # A step that a stop cut short says little about the size that would have done.
+        was_cut_short = passed & (size < CUT_SHORT * search.size)
+        return scalars.where(was_cut_short, scalars.maximum(proposed, search.size), proposed)

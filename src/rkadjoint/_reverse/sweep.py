@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 from rkadjoint._contract.operation import add
 from rkadjoint._events.saltation import Bars
@@ -16,60 +15,68 @@ from rkadjoint._problem.inputs import Wrt, selected
 from rkadjoint._progress import FINISHED, ProgressBar
 from rkadjoint._reverse.parameters import AtEachStage
 from rkadjoint._reverse.recall import Recall
+from rkadjoint._reverse.state import SweepState
 from rkadjoint._typing import Array, Arrays, Scalar
 
 
-class _Place(NamedTuple):
-    waiting: Any
-    """What the strategy for the parameters has put off."""
-    bars: Bars
-    remaining: Scalar
-    trajectory: Any
-
-    def with_param_bars(self, param_bars: Arrays) -> "_Place":
-        return self._replace(bars=self.bars._replace(params=param_bars))
-
-
 def sweep(ivp: Ivp, wrt: Wrt, parts: Sequence["Reverse"], steps: Scalar) -> Bars:
-    """Over all the run's steps, or none. There is one of the `parts` for each of its methods."""
-    first, loops, timeline = parts[0], ivp.loops, ivp.timeline
-    run, output_bars, lanes = first.run, first.output_bars, tuple(first.output_bars.shape[1:-1])
-    start_bar, y_bar = first.outputs.finish_adjoint(output_bars)
+    """The cotangents of the inputs in `wrt`, from a sweep over all the run's `steps`, or over none.
 
-    def no_param_bars() -> Arrays:
+    There is one of the `parts` for each method that took steps.
+    """
+    loops = ivp.loops
+    timeline = ivp.timeline
+    first = parts[0]
+    run = first.run
+    lanes = tuple(first.output_bars.shape[1:-1])
+    progress = ProgressBar("reverse") if ivp.options.progress else None
+
+    def empty_p_bar() -> Arrays:
         chosen = selected(ivp.f.params, wrt.params)
         return tuple(loops.accumulator(lanes + p.shape, p.dtype) for p in chosen)
 
-    jump_bars = loops.zeros(lanes + timeline.jumps.shape, loops.real_dtype) if wrt.jumps else None
-    place = _Place(None, Bars(y_bar, None, no_param_bars(), jump_bars), steps, run.trajectory)
-    bar = ProgressBar("reverse") if ivp.options.progress else None
-
-    def each_in_turn(place: _Place) -> _Place:
+    def each_in_turn(state: SweepState) -> SweepState:
         for part in parts:
-            earlier, place = place.bars.params, place.with_param_bars(no_param_bars())
-            place = part.over_own_steps(place, bar, steps)
-            place = place.with_param_bars(tuple(map(add, earlier, place.bars.params)))
-        return place
+            earlier = state.bars.params
+            state = part.over_own_steps(state.with_p_bar(empty_p_bar()), progress, steps)
+            state = state.with_p_bar(tuple(map(add, earlier, state.bars.params)))
+        return state
 
+    start_bar, y_bar = first.outputs.finish_adjoint(first.output_bars)
+    jump_bars = loops.zeros(lanes + timeline.jumps.shape, loops.real_dtype) if wrt.jumps else None
+    state = SweepState(Bars(y_bar, None, empty_p_bar(), jump_bars), steps, run.trajectory)
     if len(parts) > 1:
-        place = loops.while_loop(lambda place: place.remaining > 0, each_in_turn, place)
+        state = loops.while_loop(lambda state: state.remaining > 0, each_in_turn, state)
     else:
-        place = first.over_own_steps(place, bar, steps)
-    if bar:
-        loops.notify(bar, FINISHED, after=place.remaining)
-    bars = place.bars
-    if first.firings and run.log and timeline.has_jumps:
-        bars = first.firings.undo(run.log, 0, timeline.start, bars, output_bars, lambda: start_bar)
-    y_bar, param_bars = add(bars.y, start_bar), bars.params
-    if ivp.constraints:
+        state = first.over_own_steps(state, progress, steps)
+    if progress is not None:
+        loops.notify(progress, FINISHED, after=state.remaining)
+    return _before_the_steps(ivp, wrt, first, state.bars, start_bar)
+
+
+def _before_the_steps(
+    ivp: Ivp, wrt: Wrt, part: "Reverse", bars: Bars, start_bar: Array | None
+) -> Bars:
+    """Take the cotangents back through any events at `t0`, and through a DAE's consistent start.
+
+    `start_bar` is the cotangent of the state that the outputs at `t0` show.
+    """
+    timeline = ivp.timeline
+    log = part.run.log
+    if part.firings is not None and log is not None and timeline.has_jumps:
+        bars = part.firings.undo(log, 0, timeline.start, bars, part.output_bars, lambda: start_bar)
+    y_bar = add(bars.y, start_bar)
+    p_bar = bars.params
+    if ivp.constraints is not None:
+        f = ivp.f._replace(wanted=wrt.params)
         t = timeline.on_device(timeline.time_after(timeline.start))
-        at = ivp.f._replace(wanted=wrt.params), t, ivp.consistent_start()
-        y_bar, param_bars = ivp.constraints.consistent_adjoint(*at, y_bar, param_bars)
-    return Bars(y_bar, None, param_bars, bars.jumps)
+        y = ivp.consistent_start()
+        y_bar, p_bar = ivp.constraints.consistent_adjoint(f, t, y, y_bar, p_bar)
+    return Bars(y_bar, None, p_bar, bars.jumps)
 
 
 class Reverse:
-    """Takes the steps of one method backwards.
+    """The part of the sweep that takes the steps of one method backwards.
 
     `recall` gives it the steps, and `parameters` pulls their stages back to the parameters. The
     `output_bars` have the shape `(outputs, size)` or `(outputs, lanes, size)`.
@@ -84,55 +91,77 @@ class Reverse:
         parameters: AtEachStage,
         output_bars: Array,
     ) -> None:
-        self.loops, self.method, self.timeline = ivp.loops, ivp.method, ivp.timeline
-        self.run, self.recall, self.parameters = run, recall, parameters
-        self.params, self.output_bars = ivp.f.params, output_bars
+        self.loops = ivp.loops
+        self.method = ivp.method
+        self.timeline = ivp.timeline
+        self.params = ivp.f.params
+        self.run = run
+        self.recall = recall
+        self.parameters = parameters
+        self.output_bars = output_bars
         self.outputs = Outputs(ivp.method, ivp.timeline, ivp.ode.events.rows)
-        self.firings = firings_of(ivp, wrt.params) if run.log else None
+        self.firings = None if run.log is None else firings_of(ivp, wrt.params)
         self._key = kernel_key(ivp, "adjoint", type(parameters), wrt.params)
 
-    def _has_next(self, place: _Place) -> Scalar:
-        if self.run.stiff_steps is None:
-            return place.remaining > 0
-        step = self.loops.scalars.maximum(place.remaining - 1, 0)
-        is_own = self.loops.get(self.run.stiff_steps, step) == self.method.implicit
-        return (place.remaining > 0) & is_own
+    def over_own_steps(
+        self, state: SweepState, progress: ProgressBar | None, steps: Scalar
+    ) -> SweepState:
+        """Sweep until a step of another method comes. The parameters' cotangents start empty."""
 
-    def over_own_steps(self, place: _Place, bar: ProgressBar | None, steps: Scalar) -> _Place:
-        """The parameters' cotangents must start empty, as a `running_total` does."""
+        def step(state: SweepState) -> SweepState:
+            if progress is not None:
+                self.loops.notify(progress, 1 - (state.remaining - 1) / steps)
+            return self._reverse_step(state)
 
-        def step(place: _Place) -> _Place:
-            if bar:
-                self.loops.notify(bar, 1 - (place.remaining - 1) / steps)
-            return self._reverse_step(place)
-
-        place = place._replace(waiting=self.parameters.begin())
-        place = self.parameters.loop(self._has_next, step, place)
+        state = self.parameters.loop(self._has_next, step, state)
         self.recall.finish()
-        return place._replace(waiting=None)
+        return state
 
-    def _reverse_step(self, place: _Place) -> _Place:
-        (waiting, bars, remaining, trajectory), output_bars = place, self.output_bars
-        s, s_next, times, h = self.timeline.accepted_step(self.run.grid, remaining - 1)
-        trajectory, taken = self.recall.step(trajectory, remaining - 1, times, h)
-        if self.firings and self.run.log:
-            seen = partial(self.outputs.overwrite_adjoint, output_bars, s_next)
-            bars = self.firings.undo(self.run.log, remaining, s_next, bars, output_bars, seen)
+    def _has_next(self, state: SweepState) -> Scalar:
+        """Whether a step is left, and the next one is of this method."""
+        if self.run.stiff_steps is None:
+            return state.remaining > 0
+        step = self.loops.scalars.maximum(state.remaining - 1, 0)
+        is_own = self.loops.get(self.run.stiff_steps, step) == self.method.implicit
+        return (state.remaining > 0) & is_own
+
+    def _reverse_step(self, state: SweepState) -> SweepState:
+        """Go back through the events at the end of the next step, its outputs, and the step."""
+        step = state.remaining - 1
+        s, s_next, times, h = self.timeline.accepted_step(self.run.grid, step)
+        trajectory, taken = self.recall.step(state.trajectory, step, times, h)
+
+        bars = state.bars
+        if self.firings is not None and self.run.log is not None:
+            seen = partial(self.outputs.overwrite_adjoint, self.output_bars, s_next)
+            bars = self.firings.undo(
+                self.run.log, state.remaining, s_next, bars, self.output_bars, seen
+            )
+        state = SweepState(bars, step, trajectory, state.waiting)
 
         y_bar = stage_bars = y_next_bar = None
         if self.outputs.count:
-            y_bar, stage_bars, y_next_bar = self.outputs.fill_adjoint(output_bars, s, s_next)
-        sofar = self.parameters.open(bars.params)
+            y_bar, stage_bars, y_next_bar = self.outputs.fill_adjoint(self.output_bars, s, s_next)
+        y_next_bar = add(bars.y, y_next_bar)
+
         # Kept on self, the kernel would make a cycle, and the trajectory would outlive the sweep.
-        through_step, sofar = self.loops.fuse(self._key, self._step_adjoint)(
-            times, h, taken, self.params, add(bars.y, y_next_bar), stage_bars, sofar
-        )
-        waiting, param_bars = self.parameters.close(waiting, bars.params, sofar)
-        bars = Bars(add(through_step, y_bar), None, param_bars, bars.jumps)
-        return _Place(waiting, bars, remaining - 1, trajectory)
+        step_adjoint = self.loops.fuse(self._key, self._step_adjoint)
+        p_bar = self.parameters.open(state)
+        through, p_bar = step_adjoint(times, h, taken, self.params, y_next_bar, stage_bars, p_bar)
+        state = state._replace(bars=Bars(add(through, y_bar), None, bars.params, bars.jumps))
+        return self.parameters.close(state, p_bar)
 
     def _step_adjoint(
-        self, times: Array, h: Scalar, taken: Step, params: Arrays, *bars: Any
-    ) -> tuple[Array, Any]:
-        pull_at, t = self.parameters.pull_at(params), self.timeline.on_device(times)
-        return self.method.step_adjoint(pull_at, t, h, taken, *bars)
+        self,
+        times: Array,
+        h: Scalar,
+        taken: Step,
+        params: Arrays,
+        y_next_bar: Array,
+        stage_bars: Array | None,
+        p_bar: Arrays,
+    ) -> tuple[Array, Arrays]:
+        """The method's adjoint of one step, as a kernel that a backend may compile by itself."""
+        pull_at = self.parameters.pull_at(params)
+        t = self.timeline.on_device(times)
+        return self.method.step_adjoint(pull_at, t, h, taken, y_next_bar, stage_bars, p_bar)

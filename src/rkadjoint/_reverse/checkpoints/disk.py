@@ -15,7 +15,7 @@ from rkadjoint._typing import Array
 
 @dataclass(frozen=True)
 class Disk:
-    """As `checkpoints=`, keeps the step states in scratch files under an existing `folder`.
+    """A value for `checkpoints=` that keeps the step states in files under an existing `folder`.
 
     The files are private to one run and are removed when it ends, however it ends. Not for JAX.
     """
@@ -24,6 +24,7 @@ class Disk:
 
 
 def check_folder(disk: Disk) -> None:
+    """Raise if the folder does not exist."""
     if not Path(disk.folder).is_dir():
         raise ValueError(
             f"checkpoints is Disk({str(disk.folder)!r}), but that folder does not exist. "
@@ -35,7 +36,8 @@ class DiskShelf:
     """States by step, in one temporary file, which the system removes even after a crash."""
 
     def __init__(self, disk: Disk, loops: Loops) -> None:
-        self._disk, self._loops = disk, loops
+        self._disk = disk
+        self._loops = loops
         try:
             self._file = tempfile.TemporaryFile(dir=disk.folder, prefix="rkadjoint-", buffering=0)  # noqa: SIM115
         except OSError as error:
@@ -44,6 +46,7 @@ class DiskShelf:
         self._lock = Lock()
 
     def _explained(self, error: OSError) -> OSError:
+        """The error, with the folder and a remedy in its message."""
         return OSError(
             error.errno,
             f"Cannot write checkpoints to {str(self._disk.folder)!r}: {error.strerror}. Free some "
@@ -52,7 +55,8 @@ class DiskShelf:
 
     def __setitem__(self, step: int, state: Array) -> None:
         values = np.ascontiguousarray(self._loops.adapter.to_numpy(state))
-        self._shape, self._dtype = values.shape, values.dtype
+        self._shape = values.shape
+        self._dtype = values.dtype
         unwritten = values.view(np.uint8).data
         try:
             self._file.seek(step * values.nbytes)
