@@ -21,6 +21,7 @@ from rkadjoint.backend import (
 )
 from rkadjoint_jax import _transformations
 from rkadjoint_jax._conversions import JaxConversions
+from rkadjoint_jax._internals import concrete_value
 from rkadjoint_jax._loops import JaxLoops
 from rkadjoint_jax._registration import JaxRegistration
 
@@ -37,6 +38,8 @@ jax.tree_util.register_dataclass(Sensitivities, [field.name for field in fields(
 
 
 class JaxAdapter(Adapter):
+    """The adapter for JAX's arrays."""
+
     name = "jax"
     xp = jnp
     conversions = JaxConversions(jnp)
@@ -49,11 +52,13 @@ class JaxAdapter(Adapter):
 
     def to_numpy(self, array: Array) -> Any:
         if isinstance(array, Tracer):
-            array = array.to_concrete_value()
+            array = concrete_value(array)
         if array is None or not getattr(array, "is_fully_addressable", True):
             return None
-        is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended)
-        return None if is_key else np.asarray(array)
+        if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended):
+            # A random key has no values in NumPy.
+            return None
+        return np.asarray(array)
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
         return jax.vjp(function, *primals)

@@ -12,6 +12,8 @@ from rkadjoint.backend import Array, Conversions
 
 
 class JaxConversions(Conversions):
+    """The part that reads JAX's arrays. Any pytree is a container."""
+
     def is_container(self, value: object) -> bool:
         return not (value is None or jax.tree_util.all_leaves([value]))
 

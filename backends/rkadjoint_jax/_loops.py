@@ -15,15 +15,16 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from rkadjoint.backend import Array, Buffer, Loops, Rows, Scalar, Weights
+from rkadjoint.backend import Array, Buffer, LinearSolver, Loops, Rows, Scalar, Weights
+from rkadjoint_jax import policy
 
 Carry = TypeVar("Carry")
 
-COMPARE_ALL_UP_TO = 256
-"""The longest list that is searched by comparing with every entry."""
-
 _mask: ContextVar[Array | None] = ContextVar("mask", default=None)
+"""The condition under which the code that is being traced takes effect, or None for always."""
+
 _batched: ContextVar[bool] = ContextVar("batched", default=False)
+"""Whether the code that is being traced is that of one member under `vmap`."""
 
 
 @contextmanager
@@ -37,14 +38,14 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 @contextmanager
 def tracing(batched: bool) -> Iterator[None]:
-    """The start of a program. If it is `batched`, its loops go on until every member is done."""
+    """A context for tracing a whole program. `batched` loops go on until every member is done."""
     with _setting(_batched, batched), _setting(_mask, None):
         yield
 
 
 @jax.custom_batching.custom_vmap
 def _largest_in_batch(value: Array) -> Array:
-    """`lax.pmax` would do, but fails for an axis of `vmap` inside `shard_map`."""
+    """The maximum over the members of a `vmap`. `lax.pmax` fails for that inside `shard_map`."""
     return value
 
 
@@ -52,16 +53,19 @@ _largest_in_batch.def_vmap(lambda size, batched, values: (jnp.max(values, axis=0
 
 
 def _masked(condition: Scalar) -> Array:
+    """`condition`, and the conditions of all the branches around it."""
     mask = _mask.get()
     return condition if mask is None else condition & mask
 
 
 def _merge(old: Any, new: Any, condition: Array | None) -> Any:
-    """`new` in the types of `old`; `old` where `new` is None or `condition` is false."""
+    """Convert the carry `new` to the types of `old`. Keep `old` unless `condition` holds."""
 
     def leaf(new: Any, old: Any) -> Any:
-        if new is None or isinstance(new, Buffer):
-            return old if new is None else new
+        if new is None:
+            return old
+        if isinstance(new, Buffer):
+            return new
         if getattr(new, "weak_type", True) or new.dtype != old.dtype:
             new = lax.convert_element_type(new, old.dtype)
         return new if condition is None or new is old else lax.select(condition, new, old)
@@ -69,12 +73,42 @@ def _merge(old: Any, new: Any, condition: Array | None) -> Any:
     return jax.tree.map(leaf, new, old, is_leaf=lambda x: x is None or isinstance(x, Buffer))
 
 
+class _Once(NamedTuple):
+    """The state of a loop that has at most one round."""
+
+    pending: Scalar
+    carry: Any
+
+
+class _AtRow(NamedTuple):
+    """The state of a loop over rows."""
+
+    row: Scalar
+    carry: Any
+
+
+class JaxLinearSolver(LinearSolver):
+    """Dense systems, by XLA's LU factors."""
+
+    def lu(self, matrix: Array) -> Callable[[Array, bool], Array]:
+        factors = lu_factor(matrix)
+        return lambda rows, transposed: lu_solve(factors, rows.T, int(transposed)).T
+
+
 class JaxLoops(Loops):
-    host = scalars = jnp
+    """The loops of a solve that XLA compiles. The stages of a step are unrolled."""
+
+    host = jnp
+    scalars = jnp
     compiled = True
-    grows = keeps_pullbacks = False
-    # More blocks cost a compiled loop nothing, and small ones stay in the cache.
-    deferred_steps, deferred_bytes = 9, 4 * 2**20
+    grows = False
+    keeps_pullbacks = False
+    deferred_steps = policy.DEFERRED_STEPS
+    deferred_bytes = policy.DEFERRED_BYTES
+
+    @cached_property
+    def linear_solver(self) -> LinearSolver:
+        return JaxLinearSolver(self)
 
     def to_host(self, array: Array) -> Array:
         return jnp.asarray(array, self.real_dtype)
@@ -95,12 +129,12 @@ class JaxLoops(Loops):
         return time
 
     def count_up_to(self, ascending: Array, value: Scalar) -> Scalar:
-        if ascending.shape[0] <= COMPARE_ALL_UP_TO:
+        if ascending.shape[0] <= policy.COMPARE_ALL_UP_TO:
             return jnp.sum(ascending <= value, dtype=jnp.int32)
         return self.integer(jnp.searchsorted(ascending, value, side="right"))
 
     def _typed(self, carry: Carry) -> Carry:
-        """Python numbers and weak types as arrays, so that a loop's body is traced once."""
+        """Convert Python numbers and weak types to arrays, so that a loop's body is traced once."""
 
         def leaf(value: Any) -> Array:
             if not getattr(value, "weak_type", True):
@@ -114,7 +148,8 @@ class JaxLoops(Loops):
     def while_loop(
         self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        batched, mask = _batched.get(), _mask.get()
+        batched = _batched.get()
+        mask = _mask.get()
 
         def active(carry: Carry) -> Array:
             return unfinished(carry) if mask is None else unfinished(carry) & mask
@@ -136,23 +171,26 @@ class JaxLoops(Loops):
 
     def rarely(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         # A loop of at most one round works in place, where `lax.cond` would copy.
-        once = self.while_loop(lambda s: s[0], lambda s: (False, body(s[1])), (condition, carry))
-        return once[1]
+        def only_round(state: _Once) -> _Once:
+            return _Once(False, body(state.carry))
+
+        start = _Once(condition, carry)
+        return self.while_loop(lambda state: state.pending, only_round, start).carry
 
     def each_block(
         self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry
     ) -> Carry:
-        rows = self.while_loop(
-            lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], 1, s[1])), (start, carry)
-        )
-        return rows[1]
+        def next_row(state: _AtRow) -> _AtRow:
+            return _AtRow(state.row + 1, body(state.row, 1, state.carry))
+
+        return self.while_loop(lambda state: state.row < stop, next_row, _AtRow(start, carry)).carry
 
     def compact(self) -> Loops:
         return self._rolled
 
     @cached_property
     def _rolled(self) -> Loops:
-        return RolledLoops(self.adapter, self.dtype, self.device)
+        return RolledJaxLoops(self.adapter, self.dtype, self.device)
 
     def shapes_of(self, function: Callable[[], Carry]) -> Carry:
         with tracing(batched=False):
@@ -163,7 +201,8 @@ class JaxLoops(Loops):
     ) -> None:
         fraction = jnp.where(_masked(True), fraction, 0.0)
         if _batched.get():
-            fraction, after = _largest_in_batch(fraction), _largest_in_batch(self.integer(after))
+            fraction = _largest_in_batch(fraction)
+            after = _largest_in_batch(self.integer(after))
         jax.debug.callback(lambda fraction, _: listener(float(fraction)), fraction, after)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
@@ -175,15 +214,12 @@ class JaxLoops(Loops):
     def matmul(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
 
-    def lu(self, matrix: Array) -> Callable[[Array, bool], Array]:
-        factors = lu_factor(matrix)
-        return lambda rows, transposed: lu_solve(factors, rows.T, int(transposed)).T
-
     def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(array, start, count, axis, allow_negative_indices=False)
 
     def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
-        content, mask = buffer.content, _mask.get()
+        content = buffer.content
+        mask = _mask.get()
         block = jnp.asarray(block, content.dtype)
         if mask is not None:
             block = lax.select(mask, block, self.read(content, start, block.shape[0]))
@@ -212,13 +248,13 @@ class JaxLoops(Loops):
         return shelf.content
 
 
-class StackedRows(NamedTuple):
+class JaxStackedRows(NamedTuple):
     """Rows of one array, so that a loop over the stages can index them."""
 
     matrix: Array
 
-    def put(self, m: Scalar, value: Array) -> "StackedRows":
-        return StackedRows(lax.dynamic_update_index_in_dim(self.matrix, value, m, 0))
+    def put(self, m: Scalar, value: Array) -> "JaxStackedRows":
+        return JaxStackedRows(lax.dynamic_update_index_in_dim(self.matrix, value, m, 0))
 
     def get(self, m: Scalar) -> Array:
         return self.matrix[m]
@@ -232,8 +268,8 @@ class StackedRows(NamedTuple):
         return self.matrix
 
 
-class RolledLoops(JaxLoops):
-    """Compiles `f` once for all the stages."""
+class RolledJaxLoops(JaxLoops):
+    """The loops in which the stages of a step are a loop too, so that `f` is compiled once."""
 
     def each_stage(self, stages: range, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
         def stage(i: Scalar, carry: Carry) -> Carry:
@@ -242,4 +278,4 @@ class RolledLoops(JaxLoops):
         return lax.fori_loop(0, len(stages), stage, self._typed(carry))
 
     def items(self, count: int, like: Array) -> Rows:
-        return StackedRows(jnp.zeros((count, *like.shape), like.dtype))
+        return JaxStackedRows(jnp.zeros((count, *like.shape), like.dtype))

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 
 import rkadjoint as rka
 
+DEFAULT_MAX_STEPS = 100_000
+"""The steps that are allowed in place of an infinite `mxstep`."""
+
 
 def odeint(
     func: Callable[..., Any],
@@ -39,9 +42,12 @@ def odeint(
     Returns:
         A pytree like `y0`, whose leaves have a leading axis for `t`.
     """
-    y0, t = jax.tree.map(jnp.asarray, y0), jnp.asarray(t) if isinstance(t, list | tuple) else t
+    y0 = jax.tree.map(jnp.asarray, y0)
+    if isinstance(t, list | tuple):
+        t = jnp.asarray(t)
     if isinstance(rtol, float):
-        rtol = max(rtol, float(jnp.finfo(jnp.result_type(float, *jax.tree.leaves(y0))).eps))
+        dtype = jnp.result_type(float, *jax.tree.leaves(y0))
+        rtol = max(rtol, float(jnp.finfo(dtype).eps))
     chosen: dict[str, Any] = {} if engine is None else {"engine": engine}
     return rka.solve(
         lambda time, y, arguments: func(y, time, *arguments),
@@ -52,7 +58,7 @@ def odeint(
         rtol=rtol,
         atol=atol,
         max_step=hmax,
-        max_steps=100_000 if mxstep == math.inf else int(mxstep) * len(t),
+        max_steps=DEFAULT_MAX_STEPS if mxstep == math.inf else int(mxstep) * len(t),
         error_control=error_control,
         backend="jax",
         **chosen,

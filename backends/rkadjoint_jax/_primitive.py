@@ -5,60 +5,88 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
 from rkadjoint.backend import Array, Arrays, ArrayType, Mask, Operation
-from rkadjoint_jax import _engine
+from rkadjoint_jax import _ffi, policy
+from rkadjoint_jax._internals import or_else
 from rkadjoint_jax._loops import tracing
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 from rkadjoint_jax._sharding import on_one_device, varying_alike
 
-BLOCK_BUDGET = 64 * 2**20
-"""For the members of a `vmap` that are integrated together."""
-
 
 @dataclass(frozen=True)
 class Spec:
-    """One use of the primitive. Its arguments are the operands, then the leaves of any tape."""
+    """One use of the primitive. Its arguments are the operands, then the leaves of any tape.
+
+    Attributes:
+        operation: What the primitive computes.
+        compiled: The option `compile`.
+        records: If not None, the results are followed by the leaves of a tape for these operands.
+        tape: The tree of the tape among the arguments, or None if they hold none.
+        batched: Under `vmap`, which operands have a leading axis of members. Every result then has
+            one. A batch keeps no tape: it is integrated again in blocks, which bounds its memory.
+        unused: The results that nothing reads. XLA cannot drop those of native code by itself.
+    """
 
     operation: Operation
     compiled: bool
     records: Mask | None = None
-    """If not None, the results are followed by the leaves of a tape for these operands."""
     tape: Any = None
     batched: tuple[bool, ...] | None = None
-    """Under `vmap`, the operands that have a leading batch axis. Every result then has one.
-
-    A batch keeps no tape. It is integrated again, block by block, which bounds its memory.
-    """
     unused: Mask = ()
-    """The results that nothing reads. XLA cannot drop those of native code by itself."""
 
     def __str__(self) -> str:
         return type(self.operation).__name__
 
     @property
     def makes_tape(self) -> bool:
-        keeps = self.compiled and self.batched is None and not self.is_native
-        return keeps and self.records is not None
+        """Whether the results are followed by the leaves of a tape."""
+        can_keep = self.compiled and self.batched is None and not self.is_native
+        return can_keep and self.records is not None
 
     @property
     def is_native(self) -> bool:
-        return _engine.compiled_root(self.operation) is not None
+        """Whether the native engine carries the operation out."""
+        return _ffi.compiled_root(self.operation) is not None
 
-    def member_count(self, arguments: Sequence[Any]) -> int:
+    def member_count(self, arguments: Sequence[Array]) -> int:
+        """The size of the batch, which is 1 if there is none."""
         return arguments[self.batched.index(True)].shape[0] if self.batched else 1
 
-    def split(self, arguments: Sequence[Any]) -> tuple[Arrays, Arrays]:
+    def member_types(self, arguments: Sequence[Array]) -> list[ArrayType]:
+        """The types of the arguments of one member."""
+        batched = [False] * len(arguments) if self.batched is None else self.batched
+        return [
+            ArrayType(x.shape[1:] if has_members else x.shape, x.dtype)
+            for x, has_members in zip(arguments, batched, strict=True)
+        ]
+
+    def split(self, arguments: Sequence[Array]) -> tuple[Arrays, Arrays]:
+        """Split the arguments into the operands and the leaves of the tape."""
         count = len(arguments) - (0 if self.tape is None else self.tape.num_leaves)
         return tuple(arguments[:count]), tuple(arguments[count:])
+
+
+class Outcome(NamedTuple):
+    """What the primitive gives: the operation's results, and a tape or None."""
+
+    results: Arrays
+    tape: Any
+
+
+class Traced(NamedTuple):
+    """A use of the primitive as a jaxpr, and the shapes of its `Outcome`."""
+
+    jaxpr: ClosedJaxpr
+    shapes: Outcome
 
 
 solve_p = Primitive("rkadjoint")
@@ -66,87 +94,93 @@ solve_p.multiple_results = True
 
 
 def bind(spec: Spec, *arguments: Array) -> list[Array]:
-    return solve_p.bind(*varying_alike(tuple(map(jnp.asarray, arguments))), spec=spec)
-
-
-def _evaluate_one(spec: Spec, *arguments: Array) -> Any:
-    operands, tape = spec.split(arguments)
-    if spec.records is None:
-        return tuple(spec.operation.run(operands, spec.tape and spec.tape.unflatten(tape))), None
-    if not spec.makes_tape:
-        return tuple(spec.operation.run_for(operands, spec.records)), None
-    results, made = spec.operation.record(operands, spec.records)
-    return tuple(results), made
+    """Apply the primitive, and return the leaves of its `Outcome`."""
+    arrays = tuple(map(jnp.asarray, arguments))
+    return solve_p.bind(*varying_alike(arrays), spec=spec)
 
 
 @contextmanager
 def usual_promotion() -> Iterator[None]:
-    """For the solver's own arithmetic. The model has been traced under the caller's rules."""
+    """A context for the solver's own arithmetic. The model is traced under the caller's rules."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 @usual_promotion()
-def _evaluate(spec: Spec, *arguments: Array) -> Any:
-    """The results, and the tape."""
+def _evaluate(spec: Spec, *arguments: Array) -> Outcome:
     if spec.is_native:
-        types, count = member_types(spec, arguments), spec.member_count(arguments)
-        program = _engine.program_for(spec.operation, spec.records, types, count, spec.batched)
-        return _engine.call(program, arguments, spec.batched, spec.unused), None
-    if spec.batched is None:
-        with tracing(batched=False):
-            return _evaluate_one(spec, *arguments)
-    flags = spec.batched
-    members = [argument for argument, flag in zip(arguments, flags, strict=True) if flag]
-    size = members[0].shape[0]
+        types = spec.member_types(arguments)
+        count = spec.member_count(arguments)
+        program = _ffi.program_for(spec.operation, spec.records, types, count, spec.batched)
+        return Outcome(tuple(_ffi.call(program, arguments, spec.batched, spec.unused)), None)
+    if spec.batched is not None:
+        return _evaluate_members(spec, spec.batched, arguments)
+    with tracing(batched=False):
+        return _evaluate_one(spec, arguments)
 
-    def one(own: list[Array]) -> Any:
-        rest = iter(own)
+
+def _evaluate_one(spec: Spec, arguments: Sequence[Array]) -> Outcome:
+    """Run the operation on JAX's own engine, for one member."""
+    operands, leaves = spec.split(arguments)
+    if spec.records is None:
+        tape = None if spec.tape is None else spec.tape.unflatten(leaves)
+        return Outcome(tuple(spec.operation.run(operands, tape)), None)
+    if not spec.makes_tape:
+        return Outcome(tuple(spec.operation.run_for(operands, spec.records)), None)
+    results, tape = spec.operation.record(operands, spec.records)
+    return Outcome(tuple(results), tape)
+
+
+def _evaluate_members(spec: Spec, batched: tuple[bool, ...], arguments: Arrays) -> Outcome:
+    """Run the operation on JAX's own engine, for as many members at a time as the budget allows."""
+    mapped = [k for k, has_members in enumerate(batched) if has_members]
+
+    def one_member(own: list[Array]) -> Outcome:
+        given = dict(zip(mapped, own, strict=True))
         with tracing(batched=True):
-            return _evaluate_one(
-                spec, *[next(rest) if f else x for x, f in zip(arguments, flags, strict=True)]
-            )
+            return _evaluate_one(spec, [given.get(k, x) for k, x in enumerate(arguments)])
 
-    member_bytes = spec.operation.working_bytes(tuple(member_types(spec, arguments)))
-    blocks = ceil(size / max(BLOCK_BUDGET // member_bytes, 1))
+    members = [arguments[k] for k in mapped]
+    count = spec.member_count(arguments)
+    member_bytes = spec.operation.working_bytes(tuple(spec.member_types(arguments)))
+    blocks = ceil(count / max(policy.BLOCK_BUDGET // member_bytes, 1))
     if blocks <= 1:
-        return jax.vmap(one)(members)
-    return _in_blocks(jax.jit(jax.vmap(one)), members, ceil(size / blocks))
+        return jax.vmap(one_member)(members)
+    return _in_blocks(jax.jit(jax.vmap(one_member)), members, ceil(count / blocks))
 
 
-def _in_blocks(function: Callable[[list[Array]], Any], members: list[Array], width: int) -> Any:
-    """Blocks are written in place, the last overlapping, since the padded grids are large."""
-    size = members[0].shape[0]
+def _in_blocks(
+    function: Callable[[list[Array]], Outcome], members: list[Array], width: int
+) -> Outcome:
+    """Apply `function` to `width` members at a time. The last block may overlap the one before.
 
-    def block(first: Array) -> Any:
+    The results are written in place, since the padded grids are large.
+    """
+    count = members[0].shape[0]
+
+    def block(first: Array) -> Outcome:
         return function([lax.dynamic_slice_in_dim(x, first, width) for x in members])
 
-    def write(i: Array, results: Any) -> Any:
-        first = jnp.minimum(i * width, size - width)
+    def write(index: Array, outcome: Outcome) -> Outcome:
+        first = jnp.minimum(index * width, count - width)
         put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-        return jax.tree.map(put, results, block(first))
+        return jax.tree.map(put, outcome, block(first))
 
-    blank = jax.tree.map(
-        lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), jax.eval_shape(block, 0)
-    )
-    return lax.fori_loop(0, ceil(size / width), write, blank)
-
-
-def member_types(spec: Spec, arguments: Sequence[Any]) -> list[ArrayType]:
-    flags = spec.batched or [False] * len(arguments)
-    return [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(arguments, flags, strict=True)]
+    shapes = jax.eval_shape(block, 0)
+    blank = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, ceil(count / width), write, blank)
 
 
 @lru_cache(maxsize=16)
-def _traced(spec: Spec, types: tuple[ArrayType, ...]) -> tuple[Any, Any]:
-    """The jaxpr, and the shapes of the results and the tape."""
+def _trace(spec: Spec, types: tuple[ArrayType, ...]) -> Traced:
     abstract = [jax.ShapeDtypeStruct(*array_type) for array_type in types]
     with on_one_device():
-        return jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract)
+        return Traced(*jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract))
 
 
-def trace(spec: Spec, arguments: Sequence[Any]) -> tuple[Any, Any]:
-    return _traced(spec, tuple(ArrayType(x.shape, x.dtype) for x in arguments))
+def trace(spec: Spec, arguments: Sequence[Array]) -> Traced:
+    """Trace a use of the primitive, for arrays of the shapes and dtypes of `arguments`."""
+    return _trace(spec, tuple(ArrayType(x.shape, x.dtype) for x in arguments))
 
 
 @solve_p.def_impl
@@ -157,10 +191,12 @@ def _eagerly(*arguments: Array, spec: Spec) -> list[Array]:
 
 @solve_p.def_abstract_eval
 def _abstract(*avals: Any, spec: Spec) -> list[Any]:
+    """The types of the primitive's results."""
+    operands, _ = spec.split(spec.member_types(avals))
     # A push that is only going to be transposed must not be traced: f may have no JVP.
-    types = spec.operation.result_types(spec.split(member_types(spec, avals))[0])
+    types = spec.operation.result_types(operands)
     if types is None or spec.makes_tape:
-        types = [ArrayType(x.shape, x.dtype) for x in jax.tree.leaves(trace(spec, avals)[1])]
+        types = [ArrayType(x.shape, x.dtype) for x in jax.tree.leaves(trace(spec, avals).shapes)]
     elif spec.batched:
         size = spec.member_count(avals)
         types = [ArrayType((size, *shape), dtype) for shape, dtype in types]
@@ -177,13 +213,16 @@ def _abstract(*avals: Any, spec: Spec) -> list[Any]:
 
 
 def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
+    """Write the primitive's jaxpr into the XLA program that is being compiled."""
+
     def plain(avals: Sequence[Any]) -> list[Any]:
         return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
-    program = trace(spec, context.avals_in)[0]
+    program = trace(spec, context.avals_in).jaxpr
     if tuple(context.module_context.platforms) == ("cpu",):
-        program = rewritten(program, leading_sums_as_products)
+        with or_else("some large sums are slow"):
+            program = rewritten(program, leading_sums_as_products)
     elif spec.is_native:
         raise ValueError(
             "The solve was recorded for the native engine, which runs on a CPU alone, but is being "

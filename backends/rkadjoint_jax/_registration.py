@@ -8,40 +8,46 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr
 
 from rkadjoint.backend import Adapter, Arrays, Captured, CaptureRequest, Ensemble, Registration
+from rkadjoint_jax import policy
 from rkadjoint_jax._engine import JaxEngine
-from rkadjoint_jax._keys import Key, as_function_of_data, jaxpr_of
+from rkadjoint_jax._internals import or_else
+from rkadjoint_jax._jaxprs import as_function_of_data, footprint, jaxpr_of
+from rkadjoint_jax._keys import JaxprKey
 from rkadjoint_jax._primitive import Spec, bind, usual_promotion
 from rkadjoint_jax._sharding import require_independence
 
-KEPT_PROGRAMS = 32
-
 
 class JaxRegistration(Registration):
+    """The part that makes a solve one primitive of JAX's, and keeps its compiled programs."""
+
     compiles_by_default = True
 
     def __init__(self, adapter: Adapter) -> None:
         self.programs: OrderedDict[Hashable, Any] = OrderedDict()
-        self._adapter, self._lock = adapter, RLock()
+        self._adapter = adapter
+        self._lock = RLock()
 
     def capture_subject(self, subject: CaptureRequest) -> Captured:
-        function, arguments, compile = subject.build(), subject.arguments, subject.compile
+        function = subject.build()
+        compile = subject.compile
         try:
-            closed = jaxpr_of(function, arguments)
+            closed = jaxpr_of(function, subject.arguments)
         except jax.errors.ConcretizationTypeError:
             if compile:
                 raise
-            return self.capture(function, tuple(map(jnp.asarray, arguments)), compile)
+            # The model branches in Python, so it is called on values at every stage.
+            return self.capture(function, tuple(map(jnp.asarray, subject.arguments)), compile)
         require_independence(closed.jaxpr, in_step=not subject.adaptive)
         pure, data = as_function_of_data(closed)
         return Captured(
             jax.jit(pure) if compile else pure,
             data,
             closed.out_avals[0].shape,
-            _footprint(closed.jaxpr),
-            key=Key(closed.jaxpr) if compile else None,
+            footprint(closed.jaxpr),
+            key=_key_of(closed) if compile else None,
             reusable=compile and not any(isinstance(x, Tracer) for x in data),
         )
 
@@ -59,23 +65,24 @@ class JaxRegistration(Registration):
             return jax.jit(program)
         with self._lock:
             # The first key stays, since it is the one that vouches for the program.
-            key, compiled = self.programs.pop(key, None) or (key, jax.jit(program))
-            self.programs[key] = key, compiled
-            if len(self.programs) > KEPT_PROGRAMS:
+            kept = self.programs.pop(key, None)
+            if kept is None:
+                kept = (key, jax.jit(program))
+            first_key, compiled = kept
+            self.programs[first_key] = kept
+            if len(self.programs) > policy.KEPT_PROGRAMS:
                 self.programs.popitem(last=False)
         return compiled
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
         if isinstance(operation, Ensemble):
-            return tuple(bind(Spec(operation.base, compile, batched=operation.mapped), *operands))
-        return tuple(bind(Spec(operation, compile), *operands))
+            spec = Spec(operation.base, compile, batched=operation.mapped)
+        else:
+            spec = Spec(operation, compile)
+        return tuple(bind(spec, *operands))
 
 
-def _footprint(jaxpr: Any) -> int:
-    """How many array elements a jaxpr computes from its first two arguments."""
-    varying, total = set(jaxpr.invars[:2]), 0
-    for equation in jaxpr.eqns:
-        if any(not isinstance(v, Literal) and v in varying for v in equation.invars):
-            varying.update(equation.outvars)
-            total += sum(getattr(v.aval, "size", 0) for v in equation.outvars)
-    return max(total, 1)
+def _key_of(closed: ClosedJaxpr) -> JaxprKey | None:
+    with or_else("each solve is compiled anew"):
+        return JaxprKey(closed.jaxpr)
+    return None

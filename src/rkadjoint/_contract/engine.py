@@ -36,6 +36,7 @@ class CaptureRequest(NamedTuple):
         members: How many members the batch has.
         differentiates: Whether the call is one of `sensitivities`.
         adaptive: Whether the solver chooses the steps.
+        y0: The leaves of the initial state, which show the device that the solve will run on.
     """
 
     functions: tuple[Any, ...]
@@ -47,6 +48,7 @@ class CaptureRequest(NamedTuple):
     members: int = 1
     differentiates: bool = False
     adaptive: bool = True
+    y0: Arrays = ()
 
 
 class Branches(NamedTuple):

@@ -137,7 +137,7 @@ def test_each_callback_is_the_one_that_is_called():
 
 
 def test_the_kept_programs_are_bounded(monkeypatch):
-    monkeypatch.setattr("rkadjoint_jax._registration.KEPT_PROGRAMS", 2)
+    monkeypatch.setattr("rkadjoint_jax.policy.KEPT_PROGRAMS", 2)
     adapter = type(load("jax"))()
     for power in range(2, 6):
         rka.solve(lambda t, y, n=power: y**n, (0, 1), 1.0, **{**ONE_STEP, "backend": adapter})

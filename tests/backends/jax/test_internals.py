@@ -10,7 +10,8 @@ from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, Var, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from rkadjoint_jax._sharding import _varying_axes, on_one_device
+from rkadjoint_jax._internals import defining_files, scan_operands, varying_axes
+from rkadjoint_jax._sharding import on_one_device
 
 
 def test_a_jaxpr_can_be_edited_and_run():
@@ -32,9 +33,9 @@ def test_the_rules_of_a_primitive():
         context = context.replace(avals_in=context.avals_in, avals_out=context.avals_out)
         return mlir.lower_fun(lambda x: [2 * x], multiple_results=True)(context, x)
 
-    def prune(used, equation):
+    def prune(used, *context):
         seen.setdefault("used", set()).update(used)
-        return used, equation if any(used) else None
+        return used, context[-1] if any(used) else None
 
     def transpose(bar, x):
         assert ad.is_undefined_primal(x)
@@ -69,7 +70,7 @@ EQUATIONS = {
     "cond": (lambda x: lax.cond(True, jnp.sin, jnp.cos, x), "branches"),
     "scan": (
         lambda x: lax.scan(lambda x, _: (x, x), x, length=2),
-        "jaxpr length num_carry num_consts reverse",
+        "jaxpr length reverse",
     ),
     "while": (
         lambda x: lax.while_loop(jnp.isnan, jnp.sin, x),
@@ -86,6 +87,20 @@ def test_the_equations_that_hold_jaxprs(name):
     assert equation.params.keys() >= set(params.split())
 
 
+def test_the_operands_of_a_scan():
+    def scan(a, b, rows):
+        return lax.scan(lambda carry, row: ((carry[1] * a * b * row, carry[0]), row), (a, b), rows)
+
+    assert scan_operands(jax.make_jaxpr(scan)(1.0, 2.0, jnp.ones(3)).eqns[-1]) == (2, 2)
+
+
+def test_the_files_of_a_function_and_of_its_rule():
+    identity = jax.custom_jvp(jnp.positive)
+    identity.defjvp(lambda x, dot: (*x, *dot))
+    function, rule = defining_files(jax.make_jaxpr(identity)(1.0).eqns[-1])
+    assert function != rule == __file__
+
+
 def test_the_name_of_a_function_with_a_rule():
     (equation,) = jax.make_jaxpr(jax.nn.relu)(1.0).eqns
     assert equation.params["call_jaxpr"].jaxpr.debug_info.func_name == "relu"
@@ -97,12 +112,12 @@ def test_the_values_of_tracers_and_of_settings():
         transform(lambda x: seen.append(x.to_concrete_value()) or x)(2.0)
     assert seen == [2, None]
     with jax.enable_x64(False), jax.default_device("cpu"):
-        assert (jax.enable_x64.value, jax.default_device.value) == (False, "cpu")
+        assert (jax.config.jax_enable_x64, jax.config.jax_default_device) == (False, "cpu")
 
 
 def test_the_types_and_collectives_under_shard_map():
     def inspect(x):
-        assert _varying_axes(jax.typeof(x)) == {"devices"}
+        assert varying_axes(jax.typeof(x)) == {"devices"}
         assert "pvary" in str(jax.make_jaxpr(lambda y: x * y)(jnp.ones(1)))
         with on_one_device():
             assert "pvary" not in str(jax.make_jaxpr(lambda y: x * y)(jnp.ones(1)))

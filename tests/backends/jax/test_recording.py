@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.scipy import special
+from jax.scipy import special, stats
 
 import rkadjoint as rka
 from frameworks import assert_close
-from rkadjoint_jax._equations import RULES
+from rkadjoint_jax._record.rules import RULES
 
 POINTS = np.array([[0.3, -0.7, 1.6, 0.45, -2.2, 2.9], [0.0, 1.0, 1.0, 1.0, -1.0, 0.0]])
 """The second lies on kinks and ties."""
@@ -31,6 +31,12 @@ def elementary(x):
         [lax.rsqrt(positive), positive**x, x**5, positive**-3, x**0, jnp.arctan2(x, positive)],
         [special.erf(x), special.erfc(x), special.ndtr(x), special.logit(0.5 + unit / 2)],
         [special.xlogy(x, positive), jnp.hypot(x, 2.0), jnp.copy(x)],
+        [jnp.log2(positive), jnp.hypot(x, positive), stats.expon.logcdf(positive)],
+        [
+            stats.cauchy.ppf(0.5 + unit / 3),
+            jax.grad(lambda x: jnp.sum(special.erf(jnp.tanh(x))))(x),
+        ],
+        [getattr(lax, name, jnp.sin)(x) for name in ("sinpi", "cospi")],
     )
 
 
@@ -52,11 +58,12 @@ def kinks(x):
 
 def activations(x):
     names = "relu relu6 softplus sigmoid log_sigmoid silu gelu elu selu leaky_relu mish softmax"
-    others = "log_softmax logsumexp hard_tanh soft_sign standardize"
+    others = "log_softmax logsumexp hard_tanh soft_sign squareplus standardize"
     return [getattr(jax.nn, name)(x) for name in f"{names} {others}".split()], [
         jax.nn.sigmoid(900 * x),
         jax.nn.softplus(900 * x) / 900,
         jnp.logaddexp(x, x[0]),
+        jax.vmap(jax.nn.softmax, 1)(x.reshape(2, 3)),
     ]
 
 
@@ -72,6 +79,7 @@ def rearranged(x):
         [jnp.stack([x, -x], 1), jnp.split(x, [1, 4]), jnp.unstack(matrix, axis=1), jnp.diag(x)],
         [jnp.triu(matrix), lax.reshape(matrix, (6,), (1, 0)), jnp.array([x[0], 2.0])],
         [jax.device_put(x), lax.optimization_barrier(x), jax.checkpoint(jnp.sin)(x)],
+        [jnp.empty(6).at[:].set(x), jnp.sort(jnp.cos(jnp.arange(6.0))) * x],
     )
 
 
@@ -183,7 +191,14 @@ def test_every_rule_is_reached_by_those_models(monkeypatch):
         with pytest.raises(ZeroDivisionError):
             rka.solve(mixed(group), (0, 1), jnp.asarray(POINTS[0]), engine="native")
     identities = {"name", "real", "conj", "pvary", "reshard", "sharding_constraint"}
-    too_new = {"tile", "stack", "unstack"} if jax.__version_info__ < (0, 10) else set()
+    since = {
+        (0, 10): {"tile", "stack", "unstack"},
+        (0, 11): {"empty"},
+        (0, 12): {"log2", "polynomial", "one_minus_square", "sinpi", "cospi", "tanpi"},
+    }
+    too_new = {
+        name for first, names in since.items() if jax.__version_info__ < first for name in names
+    }
     assert RULES.keys() - reached <= identities | too_new
 
 
@@ -194,7 +209,17 @@ def relu(x):
 
 
 relu.defjvp(lambda x, dot: (relu(*x), 3 * dot[0]))
+
+
+@jax.custom_jvp
+def _softmax(x):
+    """So has this."""
+    return jnp.exp(x) / jnp.sum(jnp.exp(x))
+
+
+_softmax.defjvp(lambda x, dot: (_softmax(*x), 3 * dot[0]))
 DECLINED = {
+    "a derivative rule": (_softmax, 3),
     "derivative rule of its own": (relu, 3),
     "random": (lambda y: y * (jax.random.uniform(jax.random.key(0)) < 2).astype(float), 1),
     "converts to float32": (lambda y: y.astype("float32").astype(float), 1),

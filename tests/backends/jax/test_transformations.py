@@ -15,7 +15,7 @@ import rkadjoint as rka
 import rkadjoint_jax
 from frameworks import assert_close
 from models import PARAMS, SHORT_CODE, SPAN, TIGHT, Y0, decay, observed, pendulum
-from rkadjoint_jax import _primitive
+from rkadjoint_jax import policy
 
 
 def final(y0, rate, end):
@@ -59,7 +59,7 @@ def test_transformations_in_any_nesting(nesting, engine):
 
 
 def test_each_member_takes_its_own_steps_in_blocks(monkeypatch, engine):
-    monkeypatch.setattr(_primitive, "BLOCK_BUDGET", 200_000)
+    monkeypatch.setattr(policy, "BLOCK_BUDGET", 200_000)
 
     def member(rate):
         return rka.sensitivities(
