@@ -120,6 +120,7 @@ def test_options_and_results():
         "status",
         "success",
         "engine",
+        "fallback_reason",
         "t_final",
         "t_events",
         "y_events",

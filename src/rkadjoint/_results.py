@@ -1,10 +1,12 @@
 """What `solve` and `sensitivities` return or raise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rkadjoint._typing import Array
+from rkadjoint._typing import Array, Scalar
+from rkadjoint._untraced import untraced
 
 
 class Status(IntEnum):
@@ -31,21 +33,22 @@ class Status(IntEnum):
 class Report(NamedTuple):
     """What a forward pass says of itself, as whole numbers."""
 
-    status: Any
-    accepted: Any
-    rejected: Any
-    f_evals: Any
-    stopped: Any
+    status: Scalar
+    accepted: Scalar
+    rejected: Scalar
+    f_evals: Scalar
+    stopped: Scalar
     """Whether a terminal event ended it."""
-    grazed: Any
+    grazed: Scalar
     """Whether a condition touched zero without clearly crossing it."""
-    unlocated: Any
+    unlocated: Scalar
     """Whether `f` was seen to jump with the state, where no step was made to land."""
-    unresolved: Any
+    unresolved: Scalar
     """Whether a tangent grew so much that its rounding may swamp the derivatives."""
 
     @staticmethod
     def of(array: Array) -> "Report":
+        """Name the columns of an array of shape `(..., fields)`."""
         return Report(*(array[..., k] for k in range(len(Report._fields))))
 
 
@@ -75,9 +78,9 @@ class Stats(NamedTuple):
         f_evals: Evaluations of `f` for those steps and for the first-step estimate.
     """
 
-    accepted: Any
-    rejected: Any
-    f_evals: Any
+    accepted: Scalar
+    rejected: Scalar
+    f_evals: Scalar
 
 
 _IN_PLACE_OF_SCIPYS = {
@@ -89,6 +92,33 @@ _IN_PLACE_OF_SCIPYS = {
 }
 
 
+@untraced
+def _work_out(function: Callable[[], Any]) -> Any:
+    return function()
+
+
+class _OnDemand:
+    """An attribute that may be given as a function, which is called when it is first read.
+
+    Trimming a padded array can cost more than a small solve, and most callers never look at it.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._slot = f"_{name}"
+
+    def __get__(self, solution: "Solution | None", owner: type | None = None) -> Any:
+        if solution is None:
+            return self
+        value = getattr(solution, self._slot)
+        if callable(value):
+            value = _work_out(value)
+            setattr(solution, self._slot, value)
+        return value
+
+    def __set__(self, solution: "Solution", value: Any) -> None:
+        setattr(solution, self._slot, value)
+
+
 class Solution:
     """The result of `solve`. Under `jit` and `vmap`, the status and the counts are arrays.
 
@@ -97,51 +127,66 @@ class Solution:
         t_final: Where the solve ended: at `t1`, at a terminal event, or where it failed.
         ts: The times `t_eval`, or None.
         ys: The states at `ts`, with time on the leading axis and NaN where not reached; or None.
+        grid: The accepted step times, from `t0` on. Under `jit` and `vmap`, padded with `t1`.
         stats: The counts `accepted`, `rejected` and `f_evals`.
         status: A `Status`.
         engine: Who ran `f`: `"native"`, or the name of the backend.
+        fallback_reason: Why the native engine did not run, or None.
         t_events: For each of `events`, the times at which it fired; or None. Under `jit`, `vmap`
             and `batch`, padded with NaN.
-        y_events: Likewise, the states just before it did.
+        y_events: For each of `events`, the states just before it fired; or None.
     """
 
     __slots__ = (
         "_dense",
         "_grid",
+        "_stats",
+        "_t_events",
         "_t_final",
+        "_y_events",
         "engine",
-        "stats",
+        "fallback_reason",
         "status",
-        "t_events",
         "ts",
-        "y_events",
         "y_final",
         "ys",
     )
+
+    grid = _OnDemand()
+    stats = _OnDemand()
+    t_final = _OnDemand()
+    t_events = _OnDemand()
+    y_events = _OnDemand()
 
     def __init__(
         self,
         y_final: Any,
         ts: Array | None,
         ys: Any,
-        grid: Any,
-        stats: Stats,
-        status: Any,
+        grid: Array | Callable[[], Array],
+        stats: Stats | Callable[[], Stats],
+        status: Status | Array,
         engine: str | None = None,
-        t_final: Any = None,
-        t_events: list[Array] | None = None,
-        y_events: list[Any] | None = None,
+        t_final: Array | Callable[[], Array] | None = None,
+        t_events: list[Array] | Callable[[], list[Array]] | None = None,
+        y_events: list[Any] | Callable[[], list[Any]] | None = None,
         dense: Any = None,
+        fallback_reason: str | None = None,
     ) -> None:
-        self.y_final, self.ts, self.ys, self._grid = y_final, ts, ys, grid
-        self.stats, self.status, self.engine = stats, status, engine
-        self._t_final, self.t_events, self.y_events, self._dense = (
-            t_final,
-            t_events,
-            y_events,
-            dense,
-        )
+        self.y_final = y_final
+        self.ts = ts
+        self.ys = ys
+        self._grid = grid
+        self._stats = stats
+        self.status = status
+        self.engine = engine
+        self._t_final = t_final
+        self._t_events = t_events
+        self._y_events = y_events
+        self._dense = dense
+        self.fallback_reason = fallback_reason
 
+    @untraced
     def at(self, t: Any) -> Any:
         """The solution at a time, or at several in any order, which then lead its axes.
 
@@ -154,21 +199,7 @@ class Solution:
         return self._dense(t)
 
     @property
-    def t_final(self) -> Any:
-        if callable(self._t_final):
-            self._t_final = self._t_final()
-        return self._t_final
-
-    @property
-    def grid(self) -> Array:
-        """The accepted step times, from `t0` on. Under `jit` and `vmap`, padded with `t1`."""
-        # Trimming the padding is put off, since it can cost more than a small solve.
-        if callable(self._grid):
-            self._grid = self._grid()
-        return self._grid
-
-    @property
-    def success(self) -> Any:
+    def success(self) -> Scalar:
         """Whether `t1` or a terminal event was reached."""
         return self.status == Status.SUCCESS.value
 
@@ -179,27 +210,55 @@ class Solution:
                 raise AttributeError(f"A Solution has no {name}. {_IN_PLACE_OF_SCIPYS[name]}")
             return object.__getattribute__(self, name)
 
-    def _fields(self) -> tuple[Any, ...]:
-        return self.y_final, self.ts, self.ys, self.grid, self.stats, self.status
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return Solution, (*self._fields(), self.engine, self.t_final, self.t_events, self.y_events)
+        arguments = {name: getattr(self, name) for name in (*_ARRAY_FIELDS, *_TEXT_FIELDS)}
+        return _solution_from, (arguments,)
 
     def __repr__(self) -> str:
         return f"Solution(y_final={self.y_final!r}, status={self.status!r}, stats={self.stats!r})"
 
 
+_ARRAY_FIELDS = (
+    "y_final",
+    "ts",
+    "ys",
+    "grid",
+    "stats",
+    "status",
+    "t_final",
+    "t_events",
+    "y_events",
+)
+"""The arguments of a `Solution` that are trees of arrays."""
+
+_TEXT_FIELDS = ("engine", "fallback_reason")
+"""The arguments of a `Solution` that no transformation of a framework changes."""
+
+
+def _solution_from(arguments: dict[str, Any]) -> Solution:
+    return Solution(**arguments)
+
+
 def flatten_solution(solution: Solution) -> tuple[tuple[Any, ...], Any]:
-    """Its trees of arrays, and the rest, for a framework that maps over results."""
-    dense, events = solution._dense, (solution.t_final, solution.t_events, solution.y_events)
-    trees = solution._fields(), events, dense and dense[1:]
-    return trees, (solution.engine, dense and (type(dense), dense[0]))
+    """Split a solution into its trees of arrays and the rest, for a framework that maps over it."""
+    trees = tuple(getattr(solution, name) for name in _ARRAY_FIELDS)
+    texts = tuple(getattr(solution, name) for name in _TEXT_FIELDS)
+    dense = solution._dense
+    if dense is None:
+        return (trees, None), (texts, None)
+    # It is a named tuple, of which only the first field holds no arrays.
+    return (trees, dense[1:]), (texts, (type(dense), dense[0]))
 
 
 def unflatten_solution(rest: Any, trees: Any) -> Solution:
-    """The inverse of `flatten_solution`."""
-    (engine, maker), (fields, events, arrays) = rest, trees
-    return Solution(*fields, engine, *events, maker and maker[0](maker[1], *arrays))  # type: ignore[call-arg]
+    """Put together what `flatten_solution` took apart."""
+    texts, dense_rest = rest
+    fields, dense_trees = trees
+    arguments = dict(zip((*_ARRAY_FIELDS, *_TEXT_FIELDS), (*fields, *texts), strict=True))
+    if dense_rest is not None:
+        dense_type, first_field = dense_rest
+        arguments["dense"] = dense_type(first_field, *dense_trees)
+    return Solution(**arguments)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,30 +1,35 @@
-"""`sensitivities`."""
+"""The function `sensitivities`, and the checks of the arguments that only it has."""
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from math import inf
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from rkadjoint._derivatives.modes.differentiate import MODES
 from rkadjoint._derivatives.modes.objectives import Request
+from rkadjoint._plan.arguments.checks import one_of, positive_integer
 from rkadjoint._plan.arguments.cost import Cost
-from rkadjoint._plan.arguments.options import SolveOptions, one_of, positive_integer, refuse_unknown
-from rkadjoint._plan.derivatives import TIME_INPUTS, differentiate
+from rkadjoint._plan.arguments.options import SolveOptions, refuse_unknown
+from rkadjoint._plan.arguments.paths import read_names
+from rkadjoint._plan.capture import Captures
+from rkadjoint._plan.derivatives import TIME_INPUTS, Wanted, plan_derivatives
 from rkadjoint._plan.engines import with_engine
+from rkadjoint._plan.sensitivities import sensitivities_of
 from rkadjoint._results import Sensitivities
+from rkadjoint._untraced import untraced
 
 OWN_OPTIONS = ("cost", "wrt", "lanes", "workers", "mode", "bump")
 _INPUTS = ("y0", "params", *TIME_INPUTS)
 
 
+@untraced
 def sensitivities(
     f: Callable[..., Any],
     t_span: Any,
     y0: Any,
     params: Any = None,
     *,
-    cost: Cost | None = None,
+    cost: Cost | Literal["ys"] | None = None,
     wrt: str | Iterable[str] = ("y0", "params"),
     lanes: int | None = None,
     workers: int = 1,
@@ -39,8 +44,9 @@ def sensitivities(
 
     Args:
         cost: The objectives. By default they are the final state, which gives the whole
-            sensitivity matrix.
-        wrt: Which of `"y0"`, `"params"`, `"t0"`, `"t1"` and `"t_eval"` to differentiate by.
+            sensitivity matrix. With `"ys"` they are the states at `t_eval`.
+        wrt: Which of `"y0"`, `"params"`, `"t0"`, `"t1"` and `"t_eval"` to differentiate by. A
+            dotted path such as `"params.k"` picks a part of `params`.
         lanes: How many objectives, or in a forward mode inputs, go together; by default, as many
             as fit the memory budget.
         workers: Threads over the groups of lanes.
@@ -57,31 +63,46 @@ def sensitivities(
         SolverError: The integration failed.
     """
     refuse_unknown(options, OWN_OPTIONS)
-    if cost is not None and not isinstance(cost, Cost):
+    wanted = _read_wanted(cost, wrt, lanes, workers, mode, bump)
+
+    def differentiate(captures: Captures) -> Sensitivities:
+        plan = plan_derivatives(captures, wanted)
+        operands = captures.call.operands(captures.closed_over)
+        if options.get("_values_only"):
+            operands = operands.as_constants(plan.outline.adapter)
+        return sensitivities_of(plan, operands, plan.run(operands))
+
+    return with_engine(f, t_span, y0, params, options, differentiate, differentiates=True)
+
+
+def _read_wanted(cost: Any, wrt: Any, lanes: Any, workers: Any, mode: Any, bump: Any) -> Wanted:
+    is_ys = isinstance(cost, str) and cost == "ys"
+    if not (cost is None or is_ys or isinstance(cost, Cost)):
         raise TypeError(
-            f"cost is {cost!r}. Give rka.Cost(terminal=..., running=..., observed=...)."
+            f"cost is {cost!r}. Give rka.Cost(terminal=..., running=..., observed=...), or 'ys'."
         )
-    names = frozenset(one_of("wrt", n, _INPUTS) for n in ([wrt] if isinstance(wrt, str) else wrt))
-    request = _read_request(mode, lanes, workers, bump, names)
-    act = partial(differentiate, cost=cost, names=names, request=request)
-    return with_engine(f, t_span, y0, params, options, act, differentiates=True)
-
-
-def _read_request(mode: Any, lanes: Any, workers: Any, bump: Any, wrt: frozenset[str]) -> Request:
-    one_of("mode", mode, MODES)
-    if not wrt:
+    names = read_names("wrt", wrt, _INPUTS)
+    if not names:
         raise ValueError(f"wrt is empty. Give some of {', '.join(map(repr, _INPUTS))}.")
-    if bump is not None and mode != "finite_difference":
-        raise ValueError(
-            f"bump is given, but mode is {mode!r}. Omit it, or use 'finite_difference'."
-        )
-    if bump is not None and not (isinstance(bump, Real) and 0 < float(bump) < inf):
-        raise ValueError(f"bump is {bump!r}. Give a small positive number.")
-    if mode == "finite_difference" and not wrt.isdisjoint(TIME_INPUTS):
+    mode = one_of("mode", mode, MODES)
+    if mode == "finite_difference" and not names.isdisjoint(TIME_INPUTS):
         raise ValueError(
             "wrt names a time, which finite differences do not move. Use another mode."
         )
-    lanes = None if lanes is None else positive_integer("lanes", lanes)
-    return Request(
-        mode, lanes, positive_integer("workers", workers), None if bump is None else float(bump)
+    request = Request(
+        mode,
+        None if lanes is None else positive_integer("lanes", lanes),
+        positive_integer("workers", workers),
+        None if bump is None else _read_bump(bump, mode),
     )
+    return Wanted(cost, names, request)
+
+
+def _read_bump(bump: Any, mode: str) -> float:
+    if mode != "finite_difference":
+        raise ValueError(
+            f"bump is given, but mode is {mode!r}. Omit it, or use 'finite_difference'."
+        )
+    if not (isinstance(bump, Real) and 0 < float(bump) < inf):
+        raise ValueError(f"bump is {bump!r}. Give a small positive number.")
+    return float(bump)

@@ -1,4 +1,4 @@
-"""`solve`."""
+"""The function `solve`, and the description of its options."""
 
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -10,8 +10,10 @@ from rkadjoint._plan.equation import Equation
 from rkadjoint._plan.plan import Plan
 from rkadjoint._plan.solution import solution
 from rkadjoint._results import Solution
+from rkadjoint._untraced import untraced
 
 
+@untraced
 def solve(
     f: Callable[..., Any], t_span: Any, y0: Any, params: Any = None, **options: Unpack[SolveOptions]
 ) -> Solution:
@@ -91,7 +93,7 @@ def solve(
 
 
 def _solve(captures: Captures) -> Solution:
-    call, equation = captures.call, Equation(captures)
-    (program, operands), flow = Plan.of(captures, equation), equation.flow
-    results = program.run(flow, flow.options, operands, call.has_t_eval)
-    return solution(call, program, flow, operands, *results[:3])
+    """Plan the solve on one engine, and run it."""
+    plan = Plan.of(captures, Equation(captures))
+    operands = captures.call.operands(captures.closed_over)
+    return solution(plan, operands, plan.run(operands))

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from rkadjoint._contract.registry import namespace
+from rkadjoint._plan.arguments.checks import positive_integer
 from rkadjoint._plan.arguments.cost import Cost
-from rkadjoint._plan.arguments.options import positive_integer
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve

@@ -105,7 +105,7 @@ def test_whole_numbers_differ_between_members():
     ("y0", "params", "batch", "message"),
     [
         (Y0S, RATES[:2], ("y0", "params"), "same number of members"),
-        (Y0S, (RATES, 1.0), "params", "no leading axis of members on 1.0"),
+        (Y0S, (2.0, 1.0), "params", "no leading axis of members on"),
         (Y0S, 1.0, "t_eval", "no leading axis"),
         (Y0S, 1.0, "rtol", "Give one of 'y0'"),
     ],

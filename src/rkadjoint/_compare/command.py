@@ -16,7 +16,7 @@ from rkadjoint._compare import plot
 from rkadjoint._compare.run import compare, contestants
 from rkadjoint._compare.table import Comparison
 from rkadjoint._methods.catalogue import find_method
-from rkadjoint._plan.arguments.options import one_of
+from rkadjoint._plan.arguments.checks import one_of
 
 BUILT_IN = ("glv", "heat", "lynx_hare", "van_der_pol")
 PLOT_TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9)

@@ -11,8 +11,9 @@ from rkadjoint._compare.table import Comparison, Row
 from rkadjoint._contract import registry
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._derivatives.modes.differentiate import MODES
+from rkadjoint._plan.arguments.checks import one_of, positive_integer
 from rkadjoint._plan.arguments.numbers import values_of
-from rkadjoint._plan.arguments.options import one_of, positive_integer, refuse_unknown
+from rkadjoint._plan.arguments.options import refuse_unknown
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import OWN_OPTIONS, sensitivities
 

@@ -1,1 +1,1 @@
-"""From checked arguments to an operation on an engine, and from its arrays to the results."""
+"""From the arguments of a call to a plan and its operands, and from its arrays to the results."""

@@ -1,7 +1,10 @@
-"""The user's functions as one engine has captured them, and the arrays that they close over."""
+"""The user's functions as one engine has captured them, and the arrays that they close over.
+
+To capture a function is to try it out, and to turn whatever it closes over into arguments.
+"""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import CaptureRequest, Engine, NotNative
@@ -11,10 +14,13 @@ from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.side_effects import SideEffectCheck
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Array, Arrays, NumpyArray
 
-_FROZEN = frozenset({int, bool, str, type(None)})
-"""The leaves of `params` that cannot change, and so can be part of a key."""
+Builder: TypeAlias = Callable[[FlatModel], Callable[..., Array]]
+"""What makes a function of flat arrays out of some of the user's functions."""
+
+_IMMUTABLE = frozenset({int, bool, str, type(None)})
+"""The types of the leaves of `params` that cannot change, and so can be part of a key."""
 
 
 class Bound(NamedTuple):
@@ -22,125 +28,181 @@ class Bound(NamedTuple):
 
     captured: Captured
     shared: int
+    """How many leading parameters every function takes."""
     own: slice
+    """The parameters that only this function closes over."""
 
     def arrays(self, params: Arrays) -> Arrays:
+        """Pick the function's arguments from all the parameters of a solve."""
         return *params[: self.shared], *params[self.own]
 
     def __call__(self, leading: Arrays, params: Arrays, first_pass: bool = False) -> Array:
-        function = (
-            self.captured.function if first_pass else self.captured.again or self.captured.function
-        )
+        """Call it on its `leading` arguments. Only in the `first_pass` may it leave a trace."""
+        function = self.captured.function
+        if not first_pass and self.captured.again is not None:
+            function = self.captured.again
         return function(*leading, *self.arrays(params))
 
 
 class Captures:
-    """The `fallback_reason` is why the native engine did not take the call."""
+    """The functions of one call that one engine has captured so far.
+
+    Attributes:
+        fallback_reason: Why the native engine did not take the call, if it was offered.
+        all: What was captured, in order.
+        closed_over: The arrays of all of those, which follow the call's own among the parameters.
+    """
 
     def __init__(
         self, call: CheckedCall, engine: Engine, fallback_reason: str | None = None
     ) -> None:
-        self.call, self.engine, self._excuse = call, engine, fallback_reason
+        self.call = call
+        self.engine = engine
+        self.fallback_reason = fallback_reason
         self.all: list[Captured] = []
         self.closed_over: Arrays = ()
-        self._watch: SideEffectCheck | None = None
+        self._side_effects: SideEffectCheck | None = None
 
     @property
     def array_count(self) -> int:
+        """How many parameters the solve has so far."""
         return len(self.call.arrays) + len(self.closed_over)
 
     @property
     def key(self) -> Hashable:
-        """Of all that has been captured so far, or None if some has none."""
-        keys = tuple([captured.key for captured in self.all])
+        """The cache key of the captured functions, or None if one of them cannot be cached."""
+        keys = tuple(captured.key for captured in self.all)
         return None if None in keys else keys
 
     @property
     def fault(self) -> str | None:
+        """Why one of the functions must not be differentiated, as a message; or None."""
         fault = next((captured.fault for captured in self.all if captured.fault), None)
-        return f"{fault}\n{self._excuse}" if fault and self._excuse else fault
+        if fault is None or self.fallback_reason is None:
+            return fault
+        return f"{fault}\n{self.fallback_reason}"
+
+    def start(self) -> tuple[NumpyArray, NumpyArray]:
+        """The time and the flat state on which a function is tried out, unless others are given."""
+        call = self.call
+        t0 = 0.0 if call.times.span is None else call.times.span[0]
+        return call.precision.real.type(t0), call.state.sample()
 
     def capture(
         self,
         role: Hashable,
         functions: tuple[Any, ...],
-        build: Callable[[FlatModel], Callable[..., Array]],
-        leading: tuple[Any, ...] = (),
+        build: Builder,
+        leading: tuple[NumpyArray, ...] = (),
         lanes: int = 1,
     ) -> Bound:
-        """Try out a function of `leading` NumPy values, or else `t0` and `y0`, and the arrays.
+        """Capture the function that `build` makes out of the user's `functions`.
 
-        It is built from the user's `functions`, in the way that `role` names.
+        Args:
+            role: Equal for builders that make the same out of the same functions.
+            functions: Those of the user's that it calls.
+            build: Makes the function, which takes `leading` and then the call's arrays.
+            leading: The arguments to try it on. By default, a time and a state.
+            lanes: Roughly how many derivatives will be taken together.
         """
-        call, members = self.call, self.call.batch.size if self.call.batch else 1
-        asked = self.engine.name, call.engine_choice, call.options.compile, lanes, members
-        memo, key = self._memo(functions, role, asked, *[x.shape for x in leading])
-        captured = memo.get(key)
+        recordings = self._recordings_of(functions)
+        key = None if recordings is None else self._recording_key(role, functions, leading, lanes)
+        captured = None if recordings is None else recordings.get(key)
         if isinstance(captured, str):
             raise NotNative(captured)
         if captured is None:
-            subject = CaptureRequest(
-                functions,
-                lambda *recorder: build(call.model.entered(*recorder)),
-                (*map(call.sample, leading or self.start()), *call.arrays),
-                call.precision.real,
-                lanes,
-                call.options.compile,
-                members,
-                call.differentiates,
-                call.options.stepping == "adaptive",
-            )
             try:
-                captured = self.engine.capture(subject)
+                captured = self._capture_anew(role, functions, build, leading, lanes)
             except NotNative as refusal:
-                if not refusal.__cause__:
-                    memo[key] = refusal.reason
+                # A refusal with a cause is the user's own error, which other values may not raise.
+                if recordings is not None and refusal.__cause__ is None:
+                    recordings[key] = refusal.reason
                 raise
-            if captured.reusable:
-                memo[key] = captured
-            if role == "f" and call.events and not captured.again:
-                self._watch = SideEffectCheck(call.adapter, self.engine, subject, captured)
+            if recordings is not None and captured.reusable:
+                recordings[key] = captured
+
         first = self.array_count
         self.all.append(captured)
         self.closed_over += captured.arrays
-        return Bound(captured, len(call.arrays), slice(first, self.array_count))
+        return Bound(captured, len(self.call.arrays), slice(first, self.array_count))
 
     def capture_action(
-        self,
-        role: Hashable,
-        action: Any,
-        build: Callable[[FlatModel], Callable[..., Array]],
-        leading: tuple[Any, ...] = (),
+        self, role: Hashable, action: Any, build: Builder, leading: tuple[NumpyArray, ...] = ()
     ) -> Bound:
-        if (watch := self._watch) is None:
+        """Capture an event's action, and make sure that it changes nothing which `f` reads."""
+        check = self._side_effects
+        if check is None:
             return self.capture(role, (action,), build, leading)
 
-        def watched(model: FlatModel) -> Callable[..., Array]:
+        def build_with_check(model: FlatModel) -> Callable[..., Array]:
             # What a recorder's copy of the action does stays in that copy.
-            return watch.after(build(model)) if model is self.call.model else build(model)
+            return check.after(build(model)) if model is self.call.model else build(model)
 
-        with watch.during_a_trial():
-            return self.capture(role, (action,), watched, leading)
+        with check.during_a_trial():
+            return self.capture(role, (action,), build_with_check, leading)
 
-    def start(self) -> tuple[Any, Any]:
-        times = self.call.times
-        return self.call.precision.real.type(
-            times.span[0] if times.span else 0
-        ), self.call.state.sample()
+    def _capture_anew(
+        self,
+        role: Hashable,
+        functions: tuple[Any, ...],
+        build: Builder,
+        leading: tuple[NumpyArray, ...],
+        lanes: int,
+    ) -> Captured:
+        call = self.call
+        samples = map(call.sample, leading if leading else self.start())
+        request = CaptureRequest(
+            functions,
+            lambda *recorder: build(call.model.entered(*recorder)),
+            (*samples, *call.arrays),
+            call.precision.real,
+            lanes,
+            call.options.compile,
+            call.outline.members,
+            call.differentiates,
+            call.options.stepping == "adaptive",
+        )
+        captured = self.engine.capture(request)
+        if role == "f" and call.events and captured.again is None:
+            self._side_effects = SideEffectCheck(call.adapter, self.engine, request, captured)
+        return captured
 
-    def _memo(
-        self, functions: tuple[Any, ...], *details: Any
-    ) -> tuple[dict[Hashable, Any], Hashable]:
-        """`rka.jit` freezes what a function closes over, but nothing that it is passed."""
-        call, (tree, leaves, holes) = self.call, self.call.model.params
-        if set(map(type, functions)) != {Jitted} or not _FROZEN.issuperset(map(type, leaves)):
-            return {}, None
-        arrays = [(x.shape, x.dtype, self._integers(x)) for x in call.arrays]
-        params = tree, leaves, tuple(map(type, leaves)), holes, call.model.spread
-        return functions[0].recordings, (*details, *functions[1:], call.layout, params, *arrays)
+    # What `rka.jit` keeps
+
+    def _recordings_of(self, functions: tuple[Any, ...]) -> dict[Hashable, Captured | str] | None:
+        """The earlier captures and refusals of these functions, or None if none may be reused.
+
+        `rka.jit` freezes what a function closes over, but nothing that it is passed.
+        """
+        if set(map(type, functions)) != {Jitted}:
+            return None
+        if not _IMMUTABLE.issuperset(map(type, self.call.model.params.leaves)):
+            return None
+        return functions[0].recordings
+
+    def _recording_key(
+        self,
+        role: Hashable,
+        functions: tuple[Jitted, ...],
+        leading: tuple[NumpyArray, ...],
+        lanes: int,
+    ) -> Hashable:
+        """All that a capture depends on, beside what the first of the functions closes over."""
+        call = self.call
+        outline = call.outline
+        params = call.model.params
+        return (
+            role,
+            functions[1:],
+            (self.engine.name, outline.engine_choice, call.options.compile, lanes, outline.members),
+            tuple(array.shape for array in leading),
+            call.layout,
+            (params, tuple(map(type, params.leaves)), call.model.spread),
+            tuple((x.shape, x.dtype, self._integers(x)) for x in call.arrays),
+        )
 
     def _integers(self, array: Array) -> bytes | None:
-        """A recording may have used them, as indices."""
+        """The values of an array of integers, which a recording may have used as indices."""
         adapter = self.call.adapter
         values = None if is_inexact(adapter, array) else values_of(adapter, array)
         return None if values is None else values.tobytes()

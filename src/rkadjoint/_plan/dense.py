@@ -1,11 +1,10 @@
 """`sol.at`: the same solve again with other output times, and so with all its derivatives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._plan.arguments.call import Operands
 from rkadjoint._plan.arguments.numbers import Precision, as_vector, read, values_of
 from rkadjoint._plan.plan import Plan
@@ -17,8 +16,7 @@ SAME_SOLVE = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Resolver:
-    program: Plan
-    flow: SolveOperation
+    plan: Plan
     precision: Precision
 
 
@@ -30,13 +28,10 @@ class Dense(NamedTuple):
     y_final: Arrays
 
     def __call__(self, t: Any) -> Any:
-        program, flow = self.resolver.program, self.resolver.flow
-        adapter, layout, like = program.layout.adapter, program.layout, self.y_final[0]
-        xp, asarray, (settings, times, jumps) = (
-            adapter.traced_xp,
-            adapter.conversions.asarray,
-            self.operands.vectors,
-        )
+        plan, like = self.resolver.plan, self.y_final[0]
+        adapter, layout = plan.outline.adapter, plan.outline.layout
+        xp, asarray = adapter.traced_xp, adapter.conversions.asarray
+        settings, times = self.operands.settings, self.operands.times
         if len(settings.shape) > 1:
             raise ValueError(
                 "sol.at was called on the stacked solutions of a vmap or a scan. Map over them "
@@ -64,10 +59,9 @@ class Dense(NamedTuple):
             [start, xp.reshape(padded, (*[1] * len(members), -1)) + 0 * start, end],
             axis=len(start.shape) - 1,
         )
-        options = replace(flow.options, max_steps=flow.options.max_steps + padded.shape[0])
-        operands = self.operands._replace(vectors=(settings, times, jumps))
-        states = program.run(replace(flow, options=options), options, operands, True)[0]
-        if flow.options.stepping == "adaptive":
+        operands = self.operands._replace(times=times)
+        states = plan.for_output_times(padded.shape[0]).run(operands).states
+        if plan.solve.options.stepping == "adaptive":
             self._require_same(states.y_final)
         rows = *[slice(None)] * len(members), back
         parts = zip(states.ys or (), layout.shapes, strict=True)
@@ -76,7 +70,7 @@ class Dense(NamedTuple):
         )
 
     def _require_same(self, y_final: Arrays) -> None:
-        adapter, settings = self.resolver.program.layout.adapter, self.operands.vectors[0]
+        adapter, settings = self.resolver.plan.outline.adapter, self.operands.settings
         values = [values_of(adapter, x) for x in (settings, *y_final, *self.y_final)]
         if all(x is not None for x in values):
             settings, *leaves = values
@@ -84,7 +78,7 @@ class Dense(NamedTuple):
                 np.concatenate(x, axis=None)
                 for x in (leaves[: len(y_final)], leaves[len(y_final) :])
             )
-            options = self.resolver.flow.options
+            options = self.resolver.plan.solve.options
             tolerance = np.max(settings[3 : 3 + options.rtol_size + options.atol_size])
             if np.any(
                 np.abs(new - old)

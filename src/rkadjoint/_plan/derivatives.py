@@ -1,237 +1,245 @@
-"""The program behind `sensitivities`: from a call's arrays to its derivatives, leaf by leaf."""
+"""The plan of a call of `sensitivities`: which derivatives it takes, and in which mode."""
 
-from collections.abc import Callable
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from math import prod
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal, NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._derivatives.modes.differentiate import Differentiate
 from rkadjoint._derivatives.modes.objectives import Request
 from rkadjoint._methods.catalogue import is_stiff
+from rkadjoint._plan.arguments import paths
 from rkadjoint._plan.arguments.call import CheckedCall
-from rkadjoint._plan.arguments.cost import Cost, objective
-from rkadjoint._plan.arguments.numbers import values_of
-from rkadjoint._plan.arguments.state import FlatLayout
+from rkadjoint._plan.arguments.cost import Cost
+from rkadjoint._plan.arguments.layout import FlatLayout
+from rkadjoint._plan.arguments.model import Template
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.objectives import on_device, read_objectives
 from rkadjoint._plan.plan import Plan
-from rkadjoint._plan.solution import solution
 from rkadjoint._problem.inputs import Inputs, Wrt
-from rkadjoint._results import Sensitivities, Solution, SolverError, Status
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Array, Arrays, Mask
 from rkadjoint._warnings import warn
 
 TIME_INPUTS = {"t0": 0, "t1": -1, "t_eval": slice(1, -1)}
-"""Where each stands in `Inputs.times`."""
+"""Where each of the times that `wrt` may name stands in `Inputs.times`."""
+
 BACKWARD_MODES = ("continuous_adjoint", "backsolve")
-"""They solve an ODE of their own, which knows nothing of events."""
+"""The modes that solve an ODE of their own backwards, which knows nothing of events."""
+
+LIFTED_MODES = ("tangent", "continuous_forward")
+"""The modes that carry a tangent for each input beside the state."""
 
 
-def differentiate(
-    captures: Captures, cost: Cost | None, names: frozenset[str], request: Request
-) -> Sensitivities:
-    call, backward = captures.call, request.mode in BACKWARD_MODES
-    if not call.has_t_eval and ("t_eval" in names or (cost is not None and cost.observed)):
-        who = "wrt names 't_eval'" if "t_eval" in names else "cost has an observed term"
-        raise ValueError(f"{who}, but t_eval is not given. Give the output times.")
-    if backward and call.events:
-        raise ValueError(
-            f"mode is {request.mode!r}, which has no events. Use 'adjoint' or 'tangent'."
+class Wanted(NamedTuple):
+    """The arguments that `sensitivities` has beyond those of `solve`, checked."""
+
+    cost: Cost | Literal["ys"] | None
+    wrt: frozenset[str]
+    request: Request
+
+
+class DerivativeLeaves(NamedTuple):
+    """The results that `sensitivities` adds to a solve, cut into the leaves of its value."""
+
+    diagnosis: Array
+    value: Arrays
+    derivatives: dict[str, list[Any]]
+    """For each argument that `wrt` names, an item for each leaf of the value. It is an array for a
+    time, and the list of the leaves for `y0` and `params`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """The `Extension` of a plan by which it takes derivatives."""
+
+    operation: Differentiate
+    key: Hashable
+    names: frozenset[str]
+    """The arguments that are differentiated, in whole or in part."""
+    state: FlatLayout
+    values: FlatLayout
+    params: Template
+
+    def lay_out(self, value: Array, diagnosis: Array, *results: Array) -> DerivativeLeaves:
+        """Cut the flat objectives and their derivatives into leaves."""
+        wrt = self.operation.wrt
+        members = tuple(value.shape[:-1])
+        found = wrt.named(tuple(self._by_value(result, members) for result in results))
+        derivatives: dict[str, list[Any]] = {}
+        for name, place in TIME_INPUTS.items():
+            if name in self.names:
+                derivatives[name] = [leaf[..., place] for leaf in found.times]
+        if "y0" in self.names:
+            derivatives["y0"] = [self.state.split(leaf) for leaf in found.y0]
+        if "params" in self.names:
+            positions = range(len(self.params.holes))
+            derivatives["params"] = [
+                [found.params[i][k] if i in wrt.params else None for i in positions]
+                for k in range(len(self.values.shapes))
+            ]
+        return DerivativeLeaves(diagnosis, self.values.split(value), derivatives)
+
+    def _by_value(self, derivative: Array, members: tuple[int, ...]) -> Arrays:
+        """Cut an array of shape `(*members, M, *input)` into the leaves of the value."""
+        reshape = self.values.adapter.xp.reshape
+        each_member = (slice(None),) * len(members)
+        input_shape = derivative.shape[len(members) + 1 :]
+        return tuple(
+            reshape(derivative[*each_member, rows, ...], (*members, *shape, *input_shape))
+            for rows, shape in zip(self.values.slices(), self.values.shapes, strict=True)
         )
-    if backward and is_stiff(call.options.method):
-        raise ValueError(
-            f"mode is {request.mode!r}, which has no stiff method. Use 'adjoint' or 'tangent'."
-        )
-    equation = Equation(captures, cost, _rough_lanes(call, cost, request), locates=not backward)
-    values, function = _objectives(captures, equation, cost)
-    time_functions, jumps = _time_functions(captures), call.known[0]
+
+
+def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
+    """Capture the functions of a call of `sensitivities`, and make its plan."""
+    call = captures.call
+    request = wanted.request
+    _require_possible(call, wanted)
+    wrt = _read_wrt(call, wanted.wrt)
+
+    cost = wanted.cost if isinstance(wanted.cost, Cost) else None
+    lanes = _rough_lanes(call, wanted, wrt)
+    equation = Equation(captures, cost, lanes, locates=request.mode not in BACKWARD_MODES)
+    objectives = read_objectives(captures, equation, wanted.cost)
+    time_functions = _capture_time_functions(captures)
     if captures.fault:
         raise ValueError(captures.fault)
-    wrt, plain = _wrt(call, names, values.size), None
+    _require_room(call, objectives.layout.size, wrt)
+
+    jumps = call.known[0]
+    plain_jumps = None
     if jumps.numbers.size and jumps.function is None:
-        plain = equation.flow.ode.events.families[len(equation.held)]
+        plain_jumps = equation.flow.ode.events.families[len(equation.held)]
     operation = Differentiate(
-        equation.flow, request, wrt, values.size, function, cost is not None, time_functions, plain
+        equation.flow,
+        request,
+        wrt,
+        objectives.layout.size,
+        objectives.function,
+        objectives.reads_inputs,
+        time_functions,
+        plain_jumps,
     )
-    details = (
+
+    names = paths.roots(wanted.wrt)
+    key = (
         request,
         wrt,
         names,
-        cost is None,
+        wanted.cost if cost is None else Cost,
         call.param_count,
-        values,
-        *(x.function is None for x in call.known),
+        objectives.layout,
+        tuple(times.function is None for times in call.known),
     )
-    program, operands = Plan.of(captures, equation)
-    lay_out = _laying_out(call.layout, call.param_count, values, wrt, names)
-    *forward, (diagnosis, value, derivatives) = program.run(
-        operation, equation.flow.options, operands, call.has_t_eval, details, lay_out
+    # The static leaves have no derivative, and a plan must not keep them alive.
+    params = call.model.params._replace(leaves=(None,) * len(call.param_leaves))
+    extension = Derivatives(operation, key, names, call.layout, objectives.layout, params)
+    return Plan.of(captures, equation, extension)
+
+
+def _require_possible(call: CheckedCall, wanted: Wanted) -> None:
+    """Refuse derivatives that the rest of the call rules out."""
+    cost = wanted.cost
+    if not call.outline.has_t_eval:
+        remedy = "but t_eval is not given. Give the output times."
+        if "t_eval" in wanted.wrt:
+            raise ValueError(f"wrt names 't_eval', {remedy}")
+        if cost == "ys":
+            raise ValueError(f"cost is 'ys', {remedy}")
+        if isinstance(cost, Cost) and cost.observed is not None:
+            raise ValueError(f"cost has an observed term, {remedy}")
+    mode = wanted.request.mode
+    if mode in BACKWARD_MODES:
+        remedy = "Use 'adjoint' or 'tangent'."
+        if call.events:
+            raise ValueError(f"mode is {mode!r}, which has no events. {remedy}")
+        if is_stiff(call.options.method):
+            raise ValueError(f"mode is {mode!r}, which has no stiff method. {remedy}")
+
+
+def _read_wrt(call: CheckedCall, names: frozenset[str]) -> Wrt:
+    """The inputs to differentiate by. If the names pick none, `y0` stands in."""
+    params = _chosen_params(call, names)
+    times = not names.isdisjoint(TIME_INPUTS)
+    return Wrt(times=times, y0="y0" in names or not (times or params), params=params)
+
+
+def _chosen_params(call: CheckedCall, names: frozenset[str]) -> Mask:
+    """The positions of the floating-point arrays that `wrt` picks from `params`."""
+    adapter = call.adapter
+    tree, leaves, holes = call.model.params
+    chosen = paths.chosen_leaves(adapter.conversions, "wrt", names, tree, len(leaves))
+    params = tuple(
+        position
+        for position, hole in enumerate(holes)
+        if hole in chosen and is_inexact(adapter, call.arrays[position])
     )
-
-    # This is done while an asynchronous backend computes. The solution then waits for the status.
-    trees = {"y0": call.layout.tree_of, "params": call.model.params.of_derivatives}
-    found = {
-        f"d_{name}": values.tree_of([trees.get(name, lambda leaf: leaf)(x) for x in leaves])
-        for name, leaves in derivatives.items()
-    }
-    result = solution(call, program, equation.flow, operands, *forward)
-    if request.mode != "adjoint" or plain:
-        _diagnose(call, request, result, diagnosis)
-    return Sensitivities(
-        **{"d_y0": None, "d_params": None, **found}, value=values.tree_of(value), solution=result
-    )
-
-
-def _rough_lanes(call: CheckedCall, cost: Cost | None, request: Request) -> int:
-    if request.mode in ("tangent", "continuous_forward"):
-        return call.layout.size + sum(prod(array.shape) for array in call.arrays)
-    return call.layout.size if cost is None else 1
-
-
-def _objectives(
-    captures: Captures, equation: Equation, cost: Cost | None
-) -> tuple[FlatLayout, Callable[[Array, Inputs], Array]]:
-    """Their layout, and their flat function of the outputs and the inputs."""
-    call, size, first, shape = (
-        captures.call,
-        equation.controlled,
-        sum(equation.rows),
-        equation.running_shape,
-    )
-    if cost is None:
-        if call.state.is_complex:
-            raise TypeError(
-                "y0 is complex, but objectives must be real. Give a cost, such as the real and "
-                "imaginary parts of the final state stacked."
-            )
-        return call.layout, lambda outputs, inputs: outputs[-1, :size]
-    y0 = np.pad(call.state.sample(), (0, size - call.layout.size))
-    rows, known = call.times.all.size, call.times.all.known
-    total = captures.capture(
-        ("cost", not cost.terminal, not cost.observed, cost.running and shape),
-        tuple(filter(None, (cost.terminal, cost.observed))),
-        lambda model: objective(model, cost, shape),
-        (np.ones(rows) if known is None else known, np.tile(y0, (rows - 1, 1)), y0),
-    )
-    adapter, real = captures.engine.adapter, call.adapter.conversions.dtype(call.precision.real)
-
-    def function(outputs: Array, inputs: Inputs) -> Array:
-        leading = _owned(adapter, inputs.times, outputs), outputs[first:, :size], inputs.y0[:size]
-        return adapter.traced_xp.reshape(total(leading, inputs.params), (-1,))
-
-    own = total.captured.shape
-    return FlatLayout(call.adapter, None, (own,), (real,), real, prod(own)), function
-
-
-def _owned(adapter: Any, times: Array, like: Array) -> Array:
-    return times if adapter.owns(times) else adapter.conversions.asarray(times, None, like)
-
-
-def _time_functions(captures: Captures) -> tuple[tuple[slice, Callable[[Inputs], Array]], ...]:
-    known, size, adapter = captures.call.known, captures.call.layout.size, captures.engine.adapter
-
-    def captured(name: str, function: Any) -> Callable[[Inputs], Array]:
-        bound = captures.capture(name, (function,), lambda model: model.known_times(name, function))
-        return lambda x: bound((_owned(adapter, x.times, x.y0)[0], x.y0[:size]), x.params)
-
-    spans = pairwise(accumulate((times.numbers.size for times in known), initial=0))
-    return tuple(
-        (slice(*span), captured(name, function))
-        for (name, numbers, function), span in zip(known, spans, strict=True)
-        if function and numbers.size
-    )
-
-
-def _wrt(call: CheckedCall, names: frozenset[str], count: int) -> Wrt:
-    """The inputs to differentiate by, once it is clear that the result will fit."""
-    own = call.arrays[: call.param_count] if "params" in names else ()
-    params = tuple(i for i, array in enumerate(own) if is_inexact(call.adapter, array))
-    opaque = [x for x in call.model.params.leaves if hasattr(x, "__dict__") and not callable(x)]
-    if "params" in names and opaque and not params:
+    static = [leaves[index] for index in sorted(chosen)]
+    opaque = [leaf for leaf in static if hasattr(leaf, "__dict__") and not callable(leaf)]
+    if opaque and not params:
         warn(
             f"params holds a {type(opaque[0]).__name__}, which rkadjoint cannot look into, and "
             "nothing else to differentiate by. Give its numbers in a dict or a "
             "dataclass, or wrt='y0'."
         )
-    times = not names.isdisjoint(TIME_INPUTS)
-    wrt = Wrt(times, False, "y0" in names or not (times or params), params)
-    total = (
-        times * call.times.all.size
-        + wrt.y0 * call.layout.size
-        + sum(prod(own[i].shape) for i in params)
-    )
+    return params
+
+
+def _input_count(call: CheckedCall, wrt: Wrt) -> int:
+    """How many numbers are differentiated by."""
+    count = sum(prod(call.arrays[position].shape) for position in wrt.params)
+    if wrt.times:
+        count += call.times.all.size
+    if wrt.y0:
+        count += call.layout.size
+    return count
+
+
+def _rough_lanes(call: CheckedCall, wanted: Wanted, wrt: Wrt) -> int:
+    """About how many lanes there will be, as far as that is known before the cost is captured."""
+    if wanted.request.mode in LIFTED_MODES:
+        return _input_count(call, wrt)
+    if wanted.cost == "ys":
+        return call.layout.size * call.times.output_count
+    return call.layout.size if wanted.cost is None else 1
+
+
+def _require_room(call: CheckedCall, objectives: int, wrt: Wrt) -> None:
+    """Refuse derivatives that would not fit in memory."""
+    inputs = _input_count(call, wrt)
     _memory.require(
-        count * total * call.precision.real.itemsize * (call.batch.size if call.batch else 1),
-        f"The derivatives of {count} objectives by {total} inputs",
+        call.outline.members * objectives * inputs * call.precision.real.itemsize,
+        f"The derivatives of {objectives} objectives by {inputs} inputs",
         "Give a cost with fewer objectives, or fewer inputs in wrt.",
     )
-    return wrt
 
 
-def _laying_out(
-    layout: FlatLayout, param_count: int, values: FlatLayout, wrt: Wrt, names: frozenset[str]
-) -> Callable[..., Any]:
-    def lay_out(value: Array, diagnosis: Array, *results: Array) -> Any:
-        """For each name and each leaf of the value, the leaves of that input."""
-        found = wrt.named(tuple(_by_value(values, x, value.shape[:-1]) for x in results))
-        derivatives: dict[str, Any] = {
-            name: [leaf[..., TIME_INPUTS[name]] for leaf in found.times]
-            for name in names & TIME_INPUTS.keys()
-        }
-        if "y0" in names:
-            derivatives["y0"] = [layout.split(leaf) for leaf in found.y0]
-        if "params" in names:
-            absent = (None,) * len(values.shapes)
-            columns = [found.params[i] if i in wrt.params else absent for i in range(param_count)]
-            derivatives["params"] = [[column[k] for column in columns] for k in range(len(absent))]
-        return diagnosis, values.split(value), derivatives
-
-    return lay_out
+def _capture_time_functions(
+    captures: Captures,
+) -> tuple[tuple[slice, Callable[[Inputs], Array]], ...]:
+    """The functions of `params` that give known times, each with its place in `Inputs.jumps`."""
+    found = []
+    start = 0
+    for name, numbers, function in captures.call.known:
+        place = slice(start, start + numbers.size)
+        start = place.stop
+        if function is not None and numbers.size:
+            found.append((place, _capture_time_function(captures, name, function)))
+    return tuple(found)
 
 
-def _by_value(values: FlatLayout, derivative: Array, members: tuple[int, ...]) -> Arrays:
-    """Cut the axis of objectives, which follows any of members, into the leaves of the value."""
-    spans = pairwise(accumulate(map(prod, values.shapes), initial=0))
-    each, inputs = [slice(None)] * len(members), derivative.shape[len(members) + 1 :]
-    return tuple(
-        values.adapter.xp.reshape(derivative[*each, start:stop, ...], (*members, *shape, *inputs))
-        for (start, stop), shape in zip(spans, values.shapes, strict=True)
-    )
+def _capture_time_function(
+    captures: Captures, name: str, function: Callable[..., Any]
+) -> Callable[[Inputs], Array]:
+    adapter = captures.engine.adapter
+    size = captures.call.layout.size
+    bound = captures.capture(name, (function,), lambda model: model.known_times(name, function))
 
+    def known_times(inputs: Inputs) -> Array:
+        t0 = on_device(adapter, inputs.times, inputs.y0)[0]
+        return bound((t0, inputs.y0[:size]), inputs.params)
 
-def _diagnose(call: CheckedCall, request: Request, result: Solution, diagnosis: Array) -> None:
-    """Of what the mode did beside the forward pass, for the members whose state was integrated."""
-    known = values_of(call.adapter, diagnosis)
-    if known is None:
-        return
-    statuses = values_of(call.adapter, result.status)
-    known = np.where(statuses[..., None] == 0, known, 0)
-    code, drift, unclear = np.max(known.reshape(-1, 3), axis=0).tolist()
-    if unclear:
-        raise ValueError(
-            "jumps holds a time that depends on params, but is not simply one of them. "
-            "Give jumps as a function of params, so that its derivative is known."
-        )
-    if code and call.throw:
-        status = Status(int(code))
-        raise SolverError(
-            f"The state was integrated, but the solve that mode={request.mode!r} adds to it failed "
-            f"with status {status.name}. Raise max_steps, or use mode='adjoint'.",
-            status,
-            call.times.span[1] if call.times.span else np.nan,
-        )
-    codes = (statuses + known[..., 0]).astype(statuses.dtype)
-    result.status = (
-        call.adapter.conversions.asarray(codes, None, diagnosis)
-        if call.batch
-        else Status(int(codes))
-    )
-    if not drift <= 1:
-        warn(
-            "mode='backsolve' did not get back to y0: the ODE is unstable backwards in time, and "
-            "the derivatives are unreliable. Use mode='adjoint' or 'continuous_adjoint'."
-        )
+    return known_times

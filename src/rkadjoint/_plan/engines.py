@@ -1,31 +1,22 @@
 """Choosing the backend and the engine of a call."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from rkadjoint._contract import registry
-from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.events import Scheduled
-from rkadjoint._plan.arguments.state import ForeignArrayError
+from rkadjoint._plan.arguments.layout import ForeignArrayError
 from rkadjoint._plan.capture import Captures
-from rkadjoint._problem.controllers import is_frozen
-from rkadjoint._reverse.checkpoints.disk import Disk
+from rkadjoint._plan.policy import reason_against_native
 
 Result = TypeVar("Result")
 
-_NUMERIC_OPTIONS = {
-    "t_eval",
-    "jumps",
-    "grid",
-    "dt",
-    "rtol",
-    "atol",
-    "first_step",
-    "max_step",
-    "events",
-}
+_OPTIONS_WITH_ARRAYS = frozenset(
+    {"t_eval", "jumps", "grid", "dt", "rtol", "atol", "first_step", "max_step", "events"}
+)
+"""The options whose arrays have a say in the choice of the backend."""
 
 
 def with_engine(
@@ -37,85 +28,87 @@ def with_engine(
     act: Callable[[Captures], Result],
     differentiates: bool = False,
 ) -> Result:
-    """`act` on the checked arguments, on the backend that they or `f` belong to."""
+    """Check the arguments, and `act` on them on the backend that they or `f` belong to.
+
+    `given` holds the keyword options. `act` is called once for each engine that is tried.
+    """
     if not callable(f):
         raise TypeError(f"f is {f!r}. Give a function f(t, y, params) that returns dy/dt.")
-    named = [("y0", y0), ("params", params), ("t_span", t_span), ("f", f)]
-    named += [item for item in given.items() if item[0] in _NUMERIC_OPTIONS]
+    named = {"y0": y0, "params": params, "t_span": t_span, "f": f}
+    named |= {name: value for name, value in given.items() if name in _OPTIONS_WITH_ARRAYS}
     if given.get("args") is not None:
         params = _read_args(given["args"], params)
-        named.append(("args", params))
-    leaves, arguments = _named_leaves(named), (f, t_span, y0, params, given, differentiates)
+        named["args"] = params
+    leaves = [(name, leaf) for name, value in named.items() for leaf in _possible_arrays(value)]
+
+    adapter = registry.choose(given.get("backend"), leaves)
     try:
-        return _on_an_engine(
-            CheckedCall(registry.choose(given.get("backend"), leaves), *arguments), act
-        )
+        call = CheckedCall(adapter, f, t_span, y0, params, given, differentiates)
+        return _on_an_engine(call, act)
     except ForeignArrayError as error:
         # With nothing but NumPy arguments, what f closes over decides.
         if given.get("backend") is not None or any(registry.owner(leaf) for _, leaf in leaves):
             raise
         adapter = error.found
-    return _on_an_engine(CheckedCall(adapter, *arguments), act)
+    call = CheckedCall(adapter, f, t_span, y0, params, given, differentiates)
+    return _on_an_engine(call, act)
 
 
-def _read_args(args: Any, params: Any) -> Any:
+def _read_args(args: Any, params: Any) -> tuple[Any, ...]:
+    """SciPy's `args` as a tuple, which takes the place of `params`."""
     if params is not None:
         raise TypeError("params and args are both given. Give the parameters in one of them.")
     if not hasattr(args, "__len__") or getattr(args, "ndim", 1) == 0:
         raise TypeError(f"args is {args!r}. Give a tuple, such as args=(k,).")
-    return tuple(args[k] for k in range(len(args)))
+    # A Series would take an index for a label.
+    by_position = getattr(args, "iloc", args)
+    return tuple(by_position[k] for k in range(len(args)))
 
 
-def _named_leaves(named: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
-    """Those that could belong to a framework."""
-    leaves = []
-    for name, value in named:
-        if value is None or type(value) is float:
-            continue
-        if isinstance(value, (tuple, list, dict, Scheduled)):
-            items = [value.times] if isinstance(value, Scheduled) else value
-            leaves += _named_leaves(
-                [(name, x) for x in (items.values() if isinstance(items, dict) else items)]
-            )
-        else:
-            leaves.append((name, value))
-    return leaves
+def _possible_arrays(value: Any) -> Iterator[Any]:
+    """The parts of an argument that could belong to a framework."""
+    if isinstance(value, Scheduled):
+        yield from _possible_arrays(value.times)
+    elif isinstance(value, tuple | list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            if type(item) is not float:
+                yield from _possible_arrays(item)
+    elif value is not None and type(value) is not float:
+        yield value
 
 
 def _on_an_engine(call: CheckedCall, act: Callable[[Captures], Result]) -> Result:
-    choice, fallback_reason = call.engine_choice, None
+    """`act` on the native engine if it may and can take the call, or else on the framework's."""
+    choice = call.outline.engine_choice
+    fallback_reason = None
     if choice != "framework":
         try:
             return act(Captures(call, _native_engine(call, optional=choice == "auto")))
         except NotNative as error:
+            # A refusal with a cause is an error that f raised in an ordinary call.
+            users_own_error = error.__cause__
             if choice == "native":
-                # An error that f raises in an ordinary call is the user's own.
-                raise error.__cause__ or error from None
-            fallback_reason = None if error.__cause__ else str(error)
+                raise (error if users_own_error is None else users_own_error) from None
+            if users_own_error is None:
+                fallback_reason = str(error)
+
+    def on_the_framework() -> Result:
+        return act(Captures(call, Engine(call.adapter), fallback_reason))
+
     try:
-        return call.adapter.registration.attempt(
-            lambda: act(Captures(call, Engine(call.adapter), fallback_reason)), call.differentiates
-        )
+        return call.adapter.registration.attempt(on_the_framework, call.differentiates)
     except (TypeError, ValueError, NotImplementedError) as error:
-        if fallback_reason and fallback_reason not in str(error):
+        if fallback_reason is not None and fallback_reason not in str(error):
             error.add_note(fallback_reason)
         raise
 
 
 def _native_engine(call: CheckedCall, optional: bool) -> Engine:
+    """The native engine for this call's backend. Raises `NotNative` if it cannot have one."""
+    reason = reason_against_native(call)
+    if reason is not None:
+        raise NotNative(reason)
     adapter = call.adapter
-    if call.state.is_complex:
-        raise NotNative("the state is complex. Solve for its real and imaginary parts.")
-    if call.layout.is_narrow:
-        raise NotNative("the state is in half precision. Convert it to float32.")
-    if isinstance(call.options.checkpoints, Disk):
-        raise NotNative("checkpoints is a Disk. Give a number of states to keep in memory.")
-    if not is_frozen(call.options.controller):
-        raise NotNative("controller is an object of your own. Give 'pi' or 'odeint'.")
-    if call.maps("params") and not all(
-        is_inexact(adapter, x) for x in call.arrays[: call.param_count]
-    ):
-        raise NotNative("batch names params, which holds integers. Give them as floats.")
     engine = adapter.registration.native_engine(optional)
     if engine is None:
         raise NotNative(f"backend {adapter.name!r} has no recorder, and so only its own engine.")

@@ -1,122 +1,149 @@
-"""An operation with the layout of its arrays: what a backend may compile as one program."""
+"""A plan: all that is worked out for a call, apart from its numbers."""
 
 from collections.abc import Callable, Hashable
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.operation import Operation
 from rkadjoint._contract.registration import Captured
-from rkadjoint._plan.arguments.call import Operands
-from rkadjoint._plan.arguments.state import FlatLayout
+from rkadjoint._derivatives.operation import SolveOperation
+from rkadjoint._plan.arguments.call import Operands, Outline
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.packing import OutputStates, Packing
 from rkadjoint._problem.controllers import is_frozen
 from rkadjoint._problem.inputs import Inputs
-from rkadjoint._problem.options import Options
 from rkadjoint._typing import Array, Arrays
 
 
-class States(NamedTuple):
-    """The outputs of a solve, laid out. A state is a tuple of leaves."""
+class Outcome(NamedTuple):
+    """The arrays that a run of a plan gives."""
 
-    y_final: Arrays
-    ts: Array | None
-    ys: Arrays | None
-    t_stop: Array | None
-    """The time of a terminal event."""
-    events: tuple[tuple[Array, Arrays], ...]
-    """The times and states of each."""
+    states: OutputStates
+    report: Array
+    grid: Array
+    further: Any
+    """What the plan's `Extension` made of its own results, or None."""
 
 
-class Plan(NamedTuple):
-    """It holds no array, so a result can keep it."""
+class Extension(Protocol):
+    """An operation that runs in place of the plain solve, and gives further results."""
 
+    @property
+    def operation(self) -> Operation: ...
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for extensions that compute the same, given equal solves."""
+
+    def lay_out(self, *results: Array) -> Any:
+        """Arrange the results that follow the outputs, the report and the grid."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The operation of a call on one engine, and the way from its operands to its outcome.
+
+    It holds none of the call's arrays, so a result can keep it.
+    """
+
+    outline: Outline
     engine: Engine
+    fallback_reason: str | None
     captured: tuple[Captured, ...]
-    key: Hashable
-    layout: FlatLayout
-    size: int
-    time_column: int
-    """Where an event's record has its time."""
-    event_rows: tuple[int, ...]
+    equation_key: Hashable
+    """Equal for equal ODEs and costs. With None, no compiled code is kept."""
+    packing: Packing
     mapped: tuple[bool, ...]
+    """For a batch, which operands have an axis of members. Otherwise it is empty."""
+    solve: SolveOperation
+    extension: Extension | None = None
 
     @staticmethod
-    def of(captures: Captures, equation: Equation) -> tuple["Plan", Operands]:
-        operands, mapped = captures.call.operands(captures.closed_over)
-        captured = tuple([each._replace(arrays=()) for each in captures.all])
-        key, parts = captures.key, (equation.size, equation.controlled, tuple(equation.rows))
-        return Plan(
-            captures.engine,
-            captured,
-            key and (key, equation.shape),
-            captures.call.layout,
-            *parts,
-            mapped,
-        ), operands
-
-    def run(
-        self,
-        operation: Operation,
-        options: Options,
-        operands: Operands,
-        has_t_eval: bool,
-        details: Hashable = None,
-        lay_out: Callable[..., Any] = lambda: None,
-    ) -> tuple[States, Array, Array, Any]:
-        """The states, the report, the grid, and `lay_out` of any further results.
-
-        Equal `details` stand for the same operation, if all that was captured is equal.
-        """
-        layout, adapter = self.layout, self.layout.adapter
-        key = (
-            self.key
-            and is_frozen(options.controller)
-            and (self.key, options, options.controller, details)
+    def of(captures: Captures, equation: Equation, extension: Extension | None = None) -> "Plan":
+        """The plan of a call, once all of its functions have been captured."""
+        call = captures.call
+        mapped = call.mapped(len(captures.closed_over))
+        packing = Packing(
+            call.layout,
+            equation.size,
+            equation.controlled,
+            tuple(equation.rows),
+            call.outline.has_t_eval,
+            maps_y0=bool(mapped) and Inputs.of(mapped).y0,
         )
-        runnable = self.engine.runnable(operation, self.captured, key or None)
-        runnable = Ensemble(runnable, self.mapped) if self.mapped else runnable
+        captures_key = captures.key
+        return Plan(
+            call.outline,
+            captures.engine,
+            captures.fallback_reason,
+            tuple(each._replace(arrays=()) for each in captures.all),
+            None if captures_key is None else (captures_key, equation.shape),
+            packing,
+            mapped,
+            equation.flow,
+            extension,
+        )
 
-        def program(vectors: Arrays, leaves: Arrays, arrays: Arrays) -> Any:
-            members = leaves[0].shape[:1] if self.mapped and Inputs.of(self.mapped).y0 else ()
-            y0 = layout.join(leaves, tuple(members))
-            if self.size > layout.size:
-                zeros = adapter.conversions.asarray(
-                    np.zeros((*members, self.size - layout.size)), layout.dtype, y0
-                )
-                y0 = adapter.traced_xp.concat([y0, zeros], axis=len(members))
-            outputs, report, grid, *more = adapter.registration.apply(
-                runnable, (*vectors, y0, *arrays), options.compile
-            )
-            return (
-                self._states(outputs, vectors[1] if has_t_eval else None),
-                report,
-                grid,
-                lay_out(*more),
-            )
+    def for_output_times(self, count: int) -> "Plan":
+        """The plan of the plain solve, with `count` more output times."""
+        options = self.solve.options
+        options = replace(options, max_steps=options.max_steps + count)
+        return replace(
+            self,
+            packing=self.packing._replace(has_t_eval=True),
+            solve=replace(self.solve, options=options),
+            extension=None,
+        )
 
-        key = key and (key, layout, has_t_eval, self.mapped)
-        return adapter.registration.program(program, key or None, options.compile)(*operands)
+    @cached_property
+    def operation_key(self) -> Hashable:
+        """Equal for operations that can share compiled code, or None if there is no telling."""
+        options = self.solve.options
+        if self.equation_key is None or not is_frozen(options.controller):
+            return None
+        extension_key = None if self.extension is None else self.extension.key
+        return self.equation_key, options, options.controller, extension_key
 
-    def _states(self, outputs: Array, times: Array | None) -> States:
-        layout, adapter, first = self.layout, self.layout.adapter, sum(self.event_rows)
-        y_final, ts, ys, t_stop = layout.split(outputs[..., -1, :]), None, None, None
-        events: tuple[Any, ...] = ()
-        if times is not None:
-            ts, ys = times[..., 1:-1], layout.split(outputs[..., first:-1, :])
-            ts = ts if adapter.owns(ts) else adapter.conversions.asarray(ts, None, outputs)
-        if self.event_rows:
-            clock = outputs[..., self.time_column]
-            clock = (
-                adapter.traced_xp.real(clock)
-                if adapter.xp.isdtype(clock.dtype, "complex floating")
-                else clock
-            )
-            spans = pairwise(accumulate(self.event_rows, initial=0))
-            events = tuple((clock[..., a:b], layout.split(outputs[..., a:b, :])) for a, b in spans)
-            t_stop = clock[..., -1]
-        return States(y_final, ts, ys, t_stop, events)
+    @cached_property
+    def runnable(self) -> Operation:
+        """The operation, over all the members, in the form that takes the backend's arrays."""
+        operation = self.solve if self.extension is None else self.extension.operation
+        runnable = self.engine.runnable(operation, self.captured, self.operation_key)
+        return Ensemble(runnable, self.mapped) if self.mapped else runnable
+
+    @cached_property
+    def _function(self) -> Callable[..., Outcome]:
+        """The whole run as one function of the operands, which a backend may compile."""
+        compile = self.solve.options.compile
+        key = None
+        if self.operation_key is not None:
+            key = self.operation_key, self.packing, self.mapped
+        # A bound method would close a cycle, which keeps the user's model alive until it is found.
+        function = partial(_run, self.runnable, self.packing, self.extension, compile)
+        return self.outline.adapter.registration.program(function, key, compile)
+
+    def run(self, operands: Operands) -> Outcome:
+        """Run the operation, as a function that the framework can differentiate."""
+        return self._function(*operands)
+
+
+def _run(
+    runnable: Operation,
+    packing: Packing,
+    extension: Extension | None,
+    compile: bool,
+    settings: Array,
+    times: Array,
+    jumps: Array,
+    y0_leaves: Arrays,
+    arrays: Arrays,
+) -> Outcome:
+    inputs = Inputs(settings, times, jumps, packing.initial_state(y0_leaves), arrays)
+    registration = packing.layout.adapter.registration
+    outputs, report, grid, *further = registration.apply(runnable, inputs.operands(), compile)
+    laid_out = None if extension is None else extension.lay_out(*further)
+    return Outcome(packing.states(outputs, times), report, grid, laid_out)

@@ -1,19 +1,18 @@
 """The `Solution` of a call, with its errors and warnings."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rkadjoint._contract.adapter import astype
-from rkadjoint._derivatives.operation import SolveOperation
-from rkadjoint._plan.arguments.call import CheckedCall, Operands
-from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.arguments.call import Operands
+from rkadjoint._plan.arguments.numbers import Precision, values_of
 from rkadjoint._plan.dense import Dense, Resolver
 from rkadjoint._plan.failure import failure
-from rkadjoint._plan.plan import Plan, States
+from rkadjoint._plan.packing import Firings
+from rkadjoint._plan.plan import Outcome, Plan
 from rkadjoint._results import Report, Solution, Stats, Status
-from rkadjoint._typing import Array
+from rkadjoint._typing import Array, NumpyArray
 from rkadjoint._warnings import warn
 
 GRAZED = (
@@ -31,87 +30,194 @@ UNRESOLVED = (
 )
 
 
-def solution(
-    call: CheckedCall,
-    program: Plan,
-    flow: SolveOperation,
-    operands: Operands,
-    states: States,
-    report: Array,
-    grid: Array,
-) -> Solution:
-    """Raises for a failure, if that is known."""
-    adapter, tree_of, like = call.adapter, call.layout.tree_of, states.y_final[0]
-    real, known = adapter.conversions.dtype(call.precision.real), values_of(adapter, report)
-    asarray, ys = partial(adapter.conversions.asarray, like=like), states.ys and tree_of(states.ys)
-    t1: Any = operands.vectors[1]
+def solution(plan: Plan, operands: Operands, outcome: Outcome) -> Solution:
+    """The solution that a run of `plan` found.
 
-    if known is not None and not call.batch:
-        counts = Report(*known.tolist())
-        if counts.status or counts.grazed or counts.unlocated or counts.unresolved:
-            _complain(call, known[None], values_of(adapter, grid)[None])
-        counts = counts._replace(status=Status(counts.status))
-        steps: Any = lambda: asarray(values_of(adapter, grid)[: counts.accepted + 1], real)  # noqa: E731
-        t_final: Any = lambda: steps()[-1]  # noqa: E731
-        if counts.status is Status.SUCCESS and (counts.stopped or call.times.all.traced):
-            t_final = states.t_stop if counts.stopped else t1[-1]
+    Unless a compiler is tracing the run, a failure raises and a doubt gives a warning.
+    """
+    outline = plan.outline
+    states = outcome.states
+    reports = values_of(outline.adapter, outcome.report)
+    details: _Details
+    if reports is None or plan.mapped:
+        details = _PaddedDetails(plan, operands.times, outcome, reports)
     else:
-        if known is not None:
-            _complain(call, known, grid := values_of(adapter, grid))
-            report, grid = (
-                asarray(known, None),
-                asarray(grid[:, : Report.of(known).accepted.max() + 1], real),
-            )
-        counts, steps, xp = Report.of(report), astype(adapter, grid, real), adapter.traced_xp
-        t1 = t1 if adapter.owns(t1) else asarray(t1, real)
+        details = _SingleDetails(plan, operands.times, outcome, reports)
 
-        def t_final() -> Array:  # type: ignore[no-redef]
-            reached = adapter.xp.take_along_axis(
-                steps, astype(adapter, counts.accepted, asarray(0, None).dtype)[..., None], axis=-1
-            )[..., 0]
-            end = (
-                t1[..., -1]
-                if states.t_stop is None
-                else xp.where(counts.stopped != 0, states.t_stop, t1[..., -1])
-            )
-            return xp.where(counts.status == 0, end, reached)
-
-        t_final = t_final() if call.events else t_final
-
-    t_events = y_events = None
-    if call.has_events:
-        fired = [_fired(call, times, leaves) for times, leaves in states.events]
-        t_events, y_events = [times for times, _ in fired], [tree_of(leaves) for _, leaves in fired]
-    dense = (
-        Dense(Resolver(program, flow, call.precision._replace(like=None)), operands, states.y_final)
-        if call.dense_output
-        else None
+    tree_of = outline.layout.tree_of
+    found = Solution(
+        tree_of(states.y_final),
+        states.ts,
+        None if states.ys is None else tree_of(states.ys),
+        details.grid,
+        details.stats,
+        details.status,
+        plan.engine.name,
+        details.t_final,
+        fallback_reason=plan.fallback_reason,
     )
-    stats = Stats(counts.accepted, counts.rejected, counts.f_evals)
-    fields = tree_of(states.y_final), states.ts, ys, steps, stats, counts.status
-    return Solution(*fields, program.engine.name, t_final, t_events, y_events, dense)
+    if outline.has_events:
+        found.t_events = details.t_events
+        found.y_events = details.y_events
+    if outline.dense_output:
+        resolver = Resolver(plan, Precision(outline.adapter, outline.real, None))
+        found._dense = Dense(resolver, operands, states.y_final)
+    if not isinstance(states.y_final[0], np.ndarray):
+        details.settle_what_is_traced(found)
+    return found
 
 
-def _fired(call: CheckedCall, times: Array, leaves: Any) -> tuple[Array, Any]:
-    """Without the rows that are blank in every member, if that is known."""
-    known = values_of(call.adapter, times)
-    if known is None:
-        return times, leaves
-    rows = (*[slice(None)] * (known.ndim - 1), slice(int(np.isfinite(known).sum(axis=-1).max())))
-    return times[rows], [leaf[rows] for leaf in leaves]
+class _Details:
+    """The parts of a solution that are seldom read. Each is worked out when it is asked for.
+
+    Attributes:
+        counts: The report of the forward pass.
+        status: What `sol.status` holds.
+    """
+
+    __slots__ = ("counts", "outcome", "plan", "status", "times")
+
+    plan: Plan
+    times: Array
+    outcome: Outcome
+    counts: Report
+    status: Status | Array
+
+    def grid(self) -> Array:
+        raise NotImplementedError
+
+    def t_final(self) -> Array:
+        raise NotImplementedError
+
+    def stats(self) -> Stats:
+        counts = self.counts
+        return Stats(counts.accepted, counts.rejected, counts.f_evals)
+
+    def t_events(self) -> list[Array]:
+        return [self._fired(firings).times for firings in self.outcome.states.events]
+
+    def y_events(self) -> list[Any]:
+        tree_of = self.plan.outline.layout.tree_of
+        return [tree_of(self._fired(firings).states) for firings in self.outcome.states.events]
+
+    def settle_what_is_traced(self, found: Solution) -> None:
+        """Work out now what may have a derivative. Later, the framework may not be watching."""
+        outline = self.plan.outline
+        if outline.has_events:
+            found.t_events = self.t_events()
+            found.y_events = self.y_events()
+        if outline.has_events or outline.adapter.conversions.is_traced(self.times):
+            found.t_final = self.t_final()
+
+    def _fired(self, firings: Firings) -> Firings:
+        """The firings without the rows that are blank in every member, if those are known."""
+        times = values_of(self.plan.outline.adapter, firings.times)
+        if times is None:
+            return firings
+        most = int(np.isfinite(times).sum(axis=-1).max())
+        members = (slice(None),) * (times.ndim - 1)
+        rows = (*members, slice(most))
+        return Firings(firings.times[rows], tuple(leaf[rows] for leaf in firings.states))
+
+    def _as_array(self, values: NumpyArray, dtype: np.dtype[Any] | None) -> Array:
+        """NumPy values as an array of the framework, on the device of the state."""
+        conversions = self.plan.outline.adapter.conversions
+        own_dtype = None if dtype is None else conversions.dtype(dtype)
+        return conversions.asarray(values, own_dtype, self.outcome.states.y_final[0])
 
 
-def _complain(call: CheckedCall, reports: Any, grids: Any) -> None:
-    """Of the members, or of one solve as a single member."""
+class _SingleDetails(_Details):
+    """The details of one solve whose report is known. Its counts are Python's numbers."""
+
+    __slots__ = ()
+
+    def __init__(self, plan: Plan, times: Array, outcome: Outcome, report: NumpyArray) -> None:
+        self.plan = plan
+        self.times = times
+        self.outcome = outcome
+        self.counts = counts = Report(*report.tolist())
+        self.status = Status(counts.status) if counts.status else Status.SUCCESS
+        if counts.status or counts.grazed or counts.unlocated or counts.unresolved:
+            grid = values_of(plan.outline.adapter, outcome.grid)
+            _complain(plan, times, report[None], grid[None])
+
+    def grid(self) -> Array:
+        outline = self.plan.outline
+        padded = values_of(outline.adapter, self.outcome.grid)
+        return self._as_array(padded[: self.counts.accepted + 1], outline.real)
+
+    def t_final(self) -> Array:
+        if self.status is Status.SUCCESS and self.counts.stopped:
+            return self.outcome.states.t_stop
+        conversions = self.plan.outline.adapter.conversions
+        if self.status is Status.SUCCESS and conversions.is_traced(self.times):
+            return self.times[-1]
+        return self.grid()[-1]
+
+
+class _PaddedDetails(_Details):
+    """The details of a batch, or of a solve that a compiler is tracing. Its counts are arrays."""
+
+    __slots__ = ("_padded_grid",)
+
+    def __init__(
+        self, plan: Plan, times: Array, outcome: Outcome, reports: NumpyArray | None
+    ) -> None:
+        self.plan = plan
+        self.times = times
+        self.outcome = outcome
+        adapter = plan.outline.adapter
+        if reports is None:
+            self.counts = Report.of(outcome.report)
+            real = adapter.conversions.dtype(plan.outline.real)
+            self._padded_grid = astype(adapter, outcome.grid, real)
+        else:
+            grids = values_of(adapter, outcome.grid)
+            _complain(plan, times, reports, grids)
+            self.counts = Report.of(self._as_array(reports, None))
+            longest = Report.of(reports).accepted.max() + 1
+            self._padded_grid = self._as_array(grids[:, :longest], plan.outline.real)
+        self.status = self.counts.status
+
+    def grid(self) -> Array:
+        return self._padded_grid
+
+    def t_final(self) -> Array:
+        outline = self.plan.outline
+        adapter = outline.adapter
+        counts = self.counts
+        times = self.times if adapter.owns(self.times) else self._as_array(self.times, outline.real)
+        end = times[..., -1]
+        t_stop = self.outcome.states.t_stop
+        if t_stop is not None:
+            end = adapter.traced_xp.where(counts.stopped != 0, t_stop, end)
+
+        index_dtype = self._as_array(np.zeros((), int), None).dtype
+        last_step = astype(adapter, counts.accepted, index_dtype)[..., None]
+        reached = adapter.xp.take_along_axis(self.grid(), last_step, axis=-1)[..., 0]
+        return adapter.traced_xp.where(counts.status == 0, end, reached)
+
+
+def _complain(plan: Plan, times: Array, reports: NumpyArray, grids: NumpyArray) -> None:
+    """Raise for the first member that failed, or warn of doubts about those that did not.
+
+    `reports` and `grids` have a row for each member. A single solve is one member.
+    """
+    outline = plan.outline
     counts = Report.of(reports)
     failed = np.flatnonzero(counts.status)
-    if failed.size and call.throw:
-        k = int(failed[0])
-        error = failure(call, Status(counts.status[k]), float(grids[k, counts.accepted[k]]))
-        if call.batch:
-            error.args = (f"{failed.size} of {len(reports)} members failed. Member {k}: {error}",)
+    if failed.size and outline.throw:
+        member = int(failed[0])
+        reached = float(grids[member, counts.accepted[member]])
+        known_times = values_of(outline.adapter, times)
+        t1 = None if known_times is None else float(np.atleast_2d(known_times)[member, -1])
+        error = failure(outline, Status(counts.status[member]), reached, t1)
+        if plan.mapped:
+            summary = f"{failed.size} of {len(reports)} members failed."
+            error.args = (f"{summary} Member {member}: {error}",)
         raise error
-    doubts = counts.grazed, counts.unlocated, counts.unresolved
-    for flags, message in zip(doubts, (GRAZED, UNLOCATED, UNRESOLVED), strict=True):
+
+    doubts = {GRAZED: counts.grazed, UNLOCATED: counts.unlocated, UNRESOLVED: counts.unresolved}
+    for message, flags in doubts.items():
         if np.any((flags != 0) & (counts.status == 0)):
             warn(message)

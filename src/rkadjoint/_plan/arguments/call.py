@@ -8,41 +8,98 @@ import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._plan.arguments import records
-from rkadjoint._plan.arguments.batch import BATCHABLE, Batch
+from rkadjoint._plan.arguments.batch import Batch
+from rkadjoint._plan.arguments.checks import flag, positive_integer
+from rkadjoint._plan.arguments.containers import in_machine_form
 from rkadjoint._plan.arguments.events import Event, Scheduled, read_events
+from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.model import FlatModel, take_arrays
-from rkadjoint._plan.arguments.numbers import Numbers, values_of
-from rkadjoint._plan.arguments.options import positive_integer, read_engine, switch
-from rkadjoint._plan.arguments.settings import read_settings
+from rkadjoint._plan.arguments.numbers import Numbers, as_vector, joined, values_of
+from rkadjoint._plan.arguments.options import read_engine, read_options
 from rkadjoint._plan.arguments.state import read_state
-from rkadjoint._plan.arguments.times import read_known_times
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._plan.arguments.times import read_known_times, read_times
+from rkadjoint._problem.inputs import Inputs, replaced, selected
+from rkadjoint._problem.options import Options
+from rkadjoint._typing import Array, Arrays, Mask, NumpyArray
 
 DEFAULT_MAX_EVENTS = 2000
+
 EVENT_ELEMENTS = 2**22
 """The most numbers that the states at one event's firings take up by default."""
+
 TRIALS_PER_EVENT = 8
 """What finding an event adds to the default `max_steps`."""
 
 
 class KnownTimes(NamedTuple):
-    """`jumps`, or the times of one `Scheduled`."""
+    """The times of `jumps`, or those of one `Scheduled`."""
 
     name: str
     numbers: Numbers
     function: Callable[..., Any] | None
+    """The function of `params` that gave them, if one did."""
 
 
 class Operands(NamedTuple):
-    vectors: Arrays
-    """The settings, the times and the known times."""
-    leaves: Arrays
-    """Of the state."""
+    """The arrays of a call. They are the `Inputs` of its solve, but with the state in leaves."""
+
+    settings: Array
+    times: Array
+    jumps: Array
+    y0_leaves: Arrays
     arrays: Arrays
+    """The arrays of `params` and of `f`, then those that the functions close over."""
+
+    def as_constants(self, adapter: Adapter) -> "Operands":
+        """The same values, but hidden from a framework that is differentiating them."""
+
+        def constant(array: Array) -> Array:
+            if not (adapter.owns(array) and adapter.conversions.is_traced(array)):
+                return array
+            values = adapter.to_numpy(array)
+            if values is None:
+                return array
+            return adapter.conversions.asarray(values, array.dtype, array)
+
+        return Operands(
+            constant(self.settings),
+            constant(self.times),
+            constant(self.jumps),
+            tuple(map(constant, self.y0_leaves)),
+            tuple(map(constant, self.arrays)),
+        )
+
+
+class Outline(NamedTuple):
+    """What a call asks for, without any of its arrays or functions."""
+
+    adapter: Adapter
+    layout: FlatLayout
+    real: np.dtype[Any]
+    """The precision of the solve."""
+    options: Options
+    engine_choice: str
+    differentiates: bool
+    """Whether the call is one of `sensitivities`."""
+    members: int
+    """How many solves the call makes."""
+    has_t_eval: bool
+    has_events: bool
+    max_events: int
+    throw: bool
+    dense_output: bool
 
 
 class CheckedCall:
-    """With `batch`, all but `operands` describes one typical member."""
+    """The arguments of a call, checked and flattened. `given` holds its keyword options.
+
+    With `batch`, all but `operands` and `mapped` describes one typical member.
+
+    Attributes:
+        arrays: The arrays of `params`, of which there are `param_count`, then those of `f`.
+        known: The times of `jumps`, then those of each `Scheduled`.
+        outline: The part of the call that its plan keeps.
+    """
 
     def __init__(
         self,
@@ -54,59 +111,86 @@ class CheckedCall:
         given: Mapping[str, Any],
         differentiates: bool,
     ) -> None:
-        self.adapter, self.differentiates, self.batch = adapter, differentiates, None
-        conversions, flatten = adapter.conversions, adapter.conversions.flatten
+        self.adapter = adapter
+        self.differentiates = differentiates
+        self.batch = None
+        arguments = {"y0": y0, "params": params, "t_span": t_span, "t_eval": given.get("t_eval")}
         if given.get("batch") not in (None, (), []):
-            arguments = dict(zip(BATCHABLE, (y0, params, t_span, given.get("t_eval")), strict=True))
             self.batch = Batch(adapter, given["batch"], arguments)
-            y0, params, t_span, t_eval = self.batch.member.values()
-            given = {**given, "t_eval": t_eval}
-        if differentiates or self.maps("params"):
-            # `solve` leaves a record as it is: what is traced in it is found as closed over.
-            flatten = partial(records.flatten, conversions)
-        self.param_leaves, param_tree = flatten(params)
-        self.state = state = read_state(adapter, y0, self.param_leaves)
-        self.layout, self.precision = state.layout, state.precision
-        param_template, param_arrays = take_arrays(
-            state.precision, self.param_leaves, param_tree, True
-        )
-        f_leaves, f_tree = conversions.flatten(adapter.registration.hold(f))
-        f_template, f_arrays = take_arrays(state.precision, f_leaves, f_tree, False)
-        spread = 0 if params is None else None if given.get("args") is None else len(params)
-        self.model = FlatModel(state.layout, f_template, param_template, spread)
-        self.arrays, self.param_count = (*param_arrays, *f_arrays), len(param_arrays)
+            arguments = self.batch.member
 
-        self.events, self.has_events = (
-            read_events(given.get("events")),
-            given.get("events") is not None,
-        )
-        self.max_events = min(DEFAULT_MAX_EVENTS, max(EVENT_ELEMENTS // self.layout.size, 1))
-        if given.get("max_events") is not None:
-            self.max_events = positive_integer("max_events", given["max_events"])
-        scheduled = [("times", x.times) for x in self.events if isinstance(x, Scheduled)]
-        self.known = [self._known(*pair) for pair in (("jumps", given.get("jumps")), *scheduled)]
-        trials = TRIALS_PER_EVENT * sum(
-            self.rows_of(x) for x in self.events if isinstance(x, Event)
-        )
-        self.times, self.options, self.vectors, self.traced_ends = read_settings(
-            state.precision, state.layout, t_span, given, [x.numbers for x in self.known], trials
+        self._read_model(f, arguments["y0"], arguments["params"], given.get("args") is not None)
+        self._read_events(given)
+        self.times = read_times(self.precision, arguments["t_span"], arguments["t_eval"])
+        self.traced_ends = self.times.traced_ends
+
+        known = joined([times.numbers for times in self.known])
+        firings = sum(self.rows_of(event) for event in self.events if isinstance(event, Event))
+        more_steps = known.size + TRIALS_PER_EVENT * firings
+        self.options, settings = read_options(
+            given, self.precision, self.layout, self.times, more_steps
         )
         if self.options.check_finite:
-            state.require_finite()
-        self.has_t_eval, self.engine_choice = given.get("t_eval") is not None, read_engine(given)
-        self.throw, self.dense_output = (
-            switch(given, "throw", True),
-            switch(given, "dense_output", False),
+            self.state.require_finite()
+        self._settings = as_vector(settings, self.precision)
+        self._times = as_vector(self.times.all, self.precision)
+        self._jumps = as_vector(known, self.precision)
+
+        self.outline = Outline(
+            adapter=adapter,
+            layout=self.layout,
+            real=self.precision.real,
+            options=self.options,
+            engine_choice=read_engine(given),
+            differentiates=differentiates,
+            members=1 if self.batch is None else self.batch.size,
+            has_t_eval=arguments["t_eval"] is not None,
+            has_events=given.get("events") is not None,
+            max_events=self.max_events,
+            throw=flag(given, "throw", True),
+            dense_output=flag(given, "dense_output", False),
         )
 
-    def maps(self, name: str) -> bool:
-        return self.batch is not None and name in self.batch.names
+    def _read_model(self, f: Any, y0: Any, params: Any, has_args: bool) -> None:
+        """Read the state, and take the arrays out of `params` and `f`."""
+        conversions = self.adapter.conversions
+        if self.differentiates or self.maps("params"):
+            leaves, tree = records.flatten(conversions, params)
+        else:
+            # `solve` leaves a record as it is: what is traced in it is found as closed over.
+            leaves, tree = conversions.flatten(params)
+        self.param_leaves = [in_machine_form(leaf) for leaf in leaves]
 
-    def rows_of(self, event: Event) -> int:
-        """How many of its firings are reported."""
-        return min(int(event.terminal) or self.max_events, self.max_events)
+        self.state = read_state(self.adapter, y0, self.param_leaves)
+        self.layout = self.state.layout
+        self.precision = self.state.precision
 
-    def _known(self, name: str, times: Any) -> KnownTimes:
+        param_template, param_arrays = take_arrays(self.precision, self.param_leaves, tree, True)
+        f_leaves, f_tree = conversions.flatten(self.adapter.registration.hold(f))
+        f_template, f_arrays = take_arrays(self.precision, f_leaves, f_tree, False)
+        spread = None
+        if params is None:
+            spread = 0
+        elif has_args:
+            spread = len(params)
+        self.model = FlatModel(self.layout, f_template, param_template, spread)
+        self.arrays = *param_arrays, *f_arrays
+        self.param_count = len(param_arrays)
+
+    def _read_events(self, given: Mapping[str, Any]) -> None:
+        """Read `events`, `max_events` and `jumps`."""
+        self.events = read_events(given.get("events"))
+        if given.get("max_events") is None:
+            self.max_events = min(DEFAULT_MAX_EVENTS, max(EVENT_ELEMENTS // self.layout.size, 1))
+        else:
+            self.max_events = positive_integer("max_events", given["max_events"])
+        self.known = [self._read_known("jumps", given.get("jumps"))]
+        for event in self.events:
+            if isinstance(event, Scheduled):
+                self.known.append(self._read_known("times", event.times))
+
+    def _read_known(self, name: str, times: Any) -> KnownTimes:
+        """Read `jumps`, or the `times` of a `Scheduled`, which may be a function of `params`."""
         if callable(times):
             values = self.model.of_params(name, times)((), self.arrays)
             return KnownTimes(name, read_known_times(self.precision, name, values, False), times)
@@ -115,66 +199,97 @@ class CheckedCall:
                 "A Scheduled has times taken from params, whose derivative sensitivities cannot "
                 "follow. Give them as a function of params, such as lambda p: p[2:]."
             )
-        return KnownTimes(
-            name, read_known_times(self.precision, name, times, name == "jumps"), None
-        )
+        numbers = read_known_times(self.precision, name, times, merge=name == "jumps")
+        return KnownTimes(name, numbers, None)
 
     def _is_part_of_params(self, times: Any) -> bool:
-        pieces = self.adapter.conversions.flatten(times)[0]
-        if any(
-            piece is leaf
-            for piece in pieces
-            for leaf in self.param_leaves
-            if hasattr(leaf, "shape")
-        ):
-            return True
-        own, others = (
-            [values_of(self.adapter, x) for x in leaves if hasattr(x, "shape")]
-            for leaves in (pieces, self.param_leaves)
-        )
-        return any(
-            np.may_share_memory(a, b)
-            for a in own
-            for b in others
-            if a is not None and b is not None
-        )
+        """Whether an array in `times` is one in `params`, or a view of one."""
+        pieces = [x for x in self.adapter.conversions.flatten(times)[0] if hasattr(x, "shape")]
+        params = [x for x in self.param_leaves if hasattr(x, "shape")]
+        return any(self._overlap(piece, param) for piece in pieces for param in params)
 
-    def sample(self, values: Any) -> Array:
+    def _overlap(self, first: Array, second: Array) -> bool:
+        if first is second:
+            return True
+        values = [values_of(self.adapter, first), values_of(self.adapter, second)]
+        return all(value is not None for value in values) and np.may_share_memory(*values)
+
+    def maps(self, name: str) -> bool:
+        """Whether some part of the argument `name` differs between the members of a batch."""
+        return self.batch is not None and name in self.batch.names
+
+    def rows_of(self, event: Event) -> int:
+        """How many firings of `event` there is room to report."""
+        return min(int(event.terminal), self.max_events) if event.terminal else self.max_events
+
+    def sample(self, values: NumpyArray) -> Array:
         """NumPy values as an argument on which to try a function out."""
         conversions = self.adapter.conversions
-        dtype = (
-            self.layout.dtype if np.iscomplexobj(values) else conversions.dtype(self.precision.real)
-        )
+        is_complex = np.iscomplexobj(values)
+        dtype = self.layout.dtype if is_complex else conversions.dtype(self.precision.real)
         return conversions.as_operand(values, dtype, self.precision.like)
 
-    def operands(self, closed_over: Arrays) -> tuple[Operands, tuple[bool, ...]]:
-        """Those of all the members; and with `batch`, which operands have an axis of them."""
-        batch, count = self.batch, self.param_count
-        if batch is None:
-            return Operands(self.vectors, self.state.leaves, (*self.arrays, *closed_over)), ()
-        settings, times, jumps = self.vectors
-        has_y0, has_params = self.maps("y0"), self.maps("params")
-        # Times are mapped in any case, so that `ts` has the axis too.
-        times = batch.times(self.precision, times)
-        params = batch.params(self.precision) if has_params else self.arrays[:count]
-        has_jumps = has_params and any(x.function and x.numbers.size for x in self.known)
-        if has_jumps:
-            jumps = self.adapter.vmap(
-                partial(self._known_of_member, times[0, 0]), params, self.arrays[count:]
-            )
-        leaves, shared = (
-            batch.state(self.state) if has_y0 else self.state.leaves,
-            (*self.arrays[count:], *closed_over),
-        )
-        mapped = False, True, has_jumps, has_y0, *[has_params] * count, *[False] * len(shared)
-        return Operands((settings, times, jumps), leaves, (*params, *shared)), mapped
+    # The operands of all the members
 
-    def _known_of_member(self, t: Array, *arrays: Array) -> Array:
-        parts, start, typical = [], 0, self.vectors[-1]
+    def mapped_params(self) -> Arrays:
+        """The typical member's part of each array of `params` that differs between members."""
+        if self.batch is None:
+            return ()
+        flags = self.batch.maps_params(self.model.params.holes)
+        return tuple(array for array, mapped in zip(self.arrays, flags, strict=False) if mapped)
+
+    def _maps_jumps(self) -> bool:
+        """Whether the members have known times of their own."""
+        follow_params = any(x.function is not None and x.numbers.size for x in self.known)
+        return follow_params and self.maps("params")
+
+    def mapped(self, closed_over_count: int) -> tuple[bool, ...]:
+        """For a batch, which of the solve's operands have an axis of members. Else it is empty."""
+        if self.batch is None:
+            return ()
+        shared_count = len(self.arrays) - self.param_count + closed_over_count
+        params = self.batch.maps_params(self.model.params.holes) + (False,) * shared_count
+        # The times are mapped in any case, so that `ts` has the axis too.
+        return Inputs(False, True, self._maps_jumps(), self.maps("y0"), params).operands()
+
+    def operands(self, closed_over: Arrays) -> Operands:
+        """The operands of all the members, for functions that close over these arrays."""
+        arrays = *self.arrays, *closed_over
+        operands = Operands(self._settings, self._times, self._jumps, self.state.leaves, arrays)
+        batch = self.batch
+        if batch is None:
+            return operands
+        operands = operands._replace(times=batch.times(self.precision, self._times))
+        if self.maps("y0"):
+            operands = operands._replace(y0_leaves=batch.state(self.state))
+        if self.maps("params"):
+            count = self.param_count
+            params = batch.params(self.precision, self.model.params.holes, arrays[:count])
+            operands = operands._replace(arrays=(*params, *arrays[count:]))
+            if self._maps_jumps():
+                jumps = self._jumps_of_members(batch, operands.times[0, 0], params)
+                operands = operands._replace(jumps=jumps)
+        return operands
+
+    def _jumps_of_members(self, batch: Batch, like: Array, params: Arrays) -> Array:
+        """The known times with a row for each member, in the precision of the array `like`."""
+        flags = batch.maps_params(self.model.params.holes)
+        positions = tuple(position for position, mapped in enumerate(flags) if mapped)
+        of_member = partial(self._jumps_of_member, like, positions)
+        return self.adapter.vmap(of_member, selected(params, positions), self.arrays)
+
+    def _jumps_of_member(self, like: Array, positions: Mask, *arguments: Array) -> Array:
+        """One member's known times, from its own arrays at `positions` and the typical member's."""
+        arrays = replaced(arguments[len(positions) :], positions, arguments[: len(positions)])
+        typical = self._jumps
         if not self.adapter.owns(typical):
-            typical = self.adapter.conversions.asarray(typical, t.dtype, t)
+            typical = self.adapter.conversions.asarray(typical, like.dtype, like)
+        parts = []
+        start = 0
         for name, numbers, function in self.known:
+            if function is None:
+                parts.append(typical[start : start + numbers.size])
+            else:
+                parts.append(self.model.known_times(name, function)(like, None, *arrays))
             start += numbers.size
-            own = function and self.model.known_times(name, function)(t, None, *arrays)
-            parts.append(typical[start - numbers.size : start] if own is None else own)
         return self.adapter.traced_xp.concat(parts)

@@ -1,13 +1,12 @@
-"""Objectives, as functions of the outputs of a solve."""
+"""`Cost`, and its terms as functions of the flat outputs of a solve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from math import prod
 from typing import Any
 
-import numpy as np
-
+from rkadjoint._plan.arguments.layout import to_array
 from rkadjoint._plan.arguments.model import FlatModel
-from rkadjoint._plan.arguments.state import to_array
 from rkadjoint._typing import Array, Rhs
 
 
@@ -37,11 +36,13 @@ class Cost:
                 raise TypeError(f"Cost: {name} is {term!r}. Give a function.")
 
 
-def real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Rhs:
-    adapter, call = model.layout.adapter, model.of_params(name, function, *leading)
+def _real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Callable[..., Array]:
+    """One term as `term(like, first, second, *arrays)`, in the precision of the array `like`."""
+    adapter = model.layout.adapter
+    call = model.of_params(name, function, *leading)
 
-    def term(like: Array, a: Any, b: Any, *arrays: Array) -> Array:
-        value = to_array(adapter, name, call((a, b), arrays), like)
+    def term(like: Array, first: Any, second: Any, *arrays: Array) -> Array:
+        value = to_array(adapter, name, call((first, second), arrays), like)
         if adapter.xp.isdtype(value.dtype, "complex floating"):
             raise TypeError(
                 f"{name} returned complex numbers. Return real objectives, such as the real and "
@@ -53,29 +54,36 @@ def real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Rhs:
 
 
 def running_rate(model: FlatModel, cost: Cost) -> Rhs:
-    term = real_term(model, "running", cost.running, "t", "y")
+    """The running term as `rate(t, y, *arrays)`, of a flat state."""
+    term = _real_term(model, "running", cost.running, "t", "y")
     return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
 
 
 def objective(model: FlatModel, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
-    """`total(times, outputs, y0, *arrays)`, in the shape that the terms have."""
-    layout, xp = model.layout, model.layout.adapter.traced_xp
-    terminal = cost.terminal and real_term(model, "terminal", cost.terminal, "y0", "y_final")
-    observed = cost.observed and real_term(model, "observed", cost.observed, "ts", "ys")
+    """The sum of the terms as `total(times, outputs, y0, *arrays)`, in the shape that they have.
+
+    `outputs` has a row for each time but `t0`. In it the running term's integral follows the state.
+    """
+    layout = model.layout
+    xp = layout.adapter.traced_xp
+    terminal = observed = None
+    if cost.terminal is not None:
+        terminal = _real_term(model, "terminal", cost.terminal, "y0", "y_final")
+    if cost.observed is not None:
+        observed = _real_term(model, "observed", cost.observed, "ts", "ys")
 
     def total(times: Array, outputs: Array, y0: Array, *arrays: Array) -> Array:
         terms = {}
-        if terminal:
-            ends = layout.unflatten(y0), layout.unflatten(outputs[-1, :])
-            terms["terminal"] = terminal(times, *ends, *arrays)
-        if observed:
-            terms["observed"] = observed(
-                times, times[1:-1], layout.unflatten(outputs[:-1, :]), *arrays
-            )
-        if cost.running:
+        if terminal is not None:
+            y_final = layout.unflatten(outputs[-1, :])
+            terms["terminal"] = terminal(times, layout.unflatten(y0), y_final, *arrays)
+        if observed is not None:
+            ys = layout.unflatten(outputs[:-1, :])
+            terms["observed"] = observed(times, times[1:-1], ys, *arrays)
+        if cost.running is not None:
             terms["running"] = xp.reshape(xp.real(outputs[-1, layout.size :]), running_shape)
         shapes = {name: tuple(term.shape) for name, term in terms.items()}
-        if len({shape for shape in shapes.values() if np.prod(shape) != 1}) > 1:
+        if len({shape for shape in shapes.values() if prod(shape) != 1}) > 1:
             raise ValueError(
                 f"The terms of cost have shapes {shapes}, which cannot be added. "
                 "Return a scalar or the same M objectives from each."

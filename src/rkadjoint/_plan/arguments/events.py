@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rkadjoint._jit import Jitted
+from rkadjoint._plan.arguments.layout import to_array
 from rkadjoint._plan.arguments.model import FlatModel
-from rkadjoint._plan.arguments.state import to_array
 from rkadjoint._typing import Array, Arrays, Rhs
 
 MOST_UNROLLED = 32

@@ -1,12 +1,14 @@
 """Real numbers as people give them: Python's, NumPy's, a framework's, or lists that mix them."""
 
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter, astype
 from rkadjoint._contract.registry import NEUTRAL
-from rkadjoint._typing import Array
+from rkadjoint._plan.arguments.containers import as_plain_numbers
+from rkadjoint._typing import Array, NumpyArray
 
 
 class Precision(NamedTuple):
@@ -19,7 +21,8 @@ class Precision(NamedTuple):
 
     @property
     def eps(self) -> float:
-        return 2.0**-23 if self.real.itemsize == 4 else 2.0**-52
+        """The gap between 1 and the next number."""
+        return float(np.finfo(self.real).eps)
 
 
 class Numbers(NamedTuple):
@@ -27,48 +30,61 @@ class Numbers(NamedTuple):
 
     known: Any
     """Its values as a NumPy vector of doubles, or None under `jit` or `vmap`."""
-    traced: list[Any] | None
-    """If the framework traces any of it, its pieces in order."""
+    traced: list[Array] | None
+    """Its pieces in order, if the framework traces any of it."""
     size: int
     ndim: int
 
 
 def values_of(adapter: Adapter, array: Array) -> Any:
+    """The values of any array or number in NumPy, or None while they are not known."""
     return np.asarray(array) if isinstance(array, NEUTRAL) else adapter.to_numpy(array)
 
 
+def is_framework_array(adapter: Adapter, value: object) -> bool:
+    """Whether `value` is an array of the adapter's framework, and not one of NumPy's."""
+    return not isinstance(value, NEUTRAL) and adapter.owns(value)
+
+
 def constant(*values: float) -> Numbers:
+    """A vector of known numbers."""
     return Numbers(np.array(values, dtype=np.float64), None, len(values), 1)
 
 
 def read(adapter: Adapter, name: str, value: Any) -> Numbers:
+    """Read the argument `name`: a real number, an array, or nested lists of those."""
     if type(value) in (float, int):
         return Numbers(np.array([value], dtype=np.float64), None, 1, 0)
-    if adapter.owns(value) and not isinstance(value, NEUTRAL):
+    if is_framework_array(adapter, value):
         values = adapter.to_numpy(value)
-        known = None if values is None else _real_vector(name, values)
-        traced = [value] if known is None or adapter.conversions.is_traced(value) else None
-        return Numbers(known, traced, int(np.prod(value.shape)), len(value.shape))
-    if not isinstance(value, NEUTRAL) and not isinstance(value, range):
+        known = None if values is None else _real_array(name, values).ravel()
+        is_traced = known is None or adapter.conversions.is_traced(value)
+        return Numbers(known, [value] if is_traced else None, prod(value.shape), len(value.shape))
+
+    value = as_plain_numbers(name, value)
+    if not isinstance(value, (*NEUTRAL, range)):
         leaves, _ = adapter.conversions.flatten(value)
-        if any(adapter.owns(leaf) and not isinstance(leaf, NEUTRAL) for leaf in leaves):
+        if any(is_framework_array(adapter, leaf) for leaf in leaves):
             pieces = [read(adapter, name, leaf) for leaf in leaves]
             return joined(pieces)._replace(ndim=1 + max(piece.ndim for piece in pieces))
-    known = _real_vector(name, value)
-    return Numbers(known, None, known.size, np.ndim(value))
+    array = _real_array(name, value)
+    return Numbers(array.ravel(), None, array.size, array.ndim)
 
 
-def _real_vector(name: str, value: Any) -> Any:
+def _real_array(name: str, value: Any) -> NumpyArray:
+    """A copy of `value` in double precision."""
     try:
         array = np.asarray(value)
     except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
+        # The lists are ragged.
+        array = None
+    if array is None or array.dtype.kind not in "fiu":
         raise TypeError(f"{name} is {value!r}. Give real numbers.")
-    return array.astype(np.float64).ravel()
+    return array.astype(np.float64)
 
 
 def read_scalar(adapter: Adapter, name: str, value: Any) -> Numbers:
+    """Read the argument `name`, which must hold exactly one number."""
     numbers = read(adapter, name, value)
     if numbers.size != 1:
         raise ValueError(f"{name} holds {numbers.size} numbers. Give one.")
@@ -76,25 +92,30 @@ def read_scalar(adapter: Adapter, name: str, value: Any) -> Numbers:
 
 
 def joined(parts: list[Numbers]) -> Numbers:
-    knowns = [part.known for part in parts]
-    known = None if any(k is None for k in knowns) else np.concatenate(knowns)
+    """The numbers of all the parts, one after another."""
+    known = None
+    if all(part.known is not None for part in parts):
+        known = np.concatenate([part.known for part in parts])
     traced = None
     if any(part.traced for part in parts):
-        traced = [piece for part in parts if part.size for piece in part.traced or [part.known]]
+        traced = []
+        for part in parts:
+            if part.size:
+                traced += [part.known] if part.traced is None else part.traced
     return Numbers(known, traced, sum(part.size for part in parts), 1)
 
 
 def as_vector(numbers: Numbers, precision: Precision) -> Array:
-    """In the precision of the state: NumPy's, unless the framework traces some of it."""
+    """The numbers in the state's precision: a NumPy vector, unless the framework traces some."""
     adapter, real, like = precision
     if numbers.traced is None:
         return numbers.known.astype(real)
-    xp, dtype = adapter.traced_xp, adapter.conversions.dtype(real)
-    return xp.concat(
-        [
-            adapter.conversions.asarray(piece, dtype, like)
-            if isinstance(piece, NEUTRAL)
-            else xp.reshape(astype(adapter, piece, dtype), (-1,))
-            for piece in numbers.traced
-        ]
-    )
+    xp = adapter.traced_xp
+    dtype = adapter.conversions.dtype(real)
+
+    def as_part(piece: Array) -> Array:
+        if isinstance(piece, NEUTRAL):
+            return adapter.conversions.asarray(piece, dtype, like)
+        return xp.reshape(astype(adapter, piece, dtype), (-1,))
+
+    return xp.concat([as_part(piece) for piece in numbers.traced])

@@ -1,0 +1,92 @@
+"""The objectives of a call of `sensitivities`, as one vector that depends on the solve."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._plan.arguments.cost import Cost, objective
+from rkadjoint._plan.arguments.layout import FlatLayout
+from rkadjoint._plan.capture import Captures
+from rkadjoint._plan.equation import Equation
+from rkadjoint._problem.inputs import Inputs
+from rkadjoint._typing import Array
+
+
+class FlatObjectives(NamedTuple):
+    """The M objectives of a call."""
+
+    layout: FlatLayout
+    """Where the leaves of `Sensitivities.value` stand among them."""
+    function: Callable[[Array, Inputs], Array]
+    """From the outputs and the inputs of the solve to a vector of M."""
+    reads_inputs: bool
+
+
+def read_objectives(
+    captures: Captures, equation: Equation, cost: Cost | Literal["ys"] | None
+) -> FlatObjectives:
+    """The objectives that `cost` stands for. The terms of a `Cost` are captured here."""
+    if isinstance(cost, Cost):
+        return _terms_of_cost(captures, equation, cost)
+    if captures.call.state.is_complex:
+        raise TypeError(
+            "y0 is complex, but objectives must be real. Give a cost, such as the real and "
+            "imaginary parts of the final state stacked."
+        )
+    if cost == "ys":
+        return _output_states(captures.call, captures.engine.adapter, sum(equation.rows))
+    layout = captures.call.layout
+    return FlatObjectives(layout, lambda outputs, inputs: outputs[-1, : layout.size], False)
+
+
+def _output_states(call: CheckedCall, adapter: Adapter, first_row: int) -> FlatObjectives:
+    """The states at `t_eval`, which are the outputs from `first_row` on."""
+    state = call.layout
+    count = call.times.output_count
+    xp = adapter.traced_xp
+
+    def function(outputs: Array, inputs: Inputs) -> Array:
+        parts = [xp.reshape(outputs[first_row:-1, columns], (-1,)) for columns in state.slices()]
+        return parts[0] if len(parts) == 1 else xp.concat(parts)
+
+    shapes = tuple((count, *shape) for shape in state.shapes)
+    return FlatObjectives(state._replace(shapes=shapes, size=count * state.size), function, False)
+
+
+def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatObjectives:
+    """The sum of the terms. The integral of a running one follows the user's state."""
+    call = captures.call
+    adapter = captures.engine.adapter
+    size = equation.controlled
+    first_row = sum(equation.rows)
+    running_shape = None if cost.running is None else equation.running_shape
+
+    times = call.times.all
+    sample_times = np.ones(times.size) if times.known is None else times.known
+    sample_y0 = np.pad(call.state.sample(), (0, size - call.layout.size))
+    sample_outputs = np.tile(sample_y0, (times.size - 1, 1))
+    total = captures.capture(
+        ("cost", cost.terminal is None, cost.observed is None, running_shape),
+        tuple(term for term in (cost.terminal, cost.observed) if term is not None),
+        lambda model: objective(model, cost, equation.running_shape),
+        (sample_times, sample_outputs, sample_y0),
+    )
+
+    def function(outputs: Array, inputs: Inputs) -> Array:
+        times = on_device(adapter, inputs.times, outputs)
+        value = total((times, outputs[first_row:, :size], inputs.y0[:size]), inputs.params)
+        return adapter.traced_xp.reshape(value, (-1,))
+
+    shape = total.captured.shape
+    real = call.adapter.conversions.dtype(call.precision.real)
+    layout = FlatLayout(call.adapter, None, (shape,), (real,), real, prod(shape))
+    return FlatObjectives(layout, function, True)
+
+
+def on_device(adapter: Adapter, times: Array, like: Array) -> Array:
+    """The times, which may have come as NumPy's, as an array of the framework."""
+    return times if adapter.owns(times) else adapter.conversions.asarray(times, None, like)

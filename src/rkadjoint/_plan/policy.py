@@ -1,0 +1,34 @@
+"""The core's own decisions about engines, each with its reason.
+
+The limits of the native engine itself, which depend on what a recording holds, are in
+`rkadjoint_native.policy`.
+"""
+
+from rkadjoint._contract.adapter import is_inexact
+from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._problem.controllers import is_frozen
+from rkadjoint._reverse.checkpoints.disk import Disk
+
+
+def reason_against_native(call: CheckedCall) -> str | None:
+    """Why the native engine cannot take a call whatever its model does, or None if it may.
+
+    The framework's engine runs such a call, and `engine="native"` raises with the reason.
+    """
+    # Machine code holds a state as real numbers.
+    if call.state.is_complex:
+        return "the state is complex. Solve for its real and imaginary parts."
+    # The model would have to round its results to half precision, as its framework does.
+    if call.layout.is_narrow:
+        return "the state is in half precision. Convert it to float32."
+    # Machine code writes no files.
+    if isinstance(call.options.checkpoints, Disk):
+        return "checkpoints is a Disk. Give a number of states to keep in memory."
+    # Such an object may keep state in Python from one step to the next.
+    if not is_frozen(call.options.controller):
+        return "controller is an object of your own. Give 'pi' or 'odeint'."
+    # A recording holds integers as constants, since they may be indices. So all members would get
+    # those of the one that was recorded.
+    if not all(is_inexact(call.adapter, array) for array in call.mapped_params()):
+        return "batch names params, which holds integers. Give them as floats."
+    return None

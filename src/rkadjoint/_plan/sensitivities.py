@@ -1,0 +1,77 @@
+"""The `Sensitivities` of a call, with the errors and warnings of its mode."""
+
+from typing import Any
+
+import numpy as np
+
+from rkadjoint._plan.arguments.call import Operands
+from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.derivatives import DerivativeLeaves, Derivatives
+from rkadjoint._plan.plan import Outcome, Plan
+from rkadjoint._plan.solution import solution
+from rkadjoint._results import Sensitivities, Solution, SolverError, Status
+from rkadjoint._typing import Array
+from rkadjoint._warnings import warn
+
+UNCLEAR_JUMP = (
+    "jumps holds a time that depends on params, but is not simply one of them. "
+    "Give jumps as a function of params, so that its derivative is known."
+)
+DRIFTED = (
+    "mode='backsolve' did not get back to y0: the ODE is unstable backwards in time, and "
+    "the derivatives are unreliable. Use mode='adjoint' or 'continuous_adjoint'."
+)
+
+
+def sensitivities_of(plan: Plan, operands: Operands, outcome: Outcome) -> Sensitivities:
+    """The derivatives that a run of `plan` found, laid out like the objectives and the inputs."""
+    extension = plan.extension
+    assert isinstance(extension, Derivatives)
+    leaves: DerivativeLeaves = outcome.further
+    values = extension.values
+
+    # This is done while an asynchronous backend computes. The solution then waits for the status.
+    found: dict[str, Any] = {"d_y0": None, "d_params": None}
+    for name, items in leaves.derivatives.items():
+        if name == "y0":
+            items = [extension.state.tree_of(item) for item in items]
+        elif name == "params":
+            items = [extension.params.of_derivatives(item) for item in items]
+        found[f"d_{name}"] = values.tree_of(items)
+
+    forward = solution(plan, operands, outcome)
+    _diagnose(plan, extension.operation.request.mode, operands.times, forward, leaves.diagnosis)
+    return Sensitivities(value=values.tree_of(leaves.value), solution=forward, **found)
+
+
+def _diagnose(plan: Plan, mode: str, times: Array, forward: Solution, diagnosis: Array) -> None:
+    """Raise or warn for what went wrong in the mode's own work, and add that to the status.
+
+    Only the members whose state was integrated count.
+    """
+    adapter = plan.outline.adapter
+    known = values_of(adapter, diagnosis)
+    if known is None or not np.count_nonzero(known):
+        return
+    statuses = values_of(adapter, forward.status)
+    known = np.where(statuses[..., None] == Status.SUCCESS, known, 0)
+    worst_status, drift, unclear = np.max(np.atleast_2d(known), axis=0).tolist()
+    if unclear:
+        raise ValueError(UNCLEAR_JUMP)
+    if worst_status and plan.outline.throw:
+        status = Status(int(worst_status))
+        known_times = values_of(adapter, times)
+        raise SolverError(
+            f"The state was integrated, but the solve that mode={mode!r} adds to it failed "
+            f"with status {status.name}. Raise max_steps, or use mode='adjoint'.",
+            status,
+            np.nan if known_times is None else float(known_times.flat[-1]),
+        )
+
+    statuses = (statuses + known[..., 0]).astype(statuses.dtype)
+    if plan.mapped:
+        forward.status = adapter.conversions.asarray(statuses, None, diagnosis)
+    else:
+        forward.status = Status(int(statuses))
+    if not drift <= 1:
+        warn(DRIFTED)
