@@ -24,5 +24,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return package == "rkadjoint" or package.startswith("rkadjoint_")
+    """Whether the frame is in rkadjoint, in a backend, or in PyTorch's wrapper of our entries."""
+    module = frame.f_globals.get("__name__", "")
+    package = module.partition(".")[0]
+    return package == "rkadjoint" or module.startswith(("rkadjoint_", "torch._dynamo."))

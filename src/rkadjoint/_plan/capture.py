@@ -161,6 +161,7 @@ class Captures:
             call.outline.members,
             call.differentiates,
             call.options.stepping == "adaptive",
+            y0=call.state.leaves,
         )
         captured = self.engine.capture(request)
         if role == "f" and call.events and captured.again is None:
