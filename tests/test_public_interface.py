@@ -19,10 +19,10 @@ EXPORTS = {
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
-    "CaptureRequest LinearSolver Subject Tape Weights flatten_solution unflatten_solution "
-    "untraced warn",
+    "CaptureRequest Discontinuity LinearSolver Subject Tape Weights flatten_solution "
+    "unflatten_solution untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
-    "Sparse Trace XlaProgram class_like",
+    "Sketch Sparse Trace XlaProgram class_like",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
     rkadjoint_autograd: "AutogradAdapter",

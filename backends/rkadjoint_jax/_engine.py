@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr
 
 from rkadjoint.backend import Adapter, Array, Arrays, Captured, CaptureRequest, NotNative
 from rkadjoint_jax import policy
 from rkadjoint_jax._internals import concrete_value
 from rkadjoint_jax._jaxprs import jaxpr_of
 from rkadjoint_jax._record.interpreter import record
+from rkadjoint_jax._sketch import discontinuities_in
 from rkadjoint_native import NativeEngine, Recorded, XlaProgram
 
 _ARITHMETIC = frozenset({"input", "add", "subtract", "multiply", "divide", "negative", "dot"})
@@ -33,11 +35,15 @@ class _JaxRecorder:
         return np.asarray(function(*map(jnp.asarray, arguments)))
 
     def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
+        return record(self._adapter, self.trace(subject, arguments), arguments, subject.dtype)
+
+    def trace(self, subject: CaptureRequest, arguments: Arrays) -> ClosedJaxpr:
+        """The jaxpr of the requested function, if it is to run on one CPU."""
         self._require_cpu((*subject.y0, *arguments))
         closed = jaxpr_of(subject.build(), arguments)
         if _platforms(closed.consts) not in ([], ["cpu"]):
             raise NotNative("it closes over arrays that are not all on one CPU.")
-        return record(self._adapter, closed, arguments, subject.dtype)
+        return closed
 
     def _require_cpu(self, arguments: Arrays) -> None:
         """Decline a call unless JAX will run it on one CPU."""
@@ -90,14 +96,20 @@ class JaxEngine(NativeEngine):
         return counts.is_plain_arithmetic(subject.dtype) or counts.is_small_network(subject.lanes)
 
     def take_on(self, subject: CaptureRequest) -> Captured:
-        if self.optional and sum(x.size for x in subject.arguments) > policy.LARGEST_TRIED:
-            raise NotNative(XLA_IS_QUICKER)
-        recorded = self.recorder.record(subject, subject.arguments)
-        if self.optional and not self.pays(recorded, subject):
-            raise NotNative(XLA_IS_QUICKER)
+        closed = self.recorder.trace(subject, subject.arguments)
+        if sum(x.size for x in subject.arguments) > policy.LARGEST_TRIED:
+            self._leave_to_xla(closed)
+        recorded = record(self._host, closed, subject.arguments, subject.dtype)
+        if not self.pays(recorded, subject):
+            self._leave_to_xla(closed)
         captured = self.captured(subject, recorded)
         *closed_over, numbers = captured.arrays
         return captured._replace(arrays=(*closed_over, XlaProgram.as_words(numbers)))
+
+    def _leave_to_xla(self, closed: ClosedJaxpr) -> None:
+        """Decline a model that XLA runs more quickly, unless it has a jump to locate."""
+        if self.optional and not discontinuities_in(closed):
+            raise NotNative(XLA_IS_QUICKER)
 
 
 class _OperationCounts(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import partial
 from threading import RLock
 from typing import Any
 
@@ -10,14 +11,24 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
-from rkadjoint.backend import Adapter, Arrays, Captured, CaptureRequest, Ensemble, Registration
+from rkadjoint.backend import (
+    Adapter,
+    Arrays,
+    Captured,
+    CaptureRequest,
+    Discontinuity,
+    Ensemble,
+    Registration,
+)
 from rkadjoint_jax import policy
 from rkadjoint_jax._engine import JaxEngine
 from rkadjoint_jax._internals import or_else
 from rkadjoint_jax._jaxprs import as_function_of_data, footprint, jaxpr_of
 from rkadjoint_jax._keys import JaxprKey
 from rkadjoint_jax._primitive import Spec, bind, usual_promotion
+from rkadjoint_jax._record.interpreter import record
 from rkadjoint_jax._sharding import require_independence
+from rkadjoint_jax._sketch import discontinuities_in, python_branches_in
 
 
 class JaxRegistration(Registration):
@@ -39,7 +50,9 @@ class JaxRegistration(Registration):
             if compile:
                 raise
             # The model branches in Python, so it is called on values at every stage.
-            return self.capture(function, tuple(map(jnp.asarray, subject.arguments)), compile)
+            captured = self.capture(function, tuple(map(jnp.asarray, subject.arguments)), compile)
+            branches = partial(python_branches_in, function, subject.arguments)
+            return captured._replace(discontinuities=branches)
         require_independence(closed.jaxpr, in_step=not subject.adaptive)
         pure, data = as_function_of_data(closed)
         return Captured(
@@ -49,7 +62,19 @@ class JaxRegistration(Registration):
             footprint(closed.jaxpr),
             key=_key_of(closed) if compile else None,
             reusable=compile and not any(isinstance(x, Tracer) for x in data),
+            discontinuities=partial(tuple, self._discontinuities(subject, closed)),
         )
+
+    def _discontinuities(
+        self, subject: CaptureRequest, closed: ClosedJaxpr
+    ) -> tuple[Discontinuity, ...]:
+        """Where a model may jump. They are found at once, since its tracers must not be kept."""
+        if not subject.is_rate:
+            return ()
+        with or_else("there is no warning of a jump that is not located"):
+            recording = partial(record, self._adapter, closed, subject.arguments, subject.dtype)
+            return discontinuities_in(closed, recording)
+        return ()
 
     def native_engine(self, optional: bool) -> JaxEngine:
         return JaxEngine(self._adapter, optional)

@@ -12,6 +12,7 @@ from rkadjoint_native._record.numpy.sandbox import Sandbox
 from rkadjoint_native._record.numpy.sparse import Sparse
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS
 from rkadjoint_native._record.numpy.trace import Trace
+from rkadjoint_native._record.sketch import Sketch
 
 __all__ = [
     "STAND_INS",
@@ -21,6 +22,7 @@ __all__ = [
     "Recorded",
     "Recorder",
     "Sandbox",
+    "Sketch",
     "Sparse",
     "Trace",
     "XlaProgram",

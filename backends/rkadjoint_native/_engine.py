@@ -23,10 +23,14 @@ from rkadjoint_native._agreement import agrees
 from rkadjoint_native._branches import branches_of
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph, IdArray
+from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
 from rkadjoint_native._program.adapter import ADAPTER
-from rkadjoint_native._record.paths import RAISES, Recording, describe
+from rkadjoint_native._record.lines import RAISES, describe
+from rkadjoint_native._record.paths import TOO_LARGE, Recording
+
+FRAMEWORK_IS_QUICKER = "the framework is quicker for arrays this large."
 
 
 class Recorded(NamedTuple):
@@ -77,6 +81,7 @@ class NativeEngine(Engine):
     """
 
     name = "native"
+    locates_switches = True
     work_per_operation = policy.WORK_PER_OPERATION
 
     def __init__(self, host: Adapter, recorder: Recorder, optional: bool) -> None:
@@ -106,6 +111,11 @@ class NativeEngine(Engine):
         """The name and the version of the framework."""
         name = self._host.name
         return f"{name} {getattr(sys.modules.get(name), '__version__', '')}".rstrip()
+
+    def is_missed(self, reason: str) -> bool:
+        # Python's time for each step is what counts, unless the arrays are large or JAX compiles.
+        is_about_size = reason.startswith((TOO_LARGE, FRAMEWORK_IS_QUICKER))
+        return self._host.xp is np and not is_about_size
 
     def take_on(self, subject: CaptureRequest) -> Captured:
         """Record a function and check the recording. A framework's engine may override this."""
@@ -138,6 +148,16 @@ class NativeEngine(Engine):
         passes = max(subject.lanes / policy.LANES_AT_ONCE, 1)
         return work * passes <= self.work_per_operation * operations
 
+    @staticmethod
+    def has_jump(recorded: Recorded) -> bool:
+        """Whether a function of a time and a state may jump. Speed is then no reason to decline."""
+        tape = recorded.tape
+        operations = {entry[1] if entry[0] == "look_up" else entry[0] for entry in tape.entries}
+        if SWITCHING.isdisjoint(operations):
+            return False
+        graph = tape.graph(recorded.output, recorded.trap)
+        return bool(discontinuities_of(graph, tape.numbers))
+
     def captured(
         self, subject: CaptureRequest, recorded: Recorded, graph: Graph | None = None
     ) -> Captured:
@@ -158,15 +178,16 @@ class NativeEngine(Engine):
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
+            discontinuities=lambda: tuple(discontinuities_of(graph, function.numbers).values()),
         )
 
     def _graph(self, subject: CaptureRequest, recorded: Recorded) -> Graph:
         """The graph of a recording, unless the framework can run the function more quickly."""
-        if self._optional and not self.pays(recorded, subject):
+        if self._optional and not self.pays(recorded, subject) and not self.has_jump(recorded):
             registration = self._host.registration
             by_framework = registration.capture(subject.build(), subject.arguments, False)
             if not by_framework.fault:
-                raise NotNative("the framework is quicker for arrays this large.")
+                raise NotNative(FRAMEWORK_IS_QUICKER)
         return recorded.tape.graph(recorded.output, recorded.trap)
 
     def _record_and_check(

@@ -12,7 +12,7 @@ from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.linear_solver import LinearSolver
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
-from rkadjoint._contract.registration import Captured, Registration
+from rkadjoint._contract.registration import Captured, Discontinuity, Registration
 from rkadjoint._contract.rows import Rows, Weights
 from rkadjoint._results import flatten_solution, unflatten_solution
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
@@ -32,6 +32,7 @@ __all__ = [
     "CaptureRequest",
     "Captured",
     "Conversions",
+    "Discontinuity",
     "Engine",
     "Ensemble",
     "Linear",

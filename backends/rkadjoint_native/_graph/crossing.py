@@ -11,6 +11,7 @@ over trials with different free values.
 """
 
 import heapq
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import compress
@@ -48,6 +49,8 @@ _FORMULAS: dict[str, Callable[..., Values]] = {
     "stop_gradient": lambda a: a,
     "multiply_no_nan": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "select": lambda c, a, b: np.where(c != 0, a, b),
+    "erf": np.vectorize(math.erf),
+    "erfc": np.vectorize(math.erfc),
 }
 """The entrywise operations that NumPy does not have under their name."""
 

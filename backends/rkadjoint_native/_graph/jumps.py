@@ -13,6 +13,7 @@ from itertools import chain, compress
 
 import numpy as np
 
+from rkadjoint.backend import Discontinuity
 from rkadjoint_native import policy
 from rkadjoint_native._graph.crossing import (
     OFFSETS,
@@ -93,6 +94,17 @@ def jumps_among(graph: Graph, switches: Iterable[int], numbers: Sequence[float])
     return filter(inspection.is_jump, switches)
 
 
+def discontinuities_of(graph: Graph, numbers: Sequence[float]) -> dict[int, Discontinuity]:
+    """A description of each jump of a function of a time and a state, by the id of its switch."""
+    if "switches" not in graph.derived:
+        graph.derived["switches"] = switches_in(graph)
+    switches = graph.derived["switches"]
+    if not switches:
+        return {}
+    inspection = _inspection(graph, numbers)
+    return {switch: inspection.describe(switch) for switch in filter(inspection.is_jump, switches)}
+
+
 def is_guard(graph: Graph, switch: int, numbers: Sequence[float]) -> bool:
     """Whether a switch is `abs(x) < width`, or the like, and only removes a 0/0."""
     return _inspection(graph, numbers).is_band_guard(switch)
@@ -121,6 +133,7 @@ class _Inspection:
         self._wiring = Wiring(graph)
         self._constants = Constants(graph, numbers)
         self._verdicts: dict[int, bool] = {}
+        self._times: dict[int, float | None] = {}
         self._jump_count = 0
 
     def holds_for(self, numbers: Sequence[float]) -> bool:
@@ -143,6 +156,14 @@ class _Inspection:
                 self._verdicts[switch] = not self._is_kink(switch)
             self._jump_count += self._verdicts[switch]
         return self._verdicts[switch]
+
+    def describe(self, jump: int) -> Discontinuity:
+        """What is known of a jump. One that counts as such unseen has no known time."""
+        if self._on_state[jump] or jump not in self._verdicts:
+            return Discontinuity(bool(self._on_state[jump]))
+        if jump not in self._times:
+            self._times[jump] = self.time_of(jump)
+        return Discontinuity(False, self._times[jump])
 
     def is_band_guard(self, switch: int) -> bool:
         """Whether a switch is a guard whose subject is an absolute value."""

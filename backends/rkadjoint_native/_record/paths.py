@@ -1,11 +1,9 @@
 """Recording a function that branches in Python: once along each path, joined by `select`."""
 
-import linecache
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import takewhile
-from traceback import walk_stack, walk_tb
-from types import FrameType
+from traceback import walk_stack
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -14,37 +12,13 @@ from rkadjoint.backend import NotNative
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import IdArray
 from rkadjoint_native._record.facts import Comparison, Facts
+from rkadjoint_native._record.lines import describe as describe
+from rkadjoint_native._record.lines import is_library as is_library
+from rkadjoint_native._record.lines import users_line
 from rkadjoint_native._record.tape import FALSE, TRUE, GraphTape
 
-RAISES = "it raises"
-"""How the reason opens when a function has ended in an error."""
-
-_LIBRARIES = frozenset(
-    {"numpy", "scipy", "autograd", "pandas", "torch", "jax", "array_api_compat", "rkadjoint"}
-    | {f"rkadjoint_{name}" for name in ("autograd", "jax", "native", "torch")}
-    | sys.stdlib_module_names
-)
-
-
-def is_library(module_name: object) -> bool:
-    """Whether a module belongs to a library that we know. Any other is part of the model."""
-    return isinstance(module_name, str) and module_name.partition(".")[0] in _LIBRARIES
-
-
-def describe(error: BaseException) -> str:
-    """A sentence about "it", the model, that names an error and the user's line that raised it."""
-    innermost_first = reversed(list(walk_tb(error.__traceback__)))
-    return f"{RAISES} {error!r}.{_users_line(innermost_first)}"
-
-
-def _users_line(frames: Iterable[tuple[FrameType, int]]) -> str:
-    """The line of the first frame that is not a library's, as a traceback shows it."""
-    for frame, line in frames:
-        if not is_library(frame.f_globals.get("__name__")):
-            file = frame.f_code.co_filename
-            text = linecache.getline(file, line).strip()
-            return f'\n  File "{file}", line {line}, in {frame.f_code.co_name}\n    {text}'
-    return ""
+TOO_LARGE = "it is too large"
+"""How the reason opens when a function's arrays are so large that its framework does well."""
 
 
 class _Decision(NamedTuple):
@@ -104,7 +78,7 @@ class Recording(GraphTape):
     def require_room(self, work: int) -> None:
         if self.work + work > policy.MOST_WORK:
             self.refuse(
-                f"it is too large, with over {policy.MOST_WORK:,} operations on single numbers."
+                f"{TOO_LARGE}, with over {policy.MOST_WORK:,} operations on single numbers."
             )
 
     def trap_if(self, condition: int, hazard: str) -> None:
@@ -171,7 +145,7 @@ class Recording(GraphTape):
         if self.refusal is not None:
             raise NotNative(self.refusal)
         if len(self.entries) > policy.MOST_ENTRIES:
-            self.refuse(f"it is too large, with over {policy.MOST_ENTRIES:,} separate operations.")
+            self.refuse(f"it has over {policy.MOST_ENTRIES:,} separate operations.")
         return outcome
 
     def _joined(self, condition: int, taken: _Outcome, other: _Outcome) -> _Outcome:
@@ -195,4 +169,4 @@ def _current_line() -> str:
     """The line of the model that is being recorded on this thread."""
     frames = walk_stack(sys._getframe())
     inside = takewhile(lambda place: place[0].f_code is not Recording._run.__code__, frames)
-    return _users_line(inside)
+    return users_line(inside)

@@ -37,6 +37,7 @@ class CaptureRequest(NamedTuple):
         differentiates: Whether the call is one of `sensitivities`.
         adaptive: Whether the solver chooses the steps.
         y0: The leaves of the initial state, which show the device that the solve will run on.
+        is_rate: Whether the function is `f` or a running cost, whose jumps matter to the steps.
     """
 
     functions: tuple[Any, ...]
@@ -49,6 +50,7 @@ class CaptureRequest(NamedTuple):
     differentiates: bool = False
     adaptive: bool = True
     y0: Arrays = ()
+    is_rate: bool = False
 
 
 class Branches(NamedTuple):
@@ -77,7 +79,10 @@ class Engine:
     Attributes:
         adapter: The adapter that the core runs under.
         name: What `sol.engine` says.
+        locates_switches: Whether adaptive steps land on every jump of a function that it takes.
     """
+
+    locates_switches = False
 
     def __init__(self, adapter: Adapter) -> None:
         self.adapter = adapter
@@ -86,6 +91,10 @@ class Engine:
     def capture(self, subject: CaptureRequest) -> Captured:
         """Try out the requested function, or raise `NotNative` to hand it to the framework."""
         return self.adapter.registration.capture_subject(subject)
+
+    def is_missed(self, reason: str) -> bool:
+        """Whether a model that it has declined for this reason is far slower without it."""
+        return False
 
     def branches(self, captured: Captured, of_state: bool) -> Branches | None:
         """The branches of a function of a time and a state, or None if there are none to locate.

@@ -11,6 +11,20 @@ UNSEEN_FOOTPRINT = 4
 """The arrays that a function is taken to compute on the way to its result, if nobody counts."""
 
 
+class Discontinuity(NamedTuple):
+    """A place at which a function of a time and a state may jump.
+
+    Attributes:
+        on_state: Whether the place depends on the state, and not on the time and parameters alone.
+        time: Its time, if that is one known constant.
+        line: The user's line as a traceback shows it, if that is known.
+    """
+
+    on_state: bool
+    time: float | None = None
+    line: str = ""
+
+
 class Captured(NamedTuple):
     """A user's function made pure, and what one call of it showed.
 
@@ -30,6 +44,8 @@ class Captured(NamedTuple):
         fleeting: Whether it closes over what may be gone by the reverse pass, such as a cache. If
             so, it is not called there for the sake of speed alone.
         best_workers: How many threads should share the lanes, even if the caller asks for fewer.
+        discontinuities: What finds the places at which it may jump, for a warning if they are not
+            located. The default finds none.
     """
 
     function: Callable[..., Array]
@@ -43,6 +59,7 @@ class Captured(NamedTuple):
     best_lanes: int | None = None
     fleeting: bool = False
     best_workers: int = 1
+    discontinuities: Callable[[], tuple[Discontinuity, ...]] = tuple
 
 
 class Registration:

@@ -19,6 +19,9 @@ from rkadjoint._typing import Array, Arrays, NumpyArray
 Builder: TypeAlias = Callable[[FlatModel], Callable[..., Array]]
 """What makes a function of flat arrays out of some of the user's functions."""
 
+_RATES = ("f", "running")
+"""The roles of the functions that are integrated."""
+
 _IMMUTABLE = frozenset({int, bool, str, type(None)})
 """The types of the leaves of `params` that cannot change, and so can be part of a key."""
 
@@ -50,6 +53,8 @@ class Captures:
     Attributes:
         fallback_reason: Why the native engine did not take the call, if it was offered.
         all: What was captured, in order.
+        rates: Those of them that are `f` or a running cost.
+        mode_locates: Whether the derivatives are taken in a mode that can locate switches.
         closed_over: The arrays of all of those, which follow the call's own among the parameters.
     """
 
@@ -60,6 +65,8 @@ class Captures:
         self.engine = engine
         self.fallback_reason = fallback_reason
         self.all: list[Captured] = []
+        self.rates: list[Captured] = []
+        self.mode_locates = True
         self.closed_over: Arrays = ()
         self._side_effects: SideEffectCheck | None = None
 
@@ -123,6 +130,8 @@ class Captures:
 
         first = self.array_count
         self.all.append(captured)
+        if role in _RATES:
+            self.rates.append(captured)
         self.closed_over += captured.arrays
         return Bound(captured, len(self.call.arrays), slice(first, self.array_count))
 
@@ -162,6 +171,7 @@ class Captures:
             call.differentiates,
             call.options.stepping == "adaptive",
             y0=call.state.leaves,
+            is_rate=role in _RATES,
         )
         captured = self.engine.capture(request)
         if role == "f" and call.events and captured.again is None:

@@ -102,7 +102,8 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
 
     cost = wanted.cost if isinstance(wanted.cost, Cost) else None
     lanes = _rough_lanes(call, wanted, wrt)
-    equation = Equation(captures, cost, lanes, locates=request.mode not in BACKWARD_MODES)
+    captures.mode_locates = request.mode not in BACKWARD_MODES
+    equation = Equation(captures, cost, lanes, locates=captures.mode_locates)
     objectives = read_objectives(captures, equation, wanted.cost)
     time_functions = _capture_time_functions(captures)
     if captures.fault:

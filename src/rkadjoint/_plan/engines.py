@@ -10,8 +10,15 @@ from rkadjoint._plan.arguments.events import Scheduled
 from rkadjoint._plan.arguments.layout import ForeignArrayError
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.policy import reason_against_native
+from rkadjoint._plan.unlocated import warn_of_unlocated_jumps
+from rkadjoint._warnings import EngineWarning, warn
 
 Result = TypeVar("Result")
+
+RUNS_IN_PYTHON = (
+    "f ran in Python, which is often hundreds of times slower than machine code. {reason}\n"
+    "Give engine='framework' to accept that without this warning."
+)
 
 _OPTIONS_WITH_ARRAYS = frozenset(
     {"t_eval", "jumps", "grid", "dt", "rtol", "atol", "first_step", "max_step", "events"}
@@ -80,27 +87,48 @@ def _possible_arrays(value: Any) -> Iterator[Any]:
 def _on_an_engine(call: CheckedCall, act: Callable[[Captures], Result]) -> Result:
     """`act` on the native engine if it may and can take the call, or else on the framework's."""
     choice = call.outline.engine_choice
-    fallback_reason = None
-    if choice != "framework":
-        try:
-            return act(Captures(call, _native_engine(call, optional=choice == "auto")))
-        except NotNative as error:
+    if choice == "framework":
+        return _on_the_framework(call, act, None)
+    native = None
+    try:
+        native = _native_engine(call, optional=choice == "auto")
+        return _act_and_warn(act, Captures(call, native))
+    except NotNative as refusal:
+        if choice == "native":
             # A refusal with a cause is an error that f raised in an ordinary call.
-            users_own_error = error.__cause__
-            if choice == "native":
-                raise (error if users_own_error is None else users_own_error) from None
-            if users_own_error is None:
-                fallback_reason = str(error)
+            raise (refusal if refusal.__cause__ is None else refusal.__cause__) from None
+        fallback_reason = str(refusal)
+        is_missed = native is not None and native.is_missed(refusal.reason)
 
-    def on_the_framework() -> Result:
-        return act(Captures(call, Engine(call.adapter), fallback_reason))
+    result = _on_the_framework(call, act, fallback_reason)
+    if is_missed:
+        warn(RUNS_IN_PYTHON.format(reason=fallback_reason), EngineWarning)
+    return result
+
+
+def _on_the_framework(
+    call: CheckedCall, act: Callable[[Captures], Result], fallback_reason: str | None
+) -> Result:
+    """`act` on the framework's engine. An error of its own gets a note on why that engine ran."""
+
+    def attempt() -> Result:
+        return _act_and_warn(act, Captures(call, Engine(call.adapter), fallback_reason))
 
     try:
-        return call.adapter.registration.attempt(on_the_framework, call.differentiates)
+        return call.adapter.registration.attempt(attempt, call.differentiates)
     except (TypeError, ValueError, NotImplementedError) as error:
         if fallback_reason is not None and fallback_reason not in str(error):
-            error.add_note(fallback_reason)
+            is_the_reason = repr(error) in fallback_reason
+            if not is_the_reason:
+                error.add_note(fallback_reason)
         raise
+
+
+def _act_and_warn(act: Callable[[Captures], Result], captures: Captures) -> Result:
+    """`act`, and then warn of any jump that it has stepped over."""
+    result = act(captures)
+    warn_of_unlocated_jumps(captures)
+    return result
 
 
 def _native_engine(call: CheckedCall, optional: bool) -> Engine:

@@ -1,0 +1,75 @@
+"""The warning that `f` may jump where the steps do not land, and the user has not said so."""
+
+import numpy as np
+
+from rkadjoint._contract.registration import Discontinuity
+from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._plan.arguments.events import Event
+from rkadjoint._plan.capture import Captures
+from rkadjoint._warnings import warn
+
+_SAME_TIME = 16
+"""By how many rounding errors a declared time may differ from that of the jump."""
+
+
+def warn_of_unlocated_jumps(captures: Captures) -> None:
+    """Warn of the first jump, in `f` or a running cost, that is neither located nor declared."""
+    cause = _why_not_located(captures)
+    if cause is None or any(map(_may_mark_a_jump, captures.call.events)):
+        return
+    for rate in captures.rates:
+        for jump in rate.discontinuities():
+            if jump.on_state or _is_undeclared_time(captures.call, jump.time):
+                warn(_message(jump, cause))
+                return
+
+
+def _why_not_located(captures: Captures) -> str | None:
+    """A sentence on why the steps do not land on the switches by themselves, or None if they do."""
+    if not captures.engine.locates_switches:
+        if captures.fallback_reason is None:
+            return "Only the native engine locates jumps by itself, and it was not asked to run."
+        return f"Only the native engine locates jumps by itself. {captures.fallback_reason}"
+    if captures.call.options.stepping != "adaptive":
+        return "Fixed steps do not locate jumps by themselves."
+    if not captures.mode_locates:
+        return "A mode that solves backwards does not locate jumps by itself."
+    return None
+
+
+def _may_mark_a_jump(event: object) -> bool:
+    """Whether an event has a condition, anywhere, after which the solve goes on."""
+    return isinstance(event, Event) and event.terminal != 1
+
+
+def _is_undeclared_time(call: CheckedCall, time: float | None) -> bool:
+    """Whether a jump on the time may lie inside the span, apart from all the known times.
+
+    If its time or those declared are not known numbers, any declaration is taken to cover it.
+    """
+    declared = [times.numbers for times in call.known if times.numbers.size]
+    if time is None:
+        return not declared
+    span = call.times.span
+    if span is not None and not call.maps("t_span") and not min(span) < time < max(span):
+        return False
+    if any(numbers.known is None for numbers in declared):
+        return False
+    slack = _SAME_TIME * call.precision.eps * abs(time)
+    return not any(np.any(np.abs(numbers.known - time) <= slack) for numbers in declared)
+
+
+def _message(jump: Discontinuity, cause: str) -> str:
+    if jump.on_state:
+        place = "as the state crosses some value"
+        remedy = "Mark it with events=rka.Event(condition), or make f continuous."
+    elif jump.time is None:
+        place = "at some time"
+        remedy = "List the times in jumps, as a function of params if they depend on those."
+    else:
+        place = f"at t = {jump.time:g}"
+        remedy = "List that time in jumps."
+    return (
+        f"f may jump {place}, and the steps do not land there. So a short pulse may be missed, "
+        f"and the derivatives leave out the movement of the jump. {remedy}{jump.line}\n{cause}"
+    )
