@@ -5,16 +5,19 @@ from functools import cache
 
 MIB = 2**20
 STAGE_BUDGET = 256 * MIB
-"""For the stages that `checkpoints="auto"` keeps."""
+"""The bytes for the stages that `checkpoints="auto"` keeps."""
 STATE_BUDGET = 256 * MIB
-"""For the step states that `checkpoints="auto"` keeps."""
+"""The bytes for the step states that `checkpoints="auto"` keeps."""
 LANE_BUDGET = 256 * MIB
-"""For the cotangents or tangents of the lanes that are swept together."""
+"""The bytes for the cotangents or tangents of the lanes that are swept together."""
 DEFERRAL_BUDGET = 512 * MIB
-"""For the stages that wait for their parameter pullback."""
+"""The bytes for the stages that wait for their parameter pullback."""
 
 OBJECT_BYTES = 200
 """Roughly what Python spends on one stored time or array, beside its data."""
+
+ASSUMED_MEMORY = 2**40
+"""The bytes of a machine that does not say how many it has."""
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -23,13 +26,15 @@ class TooLargeError(MemoryError, ValueError):
 
 @cache
 def _physical_memory() -> int:
+    """The bytes of memory that this machine has."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 2**40
+        return ASSUMED_MEMORY
 
 
 def in_units(size: float) -> str:
+    """A number of bytes as text, such as `1.5 GB`."""
     for unit in ("B", "kB", "MB", "GB", "TB"):
         if size < 1000:
             return f"{size:.3g} {unit}"
@@ -38,6 +43,7 @@ def in_units(size: float) -> str:
 
 
 def require(size: float, what: str, remedy: str) -> None:
+    """Refuse `what`, which needs `size` bytes, if the machine has fewer."""
     if size > _physical_memory():
         raise TooLargeError(
             f"{what} would take {in_units(size)}, but this machine has "

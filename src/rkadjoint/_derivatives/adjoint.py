@@ -1,8 +1,8 @@
-"""A forward pass kept for sweeping, and the cotangents of its inputs."""
+"""A forward pass that is kept for sweeping, and the cotangents of its inputs."""
 
 from collections.abc import Callable
 from math import nan
-from typing import Self
+from typing import Any, Self
 
 from rkadjoint._contract.adapter import astype, inner_product
 from rkadjoint._events.saltation import Bars
@@ -14,17 +14,23 @@ from rkadjoint._reverse.checkpoints.store import Checkpoints
 from rkadjoint._reverse.parameters import pays_to_defer, strategy_for
 from rkadjoint._reverse.recall import GuardedRecall, Recall
 from rkadjoint._reverse.sweep import Reverse, sweep
-from rkadjoint._typing import Array, Arrays, Scalar
+from rkadjoint._typing import Array, Arrays, Mask, Scalar
 
 
 class Adjoint:
-    """Integrates, unless given the `run`. As a context, it frees any scratch file at the end."""
+    """A forward pass with its checkpoints, from which cotangents can be pulled back.
+
+    It integrates at once, unless it is given the `run` of an earlier one. `lanes` is how many
+    cotangents will be swept together. As a context, it frees any scratch file at the end.
+    """
 
     def __init__(self, ivp: Ivp, lanes: int, run: Run | None = None) -> None:
-        self.ivp, self.wrt, self._resumed = ivp, ivp.wrt or Wrt(), run is not None
-        wanted = self.wrt.params
-        self.checkpoints = Checkpoints(ivp, () if pays_to_defer(ivp, wanted, lanes) else wanted)
-        if run:
+        self.ivp = ivp
+        self.wrt = Wrt() if ivp.wrt is None else ivp.wrt
+        self._resumed = run is not None
+        defers = pays_to_defer(ivp, self.wrt.params, lanes)
+        self.checkpoints = Checkpoints(ivp, () if defers else self.wrt.params)
+        if run is not None:
             self.run = run
             self.checkpoints.adopt(run.trajectory)
             return
@@ -42,121 +48,143 @@ class Adjoint:
 
     @property
     def reusable(self) -> bool:
+        """Whether it can be swept more than once."""
         return self.checkpoints.survives_a_sweep(self.run.counts.accepted)
 
-    def _reverse(self, ivp: Ivp, output_bars: Array) -> Reverse:
-        wrt, run, checkpoints = self.wrt, self.run, self.checkpoints
-        parameters = strategy_for(ivp, wrt.params, tuple(output_bars.shape[1:-1]))
-        recalled = ivp, checkpoints, run, parameters.wanted
-        if ivp.loops.compiled:
-            return Reverse(ivp, wrt, run, Recall(*recalled), parameters, output_bars)
-        kept = ivp.loops.keeps_pullbacks and checkpoints.wanted == parameters.wanted == wrt.params
-        calls_f = not (kept and ivp.method.keeps_pullbacks) or wrt.times or run.log is not None
-        recall = GuardedRecall(*recalled, self._resumed and calls_f)
-        return Reverse(ivp, wrt, run, recall, parameters, output_bars)
+    def pull(self, output_bars: Array) -> Arrays:
+        """Pull cotangents of shape `(lanes, outputs, size)` back to the inputs in `wrt`."""
+        return input_bars(self.ivp, self.wrt, self.run, output_bars, self._sweep_lanes)
 
-    def _swept(self, output_bars: Array, steps: Scalar) -> Bars:
-        parts = [self._reverse(ivp, output_bars) for ivp in (self.ivp, self.ivp.stiff) if ivp]
+    def _sweep_lanes(self, output_bars: Array, steps: Scalar) -> Bars:
+        """Sweep with the lanes leading. The sweep has them second, or no axis for just one."""
+        if output_bars.shape[0] > 1:
+            return self._sweep(self.ivp.loops.xp.permute_dims(output_bars, (1, 0, 2)), steps)
+        bars = self._sweep(output_bars[0, ...], steps)
+        return Bars(_as_lane(bars.y), None, tuple(map(_as_lane, bars.params)), _as_lane(bars.jumps))
+
+    def _sweep(self, output_bars: Array, steps: Scalar) -> Bars:
+        ivps = [self.ivp] if self.ivp.stiff is None else [self.ivp, self.ivp.stiff]
+        parts = [self._reverse(ivp, output_bars) for ivp in ivps]
         return sweep(self.ivp, self.wrt, parts, steps)
 
-    def pull(self, output_bars: Array) -> Arrays:
-        """From cotangents of shape `(lanes, outputs, size)`, those of the inputs in `wrt`."""
+    def _reverse(self, ivp: Ivp, output_bars: Array) -> Reverse:
+        """What the sweep does at the steps of one method."""
+        parameters = strategy_for(ivp, self.wrt.params, tuple(output_bars.shape[1:-1]))
+        wanted = parameters.wanted
+        if ivp.loops.compiled:
+            recall = Recall(ivp, self.checkpoints, self.run, wanted)
+        else:
+            # Between the passes, the user may have changed what `f` closes over.
+            may_have_changed = self._resumed and self._calls_f(ivp, wanted)
+            recall = GuardedRecall(ivp, self.checkpoints, self.run, wanted, may_have_changed)
+        return Reverse(ivp, self.wrt, self.run, recall, parameters, output_bars)
 
-        def discrete_adjoint(bars: Array, steps: Scalar) -> Bars:
-            if bars.shape[0] > 1:
-                return self._swept(self.ivp.loops.xp.permute_dims(bars, (1, 0, 2)), steps)
-            y, _, params, jump_bars = self._swept(bars[0, ...], steps)
-            return Bars(_lane(y), None, tuple(map(_lane, params)), _lane(jump_bars))
+    def _calls_f(self, ivp: Ivp, wanted: Mask) -> bool:
+        """Whether a sweep that pulls the `wanted` parameters at each stage must call `f` again."""
+        has_pullbacks = (
+            ivp.loops.keeps_pullbacks
+            and ivp.method.keeps_pullbacks
+            and self.checkpoints.wanted == wanted == self.wrt.params
+        )
+        return not has_pullbacks or self.wrt.times or self.run.log is not None
 
-        return input_bars(self.ivp, self.wrt, self.run, output_bars, discrete_adjoint)
 
-
-def _lane(bar: Array | None) -> Array | None:
+def _as_lane(bar: Array | None) -> Array | None:
     return None if bar is None else bar[None, ...]
 
 
 def input_bars(
-    ivp: Ivp, wrt: Wrt, run: Run, output_bars: Array, adjoint: Callable[[Array, Scalar], Bars]
+    ivp: Ivp, wrt: Wrt, run: Run, given_bars: Array, adjoint: Callable[[Array, Scalar], Bars]
 ) -> Arrays:
-    """The cotangents of the inputs in `wrt`, by an `adjoint` of the state over some steps.
+    """The cotangents of the inputs in `wrt`, each of shape `(lanes, *input.shape)`.
+
+    `given_bars`, of shape `(lanes, outputs, size)`, are the cotangents of the outputs.
+    `adjoint(bars, steps)` carries them back over so many steps.
 
     After a failure, a lane that depends on an output that was not reached is NaN. The other lanes
     stay right. Outputs that an event has left blank count for nothing.
     """
-    loops, xp, lanes = ivp.loops, ivp.loops.xp, output_bars.shape[0]
-    failed, given_bars, steps = (
-        run.counts.status != 0,
-        output_bars,
-        loops.integer(run.counts.accepted),
-    )
-    output_bars = loops.when(
-        True if ivp.ode.events.rows else failed,
-        lambda bars: xp.where(reached(ivp, run), bars, xp.zeros_like(bars)),
-        output_bars,
-    )
+    loops = ivp.loops
+    xp = loops.xp
+    lanes = given_bars.shape[0]
+    failed = run.counts.status != 0
 
-    def lost() -> Array:
+    def only_reached(bars: Array) -> Array:
+        return xp.where(reached(ivp, run), bars, xp.zeros_like(bars))
+
+    def lost_lanes() -> Array:
         return xp.any((given_bars != 0) & ~reached(ivp, run), axis=(1, 2))
 
-    def steps_worth_sweeping(steps: Scalar) -> Scalar:
-        useful = xp.any(xp.any(output_bars != 0, axis=(1, 2)) & ~lost())
-        return loops.scalars.where(loops.flag(useful), steps, 0)
+    def unless_in_vain(steps: Scalar) -> Scalar:
+        is_useful = xp.any(xp.any(output_bars != 0, axis=(1, 2)) & ~lost_lanes())
+        return loops.scalars.where(loops.flag(is_useful), steps, 0)
 
-    bars = adjoint(output_bars, loops.rarely(failed, steps_worth_sweeping, steps))
+    def with_nan_in_lost_lanes(results: Arrays) -> Arrays:
+        is_lost = lost_lanes()
+        columns = (xp.reshape(is_lost, (lanes,) + (1,) * (bar.ndim - 1)) for bar in results)
+        pairs = zip(columns, results, strict=True)
+        return tuple(xp.where(column, xp.full_like(bar, nan), bar) for column, bar in pairs)
+
+    def like_input(bar: Array | None, array: Array, dtype: Any) -> Array:
+        if bar is None:
+            return loops.zeros((lanes, *array.shape), dtype)
+        return astype(ivp.adapter, bar, dtype)
+
+    has_blank_rows = True if ivp.ode.events.rows else failed
+    output_bars = loops.when(has_blank_rows, only_reached, given_bars)
+    steps = loops.rarely(failed, unless_in_vain, loops.integer(run.counts.accepted))
+    bars = adjoint(output_bars, steps)
+
     time_bars = _time_bars(ivp, run, output_bars, bars.y) if wrt.times else None
-    found = Wrt(wrt.times, wrt.jumps, wrt.y0).pick(Inputs(None, time_bars, bars.jumps, bars.y, ()))
-
-    def like_input(bar: Array | None, x: Array, dtype: object) -> Array:
-        return (
-            loops.zeros((lanes, *x.shape), dtype)
-            if bar is None
-            else astype(ivp.adapter, bar, dtype)
-        )
-
-    def poison(results: Arrays) -> Arrays:
-        bad = lost()
-        return tuple(
-            xp.where(xp.reshape(bad, (lanes,) + (1,) * (r.ndim - 1)), xp.full_like(r, nan), r)
-            for r in results
-        )
-
-    results = map(like_input, (*found, *bars.params), wrt.pick(ivp.inputs), dtypes_of(ivp, wrt))
-    return loops.rarely(failed, poison, tuple(results))
+    leading = wrt._replace(params=()).pick(Inputs(None, time_bars, bars.jumps, bars.y, ()))
+    results = map(like_input, (*leading, *bars.params), wrt.pick(ivp.inputs), dtypes_of(ivp, wrt))
+    return loops.rarely(failed, with_nan_in_lost_lanes, tuple(results))
 
 
-def dtypes_of(ivp: Ivp, wrt: Wrt) -> Arrays:
-    """The framework's, although times may have come as NumPy's."""
-    real, params = ivp.loops.real_dtype, tuple(param.dtype for param in ivp.inputs.params)
+def dtypes_of(ivp: Ivp, wrt: Wrt) -> tuple[Any, ...]:
+    """The framework's dtypes of the inputs in `wrt`, although times may have come as NumPy's."""
+    real = ivp.loops.real_dtype
+    params = tuple(param.dtype for param in ivp.inputs.params)
     return wrt.pick(Inputs(None, real, real, ivp.y0.dtype, params))
 
 
 def reached(ivp: Ivp, run: Run) -> Array:
-    """A column that marks the outputs which the run got to."""
+    """A column, of shape `(outputs, 1)`, that marks the outputs which the run got to."""
     return ivp.loops.xp.isfinite(run.outputs[:, :1])
 
 
 def moving_rows(ivp: Ivp, run: Run) -> Array:
-    """A column that marks those of the outputs at given times which move with their time."""
-    loops, good = ivp.loops, reached(ivp, run)[ivp.ode.events.rows :, :]
+    """A column, with a row for each time after `t0`, that marks the outputs which move with it."""
+    loops = ivp.loops
+    is_reached = reached(ivp, run)[ivp.ode.events.rows :, :]
     if not ivp.ode.events.rows:
-        return good
-    at_t1 = loops.to_device(run.counts.stopped == 0, loops.xp.bool)
-    return loops.xp.concat([good[:-1, :], good[-1:, :] & at_t1])
+        return is_reached
+    # After a terminal event, the final state does not depend on `t1`.
+    ends_at_t1 = loops.to_device(run.counts.stopped == 0, loops.xp.bool)
+    return loops.xp.concat([is_reached[:-1, :], is_reached[-1:, :] & ends_at_t1])
 
 
 def output_slopes(ivp: Ivp, moving: Array, edges: Arrays, outputs: Array, inputs: Inputs) -> Array:
-    """The slopes with which the solution arrives at those outputs, and zero for the others."""
-    xp, (leaving, arriving) = ivp.adapter.traced_xp, edges
+    """The slopes with which the solution arrives at the `moving` outputs, and zero for the others.
+
+    `edges` are the times of `Timeline.edge_times`. The result has a row for each time after `t0`.
+    """
+    xp = ivp.adapter.traced_xp
+    leaving, arriving = edges
+    # For the other rows `f` is called at the start, where it is known to be defined.
+    times = xp.where(moving[:, 0], arriving, leaving)
     states = xp.where(moving, outputs[ivp.ode.events.rows :, : ivp.ode.size], inputs.y0)
-    where = xp.where(moving[:, 0], arriving, leaving), states
-    slopes = ivp.adapter.vmap(ivp.slope.rhs, where, inputs.params[: ivp.ode.param_count])
+    slopes = ivp.adapter.vmap(ivp.slope.rhs, (times, states), inputs.params[: ivp.ode.param_count])
     return xp.where(moving, slopes, xp.zeros_like(slopes))
 
 
 def _time_bars(ivp: Ivp, run: Run, output_bars: Array, y0_bar: Array) -> Array:
-    """A later output lies further along its slope. A later start shifts the solution back."""
-    adapter, edges = ivp.adapter, ivp.timeline.edge_times()
+    """The cotangents of `t0`, `t_eval` and `t1`, of shape `(lanes, times)`.
+
+    A later output lies further along its slope. A later start shifts the solution back.
+    """
+    edges = ivp.timeline.edge_times()
     slopes = output_slopes(ivp, moving_rows(ivp, run), edges, run.outputs, ivp.inputs)
-    t0_bar = -inner_product(adapter, y0_bar, ivp.slope(edges[0], ivp.y0))
-    others = inner_product(adapter, output_bars[:, ivp.ode.events.rows :, :], slopes)
-    return ivp.loops.xp.concat([t0_bar[:, None], others], axis=1)
+    t0_bar = -inner_product(ivp.adapter, y0_bar, ivp.slope(edges[0], ivp.y0))
+    later_bars = inner_product(ivp.adapter, output_bars[:, ivp.ode.events.rows :, :], slopes)
+    return ivp.loops.xp.concat([t0_bar[:, None], later_bars], axis=1)

@@ -11,6 +11,7 @@ from rkadjoint._derivatives.adjoint import Adjoint
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
+from rkadjoint._forward.run import Run
 from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._problem.options import Options
@@ -20,10 +21,21 @@ from rkadjoint._reverse.checkpoints.store import compiled_room
 from rkadjoint._reverse.recall import require_same_outputs
 from rkadjoint._typing import Arrays, Mask
 
+NUMBER_BYTES = 8
+"""The bytes of a number in an estimate of memory, which takes double precision."""
+
+ROWS_PER_FIRING = 6
+"""Roughly how many states the log of the events keeps for each firing."""
+
+
+def results_of(run: Run) -> Arrays:
+    """The part of a run that a solve gives its caller."""
+    return run.outputs, run.report, run.grid
+
 
 @dataclass(frozen=True, eq=False)
 class SolveOperation(Operation):
-    """From the operands of `Inputs` to the outputs, report and grid of a `Run`."""
+    """A solve, from the operands of `Inputs` to the outputs, report and grid of a `Run`."""
 
     adapter: Adapter
     ode: Ode
@@ -32,39 +44,46 @@ class SolveOperation(Operation):
     differentiable_results = 1
 
     def ivp(self, operands: Arrays, wrt: Wrt | None = None, first: bool = False) -> Ivp:
-        if wrt and self.ode.fault:
+        """The problem with these operands. Only the `first` pass of a call may leave a trace."""
+        if wrt is not None and self.ode.fault:
             raise ValueError(self.ode.fault)
         return Ivp(self.adapter, self.ode, self.options, Inputs.of(operands), wrt, first)
 
-    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+    def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
         with self.adapter.registration.running():
-            return integrate(self.ivp(operands, first=True))[:3]
+            return results_of(integrate(self.ivp(operands, first=True)))
 
     def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
         with self.adapter.registration.running():
             ivp = self.ivp(operands, Wrt.of(mask), first=True)
             run = Adjoint(ivp, 1).run
-        return run[:3], Tape({mask: run}, None if ivp.loops.compiled else run.outputs)
+        return results_of(run), Tape({mask: run}, None if ivp.loops.compiled else run.outputs)
 
     def run_for(self, operands: Arrays, mask: Mask) -> Arrays:
         with self.adapter.registration.running():
-            return integrate(self.ivp(operands, Wrt.of(mask), first=True))[:3]
+            return results_of(integrate(self.ivp(operands, Wrt.of(mask), first=True)))
 
     def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
-        run = tape.runs.pop(mask, None) if tape else None
+        (output_bars,) = bars
+        kept_run = None if tape is None else tape.runs.pop(mask, None)
+        # A kept run was made for one lane. Without one, the forward pass is repeated.
+        lanes = output_bars.shape[0] if kept_run is None else 1
         with self.adapter.registration.running():
             ivp = self.ivp(operands, Wrt.of(mask))
-            with Adjoint(ivp, 1 if run else bars[0].shape[0], run) as adjoint:
-                if tape and tape.outputs is not None and not run:
+            with Adjoint(ivp, lanes, kept_run) as adjoint:
+                if kept_run is None and tape is not None and tape.outputs is not None:
                     require_same_outputs(ivp, adjoint.run.outputs, tape.outputs)
-                input_bars = adjoint.pull(bars[0])
-        if tape and run and adjoint.reusable and not isinstance(self.options.checkpoints, Disk):
-            tape.runs[mask] = run
+                input_bars = adjoint.pull(output_bars)
+        # A scratch file is gone by now.
+        is_in_memory = not isinstance(self.options.checkpoints, Disk)
+        if tape is not None and kept_run is not None and is_in_memory and adjoint.reusable:
+            tape.runs[mask] = kept_run
         return input_bars
 
-    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Tape | None) -> Arrays:
         with self.adapter.registration.running():
-            return (self._lifted(mask, (*operands, *tangents)).run()[0],)
+            output_dots, _ = self._lifted(mask, (*operands, *tangents)).run()
+        return (output_dots,)
 
     def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
         with self.adapter.registration.running():
@@ -75,10 +94,13 @@ class SolveOperation(Operation):
             return self._lifted(mask, operands).pull(Wrt.of(outer), bars[0])
 
     def _lifted(self, mask: Mask, operands: Arrays) -> Lifted:
+        """The tangent problem, whose operands end with a tangent for each position in `mask`."""
         wrt = Wrt.of(mask)
-        return Lifted(self.ivp(operands[: -len(mask)], wrt), wrt, operands[-len(mask) :])
+        tangents = operands[-len(mask) :]
+        return Lifted(self.ivp(operands[: -len(mask)], wrt), wrt, tangents)
 
     def _rows(self, inputs: Inputs) -> int:
+        """How many rows the outputs have."""
         return self.ode.events.rows + inputs.times.shape[0] - 1
 
     def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
@@ -90,11 +112,10 @@ class SolveOperation(Operation):
         ]
 
     def working_bytes(self, operands: Arrays) -> int:
-        inputs, size = Inputs.of(operands), self.ode.size
-        rows = (
-            compiled_room(self.options, 8 * size)
-            + 2 * self._rows(inputs)
-            + 6 * self.ode.events.rows
-        )
-        params = sum(prod(param.shape) for param in inputs.params)
-        return 8 * (self.options.max_steps + size * rows + 2 * params)
+        inputs = Inputs.of(operands)
+        size = self.ode.size
+        checkpoints = compiled_room(self.options, NUMBER_BYTES * size)
+        # The outputs and the parameters each come with their cotangents.
+        states = checkpoints + 2 * self._rows(inputs) + ROWS_PER_FIRING * self.ode.events.rows
+        params = 2 * sum(prod(param.shape) for param in inputs.params)
+        return NUMBER_BYTES * (self.options.max_steps + size * states + params)

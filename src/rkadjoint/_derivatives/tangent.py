@@ -6,6 +6,7 @@ solve is the solve of this lifted ODE, and its adjoint gives exact second deriva
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import nan
 
 from rkadjoint._contract.adapter import Adapter
@@ -22,126 +23,165 @@ from rkadjoint._typing import Array, Arrays, Rhs
 
 
 def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
-    """The ODE for the state and `lanes` tangents. Those of the inputs are further parameters."""
-    xp, size, count, wanted = adapter.traced_xp, ode.size, ode.param_count, wrt.params
-    events, sloped = ode.events, replace(ode, rhs=slope)
+    """The ODE for the state and `lanes` tangents of it, one after another in one vector.
+
+    The tangents of the parameters in `wrt`, and then those of the known times, are further
+    parameters. `slope` gives `y'`, which differs from `ode.rhs` where there is a mass matrix.
+    """
+    xp = adapter.traced_xp
+    size = ode.size
+    count = ode.param_count
+    wanted = wrt.params
+    events = ode.events
 
     def rhs(t: Array, z: Array, *arrays: Array) -> Array:
-        params, dots = arrays[:count], arrays[count : count + len(wanted)]
+        params = arrays[:count]
+        param_dots = arrays[count : count + len(wanted)]
         value, tangents = adapter.jvp(
             lambda y, *chosen: ode.rhs(t, y, *replaced(params, wanted, chosen)),
             (z[:size], *selected(params, wanted)),
-            (xp.reshape(z[size:], (lanes, size)), *dots),
+            (xp.reshape(z[size:], (lanes, size)), *param_dots),
         )
         return xp.concat([value, xp.reshape(tangents, (-1,))])
 
     def hold(t: Array, z: Array, on: bool, *arrays: Array) -> Array:
-        return xp.concat([events.hold(t, z[:size], on, *arrays[:count]), z[size:]])  # type: ignore[misc]
+        assert events.hold is not None
+        return xp.concat([events.hold(t, z[:size], on, *arrays[:count]), z[size:]])
 
+    with_slope = replace(ode, rhs=slope)
     families = tuple(
-        saltation.lifted(adapter, sloped, family, wanted, lanes, span if wrt.jumps else None)
+        saltation.lifted(adapter, with_slope, family, wanted, lanes, span if wrt.jumps else None)
         for family, span in zip(events.families, spans_of(events.families), strict=True)
     )
     return Ode(
-        rhs,
-        (1 + lanes) * size,
-        count + len(wanted) + wrt.jumps,
-        (1 + 2 * lanes) * ode.footprint,
-        ode.controlled,
-        ode.key and (ode.key, wrt, lanes),
-        events=events._replace(families=families, hold=events.hold and hold),
+        rhs=rhs,
+        size=(1 + lanes) * size,
+        param_count=count + len(wanted) + wrt.jumps,
+        footprint=(1 + 2 * lanes) * ode.footprint,
+        controlled=ode.controlled,
+        key=None if ode.key is None else (ode.key, wrt, lanes),
+        events=events._replace(families=families, hold=None if events.hold is None else hold),
         parent=ode,
     )
 
 
 class Lifted:
-    """The tangents of the outputs, given those of the inputs in `wrt`, and their derivatives.
+    """The tangents of the outputs of a solve, as a function that can be differentiated in turn.
 
-    With `steers`, the tangents share in the error control: continuous forward sensitivities.
+    `tangents` has one of shape `(lanes, *input.shape)` for each input in `wrt`. With `steers`, they
+    share in the error control, which gives continuous forward sensitivities.
+
+    The function has three parts: `_enter` makes the lifted initial state, the lifted ODE is solved,
+    and `_leave` reads the tangents off its outputs.
     """
 
     def __init__(self, base: Ivp, wrt: Wrt, tangents: Arrays, steers: bool = False) -> None:
-        self.base, self.adapter, self.wrt = base, base.adapter, wrt
-        self.lanes, self.size, self.dots = tangents[0].shape[0], base.ode.size, wrt.named(tangents)
+        self.base = base
+        self.adapter = base.adapter
+        self.wrt = wrt
+        self.lanes = tangents[0].shape[0]
+        self.size = base.ode.size
+        self.dots = wrt.named(tangents)
         self.inputs = base.inputs._replace(params=base.f.params)
         ode = lift(self.adapter, base.ode, base.slope.rhs, wrt, self.lanes)
         self.ode = replace(ode, controlled=ode.size) if steers else ode
 
+    def run(self) -> tuple[Array, Run]:
+        """The tangents, of shape `(lanes, outputs, size)`, and the run of the lifted ODE."""
+        run = integrate(self._ivp(self.wrt), resolved=self.base.ode)
+        return self._leave(run, Wrt())(run.outputs), run
+
+    def pull(self, outer: Wrt, bars: Array) -> Arrays:
+        """Pull cotangents of the tangents back to the inputs in `outer`."""
+        self._require_differentiable(outer)
+        adapter = self.adapter
+        picked = outer.pick(self.inputs)
+        # The lifted initial state depends on all the inputs.
+        inner = outer._replace(y0=True)
+        with Adjoint(self._ivp(inner), bars.shape[0]) as adjoint:
+            run = adjoint.run
+            _, leave_pullback = adapter.vjp(self._leave(run, outer), run.outputs, *picked)
+            output_bars, *through_leave = adapter.map_lanes(leave_pullback, bars)
+            solve_bars = inner.named(adjoint.pull(output_bars))
+        _, enter_pullback = adapter.vjp(partial(self._enter_with, outer), *picked)
+        through_enter = adapter.map_lanes(enter_pullback, solve_bars.y0)
+        through_solve = outer.pick(solve_bars._replace(y0=None))
+        return tuple(map(add, through_solve, map(add, through_enter, through_leave)))
+
+    def push(self, outer: Wrt, tangents: Arrays) -> Array:
+        """Push tangents of the inputs in `outer` forward to tangents of the tangents."""
+        self._require_differentiable(outer)
+        adapter = self.adapter
+        picked = outer.pick(self.inputs)
+        _, start_dots = adapter.jvp(partial(self._enter_with, outer), picked, tangents)
+        inner = outer._replace(y0=True)
+        dots = inner.pick(outer.named(tangents)._replace(y0=start_dots))
+        output_dots, run = Lifted(self._ivp(inner), inner, dots).run()
+        primals = run.outputs[:, : self.ode.size], *picked
+        _, result = adapter.jvp(self._leave(run, outer), primals, (output_dots, *tangents))
+        return adapter.xp.where(reached(self.base, run), result, adapter.xp.full_like(result, nan))
+
     def _ivp(self, wrt: Wrt) -> Ivp:
-        dots = *selected(self.dots.params, self.wrt.params), *[self.dots.jumps] * self.wrt.jumps
-        inputs = self.inputs._replace(
-            y0=self._enter(self.inputs), params=(*self.inputs.params, *dots)
-        )
+        """The lifted problem, which is itself differentiated by `wrt`."""
+        params = *self.inputs.params, *selected(self.dots.params, self.wrt.params)
+        if self.wrt.jumps:
+            params = *params, self.dots.jumps
+        inputs = self.inputs._replace(y0=self._enter(self.inputs), params=params)
         return Ivp(self.adapter, self.ode, self.base.options, inputs, wrt)
 
     def _edge_times(self, inputs: Inputs) -> tuple[Array, Array]:
+        """The times of `Timeline.edge_times`, as functions of those in `inputs`."""
         leaving, arriving = self.base.timeline.edge_times()
         if inputs.times is self.inputs.times:
             return leaving, arriving
-        # Zero, but it carries the derivative by the times.
+        # This is zero, but it carries the derivative by the times.
         shift = inputs.times - self.inputs.times
         return leaving + shift[0], arriving + shift[1:]
 
     def _enter(self, inputs: Inputs) -> Array:
-        """The lifted initial state."""
-        xp, (_, time_dots, _, tangents, _) = self.adapter.traced_xp, self.dots
-        tangents = self.base.loops.zeros((self.lanes, self.size)) if tangents is None else tangents
-        if time_dots is not None:
-            slope = self.base.slope.rhs(self._edge_times(inputs)[0], inputs.y0, *inputs.params)
-            tangents = tangents - time_dots[:, :1] * slope
+        """The lifted initial state. A later start shifts the solution back along its slope."""
+        xp = self.adapter.traced_xp
+        tangents = self.dots.y0
+        if tangents is None:
+            tangents = self.base.loops.zeros((self.lanes, self.size))
+        if self.dots.times is not None:
+            leaving, _ = self._edge_times(inputs)
+            slope = self.base.slope.rhs(leaving, inputs.y0, *inputs.params)
+            tangents = tangents - self.dots.times[:, :1] * slope
         return xp.concat([inputs.y0, xp.reshape(tangents, (-1,))])
 
+    def _enter_with(self, outer: Wrt, *picked: Array) -> Array:
+        """The lifted initial state as a function of the inputs in `outer` alone."""
+        return self._enter(outer.put(self.inputs, picked))
+
     def _leave(self, run: Run, outer: Wrt) -> Callable[..., Array]:
-        """From the lifted outputs and the `outer` inputs to tangents, with lanes first."""
-        xp, first = self.adapter.traced_xp, self.base.ode.events.rows
+        """The function from the lifted outputs, and the inputs in `outer`, to the tangents."""
+        xp = self.adapter.traced_xp
+        event_rows = self.base.ode.events.rows
         moving = moving_rows(self.base, run) if self.wrt.times else None
 
         def leave(outputs: Array, *picked: Array) -> Array:
             tangents = xp.reshape(outputs[:, self.size :], (-1, self.lanes, self.size))
-            tangents, inputs = xp.permute_dims(tangents, (1, 0, 2)), outer.put(self.inputs, picked)
+            tangents = xp.permute_dims(tangents, (1, 0, 2))
             if moving is None:
                 return tangents
+            # A later output lies further along its slope.
+            inputs = outer.put(self.inputs, picked)
             slopes = output_slopes(self.base, moving, self._edge_times(inputs), outputs, inputs)
-            timed = tangents[:, first:, :] + self.dots.times[:, 1:, None] * slopes
-            return xp.concat([tangents[:, :first, :], timed], axis=1) if first else timed
+            at_times = tangents[:, event_rows:, :] + self.dots.times[:, 1:, None] * slopes
+            if not event_rows:
+                return at_times
+            return xp.concat([tangents[:, :event_rows, :], at_times], axis=1)
 
         return leave
 
-    def run(self) -> tuple[Array, Run]:
-        run = integrate(self._ivp(self.wrt), resolved=self.base.ode)
-        return self._leave(run, Wrt())(run.outputs), run
-
     def _require_differentiable(self, outer: Wrt) -> None:
-        moves = any(wrt.times or wrt.jumps for wrt in (self.wrt, outer))
-        if self.base.constraints and (
-            moves or any(x.action or x.condition for x in self.base.ode.events.families)
-        ):
+        if self.base.constraints is None:
+            return
+        moves_times = any(wrt.times or wrt.jumps for wrt in (self.wrt, outer))
+        has_events = any(x.action or x.condition for x in self.base.ode.events.families)
+        if moves_times or has_events:
             raise NotImplementedError(
                 "A DAE has no second derivatives if it has events, or if its times are "
                 "differentiated. Take differences of its gradient."
             )
-
-    def pull(self, outer: Wrt, bars: Array) -> Arrays:
-        self._require_differentiable(outer)
-        adapter, inner, picked = self.adapter, outer._replace(y0=True), outer.pick(self.inputs)
-        with Adjoint(self._ivp(inner), bars.shape[0]) as adjoint:
-            run = adjoint.run
-            _, leave_pullback = adapter.vjp(self._leave(run, outer), run.outputs, *picked)
-            output_bars, *at_outputs = adapter.map_lanes(leave_pullback, bars)
-            through = inner.named(adjoint.pull(output_bars))
-        _, enter_pullback = adapter.vjp(lambda *x: self._enter(outer.put(self.inputs, x)), *picked)
-        at_start = adapter.map_lanes(enter_pullback, through.y0)
-        return tuple(
-            map(add, outer.pick(through._replace(y0=None)), map(add, at_start, at_outputs))
-        )
-
-    def push(self, outer: Wrt, tangents: Arrays) -> Array:
-        self._require_differentiable(outer)
-        adapter, xp, picked = self.adapter, self.adapter.xp, outer.pick(self.inputs)
-        _, start = adapter.jvp(lambda *x: self._enter(outer.put(self.inputs, x)), picked, tangents)
-        inner = outer._replace(y0=True)
-        dots = inner.pick(outer.named(tangents)._replace(y0=start))
-        output_dots, run = Lifted(self._ivp(inner), inner, dots).run()
-        primals = run.outputs[:, : self.ode.size], *picked
-        _, result = adapter.jvp(self._leave(run, outer), primals, (output_dots, *tangents))
-        return xp.where(reached(self.base, run), result, xp.full_like(result, nan))

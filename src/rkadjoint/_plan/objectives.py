@@ -24,6 +24,7 @@ class FlatObjectives(NamedTuple):
     function: Callable[[Array, Inputs], Array]
     """From the outputs and the inputs of the solve to a vector of M."""
     reads_inputs: bool
+    """False if the function only picks entries of the outputs. It then takes leading axes too."""
 
 
 def read_objectives(
@@ -40,7 +41,7 @@ def read_objectives(
     if cost == "ys":
         return _output_states(captures.call, captures.engine.adapter, sum(equation.rows))
     layout = captures.call.layout
-    return FlatObjectives(layout, lambda outputs, inputs: outputs[-1, : layout.size], False)
+    return FlatObjectives(layout, lambda outputs, inputs: outputs[..., -1, : layout.size], False)
 
 
 def _output_states(call: CheckedCall, adapter: Adapter, first_row: int) -> FlatObjectives:
@@ -50,8 +51,10 @@ def _output_states(call: CheckedCall, adapter: Adapter, first_row: int) -> FlatO
     xp = adapter.traced_xp
 
     def function(outputs: Array, inputs: Inputs) -> Array:
-        parts = [xp.reshape(outputs[first_row:-1, columns], (-1,)) for columns in state.slices()]
-        return parts[0] if len(parts) == 1 else xp.concat(parts)
+        leading = outputs.shape[:-2]
+        leaves = (outputs[..., first_row:-1, columns] for columns in state.slices())
+        parts = [xp.reshape(leaf, (*leading, -1)) for leaf in leaves]
+        return parts[0] if len(parts) == 1 else xp.concat(parts, axis=len(leading))
 
     shapes = tuple((count, *shape) for shape in state.shapes)
     return FlatObjectives(state._replace(shapes=shapes, size=count * state.size), function, False)

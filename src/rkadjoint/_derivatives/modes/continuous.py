@@ -6,14 +6,14 @@ The two differ in where `y` comes from: the stored forward solution, or `y' = f`
 """
 
 from dataclasses import replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from math import prod
+from typing import NamedTuple
 
 from rkadjoint._contract.adapter import inner_product
 from rkadjoint._derivatives.adjoint import input_bars
 from rkadjoint._derivatives.modes.dense import DenseTrajectory
-from rkadjoint._derivatives.modes.forward import trouble
-from rkadjoint._derivatives.modes.objectives import Answer, Objectives
+from rkadjoint._derivatives.modes.objectives import Answer, Objectives, trouble_rows
 from rkadjoint._derivatives.modes.reverse import by_objectives
 from rkadjoint._events.saltation import AFTER, BEFORE, Bars
 from rkadjoint._forward.integrate import integrate
@@ -26,126 +26,185 @@ from rkadjoint._typing import Array, Arrays, Scalar
 
 DRIFT_ALLOWANCE = 100
 """How many tolerances from `y0` a backsolve may end."""
+
 FIXED_STEP_RTOL = 1e-4
-"""Stands in for the tolerance that fixed steps lack."""
+"""What stands in for the tolerance that fixed steps lack, when that drift is judged."""
 
 
 def continuous_adjoint(objectives: Objectives) -> Answer:
+    """The continuous adjoint, along the stored forward solution."""
     dense = DenseTrajectory(objectives.ivp)
     return _answer(objectives, integrate(objectives.ivp, dense), dense)
 
 
 def backsolve(objectives: Objectives) -> Answer:
+    """The continuous adjoint, with the state integrated backwards beside it."""
     return _answer(objectives, integrate(objectives.ivp), None)
 
 
 def _answer(objectives: Objectives, run: Run, dense: DenseTrajectory | None) -> Answer:
     def pull(output_bars: Array) -> Arrays:
-        backward = _Backward(objectives, run, dense, output_bars.shape[0])
-        return *input_bars(
-            objectives.ivp, objectives.wrt, run, output_bars, backward.solve
-        ), backward.trouble
+        backward = _BackwardProblem(objectives, run, dense, output_bars.shape[0])
+        bars = input_bars(objectives.ivp, objectives.wrt, run, output_bars, backward.solve)
+        return *bars, backward.trouble
 
     return by_objectives(objectives, run, pull)
 
 
-class _Backward:
-    """Its state is one vector: the cotangents of `y`, the jumps and the parameters, then `y`."""
+class _Parts(NamedTuple):
+    """The parts of the backward problem's state. The cotangents lead with lanes; None is zero."""
+
+    y_bar: Array | None = None
+    jump_bars: Array | None = None
+    param_bars: Arrays = ()
+    y: Array | None = None
+    """The state itself in a backsolve. Otherwise it is empty."""
+
+
+class _BackwardProblem:
+    """The adjoint ODE for one group of lanes. Its state is the `_Parts`, in one vector.
+
+    Attributes:
+        trouble: The `trouble_rows` of the solve, once that is done.
+    """
+
+    trouble: Array
+    _output_bars: Array
 
     def __init__(
         self, objectives: Objectives, run: Run, dense: DenseTrajectory | None, lanes: int
     ) -> None:
-        self.ivp, self.run, self.dense, self.lanes = objectives.ivp, run, dense, lanes
-        ivp = self.ivp
-        self.loops, self.xp = ivp.loops, ivp.loops.xp
+        self.ivp = ivp = objectives.ivp
+        self.run = run
+        self.dense = dense
+        self.lanes = lanes
+        self.loops = ivp.loops
+        self.xp = ivp.loops.xp
         self.wanted = objectives.wrt.params
         self.params = selected(ivp.f.params, self.wanted)
-        shapes = [ivp.y0.shape, ivp.timeline.jumps.shape, *(p.shape for p in self.params)]
-        self.shapes = [(lanes, *shape) for shape in shapes] + [(0 if dense else ivp.ode.size,)]
+        differentiated = ivp.y0, ivp.timeline.jumps, *self.params
+        self.shapes = [(lanes, *array.shape) for array in differentiated]
+        self.shapes.append((ivp.ode.size if dense is None else 0,))
         self.edges = list(accumulate(map(prod, self.shapes), initial=0))
 
-    def pack(self, *parts: Array | None) -> Array:
-        xp, zeros = self.xp, self.loops.zeros
-        return xp.concat(
-            [
-                zeros((prod(shape),))
-                if part is None or not prod(shape)
-                else xp.reshape(xp.astype(part, self.loops.dtype), (-1,))
-                for part, shape in zip(parts, self.shapes, strict=True)
-            ]
-        )
+    def pack(self, parts: _Parts) -> Array:
+        """The parts as one vector."""
+        xp = self.xp
+        param_bars = parts.param_bars if parts.param_bars else (None,) * len(self.params)
+        arrays = parts.y_bar, parts.jump_bars, *param_bars, parts.y
 
-    def unpack(self, z: Array) -> list[Array]:
-        spans = zip(self.edges, self.edges[1:], self.shapes, strict=False)
-        return [self.xp.reshape(z[start:stop], shape) for start, stop, shape in spans]
+        def flat(array: Array | None, shape: tuple[int, ...]) -> Array:
+            if array is None or not prod(shape):
+                return self.loops.zeros((prod(shape),))
+            return xp.reshape(xp.astype(array, self.loops.dtype), (-1,))
 
-    def state(self, t: Array, z: Array) -> Array:
-        return self.dense.state(self.run, t) if self.dense else z[self.edges[-2] :]
+        return xp.concat([flat(*pair) for pair in zip(arrays, self.shapes, strict=True)])
+
+    def unpack(self, z: Array) -> _Parts:
+        """The parts of one vector."""
+        places = zip(pairwise(self.edges), self.shapes, strict=True)
+        arrays = [self.xp.reshape(z[start:stop], shape) for (start, stop), shape in places]
+        y_bar, jump_bars, *param_bars, y = arrays
+        return _Parts(y_bar, jump_bars, tuple(param_bars), y)
+
+    def _y_bar(self, z: Array) -> Array:
+        return self.xp.reshape(z[: self.edges[1]], self.shapes[0])
+
+    def _state(self, t: Array, z: Array) -> Array:
+        """The state of the forward problem at `t`."""
+        return z[self.edges[-2] :] if self.dense is None else self.dense.state(self.run, t)
 
     def rhs(self, t: Array, z: Array) -> Array:
-        ivp = self.ivp
-        slope, pullback = ivp.f._replace(wanted=self.wanted).vjp(t, self.state(t, z))
-        y_rate, *param_rates = ivp.adapter.map_lanes(pullback, -self.unpack(z)[0])
-        return self.pack(y_rate, None, *param_rates, slope)
+        """The right-hand side at the top of this module."""
+        slope, pullback = self.ivp.f._replace(wanted=self.wanted).vjp(t, self._state(t, z))
+        y_rate, *param_rates = self.ivp.adapter.map_lanes(pullback, -self._y_bar(z))
+        return self.pack(_Parts(y_bar=y_rate, param_bars=tuple(param_rates), y=slope))
 
     def at_output(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
-        y_bar = self.xp.sum(which[:, None] * self.output_bars[:, :-1, :], axis=1)
-        return z + self.pack(y_bar, *[None] * (len(self.params) + 2))
+        """The action at an output time, where that output's cotangent joins the state's."""
+        y_bar = self.xp.sum(which[:, None] * self._output_bars[:, :-1, :], axis=1)
+        return z + self.pack(_Parts(y_bar=y_bar))
 
     def at_jump(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
-        xp, f, y = self.xp, self.ivp.f, self.state(t, z)
-        later, earlier = (f(t + xp.real(sides[k, 0]), y) for k in (BEFORE, AFTER))
-        jump_bars = inner_product(f.adapter, self.unpack(z)[0], earlier - later)[:, None] * which
+        """The action at a jump. A later jump lets the earlier slope act for longer."""
+        xp = self.xp
+        f = self.ivp.f
+        y = self._state(t, z)
+        # The solve runs backwards, so what comes before the jump is later in time.
+        later = f(t + xp.real(sides[BEFORE, 0]), y)
+        earlier = f(t + xp.real(sides[AFTER, 0]), y)
+        jump_bars = inner_product(f.adapter, self._y_bar(z), earlier - later)[:, None] * which
         jump_bars = xp.where(which != 0, jump_bars, xp.zeros_like(jump_bars))
-        return z + self.pack(None, jump_bars, *[None] * (len(self.params) + 1))
+        return z + self.pack(_Parts(jump_bars=jump_bars))
 
-    def reversed_ivp(self, z: Array) -> Ivp:
-        ivp, host, timeline = self.ivp, self.loops.host, self.ivp.timeline
-        dt, first_step, max_step, rtol, atol, _ = ivp.settings
-        numbers = host.asarray([dt, 0.0 * first_step, max_step, host.min(rtol), host.min(atol)])
+    def _events(self) -> Events:
+        """The outputs and the jumps, as actions at known times."""
+        ivp = self.ivp
+        families = []
+        if ivp.output_count > 0:
+            families.append(EventGroup(ivp.output_count, action=self.at_output))
+        action = self.at_jump if ivp.wrt is not None and ivp.wrt.jumps else None
+        for jumps in ivp.ode.events.families:
+            families.append(jumps._replace(action=action, at_ends=jumps.at_ends[::-1]))
+        return Events(tuple(families))
+
+    def _inputs(self, z: Array) -> Inputs:
+        """The inputs of the backward solve from the state `z`, with the tightest tolerances."""
+        host = self.loops.host
+        timeline = self.ivp.timeline
+        forward = self.ivp.settings
+        estimated_first_step = 0.0 * forward.first_step
+        tolerances = host.min(forward.rtol), host.min(forward.atol)
+        numbers = host.asarray([forward.dt, estimated_first_step, forward.max_step, *tolerances])
         settings = host.concat([numbers, timeline.direction * host.flip(timeline.grid)])
         # After a failure nothing is swept, and the caller makes the derivatives NaN.
         start = self.loops.scalars.where(self.run.counts.status == 0, timeline.end, timeline.start)
         times = timeline.direction * host.asarray([start, timeline.start])
-        kicks = timeline.direction * host.concat([timeline.outputs, timeline.jumps])
-        families = [EventGroup(ivp.output_count, action=self.at_output)] * (ivp.output_count > 0)
-        for jumps in ivp.ode.events.families:
-            action = self.at_jump if ivp.wrt and ivp.wrt.jumps else None
-            families.append(jumps._replace(action=action, at_ends=jumps.at_ends[::-1]))
-        compile = ivp.options.compile and self.loops.compiled
+        known_times = timeline.direction * host.concat([timeline.outputs, timeline.jumps])
+        return Inputs(settings, times, known_times, z, ())
+
+    def _backward_ivp(self, z: Array) -> Ivp:
         options = replace(
-            ivp.options, rtol_size=1, atol_size=1, error_control="state", compile=compile
+            self.ivp.options,
+            rtol_size=1,
+            atol_size=1,
+            error_control="state",
+            compile=self.ivp.options.compile and self.loops.compiled,
         )
         size = z.shape[0]
-        ode = Ode(self.rhs, size, 0, size, size, events=Events(tuple(families)))
-        return Ivp(ivp.adapter, ode, options, Inputs(settings, times, kicks, z, ()))
+        ode = Ode(
+            self.rhs, size, param_count=0, footprint=size, controlled=size, events=self._events()
+        )
+        return Ivp(self.ivp.adapter, ode, options, self._inputs(z))
 
     def solve(self, output_bars: Array, steps: Scalar) -> Bars:
-        ivp, xp, scalars = self.ivp, self.xp, self.loops.scalars
-        self.output_bars = output_bars
-        z = self.pack(
-            output_bars[:, -1, :], *[None] * (len(self.params) + 1), self.run.outputs[-1, :]
-        )
-        back = integrate(self.reversed_ivp(z))
-        status = back.counts.status
-        if self.dense:
-            overflowed = self.run.counts.accepted > self.dense.capacity
-            status = scalars.where(overflowed, Status.TOO_MANY_STEPS.value, status)
-        broken = (status != 0) | (self.run.counts.status != 0)
-        z = back.outputs[-1, :] * self.loops.scalar(scalars.where(broken, xp.nan, 1.0))
-        y_bar, jump_bars, *param_bars, y0 = self.unpack(z)
-        self.trouble = trouble(ivp, self.lanes, status, 0.0 if self.dense else self.drift(y0))
-        param_bars = [
-            bar if xp.isdtype(param.dtype, "complex floating") else xp.real(bar)
-            for bar, param in zip(param_bars, self.params, strict=True)
-        ]
-        return Bars(y_bar, None, tuple(param_bars), xp.real(jump_bars))
+        """Carry cotangents of shape `(lanes, outputs, size)` back to `t0`, in steps of its own."""
+        xp = self.xp
+        where = self.loops.scalars.where
+        self._output_bars = output_bars
+        at_t1 = self.pack(_Parts(y_bar=output_bars[:, -1, :], y=self.run.outputs[-1, :]))
+        backward = integrate(self._backward_ivp(at_t1))
 
-    def drift(self, y0: Array) -> Array:
-        """Above 1 if the backsolve did not get back to the initial state."""
-        ivp, xp = self.ivp, self.xp
-        adaptive = ivp.options.stepping == "adaptive"
-        rtol = ivp.tolerance.rtol if adaptive else FIXED_STEP_RTOL
+        status = backward.counts.status
+        if self.dense is not None:
+            overflowed = self.run.counts.accepted > self.dense.capacity
+            status = where(overflowed, Status.TOO_MANY_STEPS.value, status)
+        failed = (status != 0) | (self.run.counts.status != 0)
+        at_t0 = self.unpack(backward.outputs[-1, :] * self.loops.scalar(where(failed, xp.nan, 1.0)))
+        drift = self._drift(at_t0.y) if self.dense is None else 0.0
+        self.trouble = trouble_rows(self.ivp, self.lanes, status, drift)
+
+        param_bars = tuple(
+            bar if xp.isdtype(param.dtype, "complex floating") else xp.real(bar)
+            for bar, param in zip(at_t0.param_bars, self.params, strict=True)
+        )
+        return Bars(at_t0.y_bar, None, param_bars, xp.real(at_t0.jump_bars))
+
+    def _drift(self, y0: Array) -> Scalar:
+        """How far from the initial state a backsolve ended. Above 1 it did not get back."""
+        ivp = self.ivp
+        xp = self.xp
+        rtol = ivp.tolerance.rtol if ivp.options.stepping == "adaptive" else FIXED_STEP_RTOL
         size = xp.maximum(xp.max(xp.abs(ivp.y0)), xp.max(xp.abs(self.run.outputs)))
         allowed = DRIFT_ALLOWANCE * (ivp.tolerance.atol + rtol * size)
         return self.loops.scalar(xp.max(xp.abs(y0 - ivp.y0) / allowed))

@@ -1,6 +1,6 @@
 """A forward solution that can be read at any time."""
 
-from typing import Any
+from typing import NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
@@ -12,13 +12,28 @@ from rkadjoint._methods.method import Step
 from rkadjoint._typing import Array, Mask, Scalar
 
 
+class _Bracket(NamedTuple):
+    """Two numbers of steps, between whose starts a position lies."""
+
+    low: Scalar
+    high: Scalar
+
+
 class DenseTrajectory:
-    """Records each step's state, and the whole step if the method has an interpolant."""
+    """What a forward pass hands its steps to, if the state will be needed between them.
+
+    It keeps each step's starting state, and the whole step if the method has an interpolant.
+
+    Attributes:
+        capacity: How many steps it has room for.
+    """
 
     wanted: Mask = ()
 
     def __init__(self, ivp: Ivp) -> None:
-        self.ivp, self.loops, self.timeline = ivp, ivp.loops, ivp.timeline
+        self.ivp = ivp
+        self.loops = ivp.loops
+        self.timeline = ivp.timeline
         self.method = method_of(ivp.loops, ivp.options.method, ivp.ode, interpolates=True)
         self.capacity = ivp.options.max_steps
         if not self.loops.grows:
@@ -33,40 +48,42 @@ class DenseTrajectory:
         y = self.ivp.y0
         return self.loops.shelf(self.capacity, lambda: self._record(y, self.method.blank(y)))
 
-    def _record(self, y: Array, taken: Step) -> tuple[Array, Step | None]:
+    def _record(self, y: Array, taken: Step | None) -> tuple[Array, Step | None]:
         return y, taken if self.method.interpolates else None
 
-    def keep(self, trajectory: Buffer, step: Scalar, y: Array, taken: Any) -> Buffer:
+    def keep(self, trajectory: Buffer, step: Scalar, y: Array, taken: Step | None) -> Buffer:
         return self.loops.put(trajectory, step, self._record(y, taken))
 
     def _step_at(self, run: Run, position: Scalar) -> Scalar:
         """The last step that starts at or before `position`, by bisection."""
-        loops, where = self.loops, self.loops.scalars.where
+        loops = self.loops
+        where = loops.scalars.where
 
-        def halve(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-            low, high = ends
-            middle = loops.integer((low + high) / 2)
-            passed = self.ivp.timeline.direction * loops.scalar(run.grid[middle]) <= position
-            return where(passed, middle, low), where(passed, high, middle)
+        def is_wide(bracket: _Bracket) -> Scalar:
+            return bracket.high - bracket.low > 1
 
-        steps = 0, loops.integer(run.counts.accepted)
-        return loops.while_loop(lambda ends: ends[1] - ends[0] > 1, halve, steps)[0]
+        def halve(bracket: _Bracket) -> _Bracket:
+            middle = loops.integer((bracket.low + bracket.high) / 2)
+            passed = self.timeline.direction * loops.scalar(run.grid[middle]) <= position
+            return _Bracket(where(passed, middle, bracket.low), where(passed, bracket.high, middle))
+
+        return loops.while_loop(is_wide, halve, _Bracket(0, loops.integer(run.counts.accepted))).low
 
     def state(self, run: Run, t: Array) -> Array:
-        """By the interpolant, or without one by a shorter step from the last state before `t`."""
-        loops, timeline = self.loops, self.timeline
+        """The state at `t`: by the interpolant, or else by a shorter step from the last state."""
+        loops = self.loops
+        timeline = self.timeline
         position = timeline.direction * loops.scalar(t)
 
         def within_a_step(_: Array) -> Array:
             step = self._step_at(run, position)
-            (s, s_next, _, h), (y, taken) = (
-                timeline.accepted_step(run.grid, step),
-                loops.get(run.trajectory, step),
-            )
-            if taken:
+            s, s_next, _, h = timeline.accepted_step(run.grid, step)
+            y, taken = loops.get(run.trajectory, step)
+            if taken is not None:
                 theta = loops.host.asarray([(position - s) / (s_next - s)])
                 return self.method.interpolate(h, theta, y, taken)[0, :]
-            shorter = timeline.stage_times(s, position), timeline.direction * (position - s)
-            return Stepper(self.ivp, (), compact=True).retake(*shorter, y).y_next
+            stage_times = timeline.stage_times(s, position)
+            shorter_h = timeline.direction * (position - s)
+            return Stepper(self.ivp, (), compact=True).retake(stage_times, shorter_h, y).y_next
 
         return loops.when(run.counts.accepted > 0, within_a_step, self.ivp.y0)

@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from rkadjoint._contract.adapter import Adapter
-from rkadjoint._contract.operation import Operation, add
+from rkadjoint._contract.operation import Operation, Tape, add
 from rkadjoint._derivatives.modes import continuous, forward, reverse
 from rkadjoint._derivatives.modes.jump_links import JumpLinks
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives, Request
-from rkadjoint._derivatives.operation import SolveOperation
+from rkadjoint._derivatives.operation import SolveOperation, results_of
 from rkadjoint._forward.ivp import Ivp
+from rkadjoint._forward.run import Run
 from rkadjoint._problem.equation import EventGroup
 from rkadjoint._problem.inputs import Inputs, Wrt, replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask
@@ -24,77 +25,99 @@ MODES: dict[str, Callable[[Objectives], Answer]] = {
     "backsolve": continuous.backsolve,
     "finite_difference": forward.finite_difference,
 }
+"""The function behind each mode."""
+
+OBJECTIVES_PER_COPY = 8
+"""Roughly how many objectives take as much memory as the solve itself."""
 
 
 @dataclass(frozen=True, eq=False)
 class Differentiate(Operation):
-    """Its results: those of the flow, the objectives, a diagnosis, then the derivatives.
+    """A solve together with the derivatives of its objectives.
 
-    The diagnosis holds the status of the mode's own solves, the drift of a backsolve, and
-    whether a jump time depends on the parameters in an unknown way.
+    Its results are those of the solve, the M objectives, a diagnosis, and then an array of shape
+    `(M, *input.shape)` for each input in `wrt`. The diagnosis has three numbers: the status of the
+    mode's own solves, the drift of a backsolve, and whether the time of a jump depends on the
+    parameters in an unknown way.
     """
 
-    flow: SolveOperation
+    solve: SolveOperation
     request: Request
     wrt: Wrt
     count: int
+    """M, the number of objectives."""
     objective: Callable[[Array, Inputs], Array]
+    """The vector of the objectives, from the outputs and the inputs."""
     reads_inputs: bool
+    """False if the objectives are just some entries of the outputs."""
     time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
     """The known times that were given as functions of the parameters, and where they stand."""
     plain_jumps: EventGroup | None
-    """`jumps`, if it was given as numbers."""
+    """The group of `jumps`, if those were given as numbers."""
 
     differentiable_results = 0
 
     @property
     def adapter(self) -> Adapter:  # type: ignore[override]
-        return self.flow.adapter
+        return self.solve.adapter
 
     @property
     def differentiates_by(self) -> Mask:
         return self.wrt.mask()
 
-    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
-        moves = bool(self.wrt.params and (self.time_functions or self.plain_jumps))
+    def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
+        has_jumps = bool(self.time_functions) or self.plain_jumps is not None
+        jumps_may_move = has_jumps and bool(self.wrt.params)
         # Finite differences must move a jump and its parameter together, not one by one.
-        wrt = self.wrt._replace(jumps=moves and self.request.mode != "finite_difference")
+        wrt = self.wrt._replace(jumps=jumps_may_move and self.request.mode != "finite_difference")
         with self.adapter.registration.running():
-            ivp = self.flow.ivp(operands, wrt, first=True)
-            loops, xp = ivp.loops, ivp.loops.xp
-            pull_jumps = partial(self._pull_jumps, ivp) if moves else None
-            direct = self.wrt if self.reads_inputs else Wrt()
+            ivp = self.solve.ivp(operands, wrt, first=True)
+            pull_jumps = partial(self._pull_jumps, ivp) if jumps_may_move else None
             objectives = Objectives(
-                ivp, self.request, wrt, self.count, self.objective, direct, pull_jumps
+                ivp, self.request, wrt, self.count, self.objective, self.reads_inputs, pull_jumps
             )
-            run, value, derivatives, trouble = MODES[self.request.mode](objectives)
+            answer = MODES[self.request.mode](objectives)
 
-            found, unclear = wrt.named(derivatives), loops.zeros((), xp.bool)
-            if pull_jumps:
-                none = loops.zeros((self.count, *ivp.timeline.jumps.shape), loops.real_dtype)
-                via_jumps, unclear = pull_jumps(
-                    run.outputs[-1, :], found.jumps if wrt.jumps else none
-                )
-                totals = tuple(map(add, selected(found.params, wrt.params), via_jumps))
-                found = found._replace(params=replaced(found.params, wrt.params, totals))
-            worst = (
-                loops.zeros((2,), loops.real_dtype) if trouble is None else xp.max(trouble, axis=0)
-            )
-            diagnosis = xp.concat([worst, xp.astype(unclear, loops.real_dtype)[None]])
-            return *run[:3], value, diagnosis, *self.wrt.pick(found)
+            found = wrt.named(answer.derivatives)
+            unclear = ivp.loops.zeros((), ivp.loops.xp.bool)
+            if jumps_may_move:
+                found, unclear = self._credit_jumps(ivp, answer.run, found)
+            diagnosis = _diagnosis(ivp, answer.trouble, unclear)
+            return *results_of(answer.run), answer.value, diagnosis, *self.wrt.pick(found)
 
-    def _pull_jumps(self, ivp: Ivp, y_final: Array, bars: Array) -> tuple[Arrays, Array]:
-        by_params, unclear = Wrt(params=self.wrt.params), ivp.loops.zeros((), ivp.loops.xp.bool)
+    def _credit_jumps(self, ivp: Ivp, run: Run, found: Inputs) -> tuple[Inputs, Array]:
+        """Add the derivatives by the known times to those by the parameters that set them.
+
+        Also says whether a dependence is unclear.
+        """
+        jump_bars = found.jumps
+        if jump_bars is None:
+            shape = (self.count, *ivp.timeline.jumps.shape)
+            jump_bars = ivp.loops.zeros(shape, ivp.loops.real_dtype)
+        via_jumps, unclear = self._pull_jumps(ivp, run.outputs[-1, :], jump_bars)
+        wanted = self.wrt.params
+        totals = tuple(map(add, selected(found.params, wanted), via_jumps))
+        return found._replace(params=replaced(found.params, wanted, totals)), unclear
+
+    def _pull_jumps(self, ivp: Ivp, y_final: Array, jump_bars: Array) -> tuple[Arrays, Array]:
+        """Pull cotangents of shape `(lanes, jumps)` back to the parameters in `wrt`.
+
+        Also says whether a dependence is unclear.
+        """
+        by_params = Wrt(params=self.wrt.params)
         totals: Arrays = (None,) * len(by_params.params)
-        if self.plain_jumps:
-            linked, unclear = JumpLinks(ivp, self.plain_jumps, by_params.params, y_final).pull(bars)
+        unclear = ivp.loops.zeros((), ivp.loops.xp.bool)
+        if self.plain_jumps is not None:
+            links = JumpLinks(ivp, self.plain_jumps, by_params.params, y_final)
+            linked, unclear = links.pull(jump_bars)
             totals = tuple(map(linked.get, by_params.params))
-        for span, times in self.time_functions:
-            _, pullback = self.adapter.vjp(
-                lambda *x, times=times: times(by_params.put(ivp.inputs, x)),
-                *by_params.pick(ivp.inputs),
-            )
-            totals = tuple(map(add, totals, self.adapter.map_lanes(pullback, bars[:, span])))
+
+        def of_params(times: Callable[[Inputs], Array], *params: Array) -> Array:
+            return times(by_params.put(ivp.inputs, params))
+
+        for place, times in self.time_functions:
+            _, pullback = self.adapter.vjp(partial(of_params, times), *by_params.pick(ivp.inputs))
+            totals = tuple(map(add, totals, self.adapter.map_lanes(pullback, jump_bars[:, place])))
         return totals, unclear
 
     def refuse_derivative(self) -> NoReturn:
@@ -107,4 +130,12 @@ class Differentiate(Operation):
         self.refuse_derivative()
 
     def working_bytes(self, operands: Arrays) -> int:
-        return self.flow.working_bytes(operands) * (1 + self.count // 8)
+        return self.solve.working_bytes(operands) * (1 + self.count // OBJECTIVES_PER_COPY)
+
+
+def _diagnosis(ivp: Ivp, trouble: Array | None, unclear: Array) -> Array:
+    """The worst status and the worst drift of any lane, and the flag `unclear`, as real numbers."""
+    xp = ivp.loops.xp
+    real = ivp.loops.real_dtype
+    worst = ivp.loops.zeros((2,), real) if trouble is None else xp.max(trouble, axis=0)
+    return xp.concat([worst, xp.astype(unclear, real)[None]])

@@ -1,109 +1,154 @@
 """The modes whose lanes are inputs: tangents, continuous sensitivities, finite differences."""
 
 from collections.abc import Callable
-from itertools import accumulate
 from math import prod
+from typing import Any, NamedTuple, TypeAlias
 
 from rkadjoint._derivatives.adjoint import dtypes_of
-from rkadjoint._derivatives.modes.objectives import Answer, Objectives
+from rkadjoint._derivatives.modes.objectives import Answer, Objectives, trouble_rows
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
+from rkadjoint._problem.inputs import Inputs
 from rkadjoint._typing import Array, Arrays, Scalar
 
-Directional = Callable[[Arrays], tuple[Array, Run]]
-"""From tangents of the inputs, those of the objectives and the run that found them."""
+Directional: TypeAlias = Callable[[Arrays], tuple[Array, Run]]
+"""A function from tangents of the inputs to those of the objectives, of shape `(lanes, M)`, and
+the run that found them."""
+
+
+class _Coordinates(NamedTuple):
+    """The real coordinates of one input. Those of its imaginary part follow those of its real."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    is_complex: bool
+    start: int
+    """Where they begin among the coordinates of all the inputs."""
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def stop(self) -> int:
+        return self.start + (2 * self.size if self.is_complex else self.size)
+
+
+def _coordinates_of_inputs(objectives: Objectives) -> list[_Coordinates]:
+    ivp = objectives.ivp
+    arrays = objectives.wrt.pick(ivp.inputs)
+    found: list[_Coordinates] = []
+    for array, dtype in zip(arrays, dtypes_of(ivp, objectives.wrt), strict=True):
+        is_complex = ivp.loops.xp.isdtype(dtype, "complex floating")
+        start = found[-1].stop if found else 0
+        found.append(_Coordinates(tuple(array.shape), dtype, is_complex, start))
+    return found
 
 
 def _by_inputs(
-    objectives: Objectives, run: Run, value: Array, along: Directional, most_lanes: int | None
+    objectives: Objectives, run: Run, value: Array, along: Directional, lanes: int | None = None
 ) -> Answer:
-    """Differentiate along each real coordinate of the inputs. A complex number has two."""
-    ivp, xp = objectives.ivp, objectives.ivp.loops.xp
-    inputs = objectives.wrt.pick(ivp.inputs)
-    dtypes = dtypes_of(ivp, objectives.wrt)
-    parts = [1 + xp.isdtype(dtype, "complex floating") for dtype in dtypes]
-    sizes = [prod(array.shape) for array in inputs]
-    *offsets, total = accumulate((k * n for k, n in zip(parts, sizes, strict=True)), initial=0)
-    lanes = most_lanes or objectives.lanes(total)
+    """Differentiate along each real coordinate of the inputs, in groups of `lanes`."""
+    ivp = objectives.ivp
+    xp = ivp.loops.xp
+    inputs = _coordinates_of_inputs(objectives)
+    total = inputs[-1].stop
+    if lanes is None:
+        lanes = objectives.lanes(total)
+
+    def tangents_of(own: _Coordinates, first: Scalar) -> Array:
+        units = objectives.unit_vectors(first - own.start, lanes, own.stop - own.start, own.dtype)
+        if own.is_complex:
+            units = units[:, : own.size] + 1j * units[:, own.size :]
+        return xp.reshape(units, (lanes, *own.shape))
 
     def group(first: Scalar) -> Arrays:
-        tangents = []
-        for array, dtype, count, size, offset in zip(
-            inputs, dtypes, parts, sizes, offsets, strict=True
-        ):
-            units = objectives.unit_vectors(first - offset, lanes, count * size, dtype)
-            units = units if count == 1 else units[:, :size] + 1j * units[:, size:]
-            tangents.append(xp.reshape(units, (lanes, *array.shape)))
-        slopes, own_run = along(tuple(tangents))
-        return slopes, trouble(ivp, lanes, own_run.counts.status, 0.0)
+        slopes, own_run = along(tuple(tangents_of(own, first) for own in inputs))
+        return slopes, trouble_rows(ivp, lanes, own_run.counts.status, 0.0)
 
-    slopes, troubles = objectives.in_groups(total, lanes, group)
-    derivatives = []
-    for array, dtype, count, size, offset in zip(
-        inputs, dtypes, parts, sizes, offsets, strict=True
-    ):
-        block = xp.astype(slopes[offset : offset + count * size, :].mT, dtype)
-        if count == 2:
-            block = block[:, :size] + (1j if ivp.adapter.conjugates else -1j) * block[:, size:]
-        derivatives.append(xp.reshape(block, (objectives.count, *array.shape)))
-    return Answer(run, value, tuple(derivatives), troubles)
+    slopes, trouble = objectives.in_groups(total, lanes, group)
+
+    def derivative_by(own: _Coordinates) -> Array:
+        block = xp.astype(slopes[own.start : own.stop, :].mT, own.dtype)
+        if own.is_complex:
+            imaginary_unit = 1j if ivp.adapter.conjugates else -1j
+            block = block[:, : own.size] + imaginary_unit * block[:, own.size :]
+        return xp.reshape(block, (objectives.count, *own.shape))
+
+    return Answer(run, value, tuple(map(derivative_by, inputs)), trouble)
 
 
-def trouble(ivp: Ivp, lanes: int, status: Scalar, drift: Scalar) -> Array:
-    row = ivp.timeline.on_device(ivp.loops.host.asarray([status, drift]))
-    return ivp.loops.xp.broadcast_to(row, (lanes, 2))
-
-
-def _lifted(objectives: Objectives, steers: bool) -> Answer:
+def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
+    """Solve for the tangents beside the state. With `steers`, they share in the error control."""
     ivp = objectives.ivp
     run = integrate(ivp)
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
         output_dots, own_run = Lifted(ivp, objectives.wrt, tangents, steers).run()
+        if not objectives.reads_inputs:
+            return objectives.at(output_dots), own_run
         primals = run.outputs, *objectives.direct_inputs()
-        dots = output_dots, *objectives.only_direct(tangents)
-        return ivp.adapter.jvp(objectives.at, primals, dots)[1], own_run
+        direct_dots = objectives.direct.pick(objectives.wrt.named(tangents))
+        _, slopes = ivp.adapter.jvp(objectives.at, primals, (output_dots, *direct_dots))
+        return slopes, own_run
 
     value = objectives.at(run.outputs, *objectives.direct_inputs())
-    return _by_inputs(objectives, run, value, along, None)
+    return _by_inputs(objectives, run, value, along)
 
 
 def tangent(objectives: Objectives) -> Answer:
-    return _lifted(objectives, steers=False)
+    """The exact forward derivative of the steps."""
+    return _by_lifting(objectives, steers=False)
 
 
 def continuous_forward(objectives: Objectives) -> Answer:
-    return _lifted(objectives, steers=True)
+    """The solution of the sensitivity equations, with steps that suit those too."""
+    return _by_lifting(objectives, steers=True)
 
 
 def finite_difference(objectives: Objectives) -> Answer:
     """Forward differences: one more solve for each input `x`, moved by `bump * (1 + |x|)`."""
-    ivp, xp = objectives.ivp, objectives.ivp.loops.xp
-    bump = objectives.request.bump or ivp.loops.eps**0.5
+    ivp = objectives.ivp
+    xp = ivp.loops.xp
+    bump = objectives.request.bump
+    if bump is None:
+        bump = ivp.loops.eps**0.5
     run = integrate(ivp)
     value = objectives.at(run.outputs, *objectives.direct_inputs())
-    chosen = objectives.wrt.pick(ivp.inputs)
-    jump_count = ivp.timeline.jumps.shape[0]
-    links: Arrays = ()
-    if objectives.pull_jumps:
-        each_jump = objectives.unit_vectors(0, jump_count, jump_count, ivp.loops.real_dtype)
-        links, _ = objectives.pull_jumps(run.outputs[-1, :], each_jump)
+    originals = objectives.wrt.pick(ivp.inputs)
+    follow_params = _jumps_that_follow(objectives, run)
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
-        moved = [
-            x + bump * (1 + xp.abs(x)) * dot[0, ...]
-            for x, dot in zip(chosen, tangents, strict=True)
-        ]
-        distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, chosen, strict=True))
-        inputs = objectives.wrt.put(ivp.inputs, tuple(moved))
-        for i, link in zip(objectives.wrt.params, links, strict=False):
-            if link is not None:
-                change = xp.reshape(link * (inputs.params[i] - ivp.f.params[i]), (jump_count, -1))
-                jumps = ivp.timeline.on_device(inputs.jumps) + xp.sum(xp.real(change), axis=1)
-                inputs = inputs._replace(jumps=jumps)
+        pairs = zip(originals, tangents, strict=True)
+        moved = tuple(x + bump * (1 + xp.abs(x)) * dot[0, ...] for x, dot in pairs)
+        # This is the move as it was rounded.
+        distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, originals, strict=True))
+        inputs = follow_params(objectives.wrt.put(ivp.inputs, moved))
         own_run = integrate(Ivp(ivp.adapter, ivp.ode, ivp.options, inputs, ivp.wrt))
-        return ((objectives.function(own_run.outputs, inputs) - value) / distance)[None, :], own_run
+        slopes = (objectives.function(own_run.outputs, inputs) - value) / distance
+        return slopes[None, :], own_run
 
-    return _by_inputs(objectives, run, value, along, 1)
+    return _by_inputs(objectives, run, value, along, lanes=1)
+
+
+def _jumps_that_follow(objectives: Objectives, run: Run) -> Callable[[Inputs], Inputs]:
+    """A function that moves the known times of its inputs along with their parameters."""
+    if objectives.pull_jumps is None:
+        return lambda inputs: inputs
+    ivp = objectives.ivp
+    xp = ivp.loops.xp
+    count = ivp.timeline.jumps.shape[0]
+    each_jump = objectives.unit_vectors(0, count, count, ivp.loops.real_dtype)
+    jacobians, _ = objectives.pull_jumps(run.outputs[-1, :], each_jump)
+
+    def follow_params(inputs: Inputs) -> Inputs:
+        for i, jacobian in zip(objectives.wrt.params, jacobians, strict=True):
+            if jacobian is not None:
+                terms = xp.reshape(jacobian * (inputs.params[i] - ivp.f.params[i]), (count, -1))
+                jumps = ivp.timeline.on_device(inputs.jumps) + xp.sum(xp.real(terms), axis=1)
+                inputs = inputs._replace(jumps=jumps)
+        return inputs
+
+    return follow_params

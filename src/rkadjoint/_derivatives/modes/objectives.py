@@ -12,11 +12,13 @@ from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._typing import Array, Arrays, Scalar
 
 CACHED_BYTES = 2 * _memory.MIB
-"""Of one cotangent with all its lanes. A larger one is slower for each lane."""
+"""The most bytes of one cotangent with all its lanes. A larger one is slower for each lane."""
+
 ENOUGH_LANES = 64
-"""With this many, the work that every group repeats no longer matters."""
+"""The lanes in a group from which the work that every group repeats no longer matters."""
+
 GROUP_COST = 2
-"""That work, in lanes."""
+"""The work that every group repeats, counted in lanes."""
 
 
 class Request(NamedTuple):
@@ -29,58 +31,94 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
+    """What a mode finds."""
+
     run: Run
+    """The plain forward pass."""
     value: Array
+    """The M objectives."""
     derivatives: Arrays
-    """For each input in `wrt`, of shape `(M, *input.shape)`."""
+    """An array of shape `(M, *input.shape)` for each input in `wrt`."""
     trouble: Array | None = None
-    """For each lane, the status of the mode's own solve and how far a backsolve drifted."""
+    """The rows of `trouble_rows`, if the mode has solves of its own."""
+
+
+def trouble_rows(ivp: Ivp, lanes: int, status: Scalar, drift: Scalar) -> Array:
+    """A row for each lane: the status of the mode's own solve, and how far a backsolve drifted."""
+    row = ivp.timeline.on_device(ivp.loops.host.asarray([status, drift]))
+    return ivp.loops.xp.broadcast_to(row, (lanes, 2))
 
 
 @dataclass(frozen=True)
 class Objectives:
+    """The M objectives of a problem, and the inputs `wrt` by which to differentiate them."""
+
     ivp: Ivp
     request: Request
     wrt: Wrt
     count: int
     """M, the number of objectives."""
     function: Callable[[Array, Inputs], Array]
-    """Of the outputs and the inputs: a vector."""
-    direct: Wrt
-    """The part of `wrt` that the function may read by itself."""
+    """The vector of the objectives, from the outputs and the inputs."""
+    reads_inputs: bool
+    """False if the function only picks entries of the outputs. It then takes leading axes too."""
     pull_jumps: Callable[[Array, Array], tuple[Arrays, Array]] | None
-    """From `y_final` and cotangents of the known times, those of the parameters that set them."""
+    """The pullback from the known times to the parameters that set them, if some do. It takes
+    `y_final` and the cotangents, and also says whether a dependence is unclear."""
+
+    @property
+    def direct(self) -> Wrt:
+        """The part of `wrt` that the function may read by itself."""
+        return self.wrt._replace(jumps=False) if self.reads_inputs else Wrt()
 
     def at(self, outputs: Array, *direct: Array) -> Array:
+        """The objectives as a function of the outputs and of the inputs in `direct`."""
         return self.function(outputs, self.direct.put(self.ivp.inputs, direct))
 
     def direct_inputs(self) -> Arrays:
+        """The values of the inputs in `direct`."""
         return self.direct.pick(self.ivp.inputs)
 
-    def only_direct(self, derivatives: Arrays) -> Arrays:
-        return self.direct.pick(self.wrt.named(derivatives))
-
     def lanes(self, total: int, best: int | None = None) -> int:
-        """How many of `total` lanes go together. By default no more than the `best` or than the
-        budget holds, and so many that the workers finish soonest."""
-        ivp, workers, multiple = self.ivp, self.request.workers, self.ivp.loops.lane_multiple
+        """How many of `total` lanes go together. `best` is the most that suits the model."""
         lanes = self.request.lanes
         if lanes is None:
-            rows = 2 * len(ivp.method.nodes) + 3 * (ivp.inputs.times.shape[0] + ivp.ode.events.rows)
-            inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
-            numbers = rows * ivp.ode.size + ivp.ode.footprint + 2 * inputs + self.count
-            lanes = max(_memory.LANE_BUDGET // (workers * numbers * ivp.loops.itemsize), 1)
-            in_cache = CACHED_BYTES // (ivp.ode.size * ivp.loops.itemsize)
-            most = min(lanes, best or max(in_cache, ENOUGH_LANES))
-            sizes = range(multiple, min(most, total + multiple) + 1, multiple) or [most]
-            lanes = min(sizes, key=lambda n: ceil(total / (workers * n)) * (n + GROUP_COST))
+            lanes = self._quickest_lanes(total, best)
         return max(min(lanes, total), 1)
 
+    def _quickest_lanes(self, total: int, best: int | None) -> int:
+        """The size of group, within the budget, with which the workers finish soonest."""
+        ivp = self.ivp
+        workers = self.request.workers
+        if best is None:
+            in_cache = CACHED_BYTES // (ivp.ode.size * ivp.loops.itemsize)
+            best = max(in_cache, ENOUGH_LANES)
+        affordable = max(_memory.LANE_BUDGET // (workers * self._bytes_per_lane()), 1)
+        most = min(affordable, best)
+
+        multiple = ivp.loops.lane_multiple
+        sizes = range(multiple, min(most, total + multiple) + 1, multiple)
+
+        def duration(lanes: int) -> int:
+            return ceil(total / (workers * lanes)) * (lanes + GROUP_COST)
+
+        return min(sizes, key=duration, default=most)
+
+    def _bytes_per_lane(self) -> int:
+        """Roughly the memory of one lane, counting the copies that a sweep makes."""
+        ivp = self.ivp
+        outputs = ivp.inputs.times.shape[0] + ivp.ode.events.rows
+        states = 2 * len(ivp.method.nodes) + 3 * outputs
+        inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
+        numbers = states * ivp.ode.size + ivp.ode.footprint + 2 * inputs + self.count
+        return numbers * ivp.loops.itemsize
+
     def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:
-        """Rows `first` onwards of the identity, and zeros beyond its edges."""
-        xp, device = self.ivp.loops.xp, self.ivp.loops.device
-        rows, columns = xp.arange(lanes, device=device) + first, xp.arange(size, device=device)
-        return xp.astype(rows[:, None] == columns, dtype)
+        """So many rows of the identity from row `first` on, and zeros beyond its edges."""
+        loops = self.ivp.loops
+        rows = loops.xp.arange(lanes, device=loops.device) + first
+        columns = loops.xp.arange(size, device=loops.device)
+        return loops.xp.astype(rows[:, None] == columns, dtype)
 
     def in_groups(self, total: int, lanes: int, group: Callable[[Scalar], Arrays]) -> Arrays:
         """Stack `group(first)`, which covers `lanes` lanes from `first` on, up to `total`."""

@@ -11,41 +11,54 @@ from rkadjoint._typing import Array, Arrays, Scalar
 
 
 def by_objectives(objectives: Objectives, run: Run, pull: Callable[[Array], Arrays]) -> Answer:
-    """`pull` maps cotangents of the outputs to those of the inputs, and perhaps a trouble."""
-    ivp, adapter, lanes = objectives.ivp, objectives.ivp.adapter, objectives.lanes(objectives.count)
-    value, pullback = adapter.vjp(objectives.at, run.outputs, *objectives.direct_inputs())
+    """Differentiate each objective in a lane of its own.
+
+    `pull` maps cotangents of the outputs, of shape `(lanes, outputs, size)`, to those of the inputs
+    in `wrt`. It may append its `trouble_rows`.
+    """
+    ivp = objectives.ivp
+    wrt = objectives.wrt
+    input_count = len(wrt.mask())
+    lanes = objectives.lanes(objectives.count)
+    value, pullback = ivp.adapter.vjp(objectives.at, run.outputs, *objectives.direct_inputs())
 
     def group(first: Scalar) -> Arrays:
         seeds = objectives.unit_vectors(first, lanes, objectives.count, value.dtype)
-        output_bars, *direct_bars = adapter.map_lanes(pullback, seeds)
+        output_bars, *direct_bars = ivp.adapter.map_lanes(pullback, seeds)
         if output_bars is None:
             output_bars = ivp.loops.zeros((lanes, *run.outputs.shape))
-        through, wrt = pull(output_bars), objectives.wrt
-        blank = wrt.named((None,) * len(wrt.pick(ivp.inputs)))
-        direct = wrt.pick(objectives.direct.put(blank, tuple(direct_bars)))
-        totals = list(map(add, through, direct))
-        return *totals, *through[len(totals) :]
+        pulled = pull(output_bars)
+        no_bars = wrt.named((None,) * input_count)
+        direct = wrt.pick(objectives.direct.put(no_bars, tuple(direct_bars)))
+        return *map(add, pulled[:input_count], direct), *pulled[input_count:]
 
     results = objectives.in_groups(objectives.count, lanes, group)
-    count = len(objectives.wrt.pick(ivp.inputs))
-    return Answer(run, value, results[:count], *results[count:])
+    return Answer(run, value, results[:input_count], *results[input_count:])
 
 
 def adjoint(objectives: Objectives) -> Answer:
-    ode, request = objectives.ivp.ode, objectives.request
-    request = request._replace(workers=max(request.workers, ode.best_workers))
+    """The discrete adjoint: one forward pass, and a reverse sweep for each group of lanes."""
+    ivp = objectives.ivp
+    request = objectives.request
+    request = request._replace(workers=max(request.workers, ivp.ode.best_workers))
     objectives = replace(objectives, request=request)
     lanes = objectives.lanes(objectives.count)
-    with Adjoint(objectives.ivp, lanes) as first_run:
-        if first_run.reusable:
-            best = objectives.lanes(objectives.count, ode.best_lanes)
+    with Adjoint(ivp, lanes) as first_pass:
+        if first_pass.reusable:
+            # More groups then cost no more forward passes.
+            best = objectives.lanes(objectives.count, ivp.ode.best_lanes)
             objectives = replace(objectives, request=request._replace(lanes=best))
-        # A compiled loop has one body for all its groups.
-        is_repeated = objectives.ivp.loops.compiled and lanes < objectives.count
-        unswept = iter([] if is_repeated else [first_run])
+            return by_objectives(objectives, first_pass.run, first_pass.pull)
+
+        # A sweep uses its checkpoints up, so only one group can have the first pass. In a compiled
+        # loop, which has one body for all the groups, none can.
+        has_one_body = ivp.loops.compiled and lanes < objectives.count
+        unswept = iter([] if has_one_body else [first_pass])
 
         def pull(output_bars: Array) -> Arrays:
-            intact = first_run if first_run.reusable else next(unswept, None)
-            return (intact or Adjoint(objectives.ivp, lanes)).pull(output_bars)
+            forward_pass = next(unswept, None)
+            if forward_pass is None:
+                forward_pass = Adjoint(ivp, lanes)
+            return forward_pass.pull(output_bars)
 
-        return by_objectives(objectives, first_run.run, pull)
+        return by_objectives(objectives, first_pass.run, pull)
