@@ -19,7 +19,8 @@ EXPORTS = {
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
-    "CaptureRequest Discontinuity LinearSolver Subject Tape Weights flatten_solution "
+    "CaptureRequest Discontinuity LinearSolver Subject Tape Weights find_adapter "
+    "flatten_solution "
     "unflatten_solution untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "Sketch Sparse Trace XlaProgram class_like",

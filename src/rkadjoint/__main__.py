@@ -1,6 +1,6 @@
 """`python -m rkadjoint`."""
 
-from rkadjoint._compare.command import main
+from rkadjoint._command import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

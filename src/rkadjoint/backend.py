@@ -13,6 +13,7 @@ from rkadjoint._contract.linear_solver import LinearSolver
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import ArrayType, Linear, Operation, Pull, Push, Tape
 from rkadjoint._contract.registration import Captured, Discontinuity, Registration
+from rkadjoint._contract.registry import find_adapter
 from rkadjoint._contract.rows import Rows, Weights
 from rkadjoint._results import flatten_solution, unflatten_solution
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
@@ -50,6 +51,7 @@ __all__ = [
     "Subject",
     "Tape",
     "Weights",
+    "find_adapter",
     "flatten_solution",
     "unflatten_solution",
     "untraced",

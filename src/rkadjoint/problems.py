@@ -16,6 +16,7 @@ from rkadjoint._plan.arguments.cost import Cost
 from rkadjoint._results import Sensitivities
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
+from rkadjoint._typing import Array
 
 __all__ = ["Problem", "Reference", "glv", "heat", "lynx_hare", "van_der_pol"]
 
@@ -33,8 +34,8 @@ class Problem:
     """The arguments of `sensitivities`, kept together.
 
     Attributes:
-        options: Its keyword arguments, such as `cost`, `wrt` and the tolerances.
-        reference: Computes the right answer, without differentiating the solver.
+        options: The keyword arguments, such as `cost`, `wrt` and the tolerances.
+        reference: A function that computes the right answer, without differentiating the solver.
     """
 
     f: Callable[..., Any]
@@ -50,11 +51,14 @@ class Problem:
         return sensitivities(self.f, **{**arguments, **changes})
 
 
-def _heat_rate(t: Any, u: Any, diffusivity: Any) -> Any:
-    xp, per_area = namespace(u), (u.shape[0] - 1) ** 2
+def _heat_rate(t: Array, u: Array, diffusivity: Array) -> Array:
+    """The five-point Laplacian of `u`, of shape `(size, size)`, with zeros on the boundary."""
+    xp = namespace(u)
+    per_area = (u.shape[0] - 1) ** 2
     neighbours = u[:-2, 1:-1] + u[2:, 1:-1] + u[1:-1, :-2] + u[1:-1, 2:]
     inner = (diffusivity * per_area) * (neighbours - 4 * u[1:-1, 1:-1])
-    side, edge = xp.zeros_like(u[1:-1, :1]), xp.zeros_like(u[:1, :])
+    side = xp.zeros_like(u[1:-1, :1])
+    edge = xp.zeros_like(u[:1, :])
     return xp.concat([edge, xp.concat([side, inner, side], axis=1), edge])
 
 
@@ -66,8 +70,10 @@ def heat(size: int = 10) -> Problem:
     """
     if positive_integer("size", size) < 3:
         raise ValueError(f"size is {size}, which leaves no interior point. Give at least 3.")
-    wave, end = np.sin(np.linspace(0, np.pi, size)), 0.01
-    u0, exponent = np.outer(wave, wave), -2 * np.pi**2 * end
+    end = 0.01
+    wave = np.sin(np.linspace(0, np.pi, size))
+    u0 = np.outer(wave, wave)
+    exponent = -2 * np.pi**2 * end
 
     def reference() -> Reference:
         return Reference(u0 * np.exp(exponent), None, u0 * exponent * np.exp(exponent))
@@ -76,7 +82,7 @@ def heat(size: int = 10) -> Problem:
     return Problem(_heat_rate, (0.0, end), u0, np.array(1.0), options, reference)
 
 
-def _van_der_pol_rate(t: Any, y: Any, mu: Any) -> Any:
+def _van_der_pol_rate(t: Array, y: Array, mu: Array) -> Array:
     x, v = y[0], y[1]
     return namespace(y).stack([v, mu * ((1 - x * x) * v - x)])
 
@@ -100,7 +106,7 @@ def van_der_pol() -> Problem:
     return Problem(_van_der_pol_rate, (0.0, 0.5), y0, np.array(mu), options, reference)
 
 
-def _glv_rate(t: Any, y: Any, params: Any) -> Any:
+def _glv_rate(t: Array, y: Array, params: Any) -> Array:
     growth, interaction = params
     return y * (growth + interaction @ y)
 
@@ -112,12 +118,14 @@ def glv(size: int = 10, seed: int = 0) -> Problem:
     normal, with deviation `min(1, 5 / sqrt(size / 2))`. The parameters are `(r, A)`. The reference
     integrates the adjoint ODE with a Jacobian written by hand.
     """
-    shape, random = (positive_integer("size", size), size), np.random.default_rng(seed)
-    interaction = random.normal(0, min(1, 5 / np.sqrt(size / 2)), shape) * (
-        random.random(shape) < 0.5
-    )
+    size = positive_integer("size", size)
+    random = np.random.default_rng(seed)
+    interaction = random.normal(0, min(1, 5 / np.sqrt(size / 2)), (size, size))
+    interaction *= random.random((size, size)) < 0.5
     np.fill_diagonal(interaction, -10.0)
-    y0, params, end = np.full(size, 0.1), (np.full(size, 0.1), interaction), 10.0
+    end = 10.0
+    y0 = np.full(size, 0.1)
+    params = (np.full(size, 0.1), interaction)
     options = {"rtol": 1e-8, "atol": 1e-8, "first_step": 1e-3, "wrt": "params"}
     return Problem(
         _glv_rate, (0.0, end), y0, params, options, lambda: _glv_reference(y0, params, end)
@@ -125,22 +133,24 @@ def glv(size: int = 10, seed: int = 0) -> Problem:
 
 
 def _glv_reference(y0: Any, params: Any, end: float) -> Reference:
-    """`d y(end) / d params` is the integral of `d y(end) / d y(t)` times `df / d params`."""
+    """The sensitivities by Gauss quadrature of `d y(end) / d y(t)` times `df / d params`."""
     growth, interaction = params
     nodes, weights = legendre.leggauss(64)
-    times, weights = (nodes + 1) * end / 2, weights * end / 2
+    times = (nodes + 1) * end / 2
+    weights = weights * end / 2
     tight: dict[str, Any] = {"method": "dop853", "rtol": 1e-13, "atol": 1e-15}
     forward = solve(_glv_rate, (0.0, end), y0, params, t_eval=times, **tight)
     series = legendre.legfit(nodes, forward.ys, len(nodes) - 1)
 
-    def adjoint_rate(t: Any, adjoint: Any) -> Any:
+    def adjoint_rate(t: Array, adjoint: Array) -> Array:
         y = legendre.legval(2 * t / end - 1, series)
         return -(adjoint * (growth + interaction @ y) + (adjoint * y) @ interaction)
 
     back = solve(adjoint_rate, (end, 0.0), np.eye(len(y0)), t_eval=times[::-1], **tight)
     weighted = back.ys[::-1] * (weights[:, None] * forward.ys)[:, None, :]
-    d_params = weighted.sum(axis=0), np.tensordot(weighted, forward.ys, (0, 0))
-    return Reference(forward.y_final, back.y_final, d_params)
+    d_growth = weighted.sum(axis=0)
+    d_interaction = np.tensordot(weighted, forward.ys, (0, 0))
+    return Reference(forward.y_final, back.y_final, (d_growth, d_interaction))
 
 
 # The Hudson's Bay Company's pelts in thousands, 1900 to 1920, as tabulated in the Stan case study
@@ -156,14 +166,14 @@ _LYNX = (
 _LOG_PELTS = np.log(np.array([_HARE.split(), _LYNX.split()], dtype=float).T)
 
 
-def _lynx_hare_rate(t: Any, y: Any, rates: Any) -> Any:
+def _lynx_hare_rate(t: Array, y: Array, rates: Array) -> Array:
     hare, lynx = y[0], y[1]
     return namespace(y).stack(
         [hare * (rates[0] - rates[1] * lynx), lynx * (rates[3] * hare - rates[2])]
     )
 
 
-def _log_residuals(ts: Any, ys: Any, rates: Any) -> Any:
+def _log_residuals(ts: Array, ys: Array, rates: Array) -> Array:
     xp = namespace(ys)
     return xp.sum((xp.log(ys) - xp.asarray(_LOG_PELTS, dtype=ys.dtype)) ** 2)
 
@@ -186,5 +196,6 @@ def lynx_hare() -> Problem:
         "rtol": 1e-8,
         "atol": 1e-8,
     }
-    y0, rates = np.array([30.0, 4.0]), np.array([0.5, 0.03, 0.8, 0.03])
+    y0 = np.array([30.0, 4.0])
+    rates = np.array([0.5, 0.03, 0.8, 0.03])
     return Problem(_lynx_hare_rate, (0.0, 20.0), y0, rates, options, reference)

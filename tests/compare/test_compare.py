@@ -11,20 +11,22 @@ import torch
 
 import rkadjoint as rka
 from models import decay
-from rkadjoint._compare.command import main
+from rkadjoint._command import main
 
 QUICK = ["--backends", "autograd", "--repeats", "1"]
 
 
 def test_each_row_runs_its_own_engine(monkeypatch):
     engines = []
+    sensitivities = rka.sensitivities
 
     def spy(*arguments, **options):
-        result = rka.sensitivities(*arguments, **options)
-        engines.append(result.solution.engine)
+        result = sensitivities(*arguments, **options)
+        if "backend" in options:
+            engines.append(result.solution.engine)
         return result
 
-    monkeypatch.setattr("rkadjoint._compare.run.sensitivities", spy)
+    monkeypatch.setattr("rkadjoint.sensitivities", spy)
     rows = rka.compare(lambda t, y, k: -k * y, (0, 1), 1.0, 1.0, repeats=1)
     assert engines[:8:2] == [row.backend for row in rows]
 

@@ -1,4 +1,4 @@
-"""The `rkadjoint` command."""
+"""The subcommand `rkadjoint compare`."""
 
 import argparse
 import json
@@ -9,33 +9,26 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from inspect import signature
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+import rkadjoint as rka
 from rkadjoint import problems
 from rkadjoint._compare import plot
-from rkadjoint._compare.run import compare, contestants
+from rkadjoint._compare.run import TRIVIAL, compare, contestants
 from rkadjoint._compare.table import Comparison
-from rkadjoint._methods.catalogue import find_method
-from rkadjoint._plan.arguments.checks import one_of
 
+ABOUT = "Time the derivatives of one problem on several backends and in several modes."
 BUILT_IN = ("glv", "heat", "lynx_hare", "van_der_pol")
 PLOT_TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9)
+TIGHTEST_TOLERANCE = 1e-15
+
+Tables = dict[float | None, Comparison]
+"""A table for each tolerance. None stands for the problem's own."""
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"rkadjoint: error: {' '.join(message.split())}\n")
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="rkadjoint", description="Derivatives of ODE solutions.", allow_abbrev=False
-    )
-    about = "Time the derivatives of one problem on several backends and in several modes."
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
-        "compare", help=about, description=about, allow_abbrev=False
-    )
-    add = command.add_argument
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Describe the subcommand's arguments."""
+    add = parser.add_argument
     add(
         "problem",
         help=f"{', '.join(BUILT_IN)}; or file.py:name, where name is a rkadjoint.problems.Problem, "
@@ -55,83 +48,106 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, default=3, help="timed calls after the first (default: 3)")
     add("--json", action="store_true", help="print a list of rows instead of tables")
     add("--plot", type=Path, metavar="FILE", help="draw time against error, over the tolerances")
-    return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status is 0, or 1 if nothing ran, or 2 for a mistake in the call."""
-    parser = _parser()
-    arguments = parser.parse_args(argv)
-    try:
-        tables = _tables(arguments)
-        if arguments.plot:
-            rows = [row for table in tables.values() for row in table]
-            plot.work_precision(rows, arguments.problem, arguments.plot)
-    except (ValueError, TypeError, OSError) as error:
-        parser.error(str(error))
-    if arguments.json:
-        records = [{"tolerance": t, **asdict(row)} for t, table in tables.items() for row in table]
-        for record in records:
+def run(arguments: argparse.Namespace) -> int:
+    """Print the comparison, and return the exit status: 0, or 1 if nothing ran."""
+    if arguments.plot:
+        plot.check_can_plot(arguments.plot)
+    tables = _tables(arguments)
+    rows = [row for table in tables.values() for row in table]
+    if arguments.plot:
+        plot.work_precision(rows, arguments.problem, arguments.plot)
+    print(_as_json(tables) if arguments.json else _as_text(tables))
+    return 0 if any(row.steady is not None for row in rows) else 1
+
+
+def _as_json(tables: Tables) -> str:
+    records = []
+    for tolerance, table in tables.items():
+        for row in table:
+            record = {"tolerance": tolerance, **asdict(row)}
             # JSON has no NaN.
-            record["error"] = record["error"] if math.isfinite(record["error"] or 0) else None
-        print(json.dumps(records, indent=2))
-    else:
-        headed = len(tables) > 1
-        print(
-            "\n\n".join(
-                f"tolerance {t:g}\n{table}" if headed else str(table) for t, table in tables.items()
-            )
-        )
-    return 0 if any(row.steady for table in tables.values() for row in table) else 1
+            if row.error is not None and not math.isfinite(row.error):
+                record["error"] = None
+            records.append(record)
+    return json.dumps(records, indent=2)
+
+
+def _as_text(tables: Tables) -> str:
+    if len(tables) == 1:
+        (table,) = tables.values()
+        return str(table)
+    return "\n\n".join(f"tolerance {tolerance:g}\n{table}" for tolerance, table in tables.items())
 
 
 def _names(values: Sequence[str]) -> list[str]:
+    """Split names that are separated by commas as well as by spaces."""
     return [name for value in values for name in value.split(",")]
 
 
-def _tables(arguments: argparse.Namespace) -> dict[float | None, Comparison]:
-    if arguments.plot:
-        plot.check_can_plot(arguments.plot.suffix)
-        if not arguments.plot.parent.is_dir():
-            raise ValueError(
-                f"--plot is in {arguments.plot.parent}, which is not a folder. Create it."
-            )
-    backends = arguments.backends and [
-        one_of("--backends", n, contestants()) for n in _names(arguments.backends)
-    ]
+def _backends(given: Sequence[str] | None) -> list[str]:
+    known = contestants()
+    names = known if given is None else _names(given)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"--backends is {name!r}. Give one of {', '.join(map(repr, known))}.")
+    return names
+
+
+def _tables(arguments: argparse.Namespace) -> Tables:
+    """Check all the arguments, and then run the comparisons."""
+    backends = _backends(arguments.backends)
     problem = _problem(arguments.problem, arguments.size)
-    tolerances = arguments.tolerance or (PLOT_TOLERANCES if arguments.plot else [None])
-    settings = {t: _options(problem, arguments.method, t) for t in tolerances}
+    tolerances = arguments.tolerance
+    if tolerances is None:
+        tolerances = PLOT_TOLERANCES if arguments.plot else [None]
+    options = {
+        tolerance: _options(problem, arguments.method, tolerance) for tolerance in tolerances
+    }
+    positional = (problem.f, problem.t_span, problem.y0, problem.params)
     common = {"backends": backends, "modes": _names(arguments.modes), "repeats": arguments.repeats}
     return {
-        tolerance: compare(
-            problem.f, problem.t_span, problem.y0, problem.params, **common, **options
-        )
-        for tolerance, options in settings.items()
+        tolerance: compare(*positional, **common, **options[tolerance]) for tolerance in options
     }
+
+
+def _is_adaptive(method: Any) -> bool:
+    """Whether a method can choose its own steps. One that is unknown is an error."""
+    rka.solve(*TRIVIAL, method=method, engine="framework", dt=1.0)
+    try:
+        rka.solve(*TRIVIAL, method=method, engine="framework")
+    except ValueError:
+        return False
+    return True
 
 
 def _options(
     problem: problems.Problem, method: str | None, tolerance: float | None
 ) -> dict[str, Any]:
-    options = dict(problem.options)
-    options["method"] = find_method(method or options.get("method", "dopri5"))
-    adaptive = options["method"].b_embedded is not None
+    """The problem's options, with the method and the tolerance of the command line."""
+    options = {"method": "dopri5", **problem.options}
+    if method is not None:
+        options["method"] = method
     if tolerance is not None:
-        if not 1e-15 <= tolerance < math.inf:
-            raise ValueError(f"--tolerance is {tolerance}. Give a finite number of at least 1e-15.")
+        if not TIGHTEST_TOLERANCE <= tolerance < math.inf:
+            raise ValueError(
+                f"--tolerance is {tolerance}. Give a finite number from {TIGHTEST_TOLERANCE} up."
+            )
         options.update(rtol=tolerance, atol=tolerance, dt=None, grid=None)
-        if not adaptive and not method:
-            options["method"], adaptive = "dopri5", True
-    if not adaptive and options.get("dt") is None and options.get("grid") is None:
+        if method is None and not _is_adaptive(options["method"]):
+            options["method"] = "dopri5"
+    has_fixed_steps = options.get("dt") is not None or options.get("grid") is not None
+    if not _is_adaptive(options["method"]) and not has_fixed_steps:
         raise ValueError(
-            f"the method {options['method'].name} cannot adapt its steps to a tolerance. "
+            f"the method {options['method']} cannot adapt its steps to a tolerance. "
             "Choose an adaptive one, such as dopri5."
         )
     return options
 
 
 def _problem(name: str, size: int | None) -> problems.Problem:
+    """The problem that the command line names."""
     found = getattr(problems, name) if name in BUILT_IN else _from_file(name)
     if size is not None and not (callable(found) and "size" in signature(found).parameters):
         raise ValueError(f"--size is given, but {name} has no size. Omit it.")
@@ -151,6 +167,7 @@ def _problem(name: str, size: int | None) -> problems.Problem:
 
 
 def _from_file(name: str) -> Any:
+    """Run the file of `file.py:name`, and return its variable `name`."""
     file, _, variable = name.rpartition(":")
     if not file:
         raise ValueError(

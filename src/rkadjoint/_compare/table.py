@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+_HEADINGS = ("backend", "mode", "first call", "steady", "steps", "error", "")
+_ALIGNMENTS = "<<>>>><"
+
 
 @dataclass(frozen=True)
 class Row:
@@ -30,32 +33,25 @@ class Comparison:
         return len(self.rows)
 
     def __repr__(self) -> str:
-        lines = [("backend", "mode", "first call", "steady", "steps", "error", "")]
-        for row in self.rows:
-            error = "-" if row.error is None else f"{row.error:.1e}"
-            steps = "-" if row.steps is None else str(row.steps)
-            lines.append(
-                (
-                    row.backend,
-                    row.mode,
-                    _duration(row.first_call),
-                    _duration(row.steady),
-                    steps,
-                    error,
-                    row.note,
-                )
-            )
+        lines = [_HEADINGS, *map(_cells, self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            "  ".join(
-                f"{cell:{side}{width}}"
-                for cell, side, width in zip(line, "<<>>>><", widths, strict=True)
-            ).rstrip()
-            for line in lines
-        )
+        return "\n".join(_aligned(line, widths) for line in lines)
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    error = "-" if row.error is None else f"{row.error:.1e}"
+    steps = "-" if row.steps is None else str(row.steps)
+    times = (_duration(row.first_call), _duration(row.steady))
+    return row.backend, row.mode, *times, steps, error, row.note
+
+
+def _aligned(cells: tuple[str, ...], widths: list[int]) -> str:
+    columns = zip(cells, _ALIGNMENTS, widths, strict=True)
+    return "  ".join(f"{cell:{side}{width}}" for cell, side, width in columns).rstrip()
 
 
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return "-"
-    return f"{seconds:.2f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+    milliseconds = 1000 * seconds
+    return f"{seconds:.2f} s" if round(milliseconds) >= 1000 else f"{milliseconds:.3g} ms"

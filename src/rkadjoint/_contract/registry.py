@@ -101,6 +101,11 @@ def choose(backend: object, arguments: Iterable[tuple[str, Any]]) -> Adapter:
     return load(NUMPY_BACKEND) if chosen is None else chosen
 
 
+def find_adapter(backend: str | Adapter | None = None, *arrays: Any) -> Adapter:
+    """The adapter that a solve uses: the one that `backend` names, or that owns the `arrays`."""
+    return choose(backend, [("an argument", array) for array in arrays])
+
+
 def namespace(array: Any) -> Namespace:
     """The array namespace for `array`, so that one model runs on every backend.
 
