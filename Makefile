@@ -37,7 +37,7 @@ figures: .venv/installed
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/pip install --quiet --editable . scipy
+	.venv-demo/bin/pip install --quiet --editable .
 	touch $@
 
 .venv/installed: pyproject.toml
