@@ -21,6 +21,7 @@ from hypothesis import HealthCheck, settings
 
 import turns
 from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
+from rkadjoint._plan import engines
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -43,6 +44,11 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("falls_back"):
+            item.add_marker(pytest.mark.filterwarnings("ignore::rkadjoint.EngineWarning"))
+        if item.get_closest_marker("steps_over_a_jump"):
+            item.add_marker(pytest.mark.filterwarnings("ignore:f may jump"))
     if not config.getoption("--every-combination"):
         left_out = list(turns.left_out(items))
         config.hook.pytest_deselected(items=left_out)
@@ -50,13 +56,48 @@ def pytest_collection_modifyitems(config, items):
 
 
 def on_its_engine(backend, request):
-    falls_back = backend.engine == "native" and request.node.get_closest_marker("falls_back")
-    request.getfixturevalue("monkeypatch").setattr(
-        "rkadjoint._plan.arguments.options.DEFAULT_ENGINE", "auto" if falls_back else backend.engine
-    )
+    request.getfixturevalue(f"{backend.engine}_by_default")
     if backend.name == "jax":
         request.getfixturevalue("strict_jax")
     return backend
+
+
+@pytest.fixture
+def framework_by_default(monkeypatch):
+    """A call that names no engine runs on the framework's."""
+    monkeypatch.setattr("rkadjoint._plan.arguments.options.DEFAULT_ENGINE", "framework")
+
+
+@pytest.fixture
+def native_by_default(request, monkeypatch):
+    """The engine is chosen as it is for users, and the test fails unless that is the native one.
+
+    A test that is marked `falls_back` fails unless the native engine declines one of its calls.
+    """
+    is_expected = request.node.get_closest_marker("falls_back") is not None
+    on_the_framework = engines._on_the_framework
+    fallbacks = []
+
+    def spy(call, act, fallback_reason):
+        if fallback_reason is not None:
+            fallbacks.append(fallback_reason)
+        # A model that raises does so on the framework, which is no fault of the engine's.
+        result = on_the_framework(call, act, fallback_reason)
+        if fallback_reason is not None and not is_expected:
+            pytest.fail(fallback_reason)
+        return result
+
+    monkeypatch.setattr(engines, "_on_the_framework", spy)
+    yield
+    assert fallbacks or not is_expected, "It is marked falls_back, but every call ran natively."
+
+
+@pytest.fixture(autouse=True)
+def _watch_what_falls_back(request):
+    """A test that is marked `falls_back`, and runs on no backend's fixture, is checked as well."""
+    has_an_engine = not {"engine", *turns.BACKEND_FIXTURES}.isdisjoint(request.fixturenames)
+    if request.node.get_closest_marker("falls_back") and not has_an_engine:
+        request.getfixturevalue("native_by_default")
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ def near(value, tolerance=1e-6):
     return pytest.approx(value, rel=tolerance, abs=1e-12)
 
 
+@pytest.mark.steps_over_a_jump
 def test_a_trial_step_into_nan_is_rejected(route):
     def f(t, y):
         xp = rka.namespace(y)
@@ -41,6 +42,7 @@ def test_a_zero_error_estimate(route):
 
 @pytest.mark.in_turns
 @pytest.mark.parametrize("end", [1e-4, -1e-4])
+@pytest.mark.steps_over_a_jump
 def test_f_is_never_called_outside_the_span(route, end):
     def f(t, y):
         outside = (t * end < 0) | (t * end > end * end)
@@ -165,6 +167,7 @@ def test_a_list_of_traced_numbers_as_y0(backend):
 
 
 @pytest.mark.parametrize("options", [{}, {"_route": "deferred"}, {"mode": "tangent"}], ids=str)
+@pytest.mark.steps_over_a_jump
 def test_python_control_flow(eager, options):
     def f(t, y, k):
         if t < 1:

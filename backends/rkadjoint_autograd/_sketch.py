@@ -32,7 +32,7 @@ def discontinuities_in(
     subject: CaptureRequest, record: Callable[[], Recorded]
 ) -> tuple[Discontinuity, ...]:
     """Where the requested function of a time and a state may jump. It may `record` that."""
-    sketcher = _Sketcher()
+    sketcher = _NumpySketcher()
     # What the model writes stays in the sandbox, and what it closes over is not differentiated.
     sandbox = Sandbox(getval, vars(builtins))
 
@@ -51,7 +51,7 @@ def discontinuities_in(
     return sketcher.sketch.discontinuities(record)
 
 
-class _Sketcher:
+class _NumpySketcher:
     """Makes calls to NumPy for the arrays of one sketch, and writes each on that sketch."""
 
     def __init__(self) -> None:
@@ -126,7 +126,7 @@ class _Sketcher:
 class Sketched(NDArrayOperatorsMixin):
     """A number or an array of NumPy's, with its `index` in a sketch."""
 
-    def __init__(self, sketcher: _Sketcher, value: Any, index: int) -> None:
+    def __init__(self, sketcher: _NumpySketcher, value: Any, index: int) -> None:
         self._sketcher = sketcher
         self.value = value if isinstance(value, np.ndarray) else np.asarray(value)[()]
         self.index = index
@@ -193,7 +193,7 @@ class Sketched(NDArrayOperatorsMixin):
         """Its value, for code that is not followed."""
         sketch = self._sketcher.sketch
         if _is_whole(self.value):
-            sketch.use(self.index)
+            sketch.test(self.index)
         else:
             sketch.lose(self.index)
         return self.value

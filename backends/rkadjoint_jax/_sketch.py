@@ -62,7 +62,7 @@ def discontinuities_in(
     """Where a jaxpr of a time, a state and further arguments may jump. It may `record` that."""
     sketch = Sketch()
     further = [sketch.unknown() for _ in closed.jaxpr.invars[2:]]
-    for result in _Sketcher(sketch).call(closed, [sketch.time, sketch.state, *further]):
+    for result in _JaxprSketcher(sketch).call(closed, [sketch.time, sketch.state, *further]):
         sketch.use(result)
     return sketch.discontinuities(record)
 
@@ -89,7 +89,7 @@ def python_branches_in(
     return found
 
 
-class _Sketcher:
+class _JaxprSketcher:
     """Writes the equations of a jaxpr on a sketch. A value is the index of an array there."""
 
     def __init__(self, sketch: Sketch) -> None:

@@ -76,7 +76,7 @@ class SketchedOnce:
         if self._sketch is not None:
             return self._function(*arguments)
         sketch = self._sketch = Sketch()
-        sketcher = _Sketcher(sketch, *arguments[:2])
+        sketcher = _TensorSketcher(sketch, *arguments[:2])
         with sketcher:
             result = sketch.call(self._function, *arguments)
         sketch.use(sketcher.index_of(result))
@@ -87,7 +87,7 @@ class SketchedOnce:
         return () if self._sketch is None else self._sketch.discontinuities()
 
 
-class _Sketcher(TorchFunctionMode):
+class _TensorSketcher(TorchFunctionMode):
     """Writes each call to PyTorch on a sketch."""
 
     def __init__(self, sketch: Sketch, t: Tensor, y: Tensor) -> None:
@@ -118,7 +118,7 @@ class _Sketcher(TorchFunctionMode):
         elif name in _ROUNDS:
             self._sketch.use(self._sketch.apply("step", [self.index_of(args[0])]))
         elif name in _READS and _is_whole(args[0]):
-            self._sketch.use(self.index_of(args[0]))
+            self._sketch.test(self.index_of(args[0]))
         elif name in _READS:
             self._sketch.lose(self.index_of(args[0]))
         elif isinstance(result, tuple | list):

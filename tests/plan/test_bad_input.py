@@ -69,7 +69,6 @@ TYPE_ERRORS = [
     ("kind", "changes", "message"),
     [(ValueError, *case) for case in VALUE_ERRORS] + [(TypeError, *case) for case in TYPE_ERRORS],
 )
-@pytest.mark.falls_back
 def test_the_message(backend, kind, changes, message):
     arguments = {"f": decay, "t_span": (0, 1), "y0": np.ones(2), "params": 1.0, **changes}
     with pytest.raises(kind, match=message):

@@ -55,7 +55,7 @@ _FORMULAS: dict[str, Callable[..., Values]] = {
 """The entrywise operations that NumPy does not have under their name."""
 
 
-class Value(NamedTuple):
+class LineValues(NamedTuple):
     """The values of one id, and whether they depend on a free number."""
 
     values: Values
@@ -134,26 +134,28 @@ class Constants:
         return np.asarray(self.values[ids])
 
 
-class Crossing:
+class LineAcross:
     """An evaluation of a graph in which the `pivots` have the values given."""
 
-    def __init__(self, wiring: Wiring, constants: Constants, pivots: Mapping[int, Value]) -> None:
+    def __init__(
+        self, wiring: Wiring, constants: Constants, pivots: Mapping[int, LineValues]
+    ) -> None:
         self._wiring = wiring
         self._constants = constants
         self._found = dict(pivots)
 
-    def value(self, i: int, depth: int = 0) -> Value:
+    def value(self, i: int, depth: int = 0) -> LineValues:
         """The value of an id. One that lies too deep behind the one asked for is free."""
         if i not in self._found:
             self._found[i] = self._computed(i, depth)
         return self._found[i]
 
-    def _computed(self, i: int, depth: int) -> Value:
+    def _computed(self, i: int, depth: int) -> LineValues:
         if self._constants.known[i]:
-            return Value(self._constants.read(i).reshape(1, 1, 1), False)
+            return LineValues(self._constants.read(i).reshape(1, 1, 1), False)
         sources = self._wiring.sources(i)
         if not sources or depth >= policy.DEEPEST_EVALUATED:
-            return Value(free_values(i), True)
+            return LineValues(free_values(i), True)
 
         block = self._wiring.block(i)
         operands = [self.value(source, depth + 1) for source in sources]
@@ -163,24 +165,26 @@ class Crossing:
             return self._looked_up(i, block, operands[0])
         if block.op == "dot":
             half = len(values) // 2
-            return Value(np.asarray(sum(map(np.multiply, values[:half], values[half:]))), is_free)
+            return LineValues(
+                np.asarray(sum(map(np.multiply, values[:half], values[half:]))), is_free
+            )
         if block.op == "select" and operands[0].is_free:
             share, a, b = values
-            return Value(share * a + (1 - share) * b, True)
+            return LineValues(share * a + (1 - share) * b, True)
 
         formula = _FORMULAS.get(block.op, getattr(np, block.op, None))
         if formula is None:
             return _arbitrary(i, values)
         result = np.asarray(formula(*values), np.float64)
         if not is_free or block.op not in _UNDECIDED:
-            return Value(result, is_free)
+            return LineValues(result, is_free)
         if block.op in ("less", "less_equal") and flips(result):
-            return Value(result, False)
+            return LineValues(result, False)
         if block.op in ("equal", "not_equal") and sources[0] == sources[1]:
-            return Value(result, False)
+            return LineValues(result, False)
         return _arbitrary(i, values)
 
-    def _looked_up(self, i: int, block: Block, key: Value) -> Value:
+    def _looked_up(self, i: int, block: Block, key: LineValues) -> LineValues:
         """The value of a `take` or a `search`. Entries that are not constants count as free."""
         table = np.array(block.table)
         is_known = self._constants.known[table]
@@ -188,15 +192,15 @@ class Crossing:
             return _arbitrary(i, [key.values])
         if block.op == "search":
             places = np.searchsorted(self._constants.read(table), key.values, "right")
-            return Value(places.astype(np.float64), False)
+            return LineValues(places.astype(np.float64), False)
         places = np.clip(np.nan_to_num(key.values), 0, len(table) - 1).astype(np.int64)
         ids = table[places]
         if is_known.all():
-            return Value(self._constants.read(ids), False)
+            return LineValues(self._constants.read(ids), False)
         known = self._constants.known[ids]
-        return Value(np.where(known, self._constants.read(ids), free_values(ids)), True)
+        return LineValues(np.where(known, self._constants.read(ids), free_values(ids)), True)
 
-    def reaches_output(self, switch: int, jumps: Callable[[Value], bool]) -> bool:
+    def reaches_output(self, switch: int, jumps: Callable[[LineValues], bool]) -> bool:
         """Whether the jump of a switch may reach the output. `jumps` tells if a value has one."""
         pending = [switch]
         seen = {switch}
@@ -230,17 +234,17 @@ def flips(values: Values) -> bool:
     return bool(((below != centre) | (centre != above)).all())
 
 
-def jumps_across(value: Value) -> bool:
+def jumps_across(value: LineValues) -> bool:
     """Whether a value differs between the two sides of the switch."""
     return _has_gap(value, BELOW, ABOVE)
 
 
-def jumps_at_centre(value: Value) -> bool:
+def jumps_at_centre(value: LineValues) -> bool:
     """Whether a value on the switch differs from its limit from either side."""
     return _has_gap(value, BELOW, CENTRE) or _has_gap(value, CENTRE, ABOVE)
 
 
-def _has_gap(value: Value, first: int, second: int) -> bool:
+def _has_gap(value: LineValues, first: int, second: int) -> bool:
     """Whether the gap between two of the inner points is more than continuity explains."""
     x = value.values
     if len(x) == 1:
@@ -261,12 +265,12 @@ def free_values(ids: IdArray | int) -> Values:
     return np.array([1, _TINY, 0]) + np.array([0.4, 0.4 * _TINY, 2]) * waves
 
 
-def _arbitrary(i: int, operands: Sequence[Values]) -> Value:
+def _arbitrary(i: int, operands: Sequence[Values]) -> LineValues:
     """An arbitrary smooth function of the operands, which hides no jump in any of them."""
     values = free_values(i)
     for position, operand in enumerate(operands):
         values = values + 0.1 * np.arcsinh(operand) / np.sqrt(2 + position)
-    return Value(values, True)
+    return LineValues(values, True)
 
 
 def _is_long_sum(block: Block, sources: Sequence[int]) -> bool:

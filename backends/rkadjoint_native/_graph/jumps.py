@@ -18,8 +18,8 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.crossing import (
     OFFSETS,
     Constants,
-    Crossing,
-    Value,
+    LineAcross,
+    LineValues,
     Values,
     Wiring,
     flips,
@@ -194,7 +194,7 @@ class _Inspection:
 
     # Ways across a switch
 
-    def _crossings(self, switch: int) -> Iterator[Crossing]:
+    def _crossings(self, switch: int) -> Iterator[LineAcross]:
         """Ways across a switch, any one of which stands for all. A rounding has none."""
         block = self._wiring.block(switch)
         if block.op in ORDERINGS:
@@ -203,7 +203,7 @@ class _Inspection:
         elif block.op == "search" and self._constants.known[list(block.table)].all():
             (key,) = self._wiring.sources(switch)
             knots = self._constants.read(np.array(block.table)).reshape(1, -1, 1)
-            for pivot, root in self._solutions(key, Value(knots, False)):
+            for pivot, root in self._solutions(key, LineValues(knots, False)):
                 yield self._across(pivot, root)
         elif block.op == "arctan2":
             # The angle wraps on the negative half of the horizontal axis.
@@ -211,26 +211,28 @@ class _Inspection:
             if self._constants.known[run]:
                 runs = self._crossing({}).value(run)
             else:
-                runs = Value(-np.abs(free_values(run)), True)
-            rises = Value(_RELATIVE_STEP * OFFSETS * (np.abs(runs.values) + _LEAST_STEP), True)
+                runs = LineValues(-np.abs(free_values(run)), True)
+            rises = LineValues(_RELATIVE_STEP * OFFSETS * (np.abs(runs.values) + _LEAST_STEP), True)
             yield self._crossing({rise: rises, run: runs})
 
-    def _crossing(self, pivots: dict[int, Value]) -> Crossing:
-        return Crossing(self._wiring, self._constants, pivots)
+    def _crossing(self, pivots: dict[int, LineValues]) -> LineAcross:
+        return LineAcross(self._wiring, self._constants, pivots)
 
-    def _across(self, pivot: int, root: Value) -> Crossing:
+    def _across(self, pivot: int, root: LineValues) -> LineAcross:
         """The crossing in which a pivot moves through its root by as little as can be resolved."""
         step = np.maximum(_RELATIVE_STEP * np.abs(root.values), _LEAST_STEP)
-        return self._crossing({pivot: Value(root.values + step * OFFSETS, root.is_free)})
+        return self._crossing({pivot: LineValues(root.values + step * OFFSETS, root.is_free)})
 
-    def _roots(self, comparison: int) -> Iterator[tuple[int, Value]]:
+    def _roots(self, comparison: int) -> Iterator[tuple[int, LineValues]]:
         """Ids behind a comparison, each with the values at which the operands are equal."""
         left, right = self._wiring.sources(comparison)
         for subject, other in ((left, right), (right, left)):
             if self._varying[subject]:
                 yield from self._solutions(subject, self._crossing({}).value(other))
 
-    def _solutions(self, i: int, target: Value, depth: int = 0) -> Iterator[tuple[int, Value]]:
+    def _solutions(
+        self, i: int, target: LineValues, depth: int = 0
+    ) -> Iterator[tuple[int, LineValues]]:
         """The id `i` with its target, and then the ids behind it with the values that give that."""
         yield i, target
         op = self._wiring.block(i).op
@@ -247,7 +249,7 @@ class _Inspection:
                 others = [self._crossing({}).value(j) for j in rest]
                 values = _INVERSES[op][position](target.values, *(other.values for other in others))
                 is_free = target.is_free or any(other.is_free for other in others)
-                yield from self._solutions(source, Value(values, is_free), depth + 1)
+                yield from self._solutions(source, LineValues(values, is_free), depth + 1)
 
     # Guards
 
@@ -264,18 +266,18 @@ class _Inspection:
             (subject,) = self._wiring.sources(subject)
 
         has_pole = False
-        for pivot, line in self._solutions(subject, Value(step * OFFSETS, False)):
+        for pivot, line in self._solutions(subject, LineValues(step * OFFSETS, False)):
             crossing = self._crossing({pivot: line})
             if self._removes_nan(crossing, switch):
                 return True
             has_pole |= crossing.meets_at_centre(np.isinf)
         # `S * I / N if N > 0` has a pole unless all the parts of `N` vanish, as they then must.
         parts = self._summands(subject)
-        lines = {i: Value(step * OFFSETS * (1 + np.abs(free_values(i))), True) for i in parts}
+        lines = {i: LineValues(step * OFFSETS * (1 + np.abs(free_values(i))), True) for i in parts}
         return has_pole and self._removes_nan(self._crossing(lines), switch)
 
     @staticmethod
-    def _removes_nan(crossing: Crossing, switch: int) -> bool:
+    def _removes_nan(crossing: LineAcross, switch: int) -> bool:
         """Whether the output is continuous through a point at which the switch hides a NaN."""
         if not jumps_at_centre(crossing.value(switch)):
             return False

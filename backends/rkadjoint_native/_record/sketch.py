@@ -6,6 +6,7 @@ engine may jump, whatever that model's size or device. It errs on the side of a 
 """
 
 import dis
+import linecache
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -156,8 +157,16 @@ class Sketch:
         return index
 
     def use(self, index: int) -> None:
-        """Note that the result may depend on an array in any way, as on the test of an `if`."""
+        """Note that the result may depend on an array in any way."""
         self._outputs.append(index)
+
+    def test(self, index: int) -> None:
+        """Note that the running code takes the value of an array of truth values or integers."""
+        line = self._running_line()
+        source = "" if line is None else linecache.getline(line.file, line.number)
+        # An assertion that fails ends the solve, so it makes no jump.
+        if not source.lstrip().startswith("assert "):
+            self.use(index)
 
     def lose(self, index: int) -> None:
         """Note that the running code takes the value of an array, which is followed no further."""

@@ -11,9 +11,9 @@ def _strict_modes(strict_jax):
 
 
 @pytest.fixture(params=["native", "framework"])
-def engine(request, monkeypatch):
-    """The default for the test. A model that the native engine declines is then an error."""
-    monkeypatch.setattr("rkadjoint._plan.arguments.options.DEFAULT_ENGINE", request.param)
+def engine(request):
+    """The default for the test. A model that the native engine declines then fails it."""
+    request.getfixturevalue(f"{request.param}_by_default")
     return request.param
 
 
