@@ -16,6 +16,7 @@ from rkadjoint._plan.arguments.options import SolveOptions
 EXPORTS = {
     rka: "AccuracyWarning EngineWarning "
     "Adapter Cost Disk Event Scheduled Sensitivities Solution SolverError Status Tableau "
+    "Experiment Fit Likelihood Parameter fit steady_state "
     "compare jit namespace problems sensitivities solve testing",
     rka.backend: "Adapter Array ArrayType Arrays Branches Buffer Captured Conversions Engine "
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
@@ -37,6 +38,18 @@ SIGNATURES = {
     "lanes=None, workers=1, mode='adjoint', bump=None, **options)",
     rka.compare: "(f, t_span, y0, params=None, *, backends=None, modes='adjoint', repeats=3, "
     "**options)",
+    rka.steady_state: "(f, y0, params=None, *, period=None, **options)",
+    rka.fit: "(f, experiments, params, *, starts=1, seed=None, executor=None, progress=None, "
+    "**options)",
+    rka.Parameter: "(value, *, bounds=None, scale='linear', fixed=False, each=False, prior=None)",
+    rka.Experiment: "(times, data, *, y0, t0=0.0, observe=None, sigma=None, likelihood=None, "
+    "constants=None, events=None, settle=None, name=None)",
+    rka.Experiment.from_table: "(table, *, time, data, by=None, **options)",
+    rka.Likelihood: "(f, experiments, params, **options)",
+    rka.Likelihood.fit: "(self, *, starts=1, seed=None, executor=None, progress=None)",
+    rka.Fit.predict: "(self, experiment=0, times=None)",
+    rka.Fit.profile: "(self, name, *, executor=None, progress=None)",
+    rka.Fit.plot: "(self, experiments=None)",
     rka.jit: "(f)",
     rka.namespace: "(array)",
     rka.Cost: "(terminal=None, running=None, observed=None)",

@@ -4,6 +4,10 @@ from rkadjoint import problems, testing
 from rkadjoint._compare.run import compare
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.registry import namespace
+from rkadjoint._fit.experiment import Experiment
+from rkadjoint._fit.likelihood import Likelihood, fit
+from rkadjoint._fit.parameter import Parameter
+from rkadjoint._fit.result import Fit
 from rkadjoint._jit import jit
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._plan.arguments.cost import Cost
@@ -12,6 +16,7 @@ from rkadjoint._results import Sensitivities, Solution, SolverError, Status
 from rkadjoint._reverse.checkpoints.disk import Disk
 from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
+from rkadjoint._steady_state import steady_state
 from rkadjoint._warnings import AccuracyWarning, EngineWarning
 
 __all__ = [
@@ -21,6 +26,10 @@ __all__ = [
     "Disk",
     "EngineWarning",
     "Event",
+    "Experiment",
+    "Fit",
+    "Likelihood",
+    "Parameter",
     "Scheduled",
     "Sensitivities",
     "Solution",
@@ -28,10 +37,12 @@ __all__ = [
     "Status",
     "Tableau",
     "compare",
+    "fit",
     "jit",
     "namespace",
     "problems",
     "sensitivities",
     "solve",
+    "steady_state",
     "testing",
 ]

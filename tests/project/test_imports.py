@@ -15,12 +15,13 @@ PACKAGES = [CORE, *sorted((ROOT / "backends").glob("rkadjoint_*"))]
 LAYERS = (
     "_typing _warnings _untraced "
     "_memory _progress _jit _results _contract backend _problem _methods _events "
-    "_forward _reverse _derivatives _plan _solve _sensitivities problems testing _compare scipy "
+    "_forward _reverse _derivatives _plan _solve _sensitivities _steady _steady_state "
+    "_fit problems testing _compare scipy "
     "_command __main__ __init__"
 )
 """Each part of the core may import those before it."""
 
-ON_THE_PUBLIC_INTERFACE = ["_compare"]
+ON_THE_PUBLIC_INTERFACE = ["_compare", "_fit"]
 
 
 def imports(file):

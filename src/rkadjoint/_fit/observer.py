@@ -1,0 +1,123 @@
+"""`observe` at many points at once, with its derivatives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import rkadjoint
+from rkadjoint._fit.binding import Binding
+from rkadjoint._fit.dynamics import takes_p
+from rkadjoint._fit.numbers import Arrangement, Floats, Indices
+
+
+class Observations(NamedTuple):
+    """What is observed at each of some points: `m` numbers, from a state of `n`.
+
+    Attributes:
+        values: Of shape `(points, m)`.
+        by_state: Of shape `(points, m, n)`.
+        by_free: By the free numbers of the binding, of shape `(points, m, free)`.
+    """
+
+    values: Floats
+    by_state: Floats
+    by_free: Floats
+
+
+class _Columns(NamedTuple):
+    """Where the arguments of `observe` lie in the one vector that stands for a point."""
+
+    state: slice
+    free: slice
+    fixed: slice
+    time: int
+
+
+class PointObserver:
+    """Evaluates `observe(t, y, p)` as the cost of a batch of solves that have no length.
+
+    Each point is a member of that batch. So `observe` is recorded for one point alone, and what is
+    compiled does not grow with the data.
+
+    Args:
+        observe: The user's function.
+        binding: The settings of the experiments.
+        state: The arrangement of the state.
+        observed: The arrangement of the result of `observe`.
+        members: The experiment of each point.
+        times: The time of each point.
+        engine: The option of that name.
+    """
+
+    def __init__(
+        self,
+        observe: Callable[..., Any],
+        binding: Binding,
+        state: Arrangement,
+        observed: Arrangement,
+        members: Indices,
+        times: Floats,
+        engine: str | None,
+    ) -> None:
+        self.binding = binding
+        self._members = members
+        self._size = observed.size
+        self._constants = np.column_stack([binding.fixed[members], times])
+        self._options: dict[str, Any] = {} if engine is None else {"engine": engine}
+        end_of_free = state.size + binding.positions.shape[1]
+        end_of_fixed = end_of_free + binding.fixed.shape[1]
+        self._columns = _Columns(
+            slice(0, state.size),
+            slice(state.size, end_of_free),
+            slice(end_of_free, end_of_fixed),
+            end_of_fixed,
+        )
+        caller = partial(_at_a_point, self._columns, state, observed, takes_p(observe))
+        self._f = rkadjoint.jit(_no_change)
+        self._cost = rkadjoint.Cost(terminal=binding.bind(caller, observe))
+
+    def __call__(self, states: Floats, values: Floats) -> Observations:
+        """Observe `(points, n)` states, for the linear `values` of the free parameters."""
+        points = np.hstack([states, self.binding.free(values)[self._members], self._constants])
+        found = rkadjoint.sensitivities(
+            self._f,
+            (0.0, 0.0),
+            0.0,
+            points,
+            cost=self._cost,
+            wrt="params",
+            mode="adjoint",
+            batch="params",
+            method="euler",
+            dt=1.0,
+            **self._options,
+        )
+        slopes = found.d_params.reshape(len(points), self._size, -1)
+        return Observations(
+            found.value.reshape(len(points), self._size),
+            slopes[..., self._columns.state],
+            slopes[..., self._columns.free],
+        )
+
+
+def _at_a_point(
+    columns: _Columns,
+    state: Arrangement,
+    observed: Arrangement,
+    with_p: bool,
+    observe: Any,
+    make_p: Any,
+    y0: Any,
+    y_final: Any,
+    point: Any,
+) -> Any:
+    arguments = [point[columns.time], state.unpack_recorded(point[columns.state])]
+    if with_p:
+        arguments.append(make_p({"free": point[columns.free], "fixed": point[columns.fixed]}))
+    return observed.pack_recorded(observe(*arguments))
+
+
+def _no_change(t: Any, y: Any, point: Any) -> Any:
+    return 0 * y

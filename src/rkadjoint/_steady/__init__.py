@@ -1,0 +1,1 @@
+"""Steady and periodic states: integrate until the state is near one, then finish by Newton."""
