@@ -19,14 +19,15 @@ from rkadjoint.backend import (
     Operation,
 )
 from rkadjoint_native import policy
+from rkadjoint_native._adapter import ADAPTER
 from rkadjoint_native._agreement import agrees
 from rkadjoint_native._branches import branches_of
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph, IdArray
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
+from rkadjoint_native._llvm.host import require_machine_code
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
-from rkadjoint_native._program.adapter import ADAPTER
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.paths import TOO_LARGE, Recording
 
@@ -95,6 +96,7 @@ class NativeEngine(Engine):
 
         An error that is the user's own is raised again when the framework calls the function.
         """
+        require_machine_code()
         try:
             return self.take_on(subject)
         except NotNative as refusal:

@@ -1,32 +1,48 @@
 """An operation of the core that runs as machine code: one program for each thing asked of it."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
-from rkadjoint.backend import Adapter, Arrays, ArrayType, Linear, Mask, Operation, Tape
+from rkadjoint.backend import Adapter, Arrays, ArrayType, Linear, Mask, Operation, Pull, Push, Tape
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
+from rkadjoint_native._counts import with_counts
 from rkadjoint_native._parallelism import best_width
-from rkadjoint_native._program.members import Members, SideBySide
-from rkadjoint_native._program.program import Arena, Program, Trapped, from_tape
+from rkadjoint_native._program.batch import NumpyBatchProgram
+from rkadjoint_native._program.members import SideBySide
+from rkadjoint_native._program.program import CoreFunction, NumpyProgram
 from rkadjoint_native._program.xla import XlaProgram
+from rkadjoint_native._runtime.arena import Arena
+from rkadjoint_native._runtime.runtime import Trapped
+
+AnyProgram = TypeVar("AnyProgram", NumpyProgram, NumpyBatchProgram, XlaProgram)
 
 PROGRAMS: Cache[Any] = Cache(policy.MOST_PROGRAMS)
+"""The programs by what they do, and by the types of their operands."""
 
 
-class _Recorded(NamedTuple):
-    """A forward pass that can be swept."""
+class _FinishedRun(NamedTuple):
+    """A run of a program. If it was a forward pass, its arena can be swept."""
 
-    program: Program
+    results: Arrays
+    program: NumpyProgram
     arena: Arena
 
 
 class Compiled(Operation):
-    """Equal keys stand for operations that compute the same.
+    """An operation that the native engine carries out.
 
-    If the model suits it, the members of a large ensemble run `side_by_side` in SIMD lanes.
+    Attributes:
+        traced: The same operation under the tracing adapter, from which the programs are made.
+        key: What is equal for operations that compute the same.
+        adapter: The adapter of the arrays that it takes and returns.
+        dtype: The precision of the solve.
+        trapped: Makes the error for a run that reaches a case which was not recorded.
+        work: The operations in the model, by which its programs count in the cache.
+        side_by_side: Whether the members of a large batch should share SIMD vectors.
     """
 
     def __init__(
@@ -39,61 +55,136 @@ class Compiled(Operation):
         work: int,
         side_by_side: bool = False,
     ) -> None:
-        self.traced, self.key, self.adapter, self.trapped = traced, key, adapter, trapped
-        self.dtype, self.work, self.side_by_side = dtype, work, side_by_side
+        self.traced = traced
+        self.key = key
+        self.adapter = adapter
+        self.dtype = dtype
+        self.trapped = trapped
+        self.work = work
+        self.side_by_side = side_by_side
         self.differentiable_results = traced.differentiable_results
+
+    # One solve
+
+    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
+        """Compute the results."""
+
+        def function(values: Arrays) -> tuple[Arrays, None]:
+            return self.traced.run(values), None
+
+        return self._execute("run", self.traced, function, operands).results
+
+    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
+        """Compute the results, and keep the run's arena as the tape."""
+        function = partial(self.traced.record, mask=mask)
+        run = self._execute(("record", mask), self.traced, function, operands)
+        return run.results, Tape({mask: run._replace(results=())}, None)
+
+    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
+        """Sweep the forward pass on the tape, or else one that is taken for the purpose."""
+        pull = Pull(self.traced, mask)
+        if tape is None or mask not in tape.runs:
+            return self._derivative(pull, (*operands, *bars))
+        forward: _FinishedRun = tape.runs.pop(mask)
+
+        def function(values: Arrays) -> tuple[Arrays, tuple[()] | None]:
+            kept = forward.program.kept_values(operands)
+            pulled = pull.run(values, kept)
+            # The core leaves a run on its tape if the sweep has not spoilt it.
+            return pulled, () if kept is not None and kept.runs else None
+
+        task = "sweep", mask, forward.program.function.code.digest
+        sweep = self._execute(task, pull, function, (*operands, *bars), forward.arena)
+        if sweep.program.layout.keeps:
+            tape.runs[mask] = forward
+        return sweep.results
+
+    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
+        """Compute the tangents of the results."""
+        return self._derivative(Push(self.traced, mask), (*operands, *tangents))
+
+    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
+        """Compute the tangents of a `push`."""
+
+        def function(values: Arrays) -> tuple[Arrays, None]:
+            point, lanes = derivative.split(values)
+            return self.traced.push_of_push(mask, point, outer, lanes), None
+
+        derivative = Push(Push(self.traced, mask), outer)
+        task = "push_of_push", mask, outer
+        return self._execute(task, derivative, function, (*operands, *tangents)).results
+
+    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
+        """Compute the cotangents of a `push`."""
+
+        def function(values: Arrays) -> tuple[Arrays, None]:
+            point, lanes = derivative.split(values)
+            return self.traced.pull_of_push(mask, point, outer, lanes), None
+
+        derivative = Pull(Push(self.traced, mask), outer)
+        task = "pull_of_push", mask, outer
+        return self._execute(task, derivative, function, (*operands, *bars)).results
+
+    def refuse_derivative(self) -> NoReturn:
+        """Raise the traced operation's error for a derivative that there is none of."""
+        self.traced.refuse_derivative()
+
+    def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
+        """Return the traced operation's types of results."""
+        return self.traced.result_types(operands)
+
+    def working_bytes(self, operands: Arrays) -> int:
+        """Return the traced operation's estimate of its memory."""
+        return self.traced.working_bytes(operands)
+
+    def _derivative(self, derivative: Linear, operands: Arrays) -> Arrays:
+        """Run a derivative of the traced operation, with no tape."""
+
+        def function(values: Arrays) -> tuple[Arrays, None]:
+            return derivative.run(values), None
+
+        return self._execute(_which_derivative(derivative), derivative, function, operands).results
 
     def _execute(
         self,
         task: Hashable,
-        function: Callable[..., Any],
-        arrays: Arrays,
+        operation: Operation,
+        function: CoreFunction,
+        operands: Arrays,
         tape: Arena | None = None,
-    ) -> tuple[Arrays, _Recorded]:
-        values = self._to_numpy(arrays)
-        key = self.key, task, *[(array.shape, array.dtype) for array in values]
-        program = PROGRAMS.get(key, lambda: Program(function, values, self.dtype), self.work)
+    ) -> _FinishedRun:
+        """Run the program for `function`, which `task` names. It takes `operation`'s operands."""
+        arrays = self._to_numpy(operands)
+        types = [ArrayType(array.shape, array.dtype) for array in arrays]
+        make = partial(NumpyProgram.trace, function, real=self.dtype)
+        program = self._program(task, operation, types, make)
         try:
-            results, arena = program(values, tape)
+            results, arena = program(arrays, tape)
         except Trapped:
             raise self.trapped() from None
-        return self._from_numpy(results, arrays), _Recorded(program, arena)
+        return _FinishedRun(self._from_numpy(results, operands), program, arena)
 
-    def _to_numpy(self, arrays: Arrays) -> Arrays:
-        host = self.adapter
-        if host.xp is np:
-            return arrays
-        return tuple(host.to_numpy(x) if host.owns(x) else x for x in arrays)
-
-    def _from_numpy(self, results: Arrays, operands: Arrays) -> Arrays:
-        host = self.adapter
-        if host.xp is np:
-            return results
-        like = next(filter(host.owns, operands))
-        return tuple(host.conversions.adopt(x, like) for x in results)
+    # Batches
 
     def run_members(
         self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]
     ) -> Arrays:
-        values = self._to_numpy(operands)
-        types = [ArrayType(x.shape[flag:], x.dtype) for x, flag in zip(values, mapped, strict=True)]
-        lanes = self._lanes_for(operation, types, len(values[mapped.index(True)]), mapped)
-        program = PROGRAMS.get(
-            (self.key, "members", _without_root(operation), lanes, *types),
-            lambda: Members(operation.with_root(self.traced).run, types, self.dtype, lanes),
-            self.work,
-        )
+        """Run `operation`, which is this one or derives from it, for each member of a batch."""
+        arrays = self._to_numpy(operands)
+        types = [
+            ArrayType(array.shape[1:] if has_members else array.shape, array.dtype)
+            for array, has_members in zip(arrays, mapped, strict=True)
+        ]
+        members = len(arrays[mapped.index(True)])
+        side_by_side = self._side_by_side(operation, types, members, mapped)
+        traced = operation.with_root(self.traced)
+        make = partial(NumpyBatchProgram, traced.run, real=self.dtype, side_by_side=side_by_side)
+        task = "members", _which_derivative(operation), side_by_side
+        program = self._program(task, traced, types, make)
         try:
-            return self._from_numpy(program(values, mapped), operands)
+            return self._from_numpy(program(arrays, mapped), operands)
         except Trapped:
             raise self.trapped() from None
-
-    def _lanes_for(
-        self, operation: Operation, types: Sequence[ArrayType], count: int, mapped: tuple[bool, ...]
-    ) -> SideBySide | None:
-        has_own_lanes = isinstance(operation, Linear) and types[-1].shape[0] > policy.FEW_LANES
-        width = best_width(count) if self.side_by_side and not has_own_lanes else 1
-        return SideBySide(width, mapped) if width > 1 else None
 
     def for_xla(
         self,
@@ -104,90 +195,83 @@ class Compiled(Operation):
         count: int = 1,
         mapped: tuple[bool, ...] | None = None,
     ) -> XlaProgram:
-        """For members of `operation`, on the steps of derivatives by what it `records`.
+        """Return the program with which XLA runs members of `operation`.
 
-        It suits a `count` of them, in which only the `mapped` operands may differ: by default, all.
+        Args:
+            operation: This operation, or one that derives from it.
+            records: If not None, the steps are those of derivatives by these operands.
+            types: The types of one member's operands.
+            widest: The widest real dtype that XLA takes.
+            count: Roughly how many members there will be.
+            mapped: The operands that may differ between the members: by default, all.
         """
         traced = operation.with_root(self.traced)
-        lanes = self._lanes_for(operation, types, count, mapped or (True,) * len(types))
+        if mapped is None:
+            mapped = (True,) * len(types)
+        side_by_side = self._side_by_side(operation, types, count, mapped)
 
         def function(operands: Arrays) -> Arrays:
             return traced.run(operands) if records is None else traced.run_for(operands, records)
 
-        key = self.key, "xla", _without_root(operation), records, widest, lanes, *types
-        return PROGRAMS.get(
-            key, lambda: XlaProgram(function, types, self.dtype, widest, lanes), self.work
-        )
+        make = partial(XlaProgram, function, real=self.dtype, widest=widest, lanes=side_by_side)
+        task = "xla", _which_derivative(operation), records, widest, side_by_side
+        general = self._program(task, traced, types, make)
+        if not general.layout.counts:
+            return general
+        return PROGRAMS.get((general, *types), partial(general.for_operands, types))
 
-    def _derivative(
-        self, task: Hashable, method: Callable[..., Arrays], operands: Arrays, lanes: Arrays
-    ) -> Arrays:
-        def function(*values: Any) -> tuple[Arrays, None]:
-            return method(values[: len(operands)], values[len(operands) :]), None
+    def _side_by_side(
+        self, operation: Operation, types: Sequence[ArrayType], count: int, mapped: tuple[bool, ...]
+    ) -> SideBySide | None:
+        """Decide whether `count` members should share SIMD vectors."""
+        has_own_lanes = isinstance(operation, Linear) and types[-1].shape[0] > policy.FEW_LANES
+        if has_own_lanes or not self.side_by_side:
+            return None
+        width = best_width(count)
+        return SideBySide(width, mapped) if width > 1 else None
 
-        return self._execute(task, function, (*operands, *lanes))[0]
+    # Programs and their arrays
 
-    def run(self, operands: Arrays, tape: Any = None) -> Arrays:
-        return self._execute("run", lambda *values: (self.traced.run(values), None), operands)[0]
+    def _program(
+        self,
+        task: Hashable,
+        operation: Operation,
+        types: Sequence[ArrayType],
+        make: Callable[[Sequence[ArrayType]], AnyProgram],
+    ) -> AnyProgram:
+        """Return the program for a task: one that takes any counts, if there can be such a one."""
+        specific = tuple(types)
+        general = with_counts(operation, specific)
 
-    def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
-        results, recorded = self._execute(
-            ("record", mask), lambda *values: self.traced.record(values, mask), operands
-        )
-        runs: dict[Mask, Any] = {mask: recorded}
-        return results, Tape(runs, None)
+        def make_general() -> AnyProgram | None:
+            try:
+                return make(general)
+            except Exception:
+                # It needs the value of a count. If the fault is another, the next try raises it.
+                return None
 
-    def pull(self, operands: Arrays, mask: Mask, bars: Arrays, tape: Tape | None) -> Arrays:
-        recorded: Any = tape and tape.runs.pop(mask, None)
+        program = None
+        if general != specific:
+            program = PROGRAMS.get((self.key, task, general), make_general, self.work)
+        if program is None:
+            program = PROGRAMS.get((self.key, task, specific), partial(make, specific), self.work)
+        return program
 
-        def function(*values: Any) -> tuple[Arrays, Any]:
-            kept = recorded and from_tape(recorded.program.kept)
-            pulled = self.traced.pull(values[: len(operands)], mask, values[len(operands) :], kept)
-            return pulled, () if kept and kept.runs else None
+    def _to_numpy(self, arrays: Arrays) -> Arrays:
+        adapter = self.adapter
+        if adapter.xp is np:
+            return arrays
+        return tuple(adapter.to_numpy(x) if adapter.owns(x) else x for x in arrays)
 
-        task = "pull", mask, recorded and recorded.program
-        pulled, sweep = self._execute(
-            task, function, (*operands, *bars), recorded and recorded.arena
-        )
-        if tape and sweep.program.kept is not None:
-            # The sweep left the forward pass as it was.
-            tape.runs[mask] = recorded
-        return pulled
-
-    def push(self, operands: Arrays, mask: Mask, tangents: Arrays, tape: Any) -> Arrays:
-        return self._derivative(
-            ("push", mask),
-            lambda x, dots: self.traced.push(x, mask, dots, None),
-            operands,
-            tangents,
-        )
-
-    def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
-        return self._derivative(
-            ("push_of_push", mask, outer),
-            lambda x, dots: self.traced.push_of_push(mask, x, outer, dots),
-            operands,
-            tangents,
-        )
-
-    def pull_of_push(self, mask: Mask, operands: Arrays, outer: Mask, bars: Arrays) -> Arrays:
-        return self._derivative(
-            ("pull_of_push", mask, outer),
-            lambda x, lanes: self.traced.pull_of_push(mask, x, outer, lanes),
-            operands,
-            bars,
-        )
-
-    def refuse_derivative(self) -> NoReturn:
-        self.traced.refuse_derivative()
-
-    def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
-        return self.traced.result_types(operands)
-
-    def working_bytes(self, operands: Arrays) -> int:
-        return self.traced.working_bytes(operands)
+    def _from_numpy(self, results: Arrays, operands: Arrays) -> Arrays:
+        """Convert results to the framework's arrays, like those among the `operands`."""
+        adapter = self.adapter
+        if adapter.xp is np:
+            return results
+        like = next(filter(adapter.owns, operands))
+        return tuple(adapter.conversions.adopt(result, like) for result in results)
 
 
-def _without_root(operation: Operation) -> Hashable:
-    """Which derivative it is."""
+def _which_derivative(operation: Operation) -> Hashable:
+    """Return what tells a derivative from the others of the same operation."""
     return operation.with_root(None)  # type: ignore[arg-type]

@@ -5,29 +5,55 @@ from typing import Any
 
 
 def _forward(name: str) -> Callable[..., Any]:
-    return lambda self, *other: self.operate(name, self, *other)
+    """Make the method for an operator whose first operand, or only one, is `self`."""
+
+    def method(self: "Operators", *other: Any) -> Any:
+        return self.operate(name, self, *other)
+
+    return method
 
 
 def _reflected(name: str) -> Callable[..., Any]:
-    return lambda self, other: self.operate(name, other, self)
+    """Make the method for an operator whose second operand is `self`."""
+
+    def method(self: "Operators", other: Any) -> Any:
+        return self.operate(name, other, self)
+
+    return method
 
 
 class Operators:
-    """Each operator calls `operate` with the name of NumPy's function."""
+    """A base class whose operators all call `operate`."""
 
     __slots__ = ()
 
     def operate(self, name: str, *operands: Any) -> Any:
+        """Apply the operation that NumPy calls `name`. One of the operands is `self`."""
         raise NotImplementedError
 
-    __add__, __radd__ = _forward("add"), _reflected("add")
-    __sub__, __rsub__ = _forward("subtract"), _reflected("subtract")
-    __mul__, __rmul__ = _forward("multiply"), _reflected("multiply")
-    __truediv__, __rtruediv__ = _forward("divide"), _reflected("divide")
-    __pow__, __rpow__ = _forward("power"), _reflected("power")
-    __and__, __rand__ = _forward("bitwise_and"), _reflected("bitwise_and")
-    __or__, __ror__ = _forward("bitwise_or"), _reflected("bitwise_or")
-    __neg__, __abs__, __invert__ = _forward("negative"), _forward("absolute"), _forward("invert")
-    __lt__, __gt__ = _forward("less"), _reflected("less")
-    __le__, __ge__ = _forward("less_equal"), _reflected("less_equal")
-    __eq__, __ne__ = _forward("equal"), _forward("not_equal")
+    __add__ = _forward("add")
+    __sub__ = _forward("subtract")
+    __mul__ = _forward("multiply")
+    __truediv__ = _forward("divide")
+    __pow__ = _forward("power")
+    __and__ = _forward("bitwise_and")
+    __or__ = _forward("bitwise_or")
+
+    __radd__ = _reflected("add")
+    __rsub__ = _reflected("subtract")
+    __rmul__ = _reflected("multiply")
+    __rtruediv__ = _reflected("divide")
+    __rpow__ = _reflected("power")
+    __rand__ = _reflected("bitwise_and")
+    __ror__ = _reflected("bitwise_or")
+
+    __neg__ = _forward("negative")
+    __abs__ = _forward("absolute")
+    __invert__ = _forward("invert")
+
+    __lt__ = _forward("less")
+    __le__ = _forward("less_equal")
+    __gt__ = _reflected("less")
+    __ge__ = _reflected("less_equal")
+    __eq__ = _forward("equal")
+    __ne__ = _forward("not_equal")

@@ -7,69 +7,83 @@ from threadpoolctl import ThreadpoolController
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
-from rkadjoint_native._llvm.compiler import vector_bytes
-from rkadjoint_native._program.groups import processors
+from rkadjoint_native._llvm.host import usable_cores, vector_doubles
 
 _CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
+"""The operations that take the processor about a cycle."""
 
 
-class _Mix(NamedTuple):
-    """Counts of a function's operations."""
+class _OperationCounts(NamedTuple):
+    """What a function does, counted in single numbers.
 
-    all: int
+    Attributes:
+        total: All its results, of which a sum is one.
+        dear: The results of divisions and library calls.
+        products: The terms of its long sums.
+    """
+
+    total: int
     dear: int
     products: int
 
     @property
     def is_mostly_products(self) -> bool:
-        return self.products > policy.PRODUCT_SHARE * self.all
+        return self.products > policy.PRODUCT_SHARE * self.total
 
 
-def _mix(graph: Graph) -> _Mix:
-    if "mix" not in graph.derived:
+def _counts_of(graph: Graph) -> _OperationCounts:
+    if "operation counts" not in graph.derived:
         blocks = [block for block in graph.blocks if block.operands]
-        terms = [(block.detail[-1], block.size) for block in blocks if block.op == "dot"]
-        graph.derived["mix"] = _Mix(
-            sum(block.size for block in blocks),
-            sum(block.size for block in blocks if block.op not in _CHEAP),
-            sum(count for count, sums in terms if count > policy.LONG_SUM * sums),
+        products = 0
+        for block in blocks:
+            terms = block.detail[-1] if block.op == "dot" else 0
+            if terms > policy.LONG_SUM * block.size:
+                products += terms
+        graph.derived["operation counts"] = _OperationCounts(
+            total=sum(block.size for block in blocks),
+            dear=sum(block.size for block in blocks if block.op not in _CHEAP),
+            products=products,
         )
-    return graph.derived["mix"]
+    return graph.derived["operation counts"]
 
 
 def best_lanes(graph: Graph) -> int | None:
-    """Each group of lanes computes the function again. If that is cheap, it is quickest to take
-    only so many SIMD vectors of them that all that a step touches stays in the cache."""
-    mix, width = _mix(graph), vector_bytes() // 8
-    if mix.is_mostly_products:
+    """Choose how many lanes go in one group, or return None for all of them.
+
+    Each group computes the function again. If that is cheap, it is quickest to take only so many
+    SIMD vectors of lanes that all which a step touches stays in the cache.
+    """
+    counts = _counts_of(graph)
+    width = vector_doubles()
+    if counts.is_mostly_products:
         return policy.PRODUCT_VECTORS * width
-    vectors = max(policy.CACHED_NUMBERS // (width * max(len(graph.outputs[0]), 1)), 1)
-    return vectors * width if mix.dear < policy.DEAR_SHARE * mix.all else None
+    if counts.dear >= policy.DEAR_SHARE * counts.total:
+        return None
+    states = max(len(graph.outputs[0]), 1)
+    return max(policy.CACHED_NUMBERS // (width * states), 1) * width
 
 
 def best_workers(graph: Graph, lanes: int) -> int:
-    """A function that is mostly matrix products gets the threads that BLAS would give them."""
-    mix = _mix(graph)
-    if not mix.is_mostly_products or lanes <= vector_bytes() // 8:
+    """Choose how many threads share the lanes. Matrix products get those that BLAS would have."""
+    counts = _counts_of(graph)
+    if not counts.is_mostly_products or lanes <= vector_doubles():
         return 1
-    threads = min((library.num_threads for library in _blas()), default=processors())
-    return max(min(threads, lanes * mix.products // policy.LEAST_SHARED), 1)
+    threads = min((library.num_threads for library in _blas_libraries()), default=usable_cores())
+    return max(min(threads, lanes * counts.products // policy.LEAST_SHARED), 1)
 
 
 def suits_side_by_side(graph: Graph, lanes: int) -> bool:
-    """Whether SIMD vectors gain more as lanes for the members of an ensemble than within one."""
-    return (
-        lanes <= policy.FEW_LANES
-        and max(len(graph.outputs[0]), _mix(graph).products) <= policy.MOST_SIDE_BY_SIDE
-    )
+    """Tell whether SIMD vectors gain more across the members of a batch than within one member."""
+    size = max(len(graph.outputs[0]), _counts_of(graph).products)
+    return lanes <= policy.FEW_LANES and size <= policy.MOST_SIDE_BY_SIDE
 
 
 def best_width(members: int) -> int:
-    """How many run side by side. A group takes as long as its slowest, so it is kept small."""
-    width = max(vector_bytes() // 8, 4)
-    return width if members >= policy.FEWEST_MEMBERS * width * processors() else 1
+    """Choose how many members run side by side. They wait for the slowest, so they are few."""
+    width = max(vector_doubles(), policy.FEWEST_SLOTS)
+    return width if members >= policy.FEWEST_MEMBERS * width * usable_cores() else 1
 
 
 @cache
-def _blas() -> list[Any]:
+def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -123,6 +123,10 @@ FEWEST_MEMBERS = 4
 """The fewest members, for each slot of each thread, that run side by side. With fewer, filling the
 slots would leave threads idle, so they run one at a time."""
 
+FEWEST_SLOTS = 4
+"""The fewest members that run side by side. Where a SIMD register holds fewer, each value takes up
+several, which still hides the time that one member waits for its results."""
+
 COMPARE_ALL_UP_TO = 32
 """The longest sorted list in which members side by side search by comparing with every entry. In
 a longer one each member bisects by itself."""
@@ -150,6 +154,10 @@ UNROLLED_ROUNDS = 2
 
 LONG_SUM = 8
 """The most terms of a sum that is written out. A longer one is a loop over its terms."""
+
+LONGEST_FUSED_SUM = 24
+"""The most terms of a sum that is written out in a loop because others of its block are short. If
+any is longer, all the block's sums are loops over their terms."""
 
 MOST_LENGTHS = 4
 """The most different lengths among a block's sums that each get a matrix product of their own.
@@ -191,6 +199,10 @@ MOST_DEFERRED_TERMS = 96
 """The most terms in each sum of a deferred matrix product, so that a tile's factors stay in the
 nearest cache. When so many have gathered, they are multiplied out."""
 
+DEFERRED_STEPS = 9
+"""How many steps wait to be pulled back to the parameters together, on the route that defers them.
+A program sets room aside for them all. Further steps begin another round."""
+
 # The linear systems of the stiff method
 
 KEEPS_DIAGONAL = 100
@@ -218,6 +230,10 @@ size goes in the workspace, where its room is used again, and not in the arena."
 LEAST_BORROWED = 2**16
 """The fewest bytes of a workspace that is borrowed for the run. A smaller one is part of the
 arena, which saves a call."""
+
+HUGE_PAGES_FROM = 2**19
+"""The bytes above which a workspace starts on a huge page, since small pages crowd each other out
+of the caches. A smaller one would waste most of such a page."""
 
 SPARE_WORKSPACES = 8
 """How many workspaces are kept between runs, since fresh pages are slow to touch. Further ones are

@@ -1,1 +1,1 @@
-"""From graphs and array operations to machine code, through LLVM."""
+"""Kernels: the machine code for a graph, and the instructions for single operations."""

@@ -1,15 +1,15 @@
 """The instructions for each entrywise operation on floating-point numbers or vectors of them."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
-from rkadjoint_native._kernels.elementary import Vectors
-from rkadjoint_native._llvm.assembly import Assembly, mask_of, pointer_to, width_of
-from rkadjoint_native._llvm.compiler import Library
+from rkadjoint_native._kernels.elementary import VectorFunctions
+from rkadjoint_native._llvm.assembly import Assembly, mask_of, width_of
+from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._runtime import runtime
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
-"""Their results are masks."""
+"""The operations whose results are masks, and LLVM's names for their relations."""
 
 _ARITHMETIC = {
     "add": "fadd",
@@ -19,16 +19,27 @@ _ARITHMETIC = {
     "negative": "fneg",
     "fmod": "frem",
 }
+"""The operations that are one instruction."""
+
 _INTRINSICS = {
     "absolute": "fabs",
     "multiply_add": "fmuladd",
-    **{name: name for name in ("sqrt", "floor", "ceil", "trunc", "rint")},
+    "sqrt": "sqrt",
+    "floor": "floor",
+    "ceil": "ceil",
+    "trunc": "trunc",
+    "rint": "rint",
 }
+"""The operations that are one of LLVM's own functions."""
 
 
 def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
-    """Operations that are not listed here are the C library's, for doubles."""
-    listed, typed = ", ".join(operands), [(kind, operand) for operand in operands]
+    """Write an operation on values of one `kind`, and return its result.
+
+    An operation that is not named in this module is a function of doubles in the C library.
+    """
+    listed = ", ".join(operands)
+    typed = [(kind, operand) for operand in operands]
     if op in _ARITHMETIC:
         return code.emit(f"{_ARITHMETIC[op]} {kind} {listed}")
     if op in COMPARISONS:
@@ -38,67 +49,83 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
     if op == "stop_gradient":
         return operands[0]
     if op == "select":
-        return select(code, _is(code, "une", kind, operands[0]), kind, *operands[1:])
+        condition, if_true, if_false = operands
+        return select(code, _against_zero(code, "une", kind, condition), kind, if_true, if_false)
     if op == "multiply_no_nan":
-        zeros = ", ".join(_is(code, "oeq", kind, operand) for operand in operands)
-        product = code.emit(f"fmul {kind} {listed}")
-        return select(
-            code, code.emit(f"or {mask_of(kind)} {zeros}"), kind, "zeroinitializer", product
-        )
-    if op in ("maximum", "minimum"):
-        # As in NumPy, NaN wins.
-        wins = code.emit(f"fcmp {'ogt' if op == 'maximum' else 'olt'} {kind} {listed}")
-        either = code.emit(f"or {mask_of(kind)} {wins}, {_is(code, 'uno', kind, operands[0])}")
-        return select(code, either, kind, *operands)
-    if kind[0] == "<":
-        return _of_vectors(code, op, kind, *operands)
+        return _multiply_no_nan(code, kind, *operands)
+    if op == "maximum":
+        return _extreme(code, "ogt", kind, *operands)
+    if op == "minimum":
+        return _extreme(code, "olt", kind, *operands)
+    if width_of(kind) > 1:
+        return _function_of_vectors(code, op, kind, *operands)
     if op == "power":
-        return code.emit(
-            f"call double {runtime.function('power')}(double {', double '.join(operands)})"
-        )
+        return code.call(kind, runtime.function("power"), *typed)
+    # NumPy's arcsin is C's asin, and so on.
     return code.call(kind, op.replace("arc", "a"), *typed)
 
 
-def _of_vectors(code: Assembly, op: str, kind: str, *operands: str) -> str:
-    def each() -> str:
-        return one_by_one(code, lambda *x: instruction(code, op, "double", *x), kind, *operands)
-
-    vectors = Vectors(code, kind)
-    if op == "power":
-        return vectors.power(operands[0], operands[1], each)
-    function = {"exp": vectors.exp, "tanh": vectors.tanh}.get(op)
-    return function(*operands) if function else each()
+def select(code: Assembly, mask: str, kind: str, if_true: str, if_false: str) -> str:
+    """Choose between two values by a mask, slot by slot."""
+    return code.emit(f"select {mask_of(kind)} {mask}, {kind} {if_true}, {kind} {if_false}")
 
 
-def call_power(code: Assembly, kind: str, x: str, exponents: str) -> str:
-    """That of vectors is too much code to repeat for each power in a straight line."""
-    code.keeps.append(routine := _power_routine(kind))
-    function = pointer_to(routine.addresses["main"])
-    return code.emit(f"call {kind} {function}({kind} {x}, {kind} {exponents})")
-
-
-@cache
-def _power_routine(kind: str) -> Library:
-    code = Assembly()
-    result = instruction(code, "power", kind, "%x", "%exponents")
-    return code.compile([f"{kind} %x", f"{kind} %exponents"], f"{kind} {result}")
-
-
-def one_by_one(code: Assembly, function: Callable[..., str], kind: str, *operands: str) -> str:
-    """A function of single doubles, for each entry of vectors."""
+def slot_by_slot(code: Assembly, function: Callable[..., str], kind: str, *operands: str) -> str:
+    """Apply a `function` that writes the code for single doubles to each slot of some vectors."""
     columns = [code.entries(operand, width_of(kind)) for operand in operands]
     return code.vector(list(map(function, *columns)))
 
 
-def select(code: Assembly, mask: str, kind: str, if_true: str, if_false: str) -> str:
-    return code.emit(f"select {mask_of(kind)} {mask}, {kind} {if_true}, {kind} {if_false}")
+def call_power(code: Assembly, kind: str, x: str, exponents: str) -> str:
+    """Compute the power of vectors by a call. It is too much code to repeat in a straight line."""
+    return code.call(kind, _power_routine(kind), (kind, x), (kind, exponents))
 
 
-def _is(code: Assembly, relation: str, kind: str, value: str) -> str:
-    """Compared with zero."""
+@cache
+def _power_routine(kind: str) -> MachineFunction:
+    code = Assembly()
+    result = instruction(code, "power", kind, "%x", "%exponents")
+    return code.compile([(kind, "%x"), (kind, "%exponents")], (kind, result))
+
+
+def _multiply_no_nan(code: Assembly, kind: str, a: str, b: str) -> str:
+    """Multiply, but give zero if either factor is zero, even beside NaN or infinity."""
+    a_is_zero = _against_zero(code, "oeq", kind, a)
+    b_is_zero = _against_zero(code, "oeq", kind, b)
+    product = code.emit(f"fmul {kind} {a}, {b}")
+    either_is_zero = code.emit(f"or {mask_of(kind)} {a_is_zero}, {b_is_zero}")
+    return select(code, either_is_zero, kind, "zeroinitializer", product)
+
+
+def _extreme(code: Assembly, relation: str, kind: str, a: str, b: str) -> str:
+    """Choose `a` if it has that relation to `b`, and else `b`. As in NumPy, NaN wins."""
+    a_wins = code.emit(f"fcmp {relation} {kind} {a}, {b}")
+    a_is_nan = _against_zero(code, "uno", kind, a)
+    return select(code, code.emit(f"or {mask_of(kind)} {a_wins}, {a_is_nan}"), kind, a, b)
+
+
+def _function_of_vectors(code: Assembly, op: str, kind: str, *operands: str) -> str:
+    """Apply a library function to vectors: all slots at once if there is code for that."""
+    in_each_slot = partial(
+        slot_by_slot, code, partial(instruction, code, op, "double"), kind, *operands
+    )
+    functions = VectorFunctions(code, kind)
+    if op == "exp":
+        return functions.exp(*operands)
+    if op == "tanh":
+        return functions.tanh(*operands)
+    if op == "power":
+        base, exponents = operands
+        return functions.power(base, exponents, in_each_slot)
+    return in_each_slot()
+
+
+def _against_zero(code: Assembly, relation: str, kind: str, value: str) -> str:
     return code.emit(f"fcmp {relation} {kind} {value}, zeroinitializer")
 
 
 def _suffix(kind: str) -> str:
+    """Return what stands for a kind in the name of one of LLVM's functions, such as "v4f64"."""
     element = "f64" if "double" in kind else "f32"
-    return f"v{width_of(kind)}{element}" if kind[0] == "<" else element
+    width = width_of(kind)
+    return element if width == 1 else f"v{width}{element}"

@@ -3,16 +3,29 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rkadjoint_native._kernels.instructions import COMPARISONS, instruction, select
 from rkadjoint_native._llvm.assembly import Assembly, real, vector_of
 
-BOOL, INT, SINGLE, DOUBLE = map(np.dtype, ("bool", "int64", "float32", "float64"))
-ELEMENTS = {BOOL: "i1", INT: "i64", SINGLE: "float", DOUBLE: "double"}
-"""From the narrowest to the widest."""
-SHORT = np.dtype("int32")
-"""Nothing is computed in it. It is only how some callers' integers come and go."""
-_STORED = ELEMENTS | {SHORT: "i32"}
+BOOL = np.dtype(np.bool)
+INT = np.dtype(np.int64)
+SINGLE = np.dtype(np.float32)
+DOUBLE = np.dtype(np.float64)
+
+COMPUTED: tuple[np.dtype[Any], ...] = (BOOL, INT, SINGLE, DOUBLE)
+"""The dtypes in which a program computes, from the narrowest to the widest."""
+
+SHORT = np.dtype(np.int32)
+"""The dtype in which some callers' integers come and go. Nothing is computed in it."""
+
+_ELEMENTS: dict[np.dtype[Any], str] = {
+    BOOL: "i1",
+    SHORT: "i32",
+    INT: "i64",
+    SINGLE: "float",
+    DOUBLE: "double",
+}
 
 _ON_INTEGERS = {
     "add": "add {kind} {0}, {1}",
@@ -27,83 +40,102 @@ _ON_INTEGERS = {
     "equal": "icmp eq {kind} {0}, {1}",
     "not_equal": "icmp ne {kind} {0}, {1}",
 }
-_TO_FLOAT = {BOOL: "uitofp", INT: "sitofp", SINGLE: "fpext", DOUBLE: "fptrunc"}
+"""The instruction for each operation on integers and truth values."""
+
+_TO_FLOAT: dict[np.dtype[Any], str] = {
+    BOOL: "uitofp",
+    INT: "sitofp",
+    SINGLE: "fpext",
+    DOUBLE: "fptrunc",
+}
+"""The instruction that converts from each dtype to another, which is a floating-point one."""
 
 
 class Number(NamedTuple):
+    """A value in the code: a register or a constant, with one number in each of `width` slots."""
+
     name: str
     dtype: np.dtype[Any]
     width: int = 1
 
     @property
     def kind(self) -> str:
-        return vector_of(_STORED[self.dtype], self.width)
+        """Its type in LLVM."""
+        return vector_of(_ELEMENTS[self.dtype], self.width)
 
 
-def constant(value: Any) -> Number:
-    """Of a NumPy scalar."""
-    return Number(real(float(value)) if value.dtype.kind == "f" else str(int(value)), value.dtype)
+def constant(value: NDArray[Any]) -> Number:
+    """Convert a NumPy array of no dimensions to a constant."""
+    text = real(float(value)) if value.dtype.kind == "f" else str(int(value))
+    return Number(text, value.dtype)
 
 
-def load(code: Assembly, dtype: np.dtype[Any], pointer: str, width: int = 1) -> Number:
-    kind = vector_of("i8" if dtype == BOOL else _STORED[dtype], width)
-    name = code.load(kind, pointer)
-    return Number(
-        code.emit(f"icmp ne {kind} {name}, zeroinitializer") if dtype == BOOL else name,
-        dtype,
-        width,
-    )
+def load(code: Assembly, dtype: np.dtype[Any], place: str, width: int = 1) -> Number:
+    """Read `width` adjacent numbers. As in NumPy, a truth value takes up a byte."""
+    if dtype != BOOL:
+        return Number(code.load(vector_of(_ELEMENTS[dtype], width), place), dtype, width)
+    kind = vector_of("i8", width)
+    stored = code.load(kind, place)
+    return Number(code.emit(f"icmp ne {kind} {stored}, zeroinitializer"), BOOL, width)
 
 
-def store(code: Assembly, value: Number, pointer: str) -> None:
-    name, kind = value.name, value.kind
-    if value.dtype == BOOL:
-        kind = vector_of("i8", value.width)
-        name = code.emit(f"zext {value.kind} {name} to {kind}")
-    code.store(kind, name, pointer)
+def store(code: Assembly, value: Number, place: str) -> None:
+    """Write the slots of a value to adjacent numbers in memory."""
+    if value.dtype != BOOL:
+        code.store(value.kind, value.name, place)
+        return
+    kind = vector_of("i8", value.width)
+    code.store(kind, code.emit(f"zext {value.kind} {value.name} to {kind}"), place)
 
 
 def cast(code: Assembly, value: Number, dtype: np.dtype[Any], width: int = 1) -> Number:
-    """To `dtype`, and to at least `width`."""
-    if value.dtype == dtype and value.width >= width:
-        return value
-    name, source, target = value.name, value.dtype, vector_of(_STORED[dtype], value.width)
-    if {source, dtype} == {SHORT, INT}:
-        name = code.emit(f"{'sext' if dtype == INT else 'trunc'} {value.kind} {name} to {target}")
-    elif dtype == BOOL and source != BOOL:
-        name = compute(
-            code, "not_equal", source, value, value._replace(name="zeroinitializer")
-        ).name
-    elif dtype == INT and source.kind == "f":
-        # This conversion is defined for NaN and infinity too.
-        lanes = f"v{value.width}" if value.width > 1 else ""
-        function = f"llvm.fptosi.sat.{lanes}i64.{lanes}f{8 * source.itemsize}"
-        name = code.call(target, function, (value.kind, name))
-    elif dtype != source:
-        name = code.emit(
-            f"{'zext' if dtype == INT else _TO_FLOAT[source]} {value.kind} {name} to {target}"
-        )
+    """Convert a value to `dtype`, and repeat a single number in `width` slots."""
+    if value.dtype != dtype:
+        value = Number(_converted(code, value, dtype), dtype, value.width)
     if value.width < width:
-        name = code.splat(_STORED[dtype], name, width)
-    return Number(name, dtype, max(value.width, width))
+        value = Number(code.splat(_ELEMENTS[dtype], value.name, width), dtype, width)
+    return value
+
+
+def _converted(code: Assembly, value: Number, dtype: np.dtype[Any]) -> str:
+    """Convert a value to another dtype, and return the register of the result."""
+    source = value.dtype
+    target = vector_of(_ELEMENTS[dtype], value.width)
+    if dtype == BOOL:
+        zero = value._replace(name="zeroinitializer")
+        return compute(code, "not_equal", source, value, zero).name
+    if dtype == INT and source.kind == "f":
+        # Unlike the plain instruction, this is defined for NaN and infinity too.
+        slots = f"v{value.width}" if value.width > 1 else ""
+        function = f"llvm.fptosi.sat.{slots}i64.{slots}f{8 * source.itemsize}"
+        return code.call(target, function, (value.kind, value.name))
+    if dtype == INT:
+        conversion = "sext" if source == SHORT else "zext"
+    elif dtype == SHORT:
+        conversion = "trunc"
+    else:
+        conversion = _TO_FLOAT[source]
+    return code.emit(f"{conversion} {value.kind} {value.name} to {target}")
 
 
 def compute(code: Assembly, op: str, dtype: np.dtype[Any], *operands: Number) -> Number:
-    """An entrywise operation in `dtype`."""
-    width = max(x.width for x in operands)
+    """Write an entrywise operation, whose operands are first converted to `dtype`."""
+    width = max(operand.width for operand in operands)
     if op == "where":
-        mask, a, b = (
-            cast(code, operands[0], BOOL, width),
-            *(cast(code, x, dtype, width) for x in operands[1:]),
-        )
-        return a._replace(name=select(code, mask.name, a.kind, a.name, b.name))
-    operands = tuple(cast(code, x, dtype, width) for x in operands)
-    kind, names = operands[0].kind, [x.name for x in operands]
+        mask = cast(code, operands[0], BOOL, width)
+        if_true, if_false = (cast(code, operand, dtype, width) for operand in operands[1:])
+        chosen = select(code, mask.name, if_true.kind, if_true.name, if_false.name)
+        return Number(chosen, dtype, width)
+
+    converted = [cast(code, operand, dtype, width) for operand in operands]
+    kind = converted[0].kind
+    names = [operand.name for operand in converted]
     if dtype.kind == "f":
         result = instruction(code, op, kind, *names)
     elif op in ("minimum", "maximum"):
-        less = compute(code, "less", dtype, *operands).name
-        result = select(code, less, kind, *(names if op == "minimum" else names[::-1]))
+        is_less = compute(code, "less", dtype, *converted).name
+        if_less, otherwise = names if op == "minimum" else reversed(names)
+        result = select(code, is_less, kind, if_less, otherwise)
     else:
         result = code.emit(_ON_INTEGERS[op].format(*names, kind=kind))
     return Number(result, BOOL if op in COMPARISONS else dtype, width)

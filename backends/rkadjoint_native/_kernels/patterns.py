@@ -1,6 +1,7 @@
 """The regularities in lists of positions, which let a loop compute them and not look them up.
 
-Each function takes a row of positions for each array that the loop reads or writes.
+Positions come as a matrix of shape `(arrays, entries)`. It has a row for each array that the loop
+reads or writes, and a column for each entry that the loop computes.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,13 @@ from rkadjoint_native._graph.graph import IdArray
 
 
 class Runs(NamedTuple):
-    """Stretches of one `length`, along which each row of positions moves by its own step."""
+    """Stretches of entries of one length, along which the positions are evenly spaced.
+
+    Attributes:
+        starts: The first positions of each stretch, of shape `(arrays, stretches)`.
+        steps: The spacing in each array, of shape `(arrays,)`.
+        length: The number of entries in each stretch.
+    """
 
     starts: IdArray
     steps: IdArray
@@ -20,40 +27,55 @@ class Runs(NamedTuple):
 
 
 def runs_in(positions: IdArray) -> list[Runs]:
-    """Cover all the columns. The irregular ones, such as the edges of a stencil, come last."""
-    found, least = [], max(policy.LEAST_RUN_SHARE * positions.shape[1], policy.SHORTEST_RUN)
-    while positions.shape[1] >= least:
+    """Cover all the entries with runs.
+
+    The irregular entries, such as the edges of a stencil, come last, as runs of length 1.
+    """
+    found = []
+    least_covered = max(policy.LEAST_RUN_SHARE * positions.shape[1], policy.SHORTEST_RUN)
+    while positions.shape[1] >= least_covered:
+        # Cut the entries into stretches wherever the step is not the commonest one.
         steps = np.diff(positions)
-        kinds = labels_of(steps)
-        follows = kinds == np.bincount(kinds).argmax()
-        firsts = np.flatnonzero(np.r_[True, ~follows])
+        step_labels = labels_of(steps)
+        is_commonest = step_labels == np.bincount(step_labels).argmax()
+        firsts = np.flatnonzero(np.r_[True, ~is_commonest])
         lengths = np.diff(firsts, append=positions.shape[1])
-        covered = np.bincount(lengths, lengths * (lengths >= policy.SHORTEST_RUN))
-        if covered.max() < least:
+
+        # Take the stretches of that length which covers most entries.
+        covered = np.bincount(lengths, weights=lengths * (lengths >= policy.SHORTEST_RUN))
+        if covered.max() < least_covered:
             break
-        chosen = lengths == (length := int(covered.argmax()))
-        found.append(Runs(positions[:, firsts[chosen]], steps[:, follows.argmax()], length))
-        positions = positions[:, np.repeat(~chosen, lengths)]
-    rest = Runs(positions, np.zeros(len(positions), np.int64), 1)
-    return [*found, rest] if positions.size else found
+        length = int(covered.argmax())
+        is_taken = lengths == length
+        found.append(Runs(positions[:, firsts[is_taken]], steps[:, is_commonest.argmax()], length))
+        positions = positions[:, np.repeat(~is_taken, lengths)]
+    if positions.size:
+        found.append(Runs(positions, np.zeros(len(positions), np.int64), 1))
+    return found
 
 
-def labels_of(rows: IdArray) -> IdArray:
-    """Numbers the distinct columns from zero."""
-    labels = np.zeros(rows.shape[1], np.int64)
-    for row in rows[(rows != rows[:, :1]).any(axis=1)]:
-        labels = np.unique(labels * (np.ptp(row) + 1) + row, return_inverse=True)[1]
+def labels_of(matrix: IdArray) -> IdArray:
+    """Number the distinct columns of a matrix from zero, and return the number of each column."""
+    labels = np.zeros(matrix.shape[1], np.int64)
+    varies = (matrix != matrix[:, :1]).any(axis=1)
+    for row in matrix[varies]:
+        pairs = labels * (np.ptp(row) + 1) + row
+        _, labels = np.unique(pairs, return_inverse=True)
     return labels
 
 
 def axes_of(positions: IdArray) -> list[tuple[int, ...]] | None:
-    """As nested loops, outermost first: the count of each, then its steps. None if they are not."""
+    """Find nested loops that pass through the positions, or return None if there are none.
+
+    The outermost loop comes first. Each is its count, followed by its step in each array.
+    """
     axes: list[tuple[int, ...]] = []
-    while (size := positions.shape[1]) > 1:
+    while positions.shape[1] > 1:
+        entries = positions.shape[1]
         steps = np.diff(positions)
-        breaks = np.flatnonzero((steps != steps[:, :1]).any(axis=0)) + 1
-        count = int(breaks[0]) if breaks.size else size
-        if size % count or (breaks % count).any():
+        restarts = np.flatnonzero((steps != steps[:, :1]).any(axis=0)) + 1
+        count = int(restarts[0]) if restarts.size else entries
+        if entries % count or (restarts % count).any():
             return None
         axes.insert(0, (count, *steps[:, 0].tolist()))
         positions = positions[:, ::count]
@@ -61,7 +83,7 @@ def axes_of(positions: IdArray) -> list[tuple[int, ...]] | None:
 
 
 def in_first_order(ids: IdArray) -> tuple[IdArray, IdArray]:
-    """The distinct `ids` as they first appear, and where each of `ids` stands among those."""
+    """Return the distinct `ids` as they first appear, and where each of `ids` stands in those."""
     distinct, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
     return distinct[order], np.argsort(order)[inverse].reshape(ids.shape)

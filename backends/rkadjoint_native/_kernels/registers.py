@@ -1,36 +1,68 @@
-"""Where the numbers of a kernel are, and the straight-line code that computes them one by one."""
+"""Where the numbers of a kernel are, and the straight-line code that computes them one by one.
 
-from collections.abc import Callable, Iterator
+A kernel computes one or more *cases* at once. A number that differs between them is *wide*: in
+memory its cases lie in a row, and in registers they fill the slots of SIMD vectors. Any other
+number is *narrow*.
+"""
+
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray, Ids
 from rkadjoint_native._kernels.instructions import (
     COMPARISONS,
     call_power,
     instruction,
-    one_by_one,
     select,
+    slot_by_slot,
 )
-from rkadjoint_native._llvm.assembly import Assembly, Lines, mask_of, real, vector_of, width_of
-from rkadjoint_native._llvm.compiler import vector_bytes
+from rkadjoint_native._llvm import host
+from rkadjoint_native._llvm.assembly import (
+    CACHE_LINE,
+    WORD,
+    Assembly,
+    Lines,
+    mask_of,
+    real,
+    vector_of,
+    width_of,
+)
 
 NOWHERE = -1
+"""The home of a number that is not in memory."""
+
+NARROW_SCRATCH = 0
+WIDE_SCRATCH = 1
+"""The first two homes, which share the kernel's scratch memory."""
 
 
 class Home(NamedTuple):
-    """Memory in which positions count doubles. A number that is `wide` has its lanes in a row."""
+    """Memory that holds numbers of the graph. A *position* in it counts doubles.
+
+    Attributes:
+        pointer: Where it starts.
+        wide: Whether it holds a row of cases for each number.
+        adds: Whether what is written there is added to what was there.
+    """
 
     pointer: str
     wide: bool
     adds: bool = False
-    """Whether what is written there is added to what was there."""
 
 
 class Chunk(NamedTuple):
-    """One SIMD vector's part of a row. Where it overlaps another, `fresh` marks the rest."""
+    """The part of a row of doubles that one SIMD vector holds.
+
+    Attributes:
+        start: The index of its first double.
+        width: How many doubles it has.
+        fresh: A mask of the slots that no earlier chunk has covered, or None if that is all.
+    """
 
     start: str | int
     width: int
@@ -38,169 +70,245 @@ class Chunk(NamedTuple):
 
     @property
     def kind(self) -> str:
+        """Its type in LLVM."""
         return vector_of("double", self.width)
 
 
-SINGLE = Chunk(0, 1)
+ONE_DOUBLE = Chunk(0, 1)
+
+
+class _ClosedLoop(NamedTuple):
+    """A finished loop over the cases, to the `end` of whose body a store may still be added."""
+
+    values: dict[int, str]
+    chunk: Chunk
+    end: Lines
+
+
+def scratch_home(wide: bool) -> int:
+    """Return the home for temporary numbers that are wide, or are not."""
+    return WIDE_SCRATCH if wide else NARROW_SCRATCH
+
+
+def chunk_width(count: int, most: int) -> int:
+    """Return the widest vector, of up to `most` slots, that `count` numbers can fill."""
+    largest_power_of_two = 1 << (count.bit_length() - 1)
+    return min(most, largest_power_of_two)
 
 
 class Registers:
-    def __init__(self, graph: Graph, lanes: int, wide: bytearray) -> None:
-        self.code, self.lanes, self.wide = Assembly(), lanes, wide
-        self.homes = [Home("%scratch", False), Home("%scratch", True)]
-        self.home_of, self.position = np.full((2, graph.count), NOWHERE)
+    """The state of a kernel that is being written: which number is in which register or home.
+
+    Attributes:
+        code: The kernel's code.
+        cases: How many cases it computes.
+        wide: Whether each number is wide, by its id.
+        homes: The homes, of which the first two are scratch memory.
+        home_of: The index in `homes` of each number, or `NOWHERE`.
+        position: The position of each number in its home.
+        tables: The place of each table of the graph that has been laid out in one piece.
+        scratch_size: The doubles of scratch memory that have been handed out.
+    """
+
+    def __init__(self, graph: Graph, cases: int, wide: bytearray) -> None:
+        self.code = Assembly()
+        self.cases = cases
+        self.wide: NDArray[np.bool] = np.frombuffer(wide, bool)
+        self.homes = [Home("%scratch", wide=False), Home("%scratch", wide=True)]
+        self.home_of = np.full(graph.count, NOWHERE)
+        self.position = np.full(graph.count, NOWHERE)
         self.tables: dict[Ids, str] = {}
         self.scratch_size = 0
-        self._outputs: dict[bytes, int] = {}
-        self._narrow = {x.first: real(x.detail) for x in graph.blocks if x.op == "literal"}
-        self._values, self._chunk = self._narrow, SINGLE
-        self._closed: list[tuple[dict[int, str], Chunk, Lines]] = []
-        """Of each finished loop over lanes: its registers, its lanes, and the end of its body."""
+        self._offered_homes: dict[bytes, int] = {}
+        literals = (block for block in graph.blocks if block.op == "literal")
+        self._narrow_values = {block.first: real(block.detail) for block in literals}
+        self._closed_loops: list[_ClosedLoop] = []
+        # Inside a loop over the cases, these two are that loop's own.
+        self._values = self._narrow_values
+        self._chunk = ONE_DOUBLE
 
     # Memory
 
     def stride(self, wide: bool) -> int:
-        return self.lanes if wide else 1
+        """Return the distance between the positions of neighbouring numbers in a home."""
+        return self.cases if wide else 1
 
     def scratch(self, size: int, wide: bool) -> IdArray:
-        """The positions of fresh room in `homes[wide]`. An array starts on a cache line."""
-        first = self.scratch_size + (-self.scratch_size % 8 if size > 1 else 0)
+        """Hand out scratch memory for `size` numbers, and return their positions."""
+        first = self.scratch_size
+        if size > 1:
+            first += -first % (CACHE_LINE // WORD)
         self.scratch_size = first + size * self.stride(wide)
         return np.arange(first, self.scratch_size, self.stride(wide))
 
     def room(self, ids: IdArray) -> tuple[int, IdArray]:
-        """A home and positions for them: those of an output, if they are one."""
+        """Find a home and positions for some numbers. If they are an output, they go there."""
         wide = bool(self.wide[ids[0]])
-        home = self._outputs.pop(ids.tobytes(), None)
+        home = self._offered_homes.pop(ids.tobytes(), None)
         if home is None or self.homes[home].wide != wide:
-            return wide, self.scratch(len(ids), wide)
+            return scratch_home(wide), self.scratch(len(ids), wide)
         return home, np.arange(len(ids)) * self.stride(wide)
 
     def offer(self, ids: Ids, output: Home) -> None:
+        """Let `room` put the numbers of an output straight into that output."""
         if not output.adds:
-            self._outputs[np.array(ids, np.int64).tobytes()] = len(self.homes)
+            self._offered_homes[np.array(ids, np.int64).tobytes()] = len(self.homes)
             self.homes.append(output)
 
-    def is_in(self, i: int, home: Home) -> bool:
-        return self.home_of[i] != NOWHERE and self.homes[self.home_of[i]] is home
-
-    def house(self, ids: IdArray, home: int, positions: IdArray) -> None:
-        self.home_of[ids], self.position[ids] = home, positions
-
     def receive(self, ids: Ids, home: Home) -> None:
+        """Note that the numbers of an input fill `home`."""
         self.homes.append(home)
         positions = np.arange(len(ids)) * self.stride(home.wide)
         self.house(np.array(ids, np.int64), len(self.homes) - 1, positions)
 
+    def house(self, ids: IdArray, home: int, positions: IdArray) -> None:
+        """Note that some numbers have been written to memory."""
+        self.home_of[ids] = home
+        self.position[ids] = positions
+
+    def is_in(self, i: int, home: Home) -> bool:
+        """Tell whether a number has been written to that home."""
+        return self.home_of[i] != NOWHERE and self.homes[self.home_of[i]] is home
+
     def spill(self, i: int) -> None:
-        """Put a number that is in a register into scratch memory too."""
+        """Write a number that is in a register to scratch memory too."""
         wide = bool(self.wide[i])
-        home, position = self.homes[wide], self.scratch(1, wide)
+        home = self.homes[scratch_home(wide)]
+        position = self.scratch(1, wide)
         if wide:
-            values, chunk, end = next(loop for loop in self._closed if i in loop[0])
+            values, chunk, end = next(loop for loop in self._closed_loops if i in loop.values)
             with self.code.inserting(end):
                 self.store(home, self._place(home, position.item(), chunk), values[i], chunk)
         else:
-            self.store(home, self._place(home, position.item(), SINGLE), self._single(i), SINGLE)
-        self.house(np.array([i]), wide, position)
-
-    def _place(self, home: Home, position: int, chunk: Chunk) -> str:
-        return self.code.offset(self.code.offset(home.pointer, chunk.start, 8), position, 8)
+            place = self._place(home, position.item(), ONE_DOUBLE)
+            self.store(home, place, self._narrow_value(i), ONE_DOUBLE)
+        self.house(np.array([i]), scratch_home(wide), position)
 
     def store(self, home: Home, place: str, value: str, chunk: Chunk, step: int = 1) -> None:
-        code, kind = self.code, chunk.kind
+        """Write a chunk, or add it, to doubles of `home` that lie `step` apart from `place` on."""
+        code = self.code
         if home.adds:
             if chunk.fresh:
-                value = select(code, chunk.fresh, kind, value, "zeroinitializer")
-            value = instruction(code, "add", kind, code.gather(place, step, chunk.width), value)
+                value = select(code, chunk.fresh, chunk.kind, value, "zeroinitializer")
+            earlier = code.gather(place, step, chunk.width)
+            value = instruction(code, "add", chunk.kind, earlier, value)
         code.scatter(place, step, chunk.width, value)
 
     def chunks(self, count: int) -> Iterator[Chunk]:
-        """A loop along a row of doubles."""
-        code, width = self.code, min(vector_bytes() // 8, 1 << count.bit_length() - 1)
-        for start in code.chunks(count, width, unroll=1):
-            fresh = None
-            if count % width:
-                ends = ", ".join(f"i1 {int(k >= -count % width)}" for k in range(width))
-                mask, whole = mask_of(Chunk(0, width).kind), ", ".join(["i1 1"] * width)
-                is_last = code.emit(f"icmp eq i64 {start}, {count - width}")
-                fresh = code.emit(f"select i1 {is_last}, {mask} <{ends}>, {mask} <{whole}>")
+        """Write a loop along a row of `count` doubles, whose body is that of the caller's `for`."""
+        width = chunk_width(count, host.vector_doubles())
+        for start in self.code.chunks(count, width, unroll=1):
+            fresh = self._fresh_slots(start, count, width) if count % width else None
             yield Chunk(start, width, fresh)
+
+    def _fresh_slots(self, start: str | int, count: int, width: int) -> str:
+        """Return a mask of all slots, but for those in which the last chunk overlaps another."""
+        overlap = -count % width
+        mask = vector_of("i1", width)
+        in_last = ", ".join(f"i1 {int(slot >= overlap)}" for slot in range(width))
+        in_others = ", ".join(["i1 1"] * width)
+        is_last = self.code.emit(f"icmp eq i64 {start}, {count - width}")
+        return self.code.emit(f"select i1 {is_last}, {mask} <{in_last}>, {mask} <{in_others}>")
+
+    def _place(self, home: Home, position: int, chunk: Chunk) -> str:
+        row = self.code.offset(home.pointer, chunk.start, WORD)
+        return self.code.offset(row, position, WORD)
+
+    def _load(self, i: int, chunk: Chunk) -> str:
+        home = self.homes[self.home_of.item(i)]
+        return self.code.load(chunk.kind, self._place(home, self.position.item(i), chunk))
 
     # Straight-line code
 
     @contextmanager
-    def in_lanes(self, wide: bool) -> Iterator[None]:
-        """The code inside it is the body of a loop over the lanes, if it is `wide`."""
+    def over_cases(self, wide: bool) -> Iterator[None]:
+        """Make the code inside the body of a loop over the cases, if it is `wide`."""
         if not wide:
             yield
             return
-        for chunk in self.chunks(self.lanes):
-            self._values, self._chunk = {}, chunk
+        for chunk in self.chunks(self.cases):
+            self._values = {}
+            self._chunk = chunk
             yield
-            self._closed.append((self._values, self._chunk, self.code.place()))
-        self._values, self._chunk = self._narrow, SINGLE
-
-    def _single(self, i: int) -> str:
-        if i in self._narrow:
-            return self._narrow[i]
-        home = self.homes[self.home_of.item(i)]
-        return self.code.load("double", self._place(home, self.position.item(i), SINGLE))
+            self._closed_loops.append(_ClosedLoop(self._values, chunk, self.code.gap()))
+        self._values = self._narrow_values
+        self._chunk = ONE_DOUBLE
 
     def value(self, i: int) -> str:
+        """Return a register that holds a number, for the cases that are being computed."""
         if i not in self._values:
-            code, chunk = self.code, self._chunk
-            if not self.wide[i]:
-                self._values[i] = code.splat("double", self._single(i), chunk.width)
-            else:
+            if self.wide[i]:
                 if self.home_of.item(i) == NOWHERE:
                     self.spill(i)
-                home = self.homes[self.home_of.item(i)]
-                place = self._place(home, self.position.item(i), chunk)
-                self._values[i] = code.load(chunk.kind, place)
+                self._values[i] = self._load(i, self._chunk)
+            else:
+                narrow = self._narrow_value(i)
+                self._values[i] = self.code.splat("double", narrow, self._chunk.width)
         return self._values[i]
 
-    def write(self, home: Home, entry: int, i: int) -> None:
-        place = self._place(home, entry * self.stride(home.wide), self._chunk)
-        self.store(home, place, self.value(i), self._chunk)
+    def _narrow_value(self, i: int) -> str:
+        if i in self._narrow_values:
+            return self._narrow_values[i]
+        return self._load(i, ONE_DOUBLE)
+
+    def write(self, output: Home, entry: int, i: int) -> None:
+        """Write a number to one entry of an output."""
+        place = self._place(output, entry * self.stride(output.wide), self._chunk)
+        self.store(output, place, self.value(i), self._chunk)
 
     def compute(self, block: Block, i: int) -> None:
-        reads, kind = block.reads(i - block.first), self._chunk.kind
+        """Compute one of a block's results into a register."""
+        reads = block.reads(i - block.first)
+        kind = self._chunk.kind
         if block.op == "dot":
-            pairs = zip(reads[: len(reads) // 2], reads[len(reads) // 2 :], strict=True)
-            terms = ([self.value(j) for j in pair if j != ONE] for pair in pairs)
-            self._values[i] = self.sum_of_products(kind, terms)
+            term_count = len(reads) // 2
+            pairs = zip(reads[:term_count], reads[term_count:], strict=True)
+            self._values[i] = self.sum_of_products(kind, map(self._factors, pairs))
         elif block.op == "power" and self._chunk.width > 1:
             self._values[i] = call_power(self.code, kind, *map(self.value, reads))
         else:
-            self._values[i] = self.operation(block, kind)(*map(self.value, reads))
+            self._values[i] = self.operation(block, kind, *map(self.value, reads))
+
+    def _factors(self, pair: tuple[int, int]) -> list[str]:
+        return [self.value(i) for i in pair if i != ONE]
 
     # Operations, here and in loops
 
-    def sum_of_products(self, kind: str, terms: Iterator[list[str]]) -> str:
-        """Each term lists its factors, but for those that are one."""
-        total: list[str] = []
-        for listed in terms:
-            factors = listed or [self.code.splat("double", real(1.0), width_of(kind))]
-            op = ("", "add", "multiply", "multiply_add")[2 * (len(factors) - 1) + len(total)]
-            total = [instruction(self.code, op, kind, *factors, *total)] if op else factors
-        return total[0]
+    def sum_of_products(self, kind: str, terms: Iterable[list[str]]) -> str:
+        """Add up some terms. Each is a list of up to two factors, from which 1 is left out."""
+        code = self.code
+        total = None
+        for factors in terms:
+            if not factors:
+                factors = [code.splat("double", real(1.0), width_of(kind))]
+            is_product = len(factors) == 2
+            if total is None:
+                total = instruction(code, "multiply", kind, *factors) if is_product else factors[0]
+            else:
+                op = "multiply_add" if is_product else "add"
+                total = instruction(code, op, kind, *factors, total)
+        assert total is not None
+        return total
 
-    def operation(self, block: Block, kind: str) -> Callable[..., str]:
-        code, op = self.code, block.op
-        if op in COMPARISONS:
-            return lambda *x: code.emit(
-                f"uitofp {mask_of(kind)} {instruction(code, op, kind, *x)} to {kind}"
-            )
-        if not block.table:
-            return lambda *x: instruction(code, op, kind, *x)
-        table, size = self.tables[block.table], len(block.table)
+    def operation(self, block: Block, kind: str, *operands: str) -> str:
+        """Apply a block's operation, which is not a sum, to values of `kind`."""
+        code = self.code
+        if block.op == "search":
+            return slot_by_slot(code, partial(self._search, block.table), kind, *operands)
+        if block.op == "take":
+            return slot_by_slot(code, partial(self._take, block.table), kind, *operands)
+        result = instruction(code, block.op, kind, *operands)
+        if block.op in COMPARISONS:
+            # In a graph, a truth value is the number 0 or 1.
+            return code.emit(f"uitofp {mask_of(kind)} {result} to {kind}")
+        return result
 
-        def search(key: str) -> str:
-            return code.emit(f"sitofp i64 {code.search(table, size, key)} to double")
+    def _search(self, table: Ids, key: str) -> str:
+        count = self.code.search(self.tables[table], len(table), key)
+        return self.code.emit(f"sitofp i64 {count} to double")
 
-        def take(index: str) -> str:
-            index = code.call("i64", "llvm.fptosi.sat.i64.f64", ("double", index))
-            return code.load("double", code.offset(table, code.clamp(index, size - 1), 8))
-
-        return lambda x: one_by_one(code, search if op == "search" else take, kind, x)
+    def _take(self, table: Ids, index: str) -> str:
+        code = self.code
+        whole = code.call("i64", "llvm.fptosi.sat.i64.f64", ("double", index))
+        inside = code.clamp(whole, len(table) - 1)
+        return code.load("double", code.offset(self.tables[table], inside, WORD))

@@ -1,5 +1,7 @@
 """The long sums of a kernel: as matrix products where they are regular, and else by tables."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rkadjoint_native import policy
@@ -7,83 +9,137 @@ from rkadjoint_native._graph.graph import Block, IdArray
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.patterns import axes_of, in_first_order
 from rkadjoint_native._kernels.products import Axis, add_product, multiply
-from rkadjoint_native._kernels.registers import NOWHERE, SINGLE, Home
+from rkadjoint_native._kernels.registers import NOWHERE, ONE_DOUBLE, Home, Registers, scratch_home
+from rkadjoint_native._llvm.assembly import WORD
+
+
+class _Stored(NamedTuple):
+    """Numbers at some positions of one home."""
+
+    home: Home
+    positions: IdArray
+
+
+class _Sums(NamedTuple):
+    """Sums of products whose factors are in memory.
+
+    Attributes:
+        left: The first factor of each term. The terms of the sums follow one another.
+        right: The second factor of each term.
+        results: Where each sum goes.
+        lengths: How many terms each sum has.
+        guarded: Whether a product is zero if either factor is, even beside NaN.
+    """
+
+    left: _Stored
+    right: _Stored
+    results: _Stored
+    lengths: IdArray
+    guarded: bool
 
 
 def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
-    registers, lengths = fusion.registers, fusion.arrays.lengths(block, ids)
-    wide, distinct = bool(registers.wide[ids[0]]), np.unique(lengths)
-    for own in (
-        [ids[lengths == n] for n in distinct] if len(distinct) <= policy.MOST_LENGTHS else [ids]
-    ):
-        *factors, guards = fusion.arrays.terms(block, own)
-        if not (guarded := bool(guards.all())):
-            factors = fusion.arrays.operands(block, own)
-        counts = fusion.arrays.lengths(block, own)
-        rows = 0 if np.ptp(counts) else len(own)
-        homes, positions = zip(*(_factor(fusion, x, rows) for x in factors), strict=True)
-        place, results = registers.room(own)
-        target = registers.homes[place]
-        axes = _axes([*positions, np.repeat(results, counts)], rows)
-        if axes is None:
-            _by_tables(fusion, (*homes, target), (*positions, results), counts, guarded)
-        else:
-            axes += [(registers.lanes, *(int(x.wide) for x in homes), 1)] if wide else []
-            pointers = [
-                fusion.code.offset(home.pointer, int(x[0]), 8)
-                for home, x in zip((*homes, target), (*positions, results), strict=True)
-            ]
-            multiply(fusion.code, [Axis(*axis) for axis in axes], pointers, guarded)
-        registers.house(own, place, results)
+    """Compute some results of a block of sums into memory."""
+    lengths = fusion.arrays.lengths(block, ids)
+    distinct = np.unique(lengths)
+    if len(distinct) > policy.MOST_LENGTHS:
+        _write_group(fusion, block, ids)
+        return
+    for length in distinct:
+        _write_group(fusion, block, ids[lengths == length])
 
 
-def _axes(positions: list[IdArray], rows: int) -> list[tuple[int, ...]] | None:
-    """The loops over that many sums, and then over their terms."""
-    if not rows:
-        return None
-    grid = np.reshape(positions, (len(positions), rows, -1))
-    if (grid != grid[:, :, :1] + grid[:, :1, :] - grid[:, :1, :1]).any():
-        return None
-    outer, inner = axes_of(grid[:, :, 0]), axes_of(grid[:, 0, :])
-    return None if outer is None or inner is None else outer + inner
-
-
-def _factor(fusion: Fusion, ids: IdArray, rows: int) -> tuple[Home, IdArray]:
-    """Where they are, after copying them together if they are apart or out of order."""
+def _write_group(fusion: Fusion, block: Block, ids: IdArray) -> None:
+    """Compute some sums with one matrix product, or else with one loop over tables."""
     registers = fusion.registers
-    homes, positions = registers.home_of[ids], registers.position[ids]
-    is_together = homes[0] != NOWHERE and not np.ptp(homes)
-    if is_together and _axes([positions], rows) is not None:
-        return registers.homes[homes[0]], positions
-    distinct, places = in_first_order(ids)
-    if is_together and _axes([places], rows) is None:
-        return registers.homes[homes[0]], positions
-    home = registers.homes[bool(np.frombuffer(registers.wide, bool)[distinct].any())]
-    fusion.write(distinct, home, copies := registers.scratch(len(distinct), home.wide))
-    return home, copies[places]
+    lengths = fusion.arrays.lengths(block, ids)
+    left_ids, right_ids, guards = fusion.arrays.terms(block, ids)
+    guarded = bool(guards.all())
+    if not guarded:
+        left_ids, right_ids = fusion.arrays.operands(block, ids)
+    left = _gathered(fusion, left_ids, lengths)
+    right = _gathered(fusion, right_ids, lengths)
+    home, positions = registers.room(ids)
+    sums = _Sums(left, right, _Stored(registers.homes[home], positions), lengths, guarded)
+
+    axes = _loops_over([left.positions, right.positions, np.repeat(positions, lengths)], lengths)
+    if axes is None:
+        _write_by_tables(registers, sums)
+    else:
+        _write_as_product(registers, sums, [Axis(*axis) for axis in axes])
+    registers.house(ids, home, positions)
 
 
-def _by_tables(
-    fusion: Fusion,
-    homes: tuple[Home, ...],
-    positions: tuple[IdArray, ...],
-    counts: IdArray,
-    guarded: bool,
-) -> None:
-    code, registers, ends = fusion.code, fusion.registers, np.cumsum(counts)
+def _loops_over(positions: list[IdArray], lengths: IdArray) -> list[tuple[int, ...]] | None:
+    """Find nested loops over the sums and then over their terms, or None if there are none.
 
-    def place(k: int, index: str, lane: str | int) -> str:
-        row = code.offset(homes[k].pointer, lane, 8 * homes[k].wide)
-        return code.offset(row, code.entry_of(positions[k], index), 8)
+    Each array of `positions` has an entry for each term. The loops are as `axes_of` gives them.
+    """
+    if np.ptp(lengths):
+        return None
+    grid = np.reshape(positions, (len(positions), len(lengths), -1))
+    by_sum = grid[:, :, :1]
+    by_term = grid[:, :1, :]
+    if (grid != by_sum + by_term - grid[:, :1, :1]).any():
+        return None
+    outer = axes_of(grid[:, :, 0])
+    inner = axes_of(grid[:, 0, :])
+    if outer is None or inner is None:
+        return None
+    return outer + inner
 
-    with code.loop(len(counts)) as row:
-        start, stop = code.entry_of(ends - counts, row), code.entry_of(ends, row)
-        for chunk in registers.chunks(registers.lanes) if homes[2].wide else [SINGLE]:
+
+def _gathered(fusion: Fusion, ids: IdArray, lengths: IdArray) -> _Stored:
+    """Locate one factor of each term. They are copied if they lie apart, or if that orders them."""
+    registers = fusion.registers
+    homes = registers.home_of[ids]
+    positions = registers.position[ids]
+    is_in_one_home = homes[0] != NOWHERE and np.ptp(homes) == 0
+    if is_in_one_home and _loops_over([positions], lengths) is not None:
+        return _Stored(registers.homes[homes[0]], positions)
+    distinct, order = in_first_order(ids)
+    if is_in_one_home and _loops_over([order], lengths) is None:
+        return _Stored(registers.homes[homes[0]], positions)
+
+    wide = bool(registers.wide[distinct].any())
+    home = registers.homes[scratch_home(wide)]
+    copies = registers.scratch(len(distinct), wide)
+    fusion.write(distinct, home, copies)
+    return _Stored(home, copies[order])
+
+
+def _write_as_product(registers: Registers, sums: _Sums, axes: list[Axis]) -> None:
+    code = registers.code
+    if sums.results.home.wide:
+        over_cases = Axis(registers.cases, int(sums.left.home.wide), int(sums.right.home.wide), 1)
+        axes = [*axes, over_cases]
+    places = [
+        code.offset(home.pointer, int(positions[0]), WORD)
+        for home, positions in (sums.left, sums.right, sums.results)
+    ]
+    multiply(code, axes, places, sums.guarded)
+
+
+def _write_by_tables(registers: Registers, sums: _Sums) -> None:
+    """Write a loop that looks up the positions of every term, as for a sparse matrix."""
+    code = registers.code
+    ends = np.cumsum(sums.lengths)
+
+    def place(stored: _Stored, index: str, case: str | int) -> str:
+        row = code.offset(stored.home.pointer, case, WORD if stored.home.wide else 0)
+        return code.offset(row, code.entry_of(stored.positions, index), WORD)
+
+    with code.loop(len(sums.lengths)) as index:
+        start = code.entry_of(ends - sums.lengths, index)
+        stop = code.entry_of(ends, index)
+        chunks = registers.chunks(registers.cases) if sums.results.home.wide else [ONE_DOUBLE]
+        for chunk in chunks:
             total = code.variable(chunk.kind, "zeroinitializer")
             with code.loop(stop, start) as term:
                 factors = [
-                    code.gather(place(k, term, chunk.start), homes[k].wide, chunk.width)
-                    for k in (0, 1)
+                    code.gather(place(side, term, chunk.start), int(side.home.wide), chunk.width)
+                    for side in (sums.left, sums.right)
                 ]
-                add_product(code, total, chunk.kind, factors, guarded)
-            code.store(chunk.kind, code.load(chunk.kind, total), place(2, row, chunk.start))
+                add_product(code, total, chunk.kind, factors, sums.guarded)
+            result = code.load(chunk.kind, total)
+            code.store(chunk.kind, result, place(sums.results, index, chunk.start))

@@ -2,6 +2,8 @@
 
 The matrix is laid out as a band, which may be as wide as the matrix. The factors are gathered into
 lists of their nonzero entries as they are found, so zeros within the band cost the solves nothing.
+
+The code here reads like plain loops over arrays, but running it only writes those loops.
 """
 
 from collections.abc import Iterator
@@ -16,214 +18,297 @@ from rkadjoint_native import policy
 from rkadjoint_native._kernels import numbers
 from rkadjoint_native._kernels.numbers import DOUBLE, INT
 from rkadjoint_native._linear.structure import Ordering
-from rkadjoint_native._llvm.assembly import pointer_to
-from rkadjoint_native._llvm.compiler import Library
+from rkadjoint_native._llvm.assembly import WORD, pointers
+from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._program.code import Code, current, writing
 from rkadjoint_native._program.values import Register, cast, number, operate
 
 
-class Routine(NamedTuple):
-    library: Library
+class MatrixEntries(NamedTuple):
+    """Some entries of a matrix: the row and the column of each, and a number that goes with it."""
 
-    def __call__(self, *pointers: str) -> None:
-        current().keeps.append(self)
-        arguments = ", ".join(f"ptr {pointer}" for pointer in pointers)
-        current().do(f"call void {pointer_to(self.library.addresses['main'])}({arguments})")
+    rows: NDArray[np.int64]
+    columns: NDArray[np.int64]
+    data: NDArray[Any]
 
 
 @dataclass(frozen=True)
 class _Memory:
-    """An array whose items are `width` numbers, and lie `stride` numbers apart."""
+    """An array in the code, whose items are `width` numbers and lie `stride` numbers apart."""
 
     pointer: str
     dtype: np.dtype[Any]
     width: int = 1
     stride: int = 1
 
-    def place(self, index: Any) -> str:
-        index = index.name if isinstance(index, Register) else index
-        return current().offset(self.pointer, index, 8 * self.stride)
+    def place(self, index: Register | int) -> str:
+        """Return the place of an item."""
+        position = index.name if isinstance(index, Register) else index
+        return current().offset(self.pointer, position, WORD * self.stride)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Register | int) -> Register:
         return Register(numbers.load(current(), self.dtype, self.place(index), self.width))
 
-    def __setitem__(self, index: Any, value: Any) -> None:
-        value = cast(number(value), self.dtype, self.width)
-        numbers.store(current(), value.number, self.place(index))
+    def __setitem__(self, index: Register | int, value: Register | int) -> None:
+        converted = cast(number(value), self.dtype, self.width)
+        numbers.store(current(), converted.number, self.place(index))
 
 
 def _table(values: NDArray[Any]) -> _Memory:
     return _Memory(current().table(values), values.dtype)
 
 
-def _variable(value: Any) -> _Memory:
-    first = number(value)
-    return _Memory(current().variable(first.kind, first.name), first.dtype, first.number.width)
+def _variable(first: Register) -> _Memory:
+    """Declare a variable, which is read and set as item 0."""
+    return _Memory(current().variable(first.kind, first.name), first.dtype, first.width)
 
 
-def _when(condition: Register) -> AbstractContextManager[None]:
+def _when(condition: Any) -> AbstractContextManager[None]:
+    """Write the body of the caller's `with` as that of an `if` in the code."""
     return current().when(condition.name)
 
 
-def _span(start: Any, stop: Any) -> Iterator[Register]:
-    """A loop in the code that is being written."""
-    start, stop = number(start), number(stop)
-    with _when(start < stop), current().loop(stop.name, start.name) as index:
+def _range(start: Register | int, stop: Register | int) -> Iterator[Register]:
+    """Write the body of the caller's `for` as that of a loop in the code."""
+    with current().span(number(stop).name, number(start).name) as index:
         yield Register(numbers.Number(index, INT))
 
 
 class _Triangle(NamedTuple):
-    """Line `k`, a column of L or a row of U, runs from `starts[k]` to `starts[k + 1]`."""
+    """The nonzero entries of a factor, by lines: the columns of L, or the rows of U.
+
+    Line `k` has the entries from `starts[k]` to `starts[k + 1]`. Each has an index along the line.
+    """
 
     starts: _Memory
-    places: _Memory
+    indices: _Memory
     values: _Memory
 
     def line(self, k: Register) -> Iterator[tuple[Register, Register]]:
-        for entry in _span(self.starts[k], self.starts[k + 1]):
-            yield self.places[entry], self.values[entry]
+        """Loop over the index and the value of each entry in line `k`."""
+        for entry in _range(self.starts[k], self.starts[k + 1]):
+            yield self.indices[entry], self.values[entry]
 
-    def subtract_from_others(self, x: _Memory, k: Register, x_k: Register) -> None:
+    def subtract_multiple(self, x: _Memory, k: Register, factor: Register) -> None:
+        """Subtract `factor` times line `k` from `x`."""
         for i, value in self.line(k):
-            x[i] = operate("multiply_add", -value, x_k, x[i])
+            x[i] = operate("multiply_add", -value, factor, x[i])
 
-    def less_the_others(self, x: _Memory, k: Register) -> Register:
+    def remainder(self, x: _Memory, k: Register) -> Register:
+        """Compute `x[k]` less the scalar product of line `k` and `x`."""
         total = _variable(x[k])
         for i, value in self.line(k):
             total[0] = operate("multiply_add", -value, x[i], total[0])
         return total[0]
 
 
-class _Factors(NamedTuple):
+class _Factorisation(NamedTuple):
+    """The parts of the memory of a factorisation.
+
+    Attributes:
+        matrix: The band, in which the elimination takes place.
+        exchanges: The row with which each row was exchanged.
+        reciprocals: One over each pivot.
+        lower: L, without its diagonal of ones.
+        upper: U, without the pivots.
+    """
+
+    matrix: _Memory
     exchanges: _Memory
     reciprocals: _Memory
-    """Of the pivots."""
     lower: _Triangle
     upper: _Triangle
 
 
 class Elimination:
-    """For matrices of one size and `ordering`.
+    """The writer of the routines for matrices of one size and ordering.
 
     Attributes:
-        numbers: How many the factors take up, with the matrix that they are made from.
+        words: The size of a factorisation's memory, with the matrix that it is made from.
     """
 
     def __init__(self, ordering: Ordering) -> None:
-        self.order, self.band, size = ordering.order, ordering.band, len(ordering.order)
+        self._order = ordering.order
+        self._band = band = ordering.band
+        self._size = size = len(ordering.order)
         # Exchanges widen the upper triangle by the band of the lower.
-        width, half = 3 * self.band + 1, size * (size + 1) // 2
-        self.size, (self.stride, self.first) = (
-            size,
-            (width - 1, self.band) if width < size else (size, 0),
+        band_width = 3 * band + 1
+        # Entry (i, j) of the matrix is at `i * row_stride + j + first`.
+        if band_width < size:
+            self._row_stride = band_width - 1
+            self._first = band
+        else:
+            self._row_stride = size
+            self._first = 0
+        self._matrix_words = size * min(band_width, size)
+        triangle = size * (size + 1) // 2
+        self._lower_entries = min(band * size + 1, triangle)
+        self._upper_entries = min(2 * band * size + 1, triangle)
+        triangle_words = 2 * (size + 1 + self._lower_entries + self._upper_entries)
+        self.words = self._matrix_words + 2 * size + triangle_words
+
+    def _laid_out(self, pointer: str) -> _Factorisation:
+        """Divide the memory of a factorisation into its parts."""
+        used = 0
+
+        def part(words: int, dtype: np.dtype[Any]) -> _Memory:
+            nonlocal used
+            memory = _Memory(current().offset(pointer, used, WORD), dtype)
+            used += words
+            return memory
+
+        def triangle(entries: int) -> _Triangle:
+            return _Triangle(part(self._size + 1, INT), part(entries, INT), part(entries, DOUBLE))
+
+        return _Factorisation(
+            matrix=part(self._matrix_words, DOUBLE),
+            exchanges=part(self._size, INT),
+            reciprocals=part(self._size, DOUBLE),
+            lower=triangle(self._lower_entries),
+            upper=triangle(self._upper_entries),
         )
-        self.matrix_size = size * min(width, size)
-        lower, upper = (min(k * self.band * size + 1, half) for k in (1, 2))
-        self._parts = self.matrix_size, size, size, size + 1, lower, lower, size + 1, upper, upper
-        self.numbers = sum(self._parts)
 
-    def _laid_out(self, pointer: str) -> tuple[_Memory, _Factors]:
-        dtypes = DOUBLE, INT, DOUBLE, *(INT, INT, DOUBLE) * 2
-        starts = np.cumsum((0, *self._parts[:-1])).tolist()
-        matrix, *parts = (
-            _Memory(current().offset(pointer, start, 8), dtype)
-            for start, dtype in zip(starts, dtypes, strict=True)
-        )
-        return matrix, _Factors(parts[0], parts[1], _Triangle(*parts[2:5]), _Triangle(*parts[5:]))
+    def _positions(self, entries: MatrixEntries) -> _Memory:
+        """Tabulate where some entries are in the band."""
+        place = np.argsort(self._order)
+        return _table(place[entries.rows] * self._row_stride + place[entries.columns] + self._first)
 
-    def _positions(self, rows: NDArray[Any], columns: NDArray[Any]) -> _Memory:
-        place = np.argsort(self.order)
-        return _table(place[rows] * self.stride + place[columns] + self.first)
+    # Factorising
 
-    def factorising(
-        self, constant: tuple[NDArray[Any], ...], varying: tuple[NDArray[Any], ...]
-    ) -> Routine:
-        """`routine(factors, scale, sources)`, for a constant matrix less `scale` times another.
+    def factorising(self, constant: MatrixEntries, varying: MatrixEntries) -> MachineFunction:
+        """Compile `routine(factors, scale, sources)`, to factorise `constant - scale * varying`.
 
-        Each is given by its rows and columns, and then by its values or their places in `sources`.
+        The data of `constant` are its values, and those of `varying` are indices into `sources`. A
+        source that is not finite counts as zero.
         """
         with writing(Code(DOUBLE)) as code:
-            matrix, factors = self._laid_out("%factors")
-            clear = (
-                ("ptr", "%factors"),
-                ("i8", "0"),
-                ("i64", str(8 * self.matrix_size)),
-                ("i1", "0"),
-            )
-            code.call("void", "llvm.memset.p0.i64", *clear)
-            places, values = self._positions(*constant[:2]), _table(constant[2])
-            for k in _span(0, len(constant[2])):
-                matrix[places[k]] = values[k]
-            places, sources = self._positions(*varying[:2]), _table(varying[2])
-            scale = _Memory("%scale", DOUBLE)[0]
-            for k in _span(0, len(varying[2])):
-                entry = _Memory("%sources", DOUBLE)[sources[k]]
-                entry = operate("where", abs(entry) < np.inf, entry, 0.0)
-                matrix[places[k]] = matrix[places[k]] - scale * entry
-            factors.lower.starts[0] = factors.upper.starts[0] = 0
-            for k in _span(0, self.size):
-                self._eliminate(matrix, factors, k)
-            return Routine(code.compile(["%factors", "%scale", "%sources"]))
+            factors = self._laid_out("%factors")
+            self._fill(factors.matrix, constant, varying)
+            factors.lower.starts[0] = 0
+            factors.upper.starts[0] = 0
+            for k in _range(0, self._size):
+                self._choose_pivot(factors, k)
+                self._eliminate(factors, k)
+            return code.compile(pointers("%factors", "%scale", "%sources"))
 
-    def _eliminate(self, matrix: _Memory, factors: _Factors, k: Register) -> None:
-        exchanges, reciprocals, lower, upper = factors
-        below, right = (operate("minimum", k + n * self.band + 1, self.size) for n in (1, 2))
+    def _fill(self, matrix: _Memory, constant: MatrixEntries, varying: MatrixEntries) -> None:
+        size = "i64", str(WORD * self._matrix_words)
+        memset = "llvm.memset.p0.i64"
+        current().call("void", memset, ("ptr", matrix.pointer), ("i8", "0"), size, ("i1", "false"))
 
-        def row(i: Register) -> _Memory:
-            return replace(matrix, pointer=matrix.place(i * self.stride + self.first))
+        positions = self._positions(constant)
+        values = _table(constant.data)
+        for k in _range(0, len(constant.data)):
+            matrix[positions[k]] = values[k]
 
-        own = row(k)
-        pivot, largest = _variable(k), _variable(policy.KEEPS_DIAGONAL * abs(own[k]))
-        for i in _span(k + 1, below):
-            with _when(abs(row(i)[k]) > largest[0]):
-                pivot[0], largest[0] = i, abs(row(i)[k])
-        exchanges[k] = pivot[0]
+        positions = self._positions(varying)
+        indices = _table(varying.data)
+        scale = _Memory("%scale", DOUBLE)[0]
+        for k in _range(0, len(varying.data)):
+            source = _Memory("%sources", DOUBLE)[indices[k]]
+            finite_part = operate("where", abs(source) < np.inf, source, 0.0)
+            matrix[positions[k]] = matrix[positions[k]] - scale * finite_part
+
+    def _row(self, matrix: _Memory, i: Register) -> _Memory:
+        """View a row of the band, to be indexed by the column."""
+        return replace(matrix, pointer=matrix.place(i * self._row_stride + self._first))
+
+    def _end_of_column(self, k: Register) -> Register:
+        return operate("minimum", k + self._band + 1, self._size)
+
+    def _end_of_row(self, k: Register) -> Register:
+        return operate("minimum", k + 2 * self._band + 1, self._size)
+
+    def _choose_pivot(self, factors: _Factorisation, k: Register) -> None:
+        """Exchange row `k` for a later one, if that has a much larger entry in column `k`."""
+        row = self._row(factors.matrix, k)
+        pivot = _variable(k)
+        largest = _variable(policy.KEEPS_DIAGONAL * abs(row[k]))
+        for i in _range(k + 1, self._end_of_column(k)):
+            candidate = abs(self._row(factors.matrix, i)[k])
+            with _when(candidate > largest[0]):
+                pivot[0] = i
+                largest[0] = candidate
+        factors.exchanges[k] = pivot[0]
         with _when(pivot[0] != k):
-            other = row(pivot[0])
-            for j in _span(k, right):
-                own[j], other[j] = other[j], own[j]
-        reciprocals[k] = reciprocal = 1 / own[k]
+            other = self._row(factors.matrix, pivot[0])
+            for j in _range(k, self._end_of_row(k)):
+                row[j], other[j] = other[j], row[j]
 
-        count = _variable(upper.starts[k])
-        for j in _span(k + 1, right):
-            upper.places[count[0]], upper.values[count[0]] = j, own[j]
-            count[0] = count[0] + cast(own[j] != 0, INT)
-        upper.starts[k + 1], count = count[0], _variable(lower.starts[k])
-        for i in _span(k + 1, below):
-            with _when(row(i)[k] != 0):
-                multiplier = row(i)[k] * reciprocal
-                lower.places[count[0]], lower.values[count[0]] = i, multiplier
-                count[0] = count[0] + 1
-                upper.subtract_from_others(row(i), k, multiplier)
-        lower.starts[k + 1] = count[0]
+    def _eliminate(self, factors: _Factorisation, k: Register) -> None:
+        """Gather row `k` of U and column `k` of L, and subtract their product from the rest."""
+        matrix, _, reciprocals, lower, upper = factors
+        row = self._row(matrix, k)
+        reciprocal = 1 / row[k]
+        reciprocals[k] = reciprocal
 
-    def solving(self, lanes: int, width: int, transposed: bool) -> Routine:
-        """`routine(factors, b, x, work)`, for `width` of the `lanes`, which lie side by side."""
+        # A zero is written too, and then overwritten, which spares a branch.
+        end = _variable(upper.starts[k])
+        for j in _range(k + 1, self._end_of_row(k)):
+            upper.indices[end[0]] = j
+            upper.values[end[0]] = row[j]
+            end[0] = end[0] + cast(row[j] != 0, INT)
+        upper.starts[k + 1] = end[0]
+
+        end = _variable(lower.starts[k])
+        for i in _range(k + 1, self._end_of_column(k)):
+            later_row = self._row(matrix, i)
+            with _when(later_row[k] != 0):
+                multiplier = later_row[k] * reciprocal
+                lower.indices[end[0]] = i
+                lower.values[end[0]] = multiplier
+                end[0] = end[0] + 1
+                upper.subtract_multiple(later_row, k, multiplier)
+        lower.starts[k + 1] = end[0]
+
+    # Solving
+
+    def solving(self, lanes: int, width: int, transposed: bool) -> MachineFunction:
+        """Compile `routine(factors, b, x, work)`, which solves for `width` of the lanes at once.
+
+        `b` and `x` point into arrays of shape `(size, lanes)`, and `work` has `(size, width)`.
+        """
         with writing(Code(DOUBLE)) as code:
-            _, (exchanges, reciprocals, lower, upper) = self._laid_out("%factors")
-            b, result = (_Memory(name, DOUBLE, width, lanes) for name in ("%b", "%x"))
-            x, order = _Memory("%work", DOUBLE, width, width), _table(self.order)
+            factors = self._laid_out("%factors")
+            right_side = _Memory("%b", DOUBLE, width, stride=lanes)
+            solution = _Memory("%x", DOUBLE, width, stride=lanes)
+            work = _Memory("%work", DOUBLE, width, stride=width)
+            order = _table(self._order)
+            for k in _range(0, self._size):
+                work[k] = right_side[order[k]]
+            if transposed:
+                self._substitute_transposed(factors, work)
+            else:
+                self._substitute(factors, work)
+            for k in _range(0, self._size):
+                solution[order[k]] = work[k]
+            return code.compile(pointers("%factors", "%b", "%x", "%work"))
 
-            def exchange(k: Register) -> None:
-                with _when(exchanges[k] != k):
-                    x[k], x[exchanges[k]] = x[exchanges[k]], x[k]
+    def _backwards(self) -> Iterator[Register]:
+        for done in _range(0, self._size):
+            yield self._size - 1 - done
 
-            for k in _span(0, self.size):
-                x[k] = b[order[k]]
-            for k in _span(0, self.size):
-                if transposed:
-                    x[k] = x_k = x[k] * reciprocals[k]
-                    upper.subtract_from_others(x, k, x_k)
-                else:
-                    exchange(k)
-                    lower.subtract_from_others(x, k, x[k])
-            for done in _span(0, self.size):
-                k = self.size - 1 - done
-                if transposed:
-                    x[k] = lower.less_the_others(x, k)
-                    exchange(k)
-                else:
-                    x[k] = upper.less_the_others(x, k) * reciprocals[k]
-            for k in _span(0, self.size):
-                result[order[k]] = x[k]
-            return Routine(code.compile(["%factors", "%b", "%x", "%work"]))
+    def _substitute(self, factors: _Factorisation, x: _Memory) -> None:
+        """Solve with L and then with U, in place."""
+        for k in _range(0, self._size):
+            _exchange(factors, x, k)
+            factors.lower.subtract_multiple(x, k, x[k])
+        for k in self._backwards():
+            x[k] = factors.upper.remainder(x, k) * factors.reciprocals[k]
+
+    def _substitute_transposed(self, factors: _Factorisation, x: _Memory) -> None:
+        """Solve with the transpose of U and then with that of L, in place."""
+        for k in _range(0, self._size):
+            solved = x[k] * factors.reciprocals[k]
+            x[k] = solved
+            factors.upper.subtract_multiple(x, k, solved)
+        for k in self._backwards():
+            x[k] = factors.lower.remainder(x, k)
+            _exchange(factors, x, k)
+
+
+def _exchange(factors: _Factorisation, x: _Memory, k: Register) -> None:
+    """Exchange two entries of `x`, as the rows were exchanged for pivot `k`."""
+    other = factors.exchanges[k]
+    with _when(other != k):
+        x[k], x[other] = x[other], x[k]

@@ -1,12 +1,11 @@
 """Where a Jacobian has entries, how to get them all from a few tangents, and how to order them.
 
-A set of rows or columns is an integer, with one bit for each.
+A set of rows or columns is an integer, with one bit for each. The *pattern* of a square matrix
+lists, for each row, the set of columns in which it has entries.
 """
 
 from collections.abc import Iterator
-from functools import reduce
-from operator import or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,112 +14,145 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.derivatives import pushforward
 from rkadjoint_native._graph.graph import Graph
 
+Pattern = list[int]
 
-def members(bits: int) -> Iterator[int]:
+
+class Ordering(NamedTuple):
+    """An order of both the rows and the columns of a matrix, and what it costs.
+
+    Attributes:
+        order: The row that comes first, second and so on.
+        band: How far an entry can then be from the diagonal.
+        work: The operations in a factorisation and its solves.
+    """
+
+    order: NDArray[np.int64]
+    band: int
+    work: int
+
+
+def indices_in(bits: int) -> Iterator[int]:
+    """Yield the rows or columns of a set, in ascending order."""
     while bits:
         lowest = bits & -bits
         yield lowest.bit_length() - 1
         bits ^= lowest
 
 
-def sparsity(graph: Graph) -> list[int]:
-    """For each entry of the output, the entries of the first input that it is differentiable by."""
+def sparsity(graph: Graph) -> Pattern:
+    """Find the pattern of the Jacobian of a graph's output by its first input."""
     pushed = pushforward(graph, (0,))
-    depends = [0] * pushed.count
+    _, output_tangent = pushed.outputs
+    columns_of = [0] * pushed.count
     for column, i in enumerate(pushed.inputs[-1]):
-        depends[i] = 1 << column
+        columns_of[i] = 1 << column
     for block in pushed.blocks:
-        if block.operands:
-            shared = reduce(or_, (depends[i] for i in block.table), 0)
-            for entry, i in enumerate(block.ids):
-                depends[i] = reduce(or_, (depends[j] for j in block.reads(entry)), shared)
-    return [depends[i] for i in pushed.outputs[1]]
+        if not block.operands:
+            continue
+        through_table = 0
+        for j in block.table:
+            through_table |= columns_of[j]
+        for entry, i in enumerate(block.ids):
+            columns = through_table
+            for j in block.reads(entry):
+                columns |= columns_of[j]
+            columns_of[i] = columns
+    return [columns_of[i] for i in output_tangent]
 
 
-def transposed(rows: list[int]) -> list[int]:
-    columns = [0] * len(rows)
-    for i, row in enumerate(rows):
-        for j in members(row):
+def transposed(pattern: Pattern) -> Pattern:
+    """Return the pattern of the transposed matrix."""
+    columns = [0] * len(pattern)
+    for i, row in enumerate(pattern):
+        for j in indices_in(row):
             columns[j] |= 1 << i
     return columns
 
 
-def colours(rows: list[int]) -> list[int]:
-    """For each column. Those of one colour share no row, so one tangent gives them all."""
-    taken: list[int] = []
+def colours(pattern: Pattern) -> list[int]:
+    """Colour the columns. Those of one colour share no row, so one tangent gives them all."""
+    rows_of_colour: list[int] = []
     found = []
-    for column in transposed(rows):
-        colour = next((k for k, used in enumerate(taken) if not used & column), len(taken))
-        taken += [0] * (colour == len(taken))
-        taken[colour] |= column
+    for rows in transposed(pattern):
+        free_colours = (k for k, taken in enumerate(rows_of_colour) if not taken & rows)
+        colour = next(free_colours, len(rows_of_colour))
+        if colour == len(rows_of_colour):
+            rows_of_colour.append(0)
+        rows_of_colour[colour] |= rows
         found.append(colour)
     return found
 
 
-class Ordering(NamedTuple):
-    work: int
-    """Of a factorisation and its solves, in operations."""
-    band: int
-    """How far an entry can be from the diagonal."""
-    order: NDArray[Any]
-
-
-def best_ordering(rows: list[int]) -> Ordering:
-    """Of rows and columns alike."""
-    size = len(rows)
-    links = [
-        (a | b) & ~(1 << i) for i, (a, b) in enumerate(zip(rows, transposed(rows), strict=True))
-    ]
-    orders = [
-        _by_breadth(links),
-        *([_by_degree(links)] if size <= policy.LARGEST_BY_DEGREE else []),
-    ]
+def best_ordering(pattern: Pattern) -> Ordering:
+    """Choose the order in which a matrix takes least work to factorise and to solve with."""
+    # Two rows are linked if either has an entry in the other's column.
+    pairs = zip(pattern, transposed(pattern), strict=True)
+    links = [(row | column) & ~(1 << i) for i, (row, column) in enumerate(pairs)]
+    orders = [_by_breadth(links)]
+    if len(pattern) <= policy.LARGEST_BY_DEGREE:
+        orders.append(_by_degree(links))
     return min((_judged(links, order) for order in orders), key=lambda ordering: ordering.work)
 
 
-def _eliminate(links: list[int], k: int) -> int:
-    """Joins the neighbours of `k` to each other, and counts them."""
-    for j in members(links[k]):
+def _eliminate(links: Pattern, k: int) -> int:
+    """Link the neighbours of row `k` to each other in its stead, and count them."""
+    for j in indices_in(links[k]):
         links[j] = (links[j] | links[k]) & ~(1 << j | 1 << k)
     return links[k].bit_count()
 
 
-def _judged(links: list[int], order: list[int]) -> Ordering:
-    place, size, remaining = np.argsort(order).tolist(), len(order), list(links)
-    band = max((abs(place[i] - place[j]) for i in order for j in members(links[i])), default=0)
-    counts = [_eliminate(remaining, k) for k in order]
-    work = sum(
-        count * (count + 2 * policy.SOLVES_PER_FACTORISATION) for count in counts
-    ) + size * min(size, 3 * band + 1)
-    return Ordering(work, band, np.array(order, np.int64))
+def _judged(links: Pattern, order: list[int]) -> Ordering:
+    """Work out the band and the cost of an order."""
+    size = len(order)
+    place = np.argsort(order).tolist()
+    band = 0
+    for i, neighbours in enumerate(links):
+        for j in indices_in(neighbours):
+            band = max(band, abs(place[i] - place[j]))
+
+    # The stored band is cleared and searched. Each pivot then takes an outer product, and each
+    # solve passes over its row and its column.
+    work = size * min(size, 3 * band + 1)
+    remaining = list(links)
+    for k in order:
+        entries = _eliminate(remaining, k)
+        work += entries * (entries + 2 * policy.SOLVES_PER_FACTORISATION)
+    return Ordering(np.array(order, np.int64), band, work)
 
 
-def _by_degree(links: list[int]) -> list[int]:
-    """The least linked first, which keeps the factors of a network sparse."""
-    links, left, order = list(links), list(range(len(links))), []
-    while left:
-        order.append(min(left, key=lambda k: links[k].bit_count()))
-        left.remove(order[-1])
-        _eliminate(links, order[-1])
+def _by_degree(links: Pattern) -> list[int]:
+    """Order the rows with the least linked first, which keeps the factors of a network sparse."""
+    remaining = list(links)
+    waiting = list(range(len(links)))
+    order = []
+    while waiting:
+        least_linked = min(waiting, key=lambda k: remaining[k].bit_count())
+        waiting.remove(least_linked)
+        order.append(least_linked)
+        _eliminate(remaining, least_linked)
     return order
 
 
-def _by_breadth(links: list[int]) -> list[int]:
-    """Reverse Cuthill-McKee, which finds the band of a grid however its points are numbered."""
+def _by_breadth(links: Pattern) -> list[int]:
+    """Order the rows by reverse Cuthill-McKee, which finds the band of a grid in any numbering."""
 
     def degree(k: int) -> int:
         return links[k].bit_count()
 
     def spreading_from(start: int) -> list[int]:
-        reached, seen = [start], 1 << start
+        reached = [start]
+        seen = 1 << start
         for k in reached:
-            reached += sorted(members(links[k] & ~seen), key=degree)
+            reached += sorted(indices_in(links[k] & ~seen), key=degree)
             seen |= links[k]
         return reached
 
-    order: dict[int, None] = {}
+    order: list[int] = []
+    placed: set[int] = set()
     for start in sorted(range(len(links)), key=degree):
-        if start not in order:
+        if start not in placed:
             # The last to be reached lies at an edge, and so is a better start.
-            order.update(dict.fromkeys(spreading_from(spreading_from(start)[-1])))
-    return list(order)[::-1]
+            component = spreading_from(spreading_from(start)[-1])
+            order += component
+            placed.update(component)
+    return order[::-1]

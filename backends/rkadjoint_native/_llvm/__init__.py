@@ -1,1 +1,1 @@
-"""Assembling LLVM text, and compiling it to machine code."""
+"""From instructions to code that runs: assembling, compiling, linking, and the cache on disk."""

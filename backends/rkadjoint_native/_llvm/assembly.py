@@ -1,4 +1,8 @@
-"""The text of one LLVM function. Text is several times quicker to build than `llvmlite.ir`."""
+"""Writing the text of one LLVM function. Text is several times quicker to build than `llvmlite.ir`.
+
+A *value* is the text of an operand: the name of a register, or a constant. A *kind* is the text of
+an LLVM type, such as "double" or "<4 x i1>". A *place* is a value that is a pointer.
+"""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -10,170 +14,253 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
-from rkadjoint_native._llvm.compiler import Library
+from rkadjoint_native._llvm.build import build
+from rkadjoint_native._llvm.linker import Import, Listener, MachineFunction
+
+WORD = 8
+"""The bytes in a double, a 64-bit integer or a pointer."""
+
+CACHE_LINE = 64
+"""The bytes in a line of the processor's cache."""
+
+Typed = tuple[str, str]
+"""A kind and a value."""
 
 
 def vector_of(element: str, width: int) -> str:
+    """Return the kind of a vector of `width` elements, or of the element itself if that is 1."""
     return element if width == 1 else f"<{width} x {element}>"
 
 
 def width_of(kind: str) -> int:
-    return int(kind[1:].split()[0]) if kind[0] == "<" else 1
+    """Count the slots of a kind. One that is not a vector has 1."""
+    if not kind.startswith("<"):
+        return 1
+    return int(kind.removeprefix("<").split()[0])
 
 
 def mask_of(kind: str) -> str:
-    """The type of a comparison of two values of type `kind`."""
-    return f"{kind.rsplit(' ', 1)[0]} i1>" if kind[0] == "<" else "i1"
+    """Return the kind of a comparison of two values of `kind`."""
+    return vector_of("i1", width_of(kind))
 
 
 def real(value: float) -> str:
+    """Write a floating-point constant exactly."""
     return f"0x{struct.pack('>d', value).hex()}"
 
 
-def pointer_to(address: int) -> str:
-    return f"inttoptr (i64 {address} to ptr)"
+def pointers(*places: str) -> list[Typed]:
+    """Pair some places with their kind, as the arguments of a call."""
+    return [("ptr", place) for place in places]
 
 
-class Lines(list[Any]):
-    """Instructions, and whatever gives some as its `str` once all are written."""
+@cache
+def _alignment(kind: str) -> int:
+    """Return the size of a kind's element, since a vector in memory may start at any element."""
+    element = kind.rstrip(">").rsplit(" ", 1)[-1]
+    return {"i1": 1, "i8": 1, "i32": 4, "float": 4}.get(element, WORD)
+
+
+class Lines(list[object]):
+    """Instructions, and objects whose `str` gives instructions once all else has been written."""
 
     def __str__(self) -> str:
         return "\n".join(map(str, self))
 
 
 class Assembly:
-    """Values are the names of registers. Each method writes instructions and gives such a name."""
+    """A function that is being written. Most methods append instructions, and return a value.
+
+    Attributes:
+        lines: Where instructions are appended now.
+        imports: What the code refers to outside itself, by the name of its symbol.
+    """
 
     def __init__(self) -> None:
         self.lines = Lines()
-        self.keeps: list[Any] = []
-        """What the code points to."""
+        self.imports: dict[str, Import] = {}
+        self._symbols: dict[Import, str] = {}
         self._variables: list[str] = []
         self._declarations: dict[str, str] = {}
-        self._names = 0
+        self._name_count = 0
+
+    # Instructions
 
     def name(self) -> str:
-        self._names += 1
-        return f"v{self._names}"
+        """Make up a name for a register or a label."""
+        self._name_count += 1
+        return f"v{self._name_count}"
 
     def do(self, instruction: str) -> None:
+        """Append an instruction that has no result."""
         self.lines.append(instruction)
 
     def emit(self, instruction: str) -> str:
+        """Append an instruction, and return the register of its result."""
         register = f"%{self.name()}"
         self.lines.append(f"{register} = {instruction}")
         return register
 
-    def place(self) -> Lines:
-        """Here, for instructions that are found to be needed later."""
-        self.lines.append(lines := Lines())
+    def gap(self) -> Lines:
+        """Leave room here for instructions that will be found to be needed later."""
+        lines = Lines()
+        self.lines.append(lines)
         return lines
 
     @contextmanager
-    def inserting(self, place: Lines) -> Iterator[None]:
-        outer, self.lines = self.lines, place
+    def inserting(self, gap: Lines) -> Iterator[None]:
+        """Append to `gap` for a while."""
+        outer = self.lines
+        self.lines = gap
         try:
             yield
         finally:
             self.lines = outer
 
-    def call(self, result: str, function: str, *arguments: tuple[str, str]) -> str:
-        """Of a function of LLVM or of the C library. An argument is a type and a value."""
-        kinds = ", ".join(kind for kind, _ in arguments)
-        self._declarations[function] = f"declare {result} @{function}({kinds})"
-        instruction = f"call {result} @{function}({', '.join(map(' '.join, arguments))})"
-        if result != "void":
-            return self.emit(instruction)
-        self.do(instruction)
-        return ""
+    def compile(self, parameters: Sequence[Typed], result: Typed | None = None) -> MachineFunction:
+        """Finish the function, which returns `result`, and turn it into machine code."""
+        result_kind, result_value = result or ("void", "")
+        signature = ", ".join(map(" ".join, parameters))
+        # Lines that waited may declare more variables and functions, so they come first.
+        body = str(self.lines)
+        text = [
+            *self._declarations.values(),
+            # A vector that is spilled to an unaligned stack may straddle two cache lines.
+            f"define {result_kind} @main({signature}) nounwind alignstack({CACHE_LINE}) {{",
+            *self._variables,
+            body,
+            f"ret {result_kind} {result_value}",
+            "}",
+        ]
+        return MachineFunction(build("\n".join(text), self.imports))
 
-    def compile(self, parameters: Sequence[str], result: str = "void") -> Library:
-        """As the function `main`. Parameters are pointers, unless they come with a type.
+    # What lies outside the function
 
-        A `result` is a type and a value.
+    def symbol(self, imported: MachineFunction | bytes | Listener) -> str:
+        """Return the place of a function, a table or a Python object, which the linker fills in."""
+        if imported not in self._symbols:
+            name = f"import.{len(self.imports)}"
+            self.imports[name] = imported
+            self._symbols[imported] = f"@{name}"
+            if isinstance(imported, MachineFunction):
+                self._declarations[name] = f"declare void @{name}()"
+            else:
+                self._declarations[name] = f"@{name} = external global i8"
+        return self._symbols[imported]
+
+    def call(self, result: str, function: str | MachineFunction, *arguments: Typed) -> str:
+        """Call a function whose result is of the kind `result`, and return that.
+
+        A function that is given by its name is one of LLVM's or of the C library.
         """
-        signature = ", ".join(name if " " in name else f"ptr {name}" for name in parameters)
-        lines = str(self.lines)
-        body = "\n".join((*self._variables, lines))
-        declarations = "\n".join(self._declarations.values())
-        # A vector that is spilled to an unaligned stack may straddle two cache lines.
-        head = f"define {result.rsplit(' ', 1)[0]} @main({signature}) nounwind alignstack(64)"
-        text = f"{declarations}\n{head} {{\n{body}\nret {result}\n}}"
-        return Library(text, self.keeps)
+        if isinstance(function, str):
+            kinds = ", ".join(kind for kind, _ in arguments)
+            self._declarations[function] = f"declare {result} @{function}({kinds})"
+            callee = f"@{function}"
+        else:
+            callee = self.symbol(function)
+        instruction = f"call {result} {callee}({', '.join(map(' '.join, arguments))})"
+        if result == "void":
+            self.do(instruction)
+            return ""
+        return self.emit(instruction)
+
+    def table(self, values: NDArray[Any]) -> str:
+        """Return the place of a constant copy of `values`, in row-major order."""
+        return self.symbol(values.tobytes())
 
     # Memory
 
     def variable(self, kind: str, value: str) -> str:
+        """Declare a local variable, set it to `value`, and return its place."""
         place = f"%{self.name()}"
         self._variables.append(f"{place} = alloca {kind}")
         self.store(kind, value, place)
         return place
 
     def load(self, kind: str, place: str) -> str:
+        """Read a value from memory."""
         return self.emit(f"load {kind}, ptr {place}, align {_alignment(kind)}")
 
     def store(self, kind: str, value: str, place: str) -> None:
+        """Write a value to memory."""
         self.do(f"store {kind} {value}, ptr {place}, align {_alignment(kind)}")
 
-    def offset(self, pointer: str, index: str | int, step: int = 1) -> str:
-        """`pointer`, moved by `index * step` bytes."""
-        if not (index and step):
-            return pointer
+    def offset(self, place: str, index: str | int, step: int = 1) -> str:
+        """Return the place that lies `index * step` bytes beyond `place`."""
+        if index == 0 or step == 0:
+            return place
         if isinstance(index, int):
-            index, step = index * step, 1
-        elif step < 0:
-            index, step = self.emit(f"sub i64 0, {index}"), -step
-        return self.emit(f"getelementptr [{step} x i8], ptr {pointer}, i64 {index}")
-
-    def table(self, values: NDArray[Any]) -> str:
-        self.keeps.append(kept := np.array(values, order="C"))
-        return pointer_to(kept.ctypes.data)
+            return self.emit(f"getelementptr i8, ptr {place}, i64 {index * step}")
+        if step < 0:
+            index = self.emit(f"sub i64 0, {index}")
+        return self.emit(f"getelementptr [{abs(step)} x i8], ptr {place}, i64 {index}")
 
     def entry_of(self, numbers: NDArray[np.int64], index: str | int) -> str:
-        """By arithmetic if they are evenly spaced, and otherwise from a table."""
+        """Return `numbers[index]`: by arithmetic if they are evenly spaced, or from a table."""
         steps = np.diff(numbers)
         if (steps == steps[:1]).all():
-            moved = self.emit(f"mul nsw i64 {index}, {steps[0] if steps.size else 0}")
-            return self.emit(f"add nsw i64 {moved}, {numbers[0]}")
-        kind, dtype = ("i32", np.int32) if abs(numbers).max() < 2**31 else ("i64", np.int64)
-        table = self.table(numbers.astype(dtype))
-        entry = self.load(kind, self.offset(table, index, np.dtype(dtype).itemsize))
-        return entry if kind == "i64" else self.emit(f"sext i32 {entry} to i64")
+            step = steps[0] if steps.size else 0
+            distance = self.emit(f"mul nsw i64 {index}, {step}")
+            return self.emit(f"add nsw i64 {distance}, {numbers[0]}")
+        if abs(numbers).max() > np.iinfo(np.int32).max:
+            return self.load("i64", self.offset(self.table(numbers), index, WORD))
+        narrow = numbers.astype(np.int32)
+        entry = self.load("i32", self.offset(self.table(narrow), index, narrow.itemsize))
+        return self.emit(f"sext i32 {entry} to i64")
+
+    # Integers
+
+    def smaller(self, a: str | int, b: str | int) -> str:
+        """Return the smaller of two integers."""
+        return self.call("i64", "llvm.smin.i64", ("i64", str(a)), ("i64", str(b)))
+
+    def larger(self, a: str | int, b: str | int) -> str:
+        """Return the larger of two integers."""
+        return self.call("i64", "llvm.smax.i64", ("i64", str(a)), ("i64", str(b)))
+
+    def clamp(self, index: str, last: str | int) -> str:
+        """Limit an index to `0..last`, so that it cannot leave its array, whatever made it."""
+        return self.larger(self.smaller(index, last), 0)
 
     # Vectors of doubles
 
     def gather(self, place: str, step: int, width: int) -> str:
-        """Load doubles that lie `step` apart."""
+        """Load a vector from doubles that lie `step` doubles apart."""
         if step == 1 or width == 1:
             return self.load(vector_of("double", width), place)
         if step == 0:
             return self.splat("double", self.load("double", place), width)
-        return self.vector(
-            [self.load("double", self.offset(place, k * step, 8)) for k in range(width)]
-        )
+        places = (self.offset(place, slot * step, WORD) for slot in range(width))
+        return self.vector([self.load("double", each) for each in places])
 
     def scatter(self, place: str, step: int, width: int, value: str) -> None:
+        """Store a vector in doubles that lie `step` doubles apart."""
         if step == 1 or width == 1:
             self.store(vector_of("double", width), value, place)
             return
-        for k, entry in enumerate(self.entries(value, width)):
-            self.store("double", entry, self.offset(place, k * step, 8))
+        for slot, entry in enumerate(self.entries(value, width)):
+            self.store("double", entry, self.offset(place, slot * step, WORD))
 
     def entries(self, vector: str, width: int) -> list[str]:
+        """Take a vector of doubles apart."""
         if width == 1:
             return [vector]
         kind = vector_of("double", width)
-        return [self.emit(f"extractelement {kind} {vector}, i32 {k}") for k in range(width)]
+        return [self.emit(f"extractelement {kind} {vector}, i32 {slot}") for slot in range(width)]
 
     def vector(self, entries: Sequence[str]) -> str:
+        """Put doubles together into a vector."""
         if len(entries) == 1:
             return entries[0]
-        kind, vector = vector_of("double", len(entries)), "poison"
-        for k, entry in enumerate(entries):
-            vector = self.emit(f"insertelement {kind} {vector}, double {entry}, i32 {k}")
+        kind = vector_of("double", len(entries))
+        vector = "poison"
+        for slot, entry in enumerate(entries):
+            vector = self.emit(f"insertelement {kind} {vector}, double {entry}, i32 {slot}")
         return vector
 
     def splat(self, element: str, value: str, width: int) -> str:
+        """Return a vector with `value`, which is of the kind `element`, in every slot."""
         if width == 1:
             return value
         kind = vector_of(element, width)
@@ -182,67 +269,74 @@ class Assembly:
             f"shufflevector {kind} {first}, {kind} poison, <{width} x i32> zeroinitializer"
         )
 
-    def clamp(self, index: str, last: str | int) -> str:
-        """Into `0..last`, so that no index, whatever made it, can leave its array."""
-        index = self.call("i64", "llvm.smin.i64", ("i64", index), ("i64", str(last)))
-        return self.call("i64", "llvm.smax.i64", ("i64", index), ("i64", "0"))
-
     # Control flow
 
     def label(self) -> str:
-        """Start a block that can be jumped back to."""
+        """Start a block that can be jumped back to, and return its name."""
         name = self.name()
         self.do(f"br label %{name}\n{name}:")
         return name
 
     @contextmanager
     def when(self, condition: str, then_jump_to: str | None = None) -> Iterator[None]:
-        body, after = self.name(), self.name()
+        """Write code that runs only if `condition` holds, and may end with a jump to a label."""
+        body = self.name()
+        after = self.name()
         self.do(f"br i1 {condition}, label %{body}, label %{after}\n{body}:")
         yield
         self.do(f"br label %{then_jump_to or after}\n{after}:")
 
     @contextmanager
     def loop(self, stop: str | int, start: str | int = 0, step: int = 1) -> Iterator[str]:
-        """Over an index. It runs at least once."""
-        counter, after = self.variable("i64", str(start)), self.name()
+        """Write the body of a loop, given its index. The body runs at least once."""
+        counter = self.variable("i64", str(start))
+        after = self.name()
         head = self.label()
         index = self.load("i64", counter)
         yield index
-        self.store("i64", following := self.emit(f"add nsw i64 {index}, {step}"), counter)
-        more = self.emit(f"icmp slt i64 {following}, {stop}")
-        self.do(f"br i1 {more}, label %{head}, label %{after}\n{after}:")
+        following = self.emit(f"add nsw i64 {index}, {step}")
+        self.store("i64", following, counter)
+        goes_on = self.emit(f"icmp slt i64 {following}, {stop}")
+        self.do(f"br i1 {goes_on}, label %{head}, label %{after}\n{after}:")
 
-    def chunks(
-        self, count: int, width: int, unroll: int = policy.UNROLLED_ROUNDS
-    ) -> Iterator[str | int]:
-        """The starts of pieces of `width` that cover `count`. The last overlaps the one before."""
+    @contextmanager
+    def span(self, stop: str | int, start: str | int = 0) -> Iterator[str]:
+        """Write the body of a loop over `range(start, stop)`, which may be empty."""
+        is_filled = self.emit(f"icmp slt i64 {start}, {stop}")
+        with self.when(is_filled), self.loop(stop, start) as index:
+            yield index
+
+    def chunks(self, count: int, width: int, unroll: int | None = None) -> Iterator[str | int]:
+        """Cover `count` entries with chunks of `width`, of which the last may overlap another.
+
+        The body of the caller's `for` gets the start of a chunk. It is written once as a loop, or
+        once for each chunk if there are at most `unroll`.
+        """
+        if unroll is None:
+            unroll = policy.UNROLLED_ROUNDS
         if count <= unroll * width:
-            yield from (min(start, count - width) for start in range(0, count, width))
+            for start in range(0, count, width):
+                yield min(start, count - width)
             return
-        with self.loop(count, step=width) as start:
-            if count % width:
-                last = "i64", str(count - width)
-                start = self.call("i64", "llvm.smin.i64", ("i64", start), last)
-            yield start
+        with self.loop(count, step=width) as index:
+            yield self.smaller(index, count - width) if count % width else index
 
     def search(self, table: str, size: str | int, key: str, side: str = "right") -> str:
-        """Where `key` belongs among the ascending doubles in `table`, as for `np.searchsorted`."""
-        low, high = self.variable("i64", "0"), self.variable("i64", str(size))
+        """Find where `key` belongs among the ascending doubles of `table`, like `searchsorted`."""
+        low = self.variable("i64", "0")
+        high = self.variable("i64", str(size))
         head = self.label()
-        start, stop = self.load("i64", low), self.load("i64", high)
-        with self.when(self.emit(f"icmp slt i64 {start}, {stop}"), head):
-            middle = self.emit(f"lshr i64 {self.emit(f'add i64 {start}, {stop}')}, 1")
-            entry = self.load("double", self.offset(table, middle, 8))
-            below = self.emit(f"fcmp {'ole' if side == 'right' else 'olt'} double {entry}, {key}")
-            after = self.emit(f"add i64 {middle}, 1")
-            self.store("i64", self.emit(f"select i1 {below}, i64 {after}, i64 {start}"), low)
-            self.store("i64", self.emit(f"select i1 {below}, i64 {stop}, i64 {middle}"), high)
+        start = self.load("i64", low)
+        stop = self.load("i64", high)
+        with self.when(self.emit(f"icmp slt i64 {start}, {stop}"), then_jump_to=head):
+            twice_middle = self.emit(f"add i64 {start}, {stop}")
+            middle = self.emit(f"lshr i64 {twice_middle}, 1")
+            entry = self.load("double", self.offset(table, middle, WORD))
+            relation = "ole" if side == "right" else "olt"
+            is_below = self.emit(f"fcmp {relation} double {entry}, {key}")
+            after_middle = self.emit(f"add i64 {middle}, 1")
+            new_start = self.emit(f"select i1 {is_below}, i64 {after_middle}, i64 {start}")
+            new_stop = self.emit(f"select i1 {is_below}, i64 {stop}, i64 {middle}")
+            self.store("i64", new_start, low)
+            self.store("i64", new_stop, high)
         return start
-
-
-@cache
-def _alignment(kind: str) -> int:
-    """Of one element: a vector may start at any."""
-    element = kind.rstrip(">").rsplit(" ", 1)[-1]
-    return {"i1": 1, "i8": 1, "i32": 4, "float": 4}.get(element, 8)

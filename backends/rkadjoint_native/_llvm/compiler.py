@@ -1,94 +1,90 @@
-"""Machine code for this processor, from the text of an LLVM module."""
+"""Compiling the text of an LLVM module to an object file for this processor.
 
-import re
-import weakref
-from collections.abc import Sequence
+llvmlite is shared with Numba, so nothing here touches its global context, options or symbols.
+"""
+
 from functools import cache
-from hashlib import sha256
-from typing import Any
+from typing import Any, NamedTuple
 
-import llvmlite.binding as llvm
-import numpy as np
-
-from rkadjoint.backend import NotNative
 from rkadjoint_native import policy
 from rkadjoint_native._cache import compiling
+from rkadjoint_native._llvm.host import binding, processor
 
-_ADDRESS = re.compile(r"inttoptr \(i64 \d+")
+_LAST_TYPED_LLVM = 15
+"""The version of LLVM in llvmlite 0.44, where opaque pointers must be asked for."""
+
+
+class ObjectFile(NamedTuple):
+    """Machine code that holds no address, and so can be linked into any process."""
+
+    image: bytes
+    defined: tuple[str, ...]
+    """The names of the functions that it exports."""
+    declared: tuple[str, ...]
+    """The names of the functions that it calls but does not hold."""
+
+
+def compile_text(text: str) -> ObjectFile:
+    """Compile the text of a module."""
+    with compiling, new_context() as context, parse(text, context) as module:
+        machine = _shared_machine(policy.CODE_GENERATION_LEVEL)
+        module.verify()
+        _move_variables_to_registers(module, machine)
+        defined = []
+        declared = []
+        for function in module.functions:
+            if not function.is_declaration:
+                defined.append(function.name)
+            elif not function.name.startswith("llvm."):
+                declared.append(function.name)
+        return ObjectFile(machine.emit_object(module), tuple(defined), tuple(declared))
+
+
+def _is_old_llvm() -> bool:
+    return binding().llvm_version_info[0] <= _LAST_TYPED_LLVM
+
+
+def new_context() -> Any:
+    """Create an LLVM context with opaque pointers. The caller closes it."""
+    llvm = binding()
+    if _is_old_llvm():
+        # `create_context` follows a global setting there, which Numba needs to be off.
+        return llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
+    return llvm.create_context()
+
+
+def parse(text: str, context: Any) -> Any:
+    """Parse the text of a module, and mark it as being for this processor."""
+    module = binding().parse_assembly(text, context)
+    module.triple = processor().triple
+    module.data_layout = _data_layout()
+    return module
+
+
+def new_machine(level: int) -> Any:
+    """Create LLVM's description of this processor, for code at that level of optimisation."""
+    triple, name, features = processor()
+    target = binding().Target.from_triple(triple)
+    return target.create_target_machine(name, features, opt=level, jit=True)
+
+
+_shared_machine = cache(new_machine)
 
 
 @cache
-def _host() -> tuple[Any, str, str]:
-    """The target, the processor's name and its features."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.Target.from_triple(llvm.get_process_triple()), llvm.get_host_cpu_name(), features
+def _data_layout() -> str:
+    return str(_shared_machine(policy.CODE_GENERATION_LEVEL).target_data)
 
 
-@cache
-def vector_bytes() -> int:
-    """The size of a SIMD register. LLVM splits a vector that a processor lacks, so any is right."""
-    with compiling:
-        features = _host()[2].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-
-
-class Library:
-    """The code of one module. It is freed with this object, and so is what it `keeps`.
-
-    Attributes:
-        digest: Equal for code that does the same, in any process.
-    """
-
-    def __init__(self, text: str, keeps: Sequence[Any] = ()) -> None:
-        self._keeps = keeps
-        parts = _ADDRESS.sub("", text).encode(), *map(_content, keeps)
-        self.digest = sha256(b"".join(sha256(part).digest() for part in parts)).digest()
-        owned: list[Any] = []
-        # Not at exit, when a thread may still be running the code.
-        weakref.finalize(self, _free, owned).atexit = False
-        with compiling:
-            target, processor, features = _host()
-            machine = target.create_target_machine(
-                processor, features, opt=policy.CODE_GENERATION_LEVEL, jit=True
-            )
-            owned.append(context := llvm.create_context())
-            module = llvm.parse_assembly(text, context)
-            module.triple, module.data_layout = target.triple, str(machine.target_data)
-            module.verify()
-            _variables_to_registers(module, machine)
-            owned.append(engine := llvm.create_mcjit_compiler(module, machine))
-            _require_known(module)
-            engine.finalize_object()
-            names = [function.name for function in module.functions if not function.is_declaration]
-            self.addresses = {name: engine.get_function_address(name) for name in names}
-
-
-def _require_known(module: Any) -> None:
-    """A function that the process lacks would be called at address zero."""
-    for name in (function.name for function in module.functions if function.is_declaration):
-        if not name.startswith("llvm.") and llvm.address_of_symbol(name) is None:
-            raise NotNative(f"it needs the function {name}, which the C library here lacks.")
-
-
-def _content(kept: Any) -> bytes:
-    """Of a table, or of code that is called."""
-    if isinstance(kept, np.ndarray):
-        return kept.tobytes()
-    return getattr(getattr(kept, "library", kept), "digest", b"")
-
-
-def _free(owned: list[Any]) -> None:
-    with compiling:
-        while owned:
-            owned.pop().close()
-
-
-def _variables_to_registers(module: Any, machine: Any) -> None:
+def _move_variables_to_registers(module: Any, machine: Any) -> None:
+    """Run SROA. It is the only pass that pays for its time on the code that is written here."""
+    llvm = binding()
+    if _is_old_llvm():
+        # The new pass manager has no SROA there.
+        with llvm.create_module_pass_manager() as passes:
+            passes.add_sroa_pass()
+            passes.run(module)
+        return
     with (
         llvm.create_pipeline_tuning_options(0) as options,
         llvm.create_pass_builder(machine, options) as builder,

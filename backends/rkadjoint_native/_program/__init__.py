@@ -1,1 +1,1 @@
-"""The arrays, loops and adapter under which the core is traced into a program."""
+"""Programs: the arrays with which the core is traced into machine code, and running the result."""

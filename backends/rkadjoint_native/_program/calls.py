@@ -1,165 +1,227 @@
 """Calls of kernels from a program. A call is written last, when it is known what is used of it."""
 
-from collections.abc import Sequence
-from math import prod
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from rkadjoint.backend import Array, Arrays
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph, Ids
-from rkadjoint_native._kernels.kernel import Lanes, kernel_of
+from rkadjoint_native._kernels.kernel import Cases, kernel_of
 from rkadjoint_native._kernels.numbers import DOUBLE, INT, Number
-from rkadjoint_native._llvm.assembly import Lines
+from rkadjoint_native._llvm.assembly import Lines, pointers
 from rkadjoint_native._program import namespace
-from rkadjoint_native._program.code import OneAtATime, current
+from rkadjoint_native._program.code import Address, OneAtATime, current
 from rkadjoint_native._program.copies import lazy_copy
+from rkadjoint_native._program.extents import Shape
+from rkadjoint_native._program.shapes import element_count, lanes_first, row_major
 from rkadjoint_native._program.values import (
+    Contents,
     Register,
-    Shape,
-    Storage,
     Strided,
     allocate,
     laid_out,
-    lanes_first,
     number,
-    row_major,
 )
 from rkadjoint_native._runtime import runtime
 
 
-def call_kernel(
-    graph: Graph, inputs: Sequence[Array], shapes: Sequence[Shape], lanes: Lanes
-) -> Arrays:
-    code = current()
-    together = lanes.size > policy.FEW_LANES and code.width == 1
-    layouts = {False: row_major, True: lanes_first if together else row_major}
-    inputs = [code.doubles.get(x, x) if isinstance(x, Strided) else x for x in inputs]
-    arrays = [
-        laid_out(x, DOUBLE, layouts[flag]) for x, flag in zip(inputs, lanes.inputs, strict=True)
-    ]
-    outputs = [
-        allocate(shape, DOUBLE, layouts[flag](shape))
-        for shape, flag in zip(shapes, lanes.outputs, strict=True)
-    ]
-    results = outputs
-    if code.real_dtype != DOUBLE:
-        results = [allocate(x.shape, code.real_dtype) for x in outputs]
-    storages = [x.storage for x in results]
-    if together or lanes.size == code.width == 1:
-        call = Call(graph, lanes, arrays, outputs, storages)
-        code.origins.update((x, Origin(call, k)) for k, x in enumerate(results))
-    else:
-        for index in code.chunks(lanes.size, 1, unroll=policy.FEW_LANES):
-            k = index if isinstance(index, int) else Register(Number(index, INT))
-            own = _lane(k, arrays, lanes.inputs), _lane(k, outputs, lanes.outputs)
-            if code.width > 1:
-                _call_side_by_side(graph, *own, storages)
-            else:
-                Call(graph, Lanes.none(graph), *own, storages)
-    return tuple(x if x is y else lazy_copy(x, y) for x, y in zip(results, outputs, strict=True))
+class Delivery(NamedTuple):
+    """Numbers of a graph that a call writes to memory.
 
-
-def _call_side_by_side(
-    graph: Graph, inputs: list[Strided], outputs: list[Strided], storages: list[Storage]
-) -> None:
-    """The kernel's lanes hold members. Those that have not come this way must spring no trap."""
-    code, flags = current(), tuple(x.width > 1 for x in inputs)
-    if _has_own_tables(graph, flags):
-        raise OneAtATime
-    if traps := graph.traps:
-        sprung = allocate((len(traps),), DOUBLE)
-        outputs, storages = [*outputs, sprung], [*storages, sprung.storage]
-        graph = _with_traps_as_output(graph)
-    Call(graph, Lanes(code.width, flags, (True,) * len(outputs)), inputs, outputs, storages)
-    if traps:
-        any_sprung = number(namespace.any(abs(sprung) > 0)).number
-        with code.branch(any_sprung):
-            code.store("i64", str(runtime.Stop.TRAP.value), code.offset("%arena", runtime.STOP))
-
-
-def _has_own_tables(graph: Graph, flags: tuple[bool, ...]) -> bool:
-    """Whether it looks up or searches in an array that differs between the members."""
-    if not (entries := [i for block in graph.blocks for i in block.table]):
-        return False
-    return any(map(graph.reached_from_inputs(flags).__getitem__, entries))
-
-
-def _with_traps_as_output(graph: Graph) -> Graph:
-    if "traps" not in graph.derived:
-        graph.derived["traps"] = whole = graph.extended()
-        whole.outputs = [*graph.outputs, graph.traps]
-    return graph.derived["traps"]
-
-
-def _lane(k: Any, arrays: Sequence[Strided], flags: Sequence[bool]) -> list[Strided]:
-    return [x.window(0, k, 1) if flag else x for x, flag in zip(arrays, flags, strict=True)]
-
-
-class Result(NamedTuple):
-    """Numbers of a graph that a call writes, or `adds`, to memory."""
+    Attributes:
+        ids: Which numbers they are.
+        wide: Whether they are written for each case.
+        adds: Whether they are added to what the memory holds.
+        address: Where they go.
+    """
 
     ids: tuple[int, ...]
     wide: bool
     adds: bool
-    base: str
-    offset: int
+    address: Address
 
 
-class Call:
-    """A line of the program. If none of its results is read, its kernel is never made.
+class KernelCall:
+    """A line of the program that calls a kernel. If no result is read, no kernel is ever made.
+
+    Args:
+        graph: What the kernel computes.
+        cases: Which of its arguments have several cases.
+        inputs: Arrays of doubles, laid out as the kernel takes them.
+        outputs: The arrays of doubles that it writes.
+        watched: For each output, the contents that must be read for it to be computed.
 
     Attributes:
-        before: The place for code that the `further` results need.
+        further: Any more numbers that the call is to write.
+        before: Room for the code that the further deliveries need.
+        blocks: The core's loops and branches within which the call stands.
     """
 
     def __init__(
         self,
         graph: Graph,
-        lanes: Lanes,
+        cases: Cases,
         inputs: Sequence[Strided],
         outputs: Sequence[Strided],
-        storages: Sequence[Storage],
+        watched: Sequence[Contents],
     ) -> None:
-        for array, flag, ids in zip(inputs, lanes.inputs, graph.inputs, strict=True):
-            assert prod(array.shape) * array.width == len(ids) * (lanes.size if flag else 1)
+        for array, wide, ids in zip(inputs, cases.inputs, graph.inputs, strict=True):
+            size = len(ids) * cases.size if wide else len(ids)
+            if element_count(array.shape) * array.width != size:
+                raise ValueError(f"A kernel takes {size} numbers, not the shape {array.shape}.")
         code = current()
-        self.graph, self.lanes, self.pointers = graph, lanes, [x.pointer() for x in inputs]
-        self.outputs, self.storages, self.further = outputs, storages, list[Result]()
-        self.blocks, self.before = list(code.blocks), code.place()
+        self.graph = graph
+        self.cases = cases
+        self._inputs = [array.pointer() for array in inputs]
+        self._outputs = outputs
+        self._watched = watched
+        self.further: list[Delivery] = []
+        self.before = code.gap()
+        self.blocks = list(code.blocks)
         code.lines.append(self)
 
+    def _deliveries(self) -> list[Delivery]:
+        deliveries = []
+        for k, array in enumerate(self._outputs):
+            if self._watched[k].is_read:
+                ids = tuple(self.graph.outputs[k])
+                address = Address(array.base, array.offset)
+                deliveries.append(Delivery(ids, self.cases.outputs[k], False, address))
+        return deliveries + self.further
+
     def __str__(self) -> str:
-        outputs = zip(
-            self.graph.outputs, self.lanes.outputs, self.outputs, self.storages, strict=True
-        )
-        used = [
-            Result(tuple(ids), wide, False, x.base, x.offset)
-            for ids, wide, x, storage in outputs
-            if storage.is_read
-        ]
-        if not (used := used + self.further):
+        """Make the kernel for just what is needed, and write the call."""
+        deliveries = self._deliveries()
+        if not deliveries:
             return ""
-        code, lanes = current(), self.lanes._replace(outputs=tuple(x.wide for x in used))
-        adds = tuple(k for k, x in enumerate(used) if x.adds)
-        kernel = kernel_of(_with_outputs(self.graph, tuple(x.ids for x in used)), lanes, adds)
-        code.keeps.append(kernel)
-        with code.inserting(lines := Lines()):
-            scratch = code.offset("%work", code.scratch(kernel.scratch_bytes))
-            places = [code.offset(x.base, x.offset) for x in used]
-            arguments = ", ".join(f"ptr {x}" for x in ("%arena", scratch, *self.pointers, *places))
-            code.do(f"call void {kernel.pointer}({arguments})")
+        kernel = kernel_of(
+            _with_outputs(self.graph, tuple(delivery.ids for delivery in deliveries)),
+            self.cases._replace(outputs=tuple(delivery.wide for delivery in deliveries)),
+            adds=tuple(k for k, delivery in enumerate(deliveries) if delivery.adds),
+        )
+        code = current()
+        lines = Lines()
+        with code.inserting(lines):
+            scratch = code.scratch(kernel.scratch_bytes)
+            outputs = [code.offset(*delivery.address) for delivery in deliveries]
+            arguments = pointers("%arena", scratch, *self._inputs, *outputs)
+            code.call("void", kernel.function, *arguments)
         return str(lines)
 
 
 class Origin(NamedTuple):
-    call: Call
+    """The call that computes an array, and the array's position among that call's outputs."""
+
+    call: KernelCall
     position: int
 
 
+def call_kernel(
+    graph: Graph, inputs: Sequence[Array], shapes: Sequence[Shape], cases: Cases
+) -> Arrays:
+    """Compute the outputs of a graph, which have the given `shapes`.
+
+    The arguments that `cases` flags have a leading axis of lanes.
+    """
+    code = current()
+    lanes_share_vectors = cases.size > policy.FEW_LANES and code.width == 1
+
+    def layout(has_lanes: bool) -> Callable[[Shape], Shape]:
+        return lanes_first if has_lanes and lanes_share_vectors else row_major
+
+    arrays = []
+    for given, has_lanes in zip(inputs, cases.inputs, strict=True):
+        source = code.doubles.get(given, given) if isinstance(given, Strided) else given
+        arrays.append(laid_out(source, DOUBLE, layout(has_lanes)))
+    outputs = [
+        allocate(shape, DOUBLE, layout(has_lanes)(shape))
+        for shape, has_lanes in zip(shapes, cases.outputs, strict=True)
+    ]
+    is_rounded = code.real_dtype != DOUBLE
+    results = [allocate(x.shape, code.real_dtype) for x in outputs] if is_rounded else outputs
+    watched = [result.contents for result in results]
+
+    if lanes_share_vectors or cases.size == code.width == 1:
+        call = KernelCall(graph, cases, arrays, outputs, watched)
+        for position, result in enumerate(results):
+            code.origins[result] = Origin(call, position)
+    else:
+        _call_for_each_lane(graph, cases, arrays, outputs, watched)
+    return tuple(map(lazy_copy, results, outputs)) if is_rounded else tuple(results)
+
+
+def _call_for_each_lane(
+    graph: Graph,
+    cases: Cases,
+    inputs: list[Strided],
+    outputs: list[Strided],
+    watched: list[Contents],
+) -> None:
+    """Write a loop over the lanes, with a call for one of them."""
+    code = current()
+    for index in code.chunks(cases.size, 1, unroll=policy.FEW_LANES):
+        lane = index if isinstance(index, int) else Register(Number(index, INT))
+        own_inputs = _in_lane(lane, inputs, cases.inputs)
+        own_outputs = _in_lane(lane, outputs, cases.outputs)
+        if code.width > 1:
+            _call_side_by_side(graph, own_inputs, own_outputs, watched)
+        else:
+            KernelCall(graph, Cases.one(graph), own_inputs, own_outputs, watched)
+
+
+def _in_lane(lane: int | Register, arrays: list[Strided], flags: Sequence[bool]) -> list[Strided]:
+    """View one lane of the arrays that are flagged as having lanes."""
+    pairs = zip(arrays, flags, strict=True)
+    return [array.window(0, lane, 1) if has_lanes else array for array, has_lanes in pairs]
+
+
+def _call_side_by_side(
+    graph: Graph, inputs: list[Strided], outputs: list[Strided], watched: list[Contents]
+) -> None:
+    """Write a call whose cases are the members."""
+    code = current()
+    differs = tuple(array.width > 1 for array in inputs)
+    if _has_own_tables(graph, differs):
+        raise OneAtATime
+    if not graph.traps:
+        cases = Cases(code.width, differs, (True,) * len(outputs))
+        KernelCall(graph, cases, inputs, outputs, watched)
+        return
+    # A member that has not come this way must spring no trap, so the program tests them.
+    sprung = allocate((len(graph.traps),), DOUBLE)
+    cases = Cases(code.width, differs, (True,) * (len(outputs) + 1))
+    with_traps = _with_traps_as_output(graph)
+    KernelCall(with_traps, cases, inputs, [*outputs, sprung], [*watched, sprung.contents])
+    with code.branch(number(namespace.any(abs(sprung) > 0)).number):
+        runtime.write_stop(code, runtime.Stop.TRAP)
+
+
+def _has_own_tables(graph: Graph, differs: tuple[bool, ...]) -> bool:
+    """Tell whether a graph looks up or searches in a table that differs between the members."""
+    tables = [block.table for block in graph.blocks if block.table]
+    if not tables:
+        return False
+    is_wide = graph.reached_from_inputs(differs)
+    return any(any(is_wide[i] for i in table) for table in tables)
+
+
+def _with_traps_as_output(graph: Graph) -> Graph:
+    """Return the graph that has no traps, and gives their conditions as a last output."""
+    if "traps" not in graph.derived:
+        untrapped = graph.extended()
+        untrapped.outputs = [*graph.outputs, graph.traps]
+        graph.derived["traps"] = untrapped
+    return graph.derived["traps"]
+
+
 def _with_outputs(graph: Graph, outputs: tuple[Ids, ...]) -> Graph:
+    """Return the graph that gives other numbers as its outputs."""
     if outputs == tuple(map(tuple, graph.outputs)):
         return graph
-    if (key := ("outputs", outputs)) not in graph.derived:
-        graph.derived[key] = part = graph.extended()
-        part.outputs, part.traps = list(outputs), graph.traps
+    key = "outputs", outputs
+    if key not in graph.derived:
+        changed = graph.extended()
+        changed.outputs = list(outputs)
+        changed.traps = graph.traps
+        graph.derived[key] = changed
     return graph.derived[key]

@@ -1,19 +1,20 @@
 """Where a loop or a branch keeps what it carries."""
 
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Any, NamedTuple
 
 from rkadjoint.backend import Buffer
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.copies import overwrite
-from rkadjoint_native._program.shelf import Shelf
-from rkadjoint_native._program.totals import Total
+from rkadjoint_native._program.extents import is_counted, known
+from rkadjoint_native._program.growable import GrowableBuffer
+from rkadjoint_native._program.shapes import element_count
+from rkadjoint_native._program.totals import RunningTotal
 from rkadjoint_native._program.trees import leaves_of, map_leaves
 from rkadjoint_native._program.values import (
+    Contents,
     Register,
-    Storage,
     Strided,
     allocate,
     as_value,
@@ -26,100 +27,131 @@ from rkadjoint_native._program.values import (
 
 @dataclass(eq=False)
 class Variable:
+    """A local variable of the program, which keeps the dtype and width of its `first` value."""
+
     place: str
     first: Register
 
+    @staticmethod
+    def holding(first: Register) -> "Variable":
+        """Declare a variable, and set it."""
+        return Variable(current().variable(first.kind, first.name), first)
+
     def load(self) -> Register:
+        """Read it."""
         name = current().load(self.first.kind, self.place)
         return Register(self.first.number._replace(name=name))
 
     def store(self, new: Any) -> None:
-        code, first = current(), self.first
-        new = cast(number(new), first.dtype, first.width)
-        if code.mask and first.width > 1:
-            new = namespace.where(Register(code.mask), new, self.load())
-        code.store(first.kind, new.name, self.place)
+        """Set it, for the members that have come this way."""
+        code = current()
+        value = cast(number(new), self.first.dtype, self.first.width)
+        if code.mask and self.first.width > 1:
+            value = number(namespace.where(Register(code.mask), value, self.load()))
+        code.store(self.first.kind, value.name, self.place)
 
 
-class _Either(NamedTuple):
-    """A pointer to a large array, or to the one that a branch has put in its stead."""
+class _ArrayPointer(NamedTuple):
+    """A variable that points to a large array, or to the one that a branch has put in its stead.
+
+    A branch that is not taken then copies nothing.
+    """
 
     place: str
     first: Strided
 
     @staticmethod
-    def suits(value: Strided) -> bool:
-        storage, spans = value.storage, zip(value.shape, value.strides, strict=True)
-        is_dense = min(value.strides) > 0 and sum((n - 1) * k for n, k in spans) < prod(value.shape)
-        is_fixed = value.base == "%work" and not (storage.is_buffer or storage.is_rewritten)
-        return is_fixed and is_dense and current().width == 1
+    def suits(array: Strided) -> bool:
+        """Tell whether an array is large, never changes, and has no gaps in its memory."""
+        if array.base != "%work" or current().width > 1 or not array.ndim:
+            return False
+        if array.contents.is_buffer or array.contents.is_rewritten or is_counted(array.shape):
+            return False
+        axes = list(zip(map(known, array.shape), map(known, array.strides), strict=True))
+        last_element = sum((size - 1) * stride for size, stride in axes)
+        runs_forwards = all(stride > 0 for _, stride in axes)
+        return runs_forwards and last_element < known(element_count(array.shape))
 
     def load(self) -> Strided:
+        """View the array that it points to."""
         base = current().load("ptr", self.place)
-        return replace(self.first, base=base, offset=0, storage=Storage())
+        return replace(self.first, base=base, offset=0, contents=Contents())
 
     def store(self, new: Any) -> None:
+        """Point to a copy of `new`."""
         own = allocate(self.first.shape, self.first.dtype, self.first.strides)
         current().store("ptr", copy(own, new).pointer(), self.place)
 
 
+_Holder = Buffer | RunningTotal | Variable | _ArrayPointer | Strided
+
+
 class Carried:
-    """A place for each leaf of a `carry`."""
+    """The storage for each leaf of a carry, which starts with that leaf's value.
+
+    It is for a loop if it `repeats`, and for a branch otherwise.
+    """
 
     def __init__(self, carry: Any, repeats: bool = True) -> None:
-        self.carry = carry
-        self.places = [self._place(leaf, repeats) for leaf in leaves_of(carry)]
-
-    @staticmethod
-    def _place(leaf: Any, repeats: bool) -> Any:
-        if isinstance(leaf, Buffer):
-            return writable(leaf)
-        if isinstance(leaf, Total | Variable):
-            return leaf
-        value = as_value(leaf)
-        if isinstance(value, Register):
-            value = cast(value, value.dtype, current().width)
-            return Variable(current().variable(value.kind, value.name), value)
-        if not repeats and isinstance(value, Strided) and value.ndim and _Either.suits(value):
-            return _Either(current().variable("ptr", value.pointer()), value)
-        place = allocate(value.shape, value.dtype)
-        place.storage.is_rewritten = True
-        return copy(place, value)
+        self._carry = carry
+        self._holders = [_holder_for(leaf, repeats) for leaf in leaves_of(carry)]
 
     def load(self) -> Any:
-        values = (x.load() if isinstance(x, Variable | _Either) else x for x in self.places)
-        return map_leaves(lambda _: next(values), self.carry)
+        """Read the carry."""
+        leaves = (x.load() if isinstance(x, Variable | _ArrayPointer) else x for x in self._holders)
+        return map_leaves(lambda _: next(leaves), self._carry)
 
     def store(self, carry: Any) -> None:
-        """Where `carry` has None, what was there stays."""
-        news: list[Any] = []
-        map_leaves(lambda _, new: news.append(new), self.carry, carry)
-        moves = []
-        for place, new in zip(self.places, news, strict=True):
-            if isinstance(place, Buffer):
-                place, new = place.content, new and new.content
-            if new is not None and new is not place:
-                moves.append((place, new))
-        # A new value may be a view of a place that is about to be written.
-        written = {id(place.storage) for place, _ in moves if isinstance(place, Strided)}
-        for place, new in [(place, _apart_from(written, new)) for place, new in moves]:
-            if isinstance(place, Variable | _Either):
-                place.store(new)
+        """Write a new carry. Where it has None, what was there stays."""
+        leaves: list[Any] = []
+        map_leaves(lambda _, leaf: leaves.append(leaf), self._carry, carry)
+        targets = []
+        sources = []
+        for holder, leaf in zip(self._holders, leaves, strict=True):
+            target = holder.content if isinstance(holder, Buffer) else holder
+            source = leaf.content if isinstance(leaf, Buffer) else leaf
+            if source is not None and source is not target:
+                targets.append(target)
+                sources.append(source)
+
+        # A new value may be a view of an array that is about to be written.
+        written = {target.contents for target in targets if isinstance(target, Strided)}
+        for k, source in enumerate(sources):
+            if isinstance(source, Strided) and source.contents in written:
+                sources[k] = copied(source)
+
+        for target, source in zip(targets, sources, strict=True):
+            if isinstance(target, Variable | _ArrayPointer):
+                target.store(source)
             else:
-                overwrite(place, new)
+                overwrite(target, source)
 
 
-def _apart_from(storages: set[int], value: Any) -> Any:
-    if isinstance(value, Strided) and id(value.storage) in storages:
-        return copied(value)
-    return value
+def _holder_for(leaf: Any, repeats: bool) -> _Holder:
+    """Make the storage for one leaf of a carry. What is changed in place is its own storage."""
+    if isinstance(leaf, Buffer):
+        return writable(leaf)
+    if isinstance(leaf, RunningTotal | Variable):
+        return leaf
+    code = current()
+    value = as_value(leaf)
+    if isinstance(value, Register):
+        return Variable.holding(cast(value, value.dtype, code.width))
+    if not repeats and isinstance(value, Strided) and _ArrayPointer.suits(value):
+        return _ArrayPointer(code.variable("ptr", value.pointer()), value)
+    array = allocate(value.shape, value.dtype)
+    array.contents.is_rewritten = True
+    return copy(array, value)
 
 
 def writable(buffer: Buffer) -> Buffer:
+    """Return a buffer that has memory of its own, into which a mere value is copied."""
     content = buffer.content
-    if isinstance(content, Shelf) or content.storage.is_buffer:
+    if isinstance(content, GrowableBuffer) or content.contents.is_buffer:
         return buffer
     own = allocate(content.shape, content.dtype, lasting=True)
-    own.storage.is_buffer = True
-    # Memory that is never touched costs nothing, and the arena starts as zeros.
-    return Buffer(own if content.storage.is_zero and not current().depth else copy(own, content))
+    own.contents.is_buffer = True
+    # Outside all loops it is still zero, and memory that is never touched costs nothing.
+    if not (content.contents.is_zero and current().depth == 0):
+        copy(own, content)
+    return Buffer(own)

@@ -6,38 +6,42 @@ from typing import Any, NamedTuple
 from rkadjoint_native._kernels.numbers import DOUBLE, SINGLE
 from rkadjoint_native._llvm.assembly import Lines
 from rkadjoint_native._program.code import current
+from rkadjoint_native._program.shapes import row_major
 from rkadjoint_native._program.values import (
+    Contents,
     Register,
-    Storage,
     Strided,
     allocate,
     as_value,
     compute,
     copy,
     fill,
-    row_major,
 )
 
 
-def lazy_copy(target: Strided, source: Strided) -> Strided:
-    """A `copy` that is left out of the program if `target` is never read."""
-    code, lines = current(), _IfRead(target.storage, Lines())
-    with code.inserting(lines.lines):
-        copy(replace(target, storage=Storage()), source)
-    code.lines.append(lines)
-    return target
-
-
 class _IfRead(NamedTuple):
-    storage: Storage
+    """Lines that are part of the program only if the array that they fill is ever read."""
+
+    contents: Contents
     lines: Lines
 
     def __str__(self) -> str:
-        return str(self.lines) if self.storage.is_read else ""
+        return str(self.lines) if self.contents.is_read else ""
+
+
+def lazy_copy(target: Strided, source: Strided) -> Strided:
+    """Copy `source` to `target`, but leave that out of the program if `target` is never read."""
+    code = current()
+    lines = Lines()
+    with code.inserting(lines):
+        # This copy itself must not count as reading the target.
+        copy(replace(target, contents=Contents()), source)
+    code.lines.append(_IfRead(target.contents, lines))
+    return target
 
 
 def as_input(array: Strided) -> Strided:
-    """Kernels take doubles, so a program's input is converted once for all their calls."""
+    """Mark an array as an input. Kernels take doubles, so it is converted once for all of them."""
     if array.dtype == SINGLE:
         doubles = allocate(array.shape, DOUBLE, row_major(array.shape), width=array.width)
         current().doubles[array] = lazy_copy(doubles, array)
@@ -45,15 +49,16 @@ def as_input(array: Strided) -> Strided:
 
 
 def overwrite(target: Strided, source: Any) -> None:
-    """A `copy` that spares the members who have not come this way."""
+    """Copy `source` to `target`, but only for the members that have come this way."""
     code = current()
-    if (mask := code.mask) is None:
+    mask = code.mask
+    if mask is None:
         copy(target, source)
         return
 
     def chosen(new: Register, old: Register) -> Register:
-        # Or LLVM would make it a masked store, which is slow on AMD's processors.
-        hidden = old.number._replace(name=code.emit(f"freeze {old.kind} {old.name}"))
-        return compute("where", target.dtype, Register(mask), new, Register(hidden))
+        # Without the freeze, LLVM would make a masked store, which is slow on AMD's processors.
+        frozen = old.number._replace(name=code.emit(f"freeze {old.kind} {old.name}"))
+        return compute("where", target.dtype, Register(mask), new, Register(frozen))
 
     fill(target, chosen, [as_value(source), target])

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
-from typing import Any
 
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.nests import loops_over, walk
@@ -22,30 +20,34 @@ from rkadjoint_native._program.values import (
 
 
 def fold(
-    function: Callable[..., Any], start: Register, axes: Sequence[int], *operands: Strided
+    function: Callable[..., Register], start: Register, axes: Sequence[int], *operands: Strided
 ) -> Value:
     """Reduce arrays of one shape over `axes`, by `total = function(total, *elements)`."""
-    code, shape, start = current(), operands[0].shape, cast(start, start.dtype, widest(*operands))
-    left = tuple(size for axis, size in enumerate(shape) if axis not in axes)
-    result = allocate(left, start.dtype, width=start.width)
+    code = current()
+    shape = operands[0].shape
+    kept_axes = [axis for axis in range(len(shape)) if axis not in axes]
+    start = cast(start, start.dtype, widest(*operands))
+    result = allocate(tuple(shape[axis] for axis in kept_axes), start.dtype, width=start.width)
     if 0 in shape:
         return settled(copy(result, start))
-    kept = [reduce(lambda x, axis: x.window(axis, 0, 1), axes, x) for x in operands]
-    strides = iter(result.strides)
-    target = replace(
-        result,
-        shape=kept[0].shape,
-        strides=tuple(0 if axis in axes else next(strides) for axis in range(len(shape))),
-    )
-    others = [axis for axis in range(len(shape)) if axis not in axes]
-    inner = loops_over([reduce(lambda x, axis: x.window(axis, 0, 1), others, x) for x in operands])
-    for place, *firsts in walk([x.pointer() for x in (target, *kept)], loops_over([target, *kept])):
+
+    def read(variable: str) -> Register:
+        return Register(start.number._replace(name=code.load(start.kind, variable)))
+
+    arrays = [result, *(_only(operand, kept_axes) for operand in operands)]
+    inner_loops = loops_over([_only(operand, axes) for operand in operands])
+    for target, *firsts in walk([array.pointer() for array in arrays], loops_over(arrays)):
         total = code.variable(start.kind, start.name)
-        for places in walk(firsts, inner):
-            elements = (load(x.dtype, at, x.width) for x, at in zip(operands, places, strict=True))
-            new = function(
-                Register(start.number._replace(name=code.load(start.kind, total))), *elements
-            )
-            code.store(start.kind, cast(new, start.dtype).name, total)
-        store(Register(start.number._replace(name=code.load(start.kind, total))), place)
+        for places in walk(firsts, inner_loops):
+            pairs = zip(operands, places, strict=True)
+            elements = [load(operand.dtype, place, operand.width) for operand, place in pairs]
+            new_total = cast(function(read(total), *elements), start.dtype)
+            code.store(start.kind, new_total.name, total)
+        store(read(total), target)
     return settled(result)
+
+
+def _only(view: Strided, axes: Sequence[int]) -> Strided:
+    """View the entries along some axes, at the start of all the others."""
+    shape = tuple(view.shape[axis] for axis in sorted(axes))
+    return replace(view, shape=shape, strides=tuple(view.strides[axis] for axis in sorted(axes)))

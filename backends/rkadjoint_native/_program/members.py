@@ -1,56 +1,62 @@
-"""A program for the members of an ensemble, which threads take a few at a time in machine code.
+"""A program for the members of a batch, which threads take a few at a time in machine code.
 
-It reads its members' operands, and writes their results, in the caller's own arrays. Those are
-listed in a job, each by its address and a flag: 1 if it has an axis of members, and 0 if not.
+It reads its members' operands, and writes their results, in the caller's own arrays. A *job* lists
+those, each by its address and a flag: 1 if it has an axis of members, and 0 if not.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rkadjoint.backend import Arrays, ArrayType
 from rkadjoint_native._kernels.numbers import INT, Number, compute, load
+from rkadjoint_native._llvm.assembly import WORD
+from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._program.code import Code, OneAtATime, current, writing
 from rkadjoint_native._program.copies import as_input
-from rkadjoint_native._program.groups import movable, processors
-from rkadjoint_native._program.program import raise_for
-from rkadjoint_native._program.shelf import Shelf
-from rkadjoint_native._program.values import (
-    Storage,
-    Strided,
-    as_value,
-    copy,
-    laid_out,
-    lane_by_lane,
-    row_major,
-    supported,
-)
+from rkadjoint_native._program.extents import CountSource, count_sources
+from rkadjoint_native._program.promotion import supported
+from rkadjoint_native._program.shapes import element_count, row_major
+from rkadjoint_native._program.values import Strided, laid_out, member_by_member
 from rkadjoint_native._runtime import runtime
-
-STOP, NEXT, COUNT, PROGRAM, ARENA_BYTES, WIDTH, ARRAYS = range(7)
-"""The words of the `%job` of members.ll."""
-_PARCEL = ArrayType((2,), np.dtype(np.int64))
+from rkadjoint_native._runtime.runtime import JobWord
 
 
 class SideBySide(NamedTuple):
+    """A request to run `width` members at once, between which only the `mapped` operands differ."""
+
     width: int
     mapped: tuple[bool, ...]
 
 
-class MemberProgram:
-    """`function(operands)` for operands of the given `types`, which are those of one member.
-
-    With `lanes`, it runs that many members side by side if it can, and only the operands that are
-    flagged there may differ between them.
+class JobLayout(NamedTuple):
+    """All that the maker of a job must know of its program.
 
     Attributes:
+        arena_bytes: The size of its arena.
+        counts: Where its counts come from.
         width: How many members it runs side by side.
-        results: The types of the arrays that it writes, which follow the operands in a job.
         is_threaded: False if it reports its progress, which takes one member at a time.
+        results: What `write` said of each result. Their arrays follow the operands in a job.
+    """
+
+    arena_bytes: int
+    counts: tuple[CountSource, ...]
+    width: int
+    is_threaded: bool
+    results: tuple[Any, ...]
+
+
+class MemberProgram:
+    """The machine code for `function(operands)`, whose operands have `types` in each member.
+
+    It runs members side by side if that is asked for and the function allows it. A subclass says
+    how the operands are read from a job's arrays, and how the results are written to them.
+
+    Attributes:
+        function: The code. Its only argument is an arena, which names the job and the member.
+        layout: How a job for it is made.
     """
 
     def __init__(
@@ -58,158 +64,90 @@ class MemberProgram:
         function: Callable[[Arrays], Arrays],
         types: Sequence[ArrayType],
         real: Any,
-        lanes: SideBySide | None = None,
+        side_by_side: SideBySide | None = None,
     ) -> None:
-        alone = SideBySide(1, (False,) * len(types))
+        one_at_a_time = SideBySide(1, (False,) * len(types))
+        request = one_at_a_time if side_by_side is None else side_by_side
         try:
-            self._trace(function, types, real, lanes or alone)
+            self.function, self.layout = self._trace(function, types, real, request)
         except OneAtATime:
-            self._trace(function, types, real, alone)
+            self.function, self.layout = self._trace(function, types, real, one_at_a_time)
+
+    def read(self, operand: Strided) -> Any:
+        """Convert one member's part of an operand to what the function takes."""
+        return laid_out(operand, supported(operand.dtype), row_major)
+
+    def write(self, position: int, result: Any) -> Any:
+        """Write one member's result to the job's array at `position`, and describe that array."""
+        raise NotImplementedError
 
     def _trace(
         self,
         function: Callable[[Arrays], Arrays],
         types: Sequence[ArrayType],
         real: Any,
-        lanes: SideBySide,
-    ) -> None:
+        side_by_side: SideBySide,
+    ) -> tuple[MachineFunction, JobLayout]:
+        written: list[Any] = []
+
         def operand(position: int) -> Strided:
             def read() -> Strided:
                 return self.read(array_of(position, types[position]))
 
-            own = lane_by_lane(read) if lanes.mapped[position] else read()
-            return as_input(laid_out(own, own.dtype, row_major))
+            value = member_by_member(read) if side_by_side.mapped[position] else read()
+            return as_input(laid_out(value, value.dtype, row_major))
 
-        def write(*results: Any) -> None:
-            self.results = [self.write(k, x) for k, x in enumerate(results, len(types))]
+        def write_all(*results: Any) -> None:
+            for position, result in enumerate(results, start=len(types)):
+                written.append(self.write(position, result))
 
-        with writing(Code(real, lanes.width)) as code:
-            if lanes.width > 1:
-                code.mask = _lanes_with_members()
-            lane_by_lane(write, *function(tuple(map(operand, range(len(types))))))
-            self.library = code.compile(["%arena"])
-        self.arena_bytes, self.is_threaded = code.arena_bytes, not code.reports_progress
-        self.width = lanes.width
-
-    def read(self, operand: Strided) -> Any:
-        return laid_out(operand, supported(operand.dtype), row_major)
-
-    def write(self, position: int, result: Any) -> ArrayType:
-        raise NotImplementedError
-
-
-def _word_of_job(word: int) -> str:
-    code = current()
-    return code.offset(code.load("ptr", code.offset("%arena", runtime.JOB)), word, 8)
+        sources = count_sources([each.shape for each in types])
+        with writing(Code(real, side_by_side.width)) as code:
+            with code.inserting(code.prologue):
+                code.load_counts(code.load("ptr", _word_of_job(JobWord.COUNTS)), len(sources))
+            if code.width > 1:
+                code.mask = _slots_with_members()
+            operands = tuple(map(operand, range(len(types))))
+            member_by_member(write_all, *function(operands))
+            compiled = code.compile_program(["%arena"])
+        is_threaded = not code.reports_progress
+        layout = JobLayout(code.arena_bytes, sources, code.width, is_threaded, tuple(written))
+        return compiled, layout
 
 
-def _member() -> str:
-    code = current()
-    first = code.load("i64", code.offset("%arena", runtime.MEMBER))
-    return code.emit(f"add i64 {first}, {code.lane}")
-
-
-def _lanes_with_members() -> Number:
-    """The last group may not fill them all."""
-    code = current()
-    left = code.emit(f"sub i64 {code.load('i64', _word_of_job(COUNT))}, {_member()}")
-    lanes = load(code, INT, code.table(np.arange(code.width, dtype=INT)), code.width)
-    return compute(code, "less", INT, lanes, Number(left, INT))
-
-
-def entry_of(position: int) -> tuple[str, str]:
-    """The address and the flag of one of the job's arrays."""
-    code, entry = current(), _word_of_job(ARRAYS + 2 * position)
-    return code.load("ptr", entry), code.load("i64", code.offset(entry, 8))
+def flag_of(position: int) -> str:
+    """Read the flag of one of the job's arrays."""
+    return current().load("i64", _word_of_job(JobWord.ARRAYS + 2 * position + 1))
 
 
 def array_of(position: int, member_type: ArrayType) -> Strided:
-    """The running member's part of one of the job's arrays."""
-    code, (first, flag) = current(), entry_of(position)
-    shape, dtype = tuple(member_type.shape), np.dtype(member_type.dtype)
-    member = code.emit(f"mul i64 {_member()}, {flag}")
-    start = code.offset(first, member, prod(shape) * dtype.itemsize)
-    return Strided(dtype, shape, row_major(shape), start, 0, Storage())
+    """View the running member's part of one of the job's arrays."""
+    code = current()
+    shape = tuple(member_type.shape)
+    dtype = np.dtype(member_type.dtype)
+    first = code.load("ptr", _word_of_job(JobWord.ARRAYS + 2 * position))
+    row = code.emit(f"mul i64 {_member()}, {flag_of(position)}")
+    return Strided.at(code.offset(first, row, element_count(shape) * dtype.itemsize), shape, dtype)
 
 
-class Members(MemberProgram):
-    """On NumPy arrays. A result that differs in length is padded with its end."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self._shelves: dict[int, Shelf] = {}
-        super().__init__(*arguments)
-
-    def write(self, position: int, result: Any) -> ArrayType:
-        if not isinstance(result, Shelf):
-            value = as_value(result)
-            member_type = ArrayType(value.shape, value.dtype)
-            if stack := movable(value):
-                stack.send(lambda: array_of(position, member_type).pointer())
-            else:
-                copy(array_of(position, member_type), value)
-            return member_type
-        code, self._shelves[position] = current(), result
-        parcel, (items, filled) = array_of(position, _PARCEL).pointer(), result.contents()
-        size = code.emit(f"mul i64 {filled}, {result.item_bytes}")
-        pack = runtime.function("pack", "members")
-        code.do(f"call void {pack}(ptr %arena, ptr {parcel}, ptr {items}, i64 {size})")
-        return _PARCEL
-
-    def __call__(self, operands: Sequence[NDArray[Any]], mapped: Sequence[bool]) -> Arrays:
-        count = operands[mapped.index(True)].shape[0]
-        arrays = [np.require(x, requirements=("C", "A")) for x in operands]
-        arrays += [np.zeros((count, *shape), dtype) for shape, dtype in self.results]
-        words = [0, 0, count, self.library.addresses["main"], self.arena_bytes, self.width]
-        for array, flag in zip(arrays, (*mapped, *[True] * len(self.results)), strict=True):
-            words += array.ctypes.data, flag
-        job, parcels = np.array(words, np.int64), {k: arrays[k] for k in self._shelves}
-        try:
-            threads = min(ceil(count / self.width), processors()) if self.is_threaded else 1
-            _work(job, threads, (self, arrays))
-            raise_for(job[STOP])
-            for k, shelf in self._shelves.items():
-                arrays[k] = _unpacked(parcels.pop(k), shelf)
-        finally:
-            for left in parcels.values():
-                _unpack(left, None)
-        return tuple(arrays[len(operands) :])
+def _word_of_job(word: int) -> str:
+    """Return the place of one of the job's words."""
+    code = current()
+    job = code.load("ptr", code.offset("%arena", runtime.JOB))
+    return code.offset(job, int(word), WORD)
 
 
-def _work(job: NDArray[np.int64], threads: int, in_use: Any) -> None:
-    """Returns, or raises, only once no thread touches the job. Each holds on to what is `in_use`,
-    in case a second interrupt cuts that wait short."""
-    work_for_python = runtime.from_python("work_for_python", 1, "members")
-    helpers: list[Any] = []
-
-    def work(_: Any) -> None:
-        work_for_python(job.ctypes.data)
-
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            # A short job is over before many threads have started.
-            while len(helpers) < threads - 1 and job[NEXT] < job[COUNT]:
-                helpers.append(pool.submit(work, in_use))
-            work(in_use)
-            wait(helpers)
-        except BaseException:
-            job[STOP] = runtime.Stop.PYTHON_ERROR
-            raise
+def _member() -> str:
+    """Return the number of the running member, or of the first of those side by side."""
+    code = current()
+    first = code.load("i64", code.offset("%arena", runtime.MEMBER))
+    return code.emit(f"add i64 {first}, {code.slot}")
 
 
-def _unpack(parcels: NDArray[np.int64], rows: NDArray[Any] | None) -> None:
-    target = (None, 0) if rows is None else (rows.ctypes.data, rows[0].nbytes)
-    runtime.from_python("unpack", 4, "members")(parcels.ctypes.data, len(parcels), *target)
-
-
-def _unpacked(parcels: NDArray[np.int64], shelf: Shelf) -> NDArray[Any]:
-    lengths, item = parcels[:, 1] // shelf.item_bytes, shelf.item
-    rows = np.zeros((len(parcels), lengths.max(), *item.shape), item.dtype)
-    _unpack(parcels, rows)
-    if item.ndim > 1:
-        # The leading axis of an item runs fastest.
-        rows = np.moveaxis(rows.reshape(*rows.shape[:2], *item.shape[1:], -1), -1, 2)
-    if rows.size:
-        ends = rows[np.arange(len(rows)), lengths - 1, None]
-        beyond = np.arange(rows.shape[1]) >= lengths[:, None]
-        np.copyto(rows, ends, where=beyond.reshape(beyond.shape + (1,) * item.ndim))
-    return rows
+def _slots_with_members() -> Number:
+    """Return the mask of the slots that hold a member. The last group may not fill them all."""
+    code = current()
+    members = code.load("i64", _word_of_job(JobWord.MEMBERS))
+    remaining = Number(code.emit(f"sub i64 {members}, {_member()}"), INT)
+    slots = load(code, INT, code.table(np.arange(code.width, dtype=INT)), code.width)
+    return compute(code, "less", INT, slots, remaining)

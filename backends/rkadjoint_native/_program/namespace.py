@@ -1,9 +1,13 @@
-"""The part of the array API that the core uses, for the values of a program."""
+"""The part of the array API that the core uses, for the values of a program.
+
+The functions mean what the standard says. They take Python numbers and NumPy arrays too. This
+module's `abs`, `all`, `any`, `bool`, `max`, `min`, `round` and `sum` hide Python's own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from math import inf, prod
+from math import inf
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,11 +16,14 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, Number
+from rkadjoint_native._llvm.assembly import WORD
 from rkadjoint_native._program.code import current
+from rkadjoint_native._program.extents import Extent, Shape, Size
 from rkadjoint_native._program.folds import fold
+from rkadjoint_native._program.promotion import supported
+from rkadjoint_native._program.shapes import element_count, lanes_first, reshaped, row_major
 from rkadjoint_native._program.values import (
     Register,
-    Shape,
     Strided,
     Value,
     allocate,
@@ -27,78 +34,103 @@ from rkadjoint_native._program.values import (
     each,
     in_memory,
     laid_out,
-    lane_by_lane,
-    lanes_first,
+    member_by_member,
     number,
     operate,
-    row_major,
     settled,
-    supported,
     widest,
 )
 from rkadjoint_native._runtime import runtime
 
-bool, int8, int32, float32, float64 = np.bool, np.int8, np.int32, np.float32, np.float64
-nan, finfo, isdtype = np.nan, np.finfo, np.isdtype
+bool = np.bool
+int8 = np.int8
+int32 = np.int32
+float32 = np.float32
+float64 = np.float64
+nan = np.nan
+finfo = np.finfo
+isdtype = np.isdtype
 
-abs, floor, round = (partial(operate, name) for name in ("absolute", "floor", "rint"))
-minimum, maximum = partial(operate, "minimum"), partial(operate, "maximum")
-where, hypot = partial(operate, "where"), partial(operate, "hypot")
+
+# Entrywise functions
+
+abs = partial(operate, "absolute")
+floor = partial(operate, "floor")
+round = partial(operate, "rint")
+minimum = partial(operate, "minimum")
+maximum = partial(operate, "maximum")
+hypot = partial(operate, "hypot")
+where = partial(operate, "where")
 
 
 def logical_not(x: Any) -> Value:
+    """Mark the elements that are zero or false."""
     return ~astype(x, BOOL)
 
 
 def isfinite(x: Any) -> Value:
-    return each(lambda x: abs(x) < inf, BOOL, x)
+    """Mark the elements that are neither infinite nor NaN."""
+    return each(lambda element: abs(element) < inf, BOOL, x)
 
 
 def isnan(x: Value) -> Value:
+    """Mark the elements that are NaN."""
     return x != x
 
 
 def clip(x: Any, low: Any, high: Any) -> Value:
+    """Limit the elements to a range."""
     return minimum(maximum(x, low), high)
 
 
 def real(x: Value) -> Value:
+    """Return `x`, since a program has no complex numbers."""
     return x
 
 
 def astype(x: Any, dtype: Any) -> Value:
-    value, dtype = as_value(x), supported(dtype)
-    return value if value.dtype == dtype else each(lambda x: cast(x, dtype), dtype, value)
+    """Convert the elements, unless they have that dtype already."""
+    value = as_value(x)
+    target = supported(dtype)
+    if value.dtype == target:
+        return value
+    return each(lambda element: cast(element, target), target, value)
 
 
 # Making arrays
 
 
 def asarray(x: Any, dtype: Any = None, device: None = None) -> Value:
+    """Convert a number, an array or nested lists of those."""
     if isinstance(x, list | tuple):
         x = stack([asarray(item) if isinstance(item, list) else item for item in x])
-    elif dtype is not None and not isinstance(x, Value):
+    elif dtype is not None and not isinstance(x, Value | Extent):
         x = np.asarray(x, dtype)
     return as_value(x) if dtype is None else astype(x, dtype)
 
 
 def zeros(shape: Shape, dtype: Any = DOUBLE, device: None = None) -> Value:
-    return settled(replace(in_memory(np.zeros(1, dtype)), shape=shape, strides=(0,) * len(shape)))
+    """Return an array of zeros, which is a view of a single one."""
+    zero = in_memory(np.zeros(1, dtype))
+    return settled(replace(zero, shape=shape, strides=(0,) * len(shape)))
 
 
 def zeros_like(x: Value) -> Value:
+    """Return zeros of the shape and dtype of `x`."""
     return zeros(x.shape, x.dtype)
 
 
 def full_like(x: Value, value: float) -> Value:
+    """Return `value` in the shape and dtype of `x`."""
     return broadcast_to(np.asarray(value, x.dtype), x.shape)
 
 
-def arange(size: int, device: None = None) -> Value:
-    result, code = allocate((size,), INT, width=1), current()
-    if size:
-        with code.loop(size) as index:
-            code.store("i64", index, code.offset(result.pointer(), index, 8))
+def arange(size: Size, device: None = None) -> Value:
+    """Return the integers from 0 up to `size`, without that."""
+    code = current()
+    result = allocate((size,), INT, width=1)
+    for index in code.chunks(size, 1):
+        code.store("i64", str(index), code.offset(result.pointer(), index, WORD))
     return result
 
 
@@ -106,79 +138,130 @@ def arange(size: int, device: None = None) -> Value:
 
 
 def broadcast_to(x: Any, shape: Shape) -> Value:
+    """View `x` as an array of a larger shape."""
     return settled(in_memory(x).broadcast(tuple(shape)))
 
 
 def permute_dims(x: Any, axes: Sequence[int]) -> Value:
+    """View `x` with its axes in another order."""
     return in_memory(x).permuted(axes)
 
 
 def flip(x: Value) -> Value:
+    """View a vector backwards."""
     return x[::-1]
 
 
 def reshape(x: Any, shape: Shape) -> Value:
+    """Give `x` another shape. It is copied only if its layout does not allow a view."""
     view = in_memory(x)
-    shape = np.broadcast_to(0, view.shape).reshape(shape).shape
-    if view.shape[:1] == shape[:1] and view.has_strides(lanes_first(view.shape)):
+    shape = reshaped(view.shape, tuple(shape))
+    keeps_leading_axis = view.shape[:1] == shape[:1]
+    if keeps_leading_axis and view.has_strides(lanes_first(view.shape)):
         return settled(replace(view, shape=shape, strides=lanes_first(shape)))
     view = laid_out(view, view.dtype, row_major)
     return settled(replace(view, shape=shape, strides=row_major(shape)))
 
 
 def concat(arrays: Sequence[Any], axis: int = 0) -> Value:
+    """Join arrays along an axis that they have."""
     values = [as_value(x) for x in arrays]
     shape = list(values[0].shape)
-    shape[axis] = 0
+    axis %= len(shape)
+    starts: list[Size] = [0]
     for value in values:
-        shape[axis] += value.shape[axis]
-    result, start = allocate(tuple(shape), common_dtype(values), width=widest(*values)), 0
-    for value in values:
-        copy(result.window(axis % len(shape), start, value.shape[axis]), value)
-        start += value.shape[axis]
+        starts.append(starts[-1] + value.shape[axis])
+    shape[axis] = starts.pop()
+    result = allocate(tuple(shape), common_dtype(values), width=widest(*values))
+    for start, value in zip(starts, values, strict=True):
+        copy(result.window(axis, start, value.shape[axis]), value)
     return result
 
 
 def stack(arrays: Sequence[Any]) -> Value:
-    """Each row stays in one piece."""
+    """Join arrays along a new leading axis. Each of them stays in one piece of memory."""
     values = [as_value(x) for x in arrays]
     row = values[0].shape
-    strides = prod(row), *lanes_first(row)
+    strides = element_count(row), *lanes_first(row)
     result = allocate((len(values), *row), common_dtype(arrays), strides, width=widest(*values))
     for k, value in enumerate(values):
         copy(result.window(0, k, 1), value)
     return result
 
 
+# Sorting and searching
+
+
 def sort(x: Value) -> Value:
+    """Sort a vector, as doubles and with NaN last."""
     if x.width > 1:
-        return lane_by_lane(sort, x)
+        return member_by_member(sort, x)
+    code = current()
     result = copy(allocate(x.shape, DOUBLE, width=1), x)
-    sizes = ("i64", str(x.shape[0])), ("i64", "8")
-    current().call(
-        "void", "qsort", ("ptr", result.pointer()), *sizes, ("ptr", runtime.function("compare"))
+    code.call(
+        "void",
+        "qsort",
+        ("ptr", result.pointer()),
+        ("i64", str(code.integer(x.shape[0]))),
+        ("i64", str(DOUBLE.itemsize)),
+        ("ptr", code.symbol(runtime.function("compare"))),
     )
     return result
 
 
+def argsort(x: Value, stable: Any = True) -> Value:
+    """Return the indices that sort a vector, with NaN last. Equal entries keep their order."""
+    size = x.shape[0]
+    numbers = where(isnan(x), inf, x)
+    ranks = where(isnan(x), size, searchsorted(laid_out(sort(numbers), DOUBLE, row_major), numbers))
+    # A key holds an entry's rank and then its index, so sorting the keys breaks ties by the index.
+    keys = sort(ranks * size + arange(size))
+    return astype(keys - floor(keys / size) * size, INT)
+
+
 def searchsorted(ascending: Strided, keys: Any, side: str = "left") -> Value:
+    """Find where each key belongs in a sorted vector."""
     if widest(ascending, keys) > 1:
-        if ascending.shape[0] > policy.COMPARE_ALL_UP_TO:
-            return settled(lane_by_lane(partial(searchsorted, side=side), ascending, keys))
-        entries, keys = astype(ascending, DOUBLE), astype(keys, DOUBLE)[..., None]
-        return sum(entries <= keys if side == "right" else entries < keys, axis=-1)
-    size, table = ascending.shape[0], laid_out(ascending, DOUBLE, row_major).pointer()
+        return _search_side_by_side(ascending, as_value(keys), side)
+    code = current()
+    size = code.integer(ascending.shape[0])
+    table = laid_out(ascending, DOUBLE, row_major).pointer()
 
-    def count(key: Register) -> Register:
-        return Register(Number(current().search(table, size, cast(key, DOUBLE).name, side), INT))
+    def bisect(key: Register) -> Register:
+        return Register(Number(code.search(table, size, cast(key, DOUBLE).name, side), INT))
 
-    return each(count, INT, keys, simd=False)
+    return each(bisect, INT, keys, simd=False)
 
 
-# Reducing them
+def _search_side_by_side(ascending: Strided, keys: Value, side: str) -> Value:
+    """Search for several members: all together in a short vector, and else one after another."""
+
+    def together() -> Value:
+        entries = astype(ascending, DOUBLE)
+        column = astype(keys, DOUBLE)[..., None]
+        return sum(entries <= column if side == "right" else entries < column, axis=-1)
+
+    def one_by_one() -> Value:
+        return settled(member_by_member(partial(searchsorted, side=side), ascending, keys))
+
+    size = ascending.shape[0]
+    if not isinstance(size, Extent):
+        return together() if size <= policy.COMPARE_ALL_UP_TO else one_by_one()
+    code = current()
+    result = allocate(keys.shape, INT)
+    for relation, search in (("sle", together), ("sgt", one_by_one)):
+        applies = code.emit(f"icmp {relation} i64 {code.integer(size)}, {policy.COMPARE_ALL_UP_TO}")
+        with code.when(applies):
+            copy(result, search())
+    return settled(result)
+
+
+# Reductions
 
 
 def _reduction(name: str, start: Callable[[np.dtype[Any]], Any]) -> Callable[..., Value]:
+    """Make the function that folds an array by the operation `name`, from `start(dtype)`."""
+
     def reduced(x: Any, axis: int | Sequence[int] | None = None) -> Value:
         view = in_memory(x)
         axes = range(view.ndim) if axis is None else normalize_axis_tuple(axis, view.ndim)
@@ -187,19 +270,21 @@ def _reduction(name: str, start: Callable[[np.dtype[Any]], Any]) -> Callable[...
     return reduced
 
 
-def _limit(dtype: np.dtype[Any], sign: int) -> Any:
-    return dtype.type(sign * (inf if dtype.kind == "f" else np.iinfo(dtype).max))
+def _highest(dtype: np.dtype[Any]) -> Any:
+    return dtype.type(inf if dtype.kind == "f" else np.iinfo(dtype).max)
 
 
 sum = _reduction("add", lambda dtype: 0 if dtype == BOOL else dtype.type(0))
-max = _reduction("maximum", partial(_limit, sign=-1))
-min = _reduction("minimum", partial(_limit, sign=1))
+max = _reduction("maximum", lambda dtype: -_highest(dtype))
+min = _reduction("minimum", _highest)
 all = _reduction("bitwise_and", lambda dtype: True)
 any = _reduction("bitwise_or", lambda dtype: False)
 
 
 def argmax(x: Value) -> Value:
-    return min(where(x == max(x), arange(x.shape[0]), x.shape[0] - 1))
+    """Find the first of the largest entries of a vector."""
+    last = x.shape[0] - 1
+    return min(where(x == max(x), arange(x.shape[0]), last))
 
 
 def _add_product(total: Register, a: Register, b: Register) -> Register:
@@ -207,6 +292,7 @@ def _add_product(total: Register, a: Register, b: Register) -> Register:
 
 
 def matmul(left: Strided, right: Strided) -> Value:
+    """Multiply two small matrices."""
     shape = (*left.shape, right.shape[1])
     factors = in_memory(left[:, :, None]).broadcast(shape), right.broadcast(shape)
     return fold(_add_product, number(0, common_dtype(factors)), (1,), *factors)

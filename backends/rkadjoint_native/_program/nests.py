@@ -1,35 +1,70 @@
 """The nests of loops that walk several strided arrays together."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from rkadjoint_native._program.code import current
-
-Loop = tuple[int, list[int]]
-"""Its length, and the bytes by which it moves in each array."""
+from rkadjoint_native._program.extents import Shape, Size, is_counted, typical
 
 
-def loops_over(arrays: Sequence[Any]) -> list[Loop]:
-    """Over arrays of one shape, outermost first, in the order of the first one's memory."""
-    first, loops = arrays[0], list[Loop]()
-    for axis in sorted(range(first.ndim), key=lambda axis: abs(first.strides[axis])):
-        count, steps = first.shape[axis], [x.step(axis) for x in arrays]
-        if loops and steps == [loops[-1][0] * step for step in loops[-1][1]]:
-            loops[-1] = loops[-1][0] * count, loops[-1][1]
-        elif count != 1:
-            loops.append((count, steps))
-    # In a transposition, what the innermost loop leaves of a cache line is used next.
-    loops[1:] = sorted(loops[1:], key=lambda loop: loop[1][-1] != arrays[-1].dtype.itemsize)
-    return loops[::-1] or [(1, [0] * len(arrays))]
+class Walkable(Protocol):
+    """What a nest of loops needs to know of an array."""
+
+    dtype: np.dtype[Any]
+    shape: Shape
+
+    def step(self, axis: int) -> Size:
+        """Return the bytes between neighbouring entries along an axis."""
 
 
-def walk(pointers: list[str], loops: Sequence[Loop]) -> Iterator[list[str]]:
+class StridedLoop(NamedTuple):
+    """One loop of a nest: its length, and the bytes by which each round moves in each array."""
+
+    length: Size
+    steps: list[Size]
+
+
+def loops_over(arrays: Sequence[Walkable]) -> list[StridedLoop]:
+    """Plan loops over arrays of one shape, outermost first, that follow the first one's memory."""
+    first = arrays[0]
+    axes = sorted(range(len(first.shape)), key=lambda axis: abs(typical(first.step(axis))))
+    inside_out: list[StridedLoop] = []
+    for axis in axes:
+        loop = StridedLoop(first.shape[axis], [array.step(axis) for array in arrays])
+        if inside_out and _continues(inside_out[-1], loop):
+            inner = inside_out.pop()
+            inside_out.append(StridedLoop(inner.length * loop.length, inner.steps))
+        elif loop.length != 1:
+            inside_out.append(loop)
+    if not inside_out:
+        return [StridedLoop(1, [0] * len(arrays))]
+    # In a transposition, what the innermost loop leaves of a source's cache line is used next.
+    innermost, *outer = inside_out
+    outer.sort(key=lambda loop: loop.steps[-1] != arrays[-1].dtype.itemsize)
+    return [*reversed(outer), innermost]
+
+
+def _continues(inner: StridedLoop, outer: StridedLoop) -> bool:
+    """Tell whether two loops can be one, since each round of `outer` starts where `inner` ended."""
+    if is_counted((inner.length, outer.length)):
+        # Only a loop of known length gets SIMD vectors, so that one stays as it is.
+        return False
+    return outer.steps == [inner.length * step for step in inner.steps]
+
+
+def moved(places: Sequence[str], index: str | int, steps: Sequence[Size]) -> list[str]:
+    """Move each place by `index` of its own steps."""
+    code = current()
+    return [code.offset(place, index, step) for place, step in zip(places, steps, strict=True)]
+
+
+def walk(places: list[str], loops: Sequence[StridedLoop]) -> Iterator[list[str]]:
+    """Write a nest of loops, and give the caller's `for` the place in each array inside it."""
     if not loops:
-        yield pointers
+        yield places
         return
-    code, (count, steps) = current(), loops[0]
-    for index in code.chunks(count, 1, unroll=1):
-        moved = [
-            code.offset(pointer, index, step) for pointer, step in zip(pointers, steps, strict=True)
-        ]
-        yield from walk(moved, loops[1:])
+    outermost, *inner = loops
+    for index in current().chunks(outermost.length, 1, unroll=1):
+        yield from walk(moved(places, index, outermost.steps), inner)

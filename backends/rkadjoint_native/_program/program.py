@@ -1,7 +1,10 @@
-"""A function of the core, traced into machine code; and running that on NumPy arrays."""
+"""A function of the core, traced into machine code that runs once on NumPy arrays.
+
+A call copies the operands into a new arena, enters the code, and copies the results out. Arrays
+that are large, or whose sizes depend on the counts, stay outside: the arena holds their addresses.
+"""
 
 import ctypes
-import mmap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,150 +12,245 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint.backend import Arrays
+from rkadjoint.backend import Arrays, ArrayType, Buffer
 from rkadjoint_native import policy
-from rkadjoint_native._program.code import CACHE_LINE, Code, current, writing
+from rkadjoint_native._llvm.assembly import WORD
+from rkadjoint_native._llvm.linker import MachineFunction
+from rkadjoint_native._program import growable
+from rkadjoint_native._program.code import Code, current, writing
 from rkadjoint_native._program.copies import as_input
+from rkadjoint_native._program.extents import (
+    CountSource,
+    Shape,
+    count_sources,
+    counts_of,
+    is_counted,
+    known,
+    shape_at,
+    size_at,
+    typical,
+)
 from rkadjoint_native._program.groups import movable
-from rkadjoint_native._program.shelf import Shelf
+from rkadjoint_native._program.growable import GrowableBuffer
+from rkadjoint_native._program.shapes import row_major
 from rkadjoint_native._program.trees import map_leaves
-from rkadjoint_native._program.values import (
-    Storage,
-    Strided,
-    allocate,
-    copy,
-    in_memory,
-    laid_out,
-    row_major,
-    settled,
-)
+from rkadjoint_native._program.values import Strided, allocate, copy, in_memory, laid_out, settled
 from rkadjoint_native._runtime import runtime
+from rkadjoint_native._runtime.arena import Arena, address_of
+
+_COUNTS = runtime.HEADER_BYTES
+"""The offset of the counts in the arena. The operands follow them."""
+
+CoreFunction = Callable[[Arrays], tuple[Arrays, Any]]
+"""From the operands to the results, and a tree of values to keep for a later run, or None."""
 
 
-class Trapped(Exception):
-    """The run reached a case that the recording of a function does not hold."""
-
-
-NO_MEMORY = (
-    "There is no memory left for the steps of the forward pass. "
-    "Use checkpoints='auto', or a number of states."
-)
-
-
-def raise_for(stop: int) -> None:
-    if stop:
-        raise Trapped if stop == runtime.Stop.TRAP else MemoryError(NO_MEMORY)
-
-
-class Arena:
-    """The memory of one run. That of a forward pass is the tape of the reverse pass."""
-
-    __slots__ = ("_release", "address", "memory")
-
-    def __init__(self, size: int) -> None:
-        if size < policy.LEAST_MAPPED:
-            memory = np.zeros(size + CACHE_LINE, np.uint8)
-        else:
-            memory = np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), np.uint8)
-        address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # type: ignore[arg-type]
-        skipped = -address % CACHE_LINE
-        self.memory, self.address = memory[skipped:], address + skipped
-        self._release = runtime.from_python("release", 1)
-
-    def __del__(self) -> None:
-        if hasattr(self, "_release"):
-            self._release(self.address)
-
-
-class Program:
-    """`function(*arrays)` gives a tuple of results, and a tree of values to keep for a later run.
-
-    Attributes:
-        kept: That tree, as it looks from a program that is given this one's arena as its tape.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., tuple[Arrays, Any]],
-        arguments: Sequence[NDArray[Any]],
-        real: Any,
-    ) -> None:
-        with writing(Code(real)) as code:
-            self._inputs = [_lasting(x) for x in arguments]
-            code.input_bytes = code.arena_bytes - runtime.HEADER_BYTES
-            results, kept = function(*map(as_input, self._inputs))
-            self._results = [_exported(result) for result in results]
-            self.kept = map_leaves(_on_tape, kept)
-            self._library = code.compile(["%arena", "%tape"])
-        self._arena_bytes, self._address = code.arena_bytes, self._library.addresses["main"]
-        self._run = runtime.from_python("run", 3)
-
-    def __call__(
-        self, arguments: Sequence[NDArray[Any]], tape: Arena | None = None
-    ) -> tuple[Arrays, Arena]:
-        arena, view = Arena(self._arena_bytes), np.ndarray
-        memory = arena.memory
-        for place, argument in zip(self._inputs, arguments, strict=True):
-            view(place.shape, place.dtype, memory, place.offset)[...] = argument
-        results = [x.prepare(memory) if type(x) is _Outside else None for x in self._results]
-        raise_for(self._run(self._address, arena.address, tape and tape.address))
-        for k, x in enumerate(self._results):
-            if type(x) is Strided:
-                results[k] = view(x.shape, x.dtype, memory, x.offset).copy()
-            elif type(x) is Shelf:
-                results[k] = x.read(memory)
-        return tuple(results), arena
-
-
-class _Outside(NamedTuple):
-    """A large result, which the program writes straight into the array that the caller gets."""
+class ArenaArray(NamedTuple):
+    """An operand or a result that lies in the arena, in row-major order from `offset` on."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    slot: int
-    """Where the arena holds its address."""
+    offset: int
+
+    def view(self, arena: Arena) -> NDArray[Any]:
+        """View it in the arena of a run."""
+        return np.ndarray(self.shape, self.dtype, arena.memory, self.offset)
+
+
+class CallerArray(NamedTuple):
+    """An operand or a result that is the caller's array. The arena has its address at `offset`."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    offset: int
 
     def pointer(self) -> str:
-        return current().load("ptr", current().offset("%leader", self.slot))
+        """Write the code that finds it. All threads of a team find the same."""
+        code = current()
+        return code.load("ptr", code.offset("%leader", self.offset))
 
-    def prepare(self, memory: NDArray[np.uint8]) -> NDArray[Any]:
-        result = np.empty(self.shape, self.dtype)
-        np.ndarray(1, np.uint64, memory, self.slot)[0] = result.ctypes.data
-        return result
+    def attach(self, arena: Arena, array: NDArray[Any]) -> None:
+        """Tell a run where it is. The caller keeps the array alive until the run has ended."""
+        ctypes.c_void_p.from_address(arena.address + self.offset).value = address_of(array)
 
 
-def _lasting(like: Any) -> Strided:
+class GrownVector(NamedTuple):
+    """A result that is a `GrowableBuffer` of numbers, whose header is at `offset` in the arena."""
+
+    dtype: np.dtype[Any]
+    offset: int
+
+    def read(self, arena: Arena) -> NDArray[Any]:
+        """Copy it out, after the run."""
+        words = np.ndarray(growable.HEADER_BYTES // WORD, np.uint64, arena.memory, self.offset)
+        header = words.tolist()
+        size = header[growable.FILLED // WORD] * self.dtype.itemsize
+        items = ctypes.string_at(header[growable.ITEMS // WORD], size)
+        return np.frombuffer(bytearray(items), self.dtype)
+
+
+class ArenaLayout(NamedTuple):
+    """All that a caller must know of a program.
+
+    Attributes:
+        arena_bytes: The size of its arena.
+        counts: Where its counts come from.
+        operands: Where each operand goes.
+        results: Where each result is found.
+        keeps: Whether the function gave something other than None to keep.
+    """
+
+    arena_bytes: int
+    counts: tuple[CountSource, ...]
+    operands: tuple[ArenaArray | CallerArray, ...]
+    results: tuple[ArenaArray | CallerArray | GrownVector, ...]
+    keeps: bool
+
+
+class NumpyProgram:
+    """The machine code for a function of the core, and the means to call it.
+
+    Attributes:
+        function: The code. Its arguments are its arena, and that of an earlier run or null.
+        layout: How its operands and results are passed.
+        kept: What it keeps, as that looks from a program which gets this one's arena as its tape.
+    """
+
+    def __init__(self, function: MachineFunction, layout: ArenaLayout, kept: Any = None) -> None:
+        self.function = function
+        self.layout = layout
+        self.kept = kept
+        self._address = function.address
+        self._run = runtime.from_python("run", 3)
+
+    @staticmethod
+    def trace(function: CoreFunction, types: Sequence[ArrayType], real: Any) -> "NumpyProgram":
+        """Trace and compile a function, for operands of those types and a solve in `real`."""
+        with writing(Code(real)) as code:
+            sources = count_sources([operand.shape for operand in types])
+            code.reserve(WORD * len(sources))
+            with code.inserting(code.prologue):
+                code.load_counts(code.offset("%arena", _COUNTS), len(sources))
+            operands = tuple(map(_place_of_operand, types))
+            code.input_bytes = code.arena_bytes - runtime.HEADER_BYTES
+
+            values, kept = function(tuple(as_input(_view_of(operand)) for operand in operands))
+            results = tuple(map(_place_of_result, values))
+            kept = map_leaves(_on_tape, kept)
+            compiled = code.compile_program(["%arena", "%tape"])
+        layout = ArenaLayout(code.arena_bytes, sources, operands, results, kept is not None)
+        return NumpyProgram(compiled, layout, kept)
+
+    def __call__(
+        self, operands: Sequence[NDArray[Any]], tape: Arena | None = None
+    ) -> tuple[Arrays, Arena]:
+        """Run it, and return the results and the arena."""
+        layout = self.layout
+        arena = Arena(layout.arena_bytes)
+        counts = counts_of(layout.counts, operands)
+        if counts:
+            np.ndarray(len(counts), np.int64, arena.memory, _COUNTS)[:] = counts
+
+        attached = []
+        for place, operand in zip(layout.operands, operands, strict=True):
+            if isinstance(place, ArenaArray):
+                place.view(arena)[...] = operand
+            else:
+                attached.append(np.array(operand, place.dtype, order="C"))
+                place.attach(arena, attached[-1])
+        results: list[Any] = [None] * len(layout.results)
+        for k, result in enumerate(layout.results):
+            if isinstance(result, CallerArray):
+                results[k] = np.empty(shape_at(result.shape, counts), result.dtype)
+                result.attach(arena, results[k])
+
+        tape_address = None if tape is None else tape.address
+        runtime.raise_for(self._run(self._address, arena.address, tape_address))
+
+        for k, result in enumerate(layout.results):
+            if isinstance(result, ArenaArray):
+                results[k] = result.view(arena).copy()
+            elif isinstance(result, GrownVector):
+                results[k] = result.read(arena)
+        return tuple(results), arena
+
+    def kept_values(self, operands: Sequence[Any]) -> Any:
+        """Return what a run on `operands` kept, for the program that is being traced to use."""
+        code = current()
+        if self.layout.counts:
+            with code.inserting(code.prologue):
+                region = code.counted_memory_of("%tape")
+                code.do(f"%counted_tape = getelementptr i8, ptr {region}, i64 0")
+        # This program may have been traced for any counts, and that one for just these.
+        counts = None if code.counts else counts_of(self.layout.counts, operands)
+
+        def usable(leaf: Any) -> Any:
+            if isinstance(leaf, Buffer):
+                return Buffer(usable(leaf.content))
+            if not isinstance(leaf, Strided):
+                return leaf
+            return settled(leaf if counts is None else _at_counts(leaf, counts))
+
+        return map_leaves(usable, self.kept)
+
+
+def _place_of_operand(operand: ArrayType) -> ArenaArray | CallerArray:
+    code = current()
+    if is_counted(operand.shape):
+        return CallerArray(operand.shape, operand.dtype, code.reserve(WORD))
+    return ArenaArray(operand.shape, operand.dtype, known(_lasting_like(operand).offset))
+
+
+def _view_of(place: ArenaArray | CallerArray) -> Strided:
+    if isinstance(place, CallerArray):
+        return Strided.at(place.pointer(), place.shape, place.dtype)
+    return replace(Strided.at("%arena", place.shape, place.dtype), offset=place.offset)
+
+
+def _place_of_result(result: Any) -> ArenaArray | CallerArray | GrownVector:
+    """Write the code that puts a result where the caller will find it, and say where that is."""
+    if isinstance(result, GrowableBuffer):
+        return GrownVector(result.item.dtype, result.offset)
+    if not isinstance(result, Strided) or typical(result.nbytes) < policy.LEAST_OUTSIDE:
+        view = _lasting(laid_out(result, result.dtype, row_major))
+        return ArenaArray(tuple(map(known, view.shape)), view.dtype, known(view.offset))
+    place = CallerArray(result.shape, result.dtype, current().reserve(WORD))
+    groups = movable(result)
+    if groups is None:
+        copy(_view_of(place), result)
+    else:
+        groups.send(place.pointer)
+    return place
+
+
+def _lasting_like(like: ArrayType | Strided) -> Strided:
     return allocate(like.shape, like.dtype, row_major(like.shape), lasting=True)
 
 
-def _in_arena(view: Strided) -> Strided:
-    if view.base != "%arena":
-        view = copy(_lasting(view), view)
-    view.storage.is_read = True
+def _lasting(view: Strided) -> Strided:
+    """Return an array in memory that outlives the run, to which it is copied if need be."""
+    is_in_arena = view.base == "%arena"
+    is_with_counted = view.base == "%counted" and is_counted(view.shape)
+    if not (is_in_arena or is_with_counted):
+        view = copy(_lasting_like(view), view)
+    view.contents.is_read = True
     return view
 
 
-def _exported(result: Any) -> Any:
-    if isinstance(result, Shelf):
-        return result
-    if not isinstance(result, Strided) or result.nbytes < policy.LEAST_OUTSIDE:
-        return _in_arena(laid_out(result, result.dtype, row_major))
-    shape, dtype, _ = outside = _Outside(result.shape, result.dtype, current().reserve(8))
-    if stack := movable(result):
-        stack.send(outside.pointer)
-    else:
-        copy(Strided(dtype, shape, row_major(shape), outside.pointer(), 0, Storage()), result)
-    return outside
-
-
 def _on_tape(leaf: Any) -> Any:
-    if isinstance(leaf, tuple):
-        return type(leaf)(_on_tape(*leaf))
-    if isinstance(leaf, Shelf):
+    """Make a leaf outlive the run, and return it as it looks from a later one."""
+    if isinstance(leaf, Buffer):
+        return Buffer(_on_tape(leaf.content))
+    if isinstance(leaf, GrowableBuffer):
         return replace(leaf, arena="%tape")
-    return replace(_in_arena(in_memory(leaf)), base="%tape")
+    view = _lasting(in_memory(leaf))
+    return replace(view, base="%tape" if view.base == "%arena" else "%counted_tape")
 
 
-def from_tape(kept: Any) -> Any:
-    """`Program.kept`, for use in the program that is being traced."""
-    return map_leaves(lambda leaf: settled(leaf) if isinstance(leaf, Strided) else leaf, kept)
+def _at_counts(view: Strided, counts: Sequence[int]) -> Strided:
+    return replace(
+        view,
+        shape=shape_at(view.shape, counts),
+        strides=shape_at(view.strides, counts),
+        offset=size_at(view.offset, counts),
+    )

@@ -7,8 +7,7 @@ once.
 
 from collections.abc import Hashable
 from dataclasses import replace
-from itertools import chain, pairwise
-from math import prod
+from math import ceil, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,190 +16,247 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.factors import factors_in
 from rkadjoint_native._kernels.numbers import DOUBLE
 from rkadjoint_native._kernels.products import Axis, multiply
-from rkadjoint_native._llvm.assembly import Lines
+from rkadjoint_native._llvm.assembly import CACHE_LINE, WORD, Lines
 from rkadjoint_native._program import namespace
-from rkadjoint_native._program.calls import Call, Origin, Result
-from rkadjoint_native._program.code import current
+from rkadjoint_native._program.calls import Delivery, KernelCall, Origin
+from rkadjoint_native._program.code import Address, current
 from rkadjoint_native._program.copies import overwrite
-from rkadjoint_native._program.values import (
-    Shape,
-    Strided,
-    Value,
-    allocate,
-    copy,
-    lanes_first,
-    row_major,
-    settled,
-)
+from rkadjoint_native._program.extents import Shape, known
+from rkadjoint_native._program.shapes import element_count, lanes_first, row_major
+from rkadjoint_native._program.values import Strided, Value, allocate, copy, settled
 
 
 class _Piece(NamedTuple):
-    """A stretch of an output. Its `ids` are its entries, or else its two factors."""
+    """A stretch of a kernel's output, which is either plain or the product of two factors.
+
+    Attributes:
+        start: Its first entry in the output.
+        shape: `(entries,)` if it is plain, and `(rows, columns)` for a product.
+        ids: Its entries; or else its factors, of shapes `(rank, rows)` and `(rank, columns)`.
+        wide: For each list of `ids`, whether it has lanes.
+        guarded: Whether a product is zero if either factor is, even beside NaN.
+    """
 
     start: int
-    shape: Shape
+    shape: tuple[int, ...]
     ids: tuple[tuple[int, ...], ...]
     wide: tuple[bool, ...]
     guarded: bool = False
 
     @property
     def key(self) -> Hashable:
+        """What is equal for the pieces of different kernels that can be added up together."""
         return self.start, self.shape, tuple(map(len, self.ids)), self.wide, self.guarded
 
 
-def _pieces(call: Call, position: int) -> list[_Piece]:
-    graph, lanes = call.graph, call.lanes
-    if (key := ("pieces", position, lanes.inputs, lanes.size > 1)) in graph.derived:
-        return graph.derived[key]
-    output, products = graph.outputs[position], []
-    if factors := factors_in(graph, output):
-        is_wide = np.frombuffer(graph.reached_from_inputs(lanes.inputs), bool)
-    for start, left, right, guarded in factors:
-        wide = tuple(lanes.size > 1 and bool(is_wide[x].any()) for x in (left, right))
-        if lanes.size == 1 or sum(wide) == 1:
-            ids = tuple(tuple(x.ravel().tolist()) for x in (left, right))
-            products.append(_Piece(start, (left.shape[1], right.shape[1]), ids, wide, guarded))
-    edges = [0, *chain(*((x.start, x.start + prod(x.shape)) for x in products)), len(output)]
-    graph.derived[key] = products + [
-        _Piece(start, (stop - start,), (tuple(output[start:stop]),), (lanes.size > 1,))
-        for start, stop in list(pairwise(edges))[::2]
-        if start < stop
-    ]
+def _pieces(call: KernelCall, position: int) -> list[_Piece]:
+    """Cut one output of a call into products, and the plain pieces between them."""
+    graph = call.graph
+    has_lanes = call.cases.size > 1
+    key = "pieces", position, call.cases.inputs, has_lanes
+    if key not in graph.derived:
+        output = graph.outputs[position]
+        products = _products(call, position)
+        starts = [0, *(piece.start + prod(piece.shape) for piece in products)]
+        stops = [*(piece.start for piece in products), len(output)]
+        plain = [
+            _Piece(start, (stop - start,), (tuple(output[start:stop]),), (has_lanes,))
+            for start, stop in zip(starts, stops, strict=True)
+            if start < stop
+        ]
+        graph.derived[key] = products + plain
     return graph.derived[key]
 
 
-class _Sum:
-    """Its `value` has an axis of lanes, and then the shape of the piece."""
+def _products(call: KernelCall, position: int) -> list[_Piece]:
+    """Find the products in an output. If it has lanes, just one of the factors must have them."""
+    found = factors_in(call.graph, call.graph.outputs[position])
+    if not found:
+        return []
+    has_lanes = call.cases.size > 1
+    is_wide = np.frombuffer(call.graph.reached_from_inputs(call.cases.inputs), bool)
+    products = []
+    for start, left, right, guarded in found:
+        wide = tuple(has_lanes and bool(is_wide[factor].any()) for factor in (left, right))
+        if not has_lanes or sum(wide) == 1:
+            ids = tuple(tuple(factor.ravel().tolist()) for factor in (left, right))
+            products.append(_Piece(start, (left.shape[1], right.shape[1]), ids, wide, guarded))
+    return products
 
-    def __init__(self, shape: Shape, start: Lines) -> None:
-        with current().inserting(start):
+
+class _PlainSum:
+    """The sum of plain pieces. Its `value` is cleared by code that is put at `beginning`."""
+
+    def __init__(self, shape: Shape, beginning: Lines) -> None:
+        with current().inserting(beginning):
             self.value = copy(allocate(shape, DOUBLE), 0.0)
 
-    def add(self, call: Call, piece: _Piece) -> None:
-        place = self.value.base, self.value.offset
-        call.further.append(Result(piece.ids[0], piece.wide[0], True, *place))
+    def add(self, call: KernelCall, piece: _Piece) -> None:
+        """Have a call add its piece."""
+        address = Address(self.value.base, self.value.offset)
+        call.further.append(Delivery(piece.ids[0], piece.wide[0], True, address))
 
     def finish(self) -> None:
-        pass
+        """Do nothing, since `value` is always up to date."""
 
 
-class _Product:
-    """Like a `_Sum`. The factors wait in rows, a pair for each stage."""
+class _DeferredProduct:
+    """The sum of pieces that are products, whose factors wait in two tables, a row for each call.
 
-    def __init__(self, lanes: int, piece: _Piece, start: Lines) -> None:
-        code, self.guarded = current(), piece.guarded
+    Attributes:
+        value: The sum, of shape `(lanes, rows, columns)`. It is complete after `finish`.
+    """
+
+    def __init__(self, lanes: int, piece: _Piece, beginning: Lines) -> None:
+        code = current()
         rank = len(piece.ids[0]) // piece.shape[0]
-        m, n = (
-            size * (lanes if wide else 1)
-            for size, wide in zip(piece.shape, piece.wide, strict=True)
-        )
-        self.capacity = max(policy.MOST_DEFERRED_TERMS // rank, 1)
-        # Rows of an odd number of cache lines spread over all the sets of a cache.
-        widths = [(-(-rank * size // 8) | 1) * 8 for size in (m, n)]
-        self.rows = [allocate((self.capacity, k), DOUBLE, (k, 1)) for k in widths]
-        self.axes = [Axis(self.capacity, widths[0], widths[1], 0)]
-        self.axes += [Axis(rank, m, n, 0)] * (rank > 1)
-        self.axes += Axis(m, 1, 0, n), Axis(n, 0, 1, 1)
-        strides = (1, n, lanes) if piece.wide[1] else (n, lanes * n, 1)
-        self.value = allocate((lanes, *piece.shape), DOUBLE, strides)
-        with code.inserting(start):
-            self.count, self.begun = code.variable("i64", "0"), code.variable("i1", "false")
+        # The lanes count as further rows or columns, on the side of the factor that has them.
+        rows = piece.shape[0] * lanes if piece.wide[0] else piece.shape[0]
+        columns = piece.shape[1] * lanes if piece.wide[1] else piece.shape[1]
+        widths = _padded_width(rank * rows), _padded_width(rank * columns)
+        self._guarded = piece.guarded
+        self._capacity = max(policy.MOST_DEFERRED_TERMS // rank, 1)
+        self._tables = [allocate((self._capacity, width), DOUBLE, (width, 1)) for width in widths]
+        self._axes = [Axis(self._capacity, *widths, 0)]
+        if rank > 1:
+            self._axes.append(Axis(rank, rows, columns, 0))
+        self._axes += [Axis(rows, 1, 0, columns), Axis(columns, 0, 1, 1)]
 
-    def add(self, call: Call, piece: _Piece) -> None:
+        strides = (1, columns, lanes) if piece.wide[1] else (columns, lanes * columns, 1)
+        self.value = allocate((lanes, *piece.shape), DOUBLE, strides)
+        with code.inserting(beginning):
+            self._waiting = code.variable("i64", "0")
+            self._has_value = code.variable("i1", "false")
+
+    def add(self, call: KernelCall, piece: _Piece) -> None:
+        """Have a call write its factors to the next row, after making room if there is none."""
         code = current()
         with code.inserting(call.before):
-            with code.when(
-                code.emit(f"icmp eq i64 {code.load('i64', self.count)}, {self.capacity}")
-            ):
+            is_full = code.emit(f"icmp eq i64 {code.load('i64', self._waiting)}, {self._capacity}")
+            with code.when(is_full):
                 self._multiply()
-            count = code.load("i64", self.count)
-            code.store("i64", code.emit(f"add i64 {count}, 1"), self.count)
-            for ids, wide, rows in zip(piece.ids, piece.wide, self.rows, strict=True):
-                row = code.offset(rows.base, count, rows.step(0))
-                call.further.append(Result(ids, wide, False, row, rows.offset))
-
-    def _multiply(self) -> None:
-        code, pointers = current(), [x.pointer() for x in (*self.rows, self.value)]
-        begun, count = code.load("i1", self.begun), code.load("i64", self.count)
-        multiply(code, self.axes, pointers, self.guarded, begun, count)
-        code.store("i1", "true", self.begun)
-        code.store("i64", "0", self.count)
+            row = code.load("i64", self._waiting)
+            code.store("i64", code.emit(f"add i64 {row}, 1"), self._waiting)
+            for ids, wide, table in zip(piece.ids, piece.wide, self._tables, strict=True):
+                address = Address(code.offset(table.base, row, table.step(0)), table.offset)
+                call.further.append(Delivery(ids, wide, False, address))
 
     def finish(self) -> None:
+        """Multiply the factors that still wait. There are none only if no call has run."""
         code = current()
-        count = code.load("i64", self.count)
-        with code.when(code.emit(f"icmp ne i64 {count}, 0")):
+        waiting = code.load("i64", self._waiting)
+        with code.when(code.emit(f"icmp ne i64 {waiting}, 0")):
             self._multiply()
-        with code.when(code.emit(f"icmp eq i64 {count}, 0")):
+        with code.when(code.emit(f"icmp eq i64 {waiting}, 0")):
             copy(self.value, 0.0)
 
+    def _multiply(self) -> None:
+        code = current()
+        places = [array.pointer() for array in (*self._tables, self.value)]
+        has_value = code.load("i1", self._has_value)
+        waiting = code.load("i64", self._waiting)
+        multiply(code, self._axes, places, self._guarded, adds=has_value, terms=waiting)
+        code.store("i1", "true", self._has_value)
+        code.store("i64", "0", self._waiting)
 
-class Total:
-    """It starts at zero. `total + term` changes it, and nothing reads it before it is `final`."""
+
+def _padded_width(doubles: int) -> int:
+    """Round a row up to an odd number of cache lines. Such rows spread over all of a cache."""
+    per_line = CACHE_LINE // WORD
+    return (ceil(doubles / per_line) | 1) * per_line
+
+
+class _Summand(NamedTuple):
+    """The sum of some pieces, and the entry of the total at which they start."""
+
+    start: int
+    sum: _PlainSum | _DeferredProduct
+
+
+class RunningTotal:
+    """A sum that starts at zero. `total + term` changes it, and only `final` reads it."""
 
     def __init__(self, shape: Shape, dtype: np.dtype[Any]) -> None:
-        self.shape, self.dtype, self._start = shape, dtype, current().place()
-        self._parts: dict[Hashable, tuple[int, _Sum | _Product]] = {}
-        self._others: _Sum | None = None
-        """Of the terms that no kernel adds."""
-        self._calls, self._depth = list[Call](), current().depth
+        code = current()
+        self.shape = shape
+        self.dtype = dtype
+        self._beginning = code.gap()
+        self._depth = code.depth
+        self._calls: list[KernelCall] = []
+        self._summands: dict[Hashable, _Summand] = {}
+        # This sums the terms that no kernel adds.
+        self._others: _PlainSum | None = None
 
-    def __add__(self, term: Any) -> "Total":
+    def __add__(self, term: Any) -> "RunningTotal":
         origin = current().origins.get(term) if isinstance(term, Strided) else None
-        if not (isinstance(origin, Origin) and self._takes(origin, term)):
-            self._others = others = self._others or _Sum(self.shape, self._start)
-            overwrite(others.value, others.value + term)
-            return self
-        call, lanes = origin.call, origin.call.lanes.size
-        self._calls.append(call)
-        for piece in _pieces(*origin):
-            if (key := (piece.key, lanes)) not in self._parts:
-                is_product = len(piece.ids) == 2
-                self._parts[key] = (
-                    piece.start,
-                    (
-                        _Product(lanes, piece, self._start)
-                        if is_product
-                        else _Sum((lanes, *piece.shape), self._start)
-                    ),
-                )
-            self._parts[key][1].add(call, piece)
+        if isinstance(origin, Origin) and self._can_take_from(origin, term):
+            self._take_from(origin)
+        else:
+            if self._others is None:
+                self._others = _PlainSum(self.shape, self._beginning)
+            overwrite(self._others.value, self._others.value + term)
         return self
 
-    def _takes(self, origin: Origin, term: Strided) -> bool:
-        """The call must run just when this sum is taken, and after the total began."""
+    def _can_take_from(self, origin: Origin, term: Strided) -> bool:
+        """Tell whether the call that computes a term can add it itself."""
         call, position = origin
-        has_lanes = call.lanes.size == 1 or call.lanes.outputs[position]
+        has_all_lanes = call.cases.size == 1 or call.cases.outputs[position]
+        # It must run just when this sum is taken, and after the total began.
         is_here = call.blocks == current().blocks and len(call.blocks) > self._depth
-        return term.shape == self.shape and has_lanes and is_here and call not in self._calls
+        return term.shape == self.shape and has_all_lanes and is_here and call not in self._calls
+
+    def _take_from(self, origin: Origin) -> None:
+        call, position = origin
+        lanes = call.cases.size
+        self._calls.append(call)
+        for piece in _pieces(call, position):
+            key = piece.key, lanes
+            if key not in self._summands:
+                self._summands[key] = _Summand(piece.start, self._new_sum(lanes, piece))
+            self._summands[key].sum.add(call, piece)
+
+    def _new_sum(self, lanes: int, piece: _Piece) -> _PlainSum | _DeferredProduct:
+        if len(piece.ids) == 2:
+            return _DeferredProduct(lanes, piece, self._beginning)
+        return _PlainSum((lanes, *piece.shape), self._beginning)
 
     def final(self) -> Value:
-        pieces = sorted(self._parts.values(), key=lambda pair: pair[0])
-        for _, part in pieces:
-            part.finish()
-        total = self._joined([(start, part.value) for start, part in pieces]) if pieces else None
-        if self._others:
-            total = self._others.value if total is None else total + self._others.value
-        if total is None:
+        """Return the total of all the terms."""
+        summands = sorted(self._summands.values(), key=lambda summand: summand.start)
+        for summand in summands:
+            summand.sum.finish()
+        total: Value
+        if summands and self._others:
+            total = self._joined(summands) + self._others.value
+        elif summands:
+            total = settled(self._joined(summands))
+        elif self._others:
+            total = settled(self._others.value)
+        else:
             return namespace.zeros(self.shape, self.dtype)
-        return namespace.astype(settled(total) if isinstance(total, Strided) else total, self.dtype)
+        return namespace.astype(total, self.dtype)
 
-    def _joined(self, pieces: list[tuple[int, Strided]]) -> Strided:
-        (_, first), shape = pieces[0], self.shape
-        lanes = first.shape[0]
-        flat = lanes, prod(shape) // lanes
-        if len(pieces) == 1 and first.ndim == 2:
-            return replace(
-                first, shape=shape, strides=(lanes_first if lanes > 1 else row_major)(shape)
-            )
-        if len(pieces) == 1 and shape in (first.shape, first.shape[1:]):
+    def _joined(self, summands: list[_Summand]) -> Strided:
+        """Put the sums of the pieces together in the total's shape. A single one is not copied."""
+        shape = self.shape
+        first = summands[0].sum.value
+        lanes = known(first.shape[0])
+        if len(summands) == 1 and first.ndim == 2:
+            strides = lanes_first(shape) if lanes > 1 else row_major(shape)
+            return replace(first, shape=shape, strides=strides)
+        if len(summands) == 1 and shape in (first.shape, first.shape[1:]):
             return replace(first, shape=shape, strides=first.strides[-len(shape) :])
-        whole = allocate(flat, DOUBLE, row_major(flat))
-        overlap = sum(prod(value.shape) for _, value in pieces) > prod(shape)
-        if overlap:
+
+        entries = known(element_count(shape)) // lanes
+        whole = allocate((lanes, entries), DOUBLE, (entries, 1))
+        # Different kernels may have cut the output in different ways.
+        covered = sum(known(element_count(summand.sum.value.shape)) for summand in summands)
+        overlaps = covered > lanes * entries
+        if overlaps:
             copy(whole, 0.0)
-        for start, value in pieces:
-            strides = flat[1], *row_major(value.shape[1:])
-            window = replace(whole.window(1, start, 1), shape=value.shape, strides=strides)
-            copy(window, window + value if overlap else value)
+        for summand in summands:
+            value = summand.sum.value
+            strides = entries, *row_major(value.shape[1:])
+            window = replace(whole.window(1, summand.start, 1), shape=value.shape, strides=strides)
+            copy(window, window + value if overlaps else value)
         return replace(whole, shape=shape, strides=row_major(shape))

@@ -1,4 +1,4 @@
-"""The nestings that the core's loops carry. A `Buffer` is a leaf, and None is empty."""
+"""The nestings that the core's loops carry. A `Buffer` is a leaf, and None has no leaves."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,10 @@ from rkadjoint.backend import Buffer
 
 
 def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
-    """Where one of the `others` has None, `function` gets None for each leaf."""
+    """Rebuild a tree from `function` of each of its leaves and the matching leaves of `others`.
+
+    Where one of the `others` has None in place of a subtree, each of those leaves is None.
+    """
     if tree is None:
         return None
     if isinstance(tree, dict):
@@ -16,10 +19,13 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return function(tree, *others)
     columns = [[None] * len(tree) if other is None else other for other in others]
     items = [map_leaves(function, *parts) for parts in zip(tree, *columns, strict=True)]
-    return getattr(type(tree), "_make", type(tree))(items)
+    kind: Any = type(tree)
+    is_named = hasattr(kind, "_make")
+    return kind._make(items) if is_named else kind(items)
 
 
 def leaves_of(tree: Any) -> list[Any]:
+    """List the leaves of a tree, in order."""
     leaves: list[Any] = []
     map_leaves(leaves.append, tree)
     return leaves

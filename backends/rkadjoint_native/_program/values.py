@@ -1,38 +1,45 @@
 """The arrays of a program that is being traced. Each operation on them writes its code at once.
 
-A number is a `Register`. Anything with axes is a `Strided` view of memory, which is never
-written again unless it is a buffer's. Where a program runs several members side by side, a value
-that differs between them has a `width`: each of its numbers is a SIMD vector, with a lane for each.
+A number is a `Register`. Anything with axes is a `Strided` view of memory, which is never written
+again unless it is a buffer's. Where a program runs several members side by side, a value that
+differs between them has a `width`: each of its numbers is a SIMD vector, with a slot for each.
 """
 
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
-from math import prod
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rkadjoint_native import policy
 from rkadjoint_native._kernels import numbers
 from rkadjoint_native._kernels.instructions import COMPARISONS
-from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, ELEMENTS, INT, Number
-from rkadjoint_native._llvm.compiler import vector_bytes
+from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, Number
+from rkadjoint_native._kernels.registers import chunk_width
+from rkadjoint_native._llvm import host
 from rkadjoint_native._operators import Operators
-from rkadjoint_native._program.code import current
-from rkadjoint_native._program.nests import loops_over, walk
+from rkadjoint_native._program.code import Address, current
+from rkadjoint_native._program.extents import Extent, Shape, Size
+from rkadjoint_native._program.nests import StridedLoop, loops_over, moved, walk
+from rkadjoint_native._program.promotion import Say, Vote, promoted, supported
+from rkadjoint_native._program.shapes import (
+    common_shape,
+    element_count,
+    lanes_first,
+    position_in,
+    row_major,
+    sliced,
+)
 from rkadjoint_native._program.trees import map_leaves
 
-Shape = tuple[int, ...]
-
-_OF_DOUBLES = ("power", "hypot")
-"""These call a function, one number at a time."""
-
-common_shape = lru_cache(1024)(np.broadcast_shapes)
+_LIBRARY_CALLS = ("power", "hypot")
+"""The operations that call a function of doubles, one number at a time."""
 
 
 class Value(Operators):
+    """An array or a number of the program. Its `width` is 1 if all members share it."""
+
     dtype: np.dtype[Any]
     shape: Shape
     width: int
@@ -41,9 +48,11 @@ class Value(Operators):
 
     @property
     def ndim(self) -> int:
+        """The number of its axes."""
         return len(self.shape)
 
     def operate(self, name: str, *operands: Any) -> Any:
+        """Apply an operator, unless the other operand is a taped array, which then does."""
         if any(isinstance(x, Operators) and not isinstance(x, Value) for x in operands):
             return NotImplemented
         return operate(name, *operands)
@@ -58,17 +67,29 @@ class Value(Operators):
 
 
 class Register(Value):
-    """Inside `fill`, its lanes may hold neighbouring elements instead of members."""
+    """A number in a register. Inside `fill`, its slots may hold neighbours instead of members."""
 
     shape = ()
 
     def __init__(self, number: Number) -> None:
-        self.number, self.kind = number, number.kind
-        self.name, self.dtype, self.width = number
+        self.number = number
+        self.name = number.name
+        self.kind = number.kind
+        self.dtype = number.dtype
+        self.width = number.width
 
 
 @dataclass(eq=False)
-class Storage:
+class Contents:
+    """What is known of the memory behind an array. All views of the array share this object.
+
+    Attributes:
+        is_buffer: Whether it belongs to a `Buffer`, and so is written in place.
+        is_zero: Whether it is a constant of zeros.
+        is_read: Whether any code reads it. If not, the code that fills it may be left out.
+        is_rewritten: Whether it will be given other values later.
+    """
+
     is_buffer: bool = False
     is_zero: bool = False
     is_read: bool = False
@@ -77,83 +98,93 @@ class Storage:
 
 @dataclass(eq=False)
 class Strided(Value):
+    """A view of the memory from `offset` bytes beyond the pointer `base`.
+
+    Its `strides` count elements, each of which is `width` numbers.
+    """
+
     dtype: np.dtype[Any]
     shape: Shape
     strides: Shape
-    """In elements."""
     base: str
-    offset: int
-    storage: Storage
+    offset: Size
+    contents: Contents
     width: int = 1
 
     __hash__ = object.__hash__  # type: ignore[assignment]
 
+    @staticmethod
+    def at(pointer: str, shape: Shape, dtype: np.dtype[Any]) -> "Strided":
+        """View the memory at `pointer` as an array in row-major order."""
+        return Strided(dtype, shape, row_major(shape), pointer, 0, Contents())
+
     @property
-    def nbytes(self) -> int:
-        return prod(self.shape) * self.dtype.itemsize * self.width
+    def nbytes(self) -> Size:
+        """The bytes that a copy of it takes up."""
+        return element_count(self.shape) * self.dtype.itemsize * self.width
 
     @property
     def mT(self) -> "Strided":
+        """The view with its last two axes exchanged."""
         return self.permuted((*range(self.ndim - 2), self.ndim - 1, self.ndim - 2))
 
     def permuted(self, axes: Sequence[int]) -> "Strided":
-        shape, strides = (tuple(sizes[k] for k in axes) for sizes in (self.shape, self.strides))
+        """View it with its axes in another order."""
+        shape = tuple(self.shape[axis] for axis in axes)
+        strides = tuple(self.strides[axis] for axis in axes)
         return replace(self, shape=shape, strides=strides)
 
     def broadcast(self, shape: Shape) -> "Strided":
+        """View it as an array of a shape to which it broadcasts."""
         if shape == self.shape:
             return self
-        assert common_shape(self.shape, shape) == shape
-        kept = (
-            0 if size == 1 else stride
-            for size, stride in zip(self.shape, self.strides, strict=True)
-        )
-        return replace(self, shape=tuple(shape), strides=(*[0] * (len(shape) - self.ndim), *kept))
+        if common_shape(self.shape, shape) != shape:
+            raise ValueError(f"An array of shape {self.shape} does not broadcast to {shape}.")
+        strides: list[Size] = [0] * (len(shape) - self.ndim)
+        for size, stride in zip(self.shape, self.strides, strict=True):
+            strides.append(0 if size == 1 else stride)
+        return replace(self, shape=tuple(shape), strides=tuple(strides))
 
-    def window(self, axis: int, start: Any, count: int) -> "Strided":
-        """`count` entries along `axis`. A traced `start` is kept within the array.
+    def window(self, axis: int, start: Any, length: Size) -> "Strided":
+        """View `length` entries along `axis`. A traced `start` is kept within the array.
 
-        If each member has its own `start`, they are a copy.
+        If each member has its own `start`, the result is a copy.
         """
-        shape, step = (*self.shape[:axis], count, *self.shape[axis + 1 :]), self.step(axis)
+        shape = (*self.shape[:axis], length, *self.shape[axis + 1 :])
         if not isinstance(start, Value):
-            return replace(self, shape=shape, offset=self.offset + int(start) * step)
+            first = start if isinstance(start, Extent) else int(start)
+            return replace(self, shape=shape, offset=self.offset + first * self.step(axis))
         if start.width > 1:
-            return lane_by_lane(lambda own, start: own.window(axis, start, count), self, start)
-        index = current().clamp(number(start, INT).name, self.shape[axis] - count)
-        return replace(self, shape=shape, base=current().offset(self.base, index, step))
+            return member_by_member(lambda own, start: own.window(axis, start, length), self, start)
+        code = current()
+        index = code.clamp(number(start, INT).name, code.integer(self.shape[axis] - length))
+        return replace(self, shape=shape, base=code.offset(self.base, index, self.step(axis)))
 
-    def step(self, axis: int) -> int:
+    def step(self, axis: int) -> Size:
+        """Return the bytes between neighbouring entries along an axis."""
         return self.strides[axis] * self.dtype.itemsize * self.width
 
-    def in_lane(self) -> "Strided":
-        """The part of the member that `Code.each_lane` has reached."""
+    def in_slot(self) -> "Strided":
+        """View the part of the member that `Code.each_member` has reached."""
         if self.width == 1:
             return self
-        base = current().offset(self.base, current().lane, self.dtype.itemsize)
+        code = current()
+        base = code.offset(self.base, code.slot, self.dtype.itemsize)
         strides = tuple(stride * self.width for stride in self.strides)
         return replace(self, base=base, strides=strides, width=1)
 
     def has_strides(self, strides: Shape) -> bool:
-        return all(
-            n == 1 or a == b for n, a, b in zip(self.shape, self.strides, strides, strict=True)
-        )
+        """Tell whether it is laid out with those strides. That of a single entry does not count."""
+        triples = zip(self.shape, self.strides, strides, strict=True)
+        return all(size == 1 or own == other for size, own, other in triples)
 
     def pointer(self) -> str:
-        self.storage.is_read = True
+        """Return the place of its first element, and count it as being read."""
+        self.contents.is_read = True
         return current().offset(self.base, self.offset)
 
 
 # Making them
-
-
-def row_major(shape: Shape) -> Shape:
-    return tuple(prod(shape[k + 1 :]) for k in range(len(shape)))
-
-
-def lanes_first(shape: Shape) -> Shape:
-    """The usual layout. The leading axis, where lanes are, runs fastest, so that SIMD covers it."""
-    return (1, *(shape[0] * stride for stride in row_major(shape[1:])))[: len(shape)]
 
 
 def allocate(
@@ -163,75 +194,79 @@ def allocate(
     lasting: bool = False,
     width: int | None = None,
 ) -> Strided:
-    """Only a `lasting` array is sure to start as zeros, and to be there after the run."""
+    """Reserve an array, by default laid out with `lanes_first` and with a slot for each member.
+
+    Only a `lasting` array is sure to start as zeros, and to be there after the run.
+    """
     code = current()
-    width = width or code.width
-    size = prod(shape) * dtype.itemsize * width
-    in_arena = lasting or size < policy.LARGE_BYTES
-    place = ("%arena", code.reserve(size)) if in_arena else ("%work", code.reserve_work(size))
-    return Strided(dtype, tuple(shape), strides or lanes_first(shape), *place, Storage(), width)
-
-
-def widest(*values: Any) -> int:
-    return max((x.width for x in values if isinstance(x, Value)), default=1)
+    if width is None:
+        width = code.width
+    if strides is None:
+        strides = lanes_first(shape)
+    address = code.reserve_array(element_count(shape) * dtype.itemsize * width, lasting)
+    return Strided(dtype, tuple(shape), strides, *address, Contents(), width)
 
 
 def temporary(shape: Shape, dtype: np.dtype[Any]) -> Strided:
-    """Once no view of it is left, its memory serves the next, which keeps a step in the cache."""
+    """Reserve an array whose memory serves the next one, once no view of it is left.
+
+    That keeps a step in the processor's cache.
+    """
     code = current()
-    size = prod(shape) * dtype.itemsize * code.width
-    spares, blocks = code.spares.setdefault(size, []), list(code.blocks)
+    spares = code.spares.setdefault(element_count(shape) * dtype.itemsize * code.width, [])
     if spares:
-        array = Strided(dtype, shape, lanes_first(shape), *spares.pop(), Storage(), code.width)
+        array = Strided(dtype, shape, lanes_first(shape), *spares.pop(), Contents(), code.width)
     else:
         array = allocate(shape, dtype)
+    array.contents.is_rewritten = True
+    open_blocks = list(code.blocks)
 
-    def release(place: tuple[str, int]) -> None:
+    def release(address: Address) -> None:
         # A loop that has begun since would read it again in its next round.
-        if code.blocks == blocks[: len(code.blocks)]:
-            spares.append(place)
+        if code.blocks == open_blocks[: len(code.blocks)]:
+            spares.append(address)
 
-    weakref.finalize(array.storage, release, (array.base, array.offset)).atexit = False
-    array.storage.is_rewritten = True
+    weakref.finalize(array.contents, release, Address(array.base, array.offset)).atexit = False
     return array
 
 
-def supported(dtype: Any) -> np.dtype[Any]:
-    return INT if np.dtype(dtype).kind in "iu" else np.dtype(dtype)
-
-
 def as_value(given: Any) -> Value:
+    """Convert a Python number, an extent or a NumPy array to a value, if it is not one."""
     if isinstance(given, Value):
         return given
+    if isinstance(given, Extent):
+        return Register(Number(str(current().integer(given)), INT))
     array = np.asarray(given)
     array = array.astype(supported(array.dtype))
-    if array.ndim:
-        storage = Storage(is_zero=not array.any())
-        return Strided(
-            array.dtype, array.shape, row_major(array.shape), current().table(array), 0, storage
-        )
-    return Register(numbers.constant(array))
+    if not array.ndim:
+        return Register(numbers.constant(array))
+    table = Strided.at(current().table(array), array.shape, array.dtype)
+    table.contents.is_zero = not array.any()
+    return table
 
 
 def number(given: Any, dtype: np.dtype[Any] | None = None) -> Register:
-    """Of one element."""
+    """Read the only element of an array, and convert it to `dtype` if that is given."""
     value = as_value(given)
-    assert prod(value.shape) == 1
+    assert element_count(value.shape) == 1
     if not isinstance(value, Register):
         value = load(value.dtype, in_memory(value).pointer(), value.width)
     return value if dtype is None else cast(value, dtype)
 
 
 def in_memory(given: Any) -> Strided:
+    """Return a value as a view, for which a number is stored."""
     value = as_value(given)
     return value if isinstance(value, Strided) else copied(value)
 
 
 def copied(value: Value) -> Strided:
+    """Copy a value into a new array."""
     return copy(allocate(value.shape, value.dtype, width=value.width), value)
 
 
 def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape]) -> Strided:
+    """Return a value with that dtype and the strides `layout(shape)`. It is copied if need be."""
     value = as_value(given)
     strides = layout(value.shape)
     if isinstance(value, Strided) and value.dtype == dtype and value.has_strides(strides):
@@ -240,72 +275,93 @@ def laid_out(given: Any, dtype: np.dtype[Any], layout: Callable[[Shape], Shape])
 
 
 def settled(view: Strided) -> Value:
-    """A view with no axes is read now."""
+    """Return a view as it is, unless it has no axes. It is then read into a register now."""
     return view if view.ndim else number(view)
 
 
+def widest(*values: Any) -> int:
+    """Return the largest `width` among those that are values of the program."""
+    return max((value.width for value in values if isinstance(value, Value)), default=1)
+
+
 def _indexed(view: Strided, index: tuple[Any, ...]) -> Value:
-    named = sum(part is not None and part is not Ellipsis for part in index)
+    """Apply an index of integers, traced integers, slices, None and an ellipsis."""
+    indexed_axes = sum(part is not None and part is not Ellipsis for part in index)
+    skipped_axes = view.ndim - indexed_axes
     axis = 0
     for part in index:
-        shape, strides = list(view.shape), list(view.strides)
         if part is Ellipsis:
-            axis += view.ndim - axis - named
-            continue
-        if part is None:
-            shape.insert(axis, 1)
-            strides.insert(axis, 0)
+            axis += skipped_axes
+        elif part is None:
+            view = _spliced(view, axis, 0, sizes=(1,), strides=(0,))
+            axis += 1
         elif isinstance(part, slice):
-            chosen = range(shape[axis])[part]
-            view = view.window(axis, chosen.start, len(chosen))
-            shape[axis], strides[axis] = len(chosen), strides[axis] * chosen.step
+            start, length, step = sliced(view.shape[axis], part)
+            view = view.window(axis, start, length)
+            view = _spliced(view, axis, 1, sizes=(length,), strides=(view.strides[axis] * step,))
+            axis += 1
         else:
-            view = view.window(
-                axis, part if isinstance(part, Value) else range(shape[axis])[part], 1
-            )
-            strides = list(view.strides)
-            del shape[axis], strides[axis]
-        view = replace(view, shape=tuple(shape), strides=tuple(strides))
-        axis += part is None or isinstance(part, slice)
-        named -= part is not None
+            entry = part if isinstance(part, Value) else position_in(view.shape[axis], part)
+            view = _spliced(view.window(axis, entry, 1), axis, 1, sizes=(), strides=())
     return settled(view)
 
 
-def lane_by_lane(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function that is written for one member. What it writes to is that member's alone."""
+def _spliced(view: Strided, axis: int, removed: int, sizes: Shape, strides: Shape) -> Strided:
+    """Replace so many axes of a view, from `axis` on, by others."""
+    return replace(
+        view,
+        shape=(*view.shape[:axis], *sizes, *view.shape[axis + removed :]),
+        strides=(*view.strides[:axis], *strides, *view.strides[axis + removed :]),
+    )
+
+
+def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that is written for a single member, for each that has come this way.
+
+    Its arguments and results may be trees. What it writes to an argument is that member's alone.
+    """
     code = current()
     width = code.width
     if width == 1:
         return function(*arguments)
 
-    def gathered(own: Any) -> Strided:
+    def stored(leaf: Any) -> Any:
+        return in_memory(leaf) if widest(leaf) > 1 else leaf
+
+    def own_part(leaf: Any) -> Any:
+        return leaf.in_slot() if isinstance(leaf, Strided) else leaf
+
+    def gathered(own: Value) -> Strided:
         whole = allocate(own.shape, own.dtype, width=width)
-        copy(whole.in_lane(), own)
+        copy(whole.in_slot(), own)
         return whole
 
-    stored = map_leaves(lambda x: in_memory(x) if widest(x) > 1 else x, arguments)
-    with code.each_lane():
-        own = map_leaves(lambda x: x.in_lane() if isinstance(x, Strided) else x, stored)
-        return map_leaves(gathered, function(*own))
+    arguments = map_leaves(stored, arguments)
+    with code.each_member():
+        return map_leaves(gathered, function(*map_leaves(own_part, arguments)))
 
 
 # Single numbers
 
 
-def load(dtype: np.dtype[Any], pointer: str, width: int) -> Register:
-    return Register(numbers.load(current(), dtype, pointer, width))
+def load(dtype: np.dtype[Any], place: str, width: int) -> Register:
+    """Read `width` adjacent numbers into a register."""
+    return Register(numbers.load(current(), dtype, place, width))
 
 
-def store(value: Register, pointer: str) -> None:
-    numbers.store(current(), value.number, pointer)
+def store(value: Register, place: str) -> None:
+    """Write a register to memory."""
+    numbers.store(current(), value.number, place)
 
 
 def cast(value: Register, dtype: np.dtype[Any], width: int = 1) -> Register:
+    """Convert a register to `dtype`, and repeat a single number in `width` slots."""
     converted = numbers.cast(current(), value.number, dtype, width)
     return value if converted is value.number else Register(converted)
 
 
 def compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
+    """Apply an operation to registers, which are first converted to `dtype`."""
     return Register(numbers.compute(current(), name, dtype, *(x.number for x in operands)))
 
 
@@ -313,84 +369,78 @@ def compute(name: str, dtype: np.dtype[Any], *operands: Register) -> Register:
 
 
 def common_dtype(operands: Sequence[Any]) -> np.dtype[Any]:
-    """As in PyTorch: a number never widens an array of its own kind, nor does Python's a number."""
-    return _promoted(*map(_kind_of, operands))
+    """Return the dtype in which some operands are combined."""
+    return promoted(*map(_vote_of, operands))
 
 
-def _kind_of(operand: Any) -> tuple[int, np.dtype[Any]]:
-    """How much say it has in the precision, and its dtype."""
+def _vote_of(operand: Any) -> Vote:
     if isinstance(operand, Value):
-        return 2 if operand.shape else 1, operand.dtype
+        return Vote(Say.ARRAY if operand.shape else Say.TRACED_NUMBER, operand.dtype)
+    if isinstance(operand, Extent):
+        return Vote(Say.PYTHON_NUMBER, INT)
     array = np.asarray(operand)
-    return 2 if array.ndim else 0, array.dtype
-
-
-@cache
-def _promoted(*kinds: tuple[int, np.dtype[Any]]) -> np.dtype[Any]:
-    if reals := [(say, dtype.itemsize) for say, dtype in kinds if dtype.kind == "f"]:
-        return np.dtype(f"f{max(reals)[1]}")
-    return max((supported(dtype) for _, dtype in kinds), key=list(ELEMENTS).index)
+    return Vote(Say.ARRAY if array.ndim else Say.PYTHON_NUMBER, array.dtype)
 
 
 def operate(name: str, *operands: Any) -> Any:
-    """An entrywise operation, with broadcasting."""
-    dtype = common_dtype(operands[name == "where" :])
-    if name in ("divide", "sqrt", *_OF_DOUBLES) and dtype.kind != "f":
+    """Apply the entrywise operation that NumPy calls `name`, with broadcasting."""
+    dtype = common_dtype(operands[1:] if name == "where" else operands)
+    if name in ("divide", "sqrt", *_LIBRARY_CALLS) and dtype.kind != "f":
         dtype = DOUBLE
-    if name in _OF_DOUBLES:
+    if name in _LIBRARY_CALLS:
         return each(lambda *x: cast(compute(name, DOUBLE, *x), dtype), dtype, *operands, simd=False)
-    return each(
-        lambda *x: compute(name, dtype, *x), BOOL if name in COMPARISONS else dtype, *operands
-    )
+    return each(partial(compute, name, dtype), BOOL if name in COMPARISONS else dtype, *operands)
 
 
 def each(
     function: Callable[..., Any], dtype: np.dtype[Any], *operands: Any, simd: bool = True
 ) -> Any:
-    """One loop that applies `function` to registers."""
-    values = [as_value(x) for x in operands]
+    """Apply a function of registers to the elements of the operands, for a result of `dtype`."""
+    values = [as_value(operand) for operand in operands]
     if not any(value.ndim for value in values):
-        return function(
-            *(value if isinstance(value, Register) else number(value) for value in values)
-        )
+        return function(*map(number, values))
     shape = common_shape(*(value.shape for value in values))
     return fill(allocate(shape, dtype, width=widest(*values)), function, values, simd)
 
 
 def copy(target: Strided, source: Any) -> Strided:
-    return fill(target, lambda x: x, [as_value(source)])
+    """Write `source`, converted and broadcast, to `target`, and return that."""
+    return fill(target, lambda element: element, [as_value(source)])
 
 
 def fill(
     target: Strided, function: Callable[..., Any], operands: Sequence[Value], simd: bool = True
 ) -> Strided:
+    """Write one nest of loops that sets each element of `target` to `function` of the operands'.
+
+    With `simd`, the function may get several neighbouring elements in the slots of one register.
+    """
     if 0 in target.shape:
         return target
     assert widest(*operands) <= target.width
-    code = current()
-    arrays = [target, *(x.broadcast(target.shape) for x in operands if isinstance(x, Strided))]
-    *outer, (count, steps) = loops_over(arrays)
-    adjacent = [step == x.dtype.itemsize for step, x in zip(steps, arrays, strict=True)]
-    width = 1
-    if (
-        simd
-        and target.width == 1
-        and adjacent[0]
-        and all(near or not step for near, step in zip(adjacent, steps, strict=True))
-    ):
-        width = min(
-            vector_bytes() // max(x.dtype.itemsize for x in arrays), 1 << count.bit_length() - 1
-        )
-    for start in walk([x.pointer() for x in arrays], outer):
-        for first in code.chunks(count, width, *([1] if outer else [])):
-            places = [
-                code.offset(pointer, first, step)
-                for pointer, step in zip(start, steps, strict=True)
-            ]
-            loaded = (
-                load(x.dtype, place, x.width * (width if step else 1))
-                for x, place, step in zip(arrays[1:], places[1:], steps[1:], strict=True)
-            )
-            result = function(*(next(loaded) if isinstance(x, Strided) else x for x in operands))
-            store(cast(result, target.dtype, target.width * width), places[0])
+    sources = [x.broadcast(target.shape) for x in operands if isinstance(x, Strided)]
+    arrays = [target, *sources]
+    *outer, inner = loops_over(arrays)
+    neighbours = _neighbours_at_once(arrays, inner) if simd else 1
+    for row in walk([array.pointer() for array in arrays], outer):
+        for first in current().chunks(inner.length, neighbours, unroll=1 if outer else None):
+            target_place, *places = moved(row, first, inner.steps)
+            loaded = []
+            for source, place, step in zip(sources, places, inner.steps[1:], strict=True):
+                width = source.width if step == 0 else source.width * neighbours
+                loaded.append(load(source.dtype, place, width))
+            result = function(*(loaded.pop(0) if isinstance(x, Strided) else x for x in operands))
+            store(cast(result, target.dtype, target.width * neighbours), target_place)
     return target
+
+
+def _neighbours_at_once(arrays: Sequence[Strided], loop: StridedLoop) -> int:
+    """Return how many rounds of a loop a SIMD vector can take. The first array is the target."""
+    target = arrays[0]
+    if target.width > 1 or isinstance(loop.length, Extent) or loop.steps[0] == 0:
+        return 1
+    pairs = zip(arrays, loop.steps, strict=True)
+    if any(step not in (0, array.dtype.itemsize) for array, step in pairs):
+        return 1
+    largest_element = max(array.dtype.itemsize for array in arrays)
+    return chunk_width(loop.length, host.vector_bytes() // largest_element)

@@ -1,1 +1,1 @@
-"""What all compiled code shares: memory, threads and XLA's entry."""
+"""The code that all programs share: their memory, their threads, signals, and XLA's entry."""

@@ -1,23 +1,24 @@
 ; Running one program for each member of a job. Any number of threads may work on the same job.
+; JobWord in runtime.py describes a job.
 
 declare ptr @calloc(i64, i64)
 declare ptr @malloc(i64)
 declare void @free(ptr)
+declare i64 @release(ptr)
+declare ptr @PyEval_SaveThread()
+declare void @PyEval_RestoreThread(ptr)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
-; A job: why it must stop, the next member, how many there are, the program, the size of its arena,
-; and how many members it takes at once. What follows is for the program to read.
-%job = type {i64, i64, i64, ptr, i64, i64}
-
-; Take members until none is left. %thread is Python's state for this thread, or null.
+; Take members until none is left or the job is stopped. One arena serves them all, and is cleared
+; between them. %thread is Python's state for this thread, or null.
 define void @work(ptr %job, ptr %thread) {
 start:
-  %next_field = getelementptr %job, ptr %job, i64 0, i32 1
-  %count_field = getelementptr %job, ptr %job, i64 0, i32 2
-  %program_field = getelementptr %job, ptr %job, i64 0, i32 3
-  %bytes_field = getelementptr %job, ptr %job, i64 0, i32 4
-  %width_field = getelementptr %job, ptr %job, i64 0, i32 5
+  %next_field = getelementptr i64, ptr %job, i64 $JOB_NEXT
+  %count_field = getelementptr i64, ptr %job, i64 $JOB_MEMBERS
+  %program_field = getelementptr i64, ptr %job, i64 $JOB_PROGRAM
+  %bytes_field = getelementptr i64, ptr %job, i64 $JOB_ARENA_BYTES
+  %width_field = getelementptr i64, ptr %job, i64 $JOB_WIDTH
   %width = load i64, ptr %width_field
   %count = load i64, ptr %count_field
   %program = load ptr, ptr %program_field
@@ -38,7 +39,7 @@ start:
   br label %take
 take:
   %reason = phi i64 [%first_reason, %start], [%last_reason, %run]
-  %fuel_left = phi i64 [$WORK, %start], [%last_fuel, %run]
+  %fuel_left = phi i64 [$FULL_TANK, %start], [%last_fuel, %run]
   %used = phi i64 [0, %start], [%bytes, %run]
   %earlier_reason = atomicrmw umax ptr %job, i64 %reason monotonic
   %any_reason = or i64 %reason, %earlier_reason
@@ -54,7 +55,7 @@ run:
   store ptr %job, ptr %own_job
   store i64 %member, ptr %own_member
   call void %program(ptr %arena)
-  call i64 $release(ptr %arena)
+  call i64 @release(ptr %arena)
   %last_reason = load i64, ptr %stop
   %last_fuel = load i64, ptr %fuel
   br label %take
@@ -63,16 +64,18 @@ done:
   ret void
 }
 
+; Work on a job without Python's lock, which the caller holds.
 define i64 @work_for_python(ptr %job) {
-  %thread = call ptr $PyEval_SaveThread()
+  %thread = call ptr @PyEval_SaveThread()
   call void @work(ptr %job, ptr %thread)
-  call void $PyEval_RestoreThread(ptr %thread)
+  call void @PyEval_RestoreThread(ptr %thread)
   ret i64 0
 }
 
-; A parcel: a copy of a shelf's items that outlives the arena, and its size in bytes.
+; A parcel: a copy of a buffer's items that outlives the arena, and its size in bytes.
 %parcel = type {ptr, i64}
 
+; Fill a parcel with a copy of %items. Without memory for that, stop the program.
 define void @pack(ptr %arena, ptr %parcel, ptr %items, i64 %bytes) {
   %never_zero = add i64 %bytes, 1
   %copy = call ptr @malloc(i64 %never_zero)

@@ -1,4 +1,5 @@
-; What all compiled code shares. runtime.py fills in the names that follow a dollar sign.
+; The functions that every program may call. runtime.py fills in the names that follow a dollar
+; sign, and describes the header of an arena.
 
 declare double @llvm.pow.f64(double, double)
 declare double @llvm.sqrt.f64(double)
@@ -6,39 +7,50 @@ declare double @llvm.fabs.f64(double)
 declare double @llvm.floor.f64(double)
 declare ptr @realloc(ptr, i64)
 declare void @free(ptr)
+declare ptr @PyEval_SaveThread()
+declare void @PyEval_RestoreThread(ptr)
+declare i32 @PyErr_CheckSignals()
+declare void @PyErr_Clear()
+declare i32 @PyGILState_Ensure()
+declare void @PyGILState_Release(i32)
+declare ptr @PyObject_CallFunction(ptr, ptr, ...)
 
+; The format with which Python's C interface passes one double.
 @one_double = private constant [2 x i8] c"d\00"
 
-; Run a program without Python's lock, and give its reason to stop.
+; Run a program without Python's lock, and return its reason to stop.
 define i64 @run(ptr %program, ptr %arena, ptr %tape) {
   %fuel = getelementptr i8, ptr %arena, i64 $FUEL
-  store i64 $WORK, ptr %fuel
+  store i64 $FULL_TANK, ptr %fuel
   call void @leave_python(ptr %arena, i1 false)
   call void %program(ptr %arena, ptr %tape)
   %reason = call i64 @enter_python(ptr %arena)
   ret i64 %reason
 }
 
+; Take Python's lock, and return the reason to stop.
 define private i64 @enter_python(ptr %arena) {
   %thread = getelementptr i8, ptr %arena, i64 $THREAD
   %state = load ptr, ptr %thread
-  call void $PyEval_RestoreThread(ptr %state)
+  call void @PyEval_RestoreThread(ptr %state)
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %reason = load i64, ptr %stop
   ret i64 %reason
 }
 
+; Give up Python's lock. If Python has raised an error, that becomes the reason to stop.
 define private void @leave_python(ptr %arena, i1 %raised) {
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %old = load i64, ptr %stop
-  %reason = select i1 %raised, i64 $PYTHON_ERROR, i64 %old
+  %reason = select i1 %raised, i64 $INTERRUPT, i64 %old
   store i64 %reason, ptr %stop
   %thread = getelementptr i8, ptr %arena, i64 $THREAD
-  %state = call ptr $PyEval_SaveThread()
+  %state = call ptr @PyEval_SaveThread()
   store ptr %state, ptr %thread
   ret void
 }
 
+; Tell whether Python called the program on this thread, so that an error can be raised there.
 define private i1 @came_from_python(ptr %arena) {
   %thread = getelementptr i8, ptr %arena, i64 $THREAD
   %state = load ptr, ptr %thread
@@ -46,8 +58,9 @@ define private i1 @came_from_python(ptr %arena) {
   ret i1 %answer
 }
 
-; Whether a loop may go on. Now and then this looks whether its job or its leader has been
-; stopped, which is the first word of either, and runs Python's signal handlers, which may raise.
+; Tell whether a loop may begin another round, which burns a little fuel. When the fuel runs out,
+; look whether the job or the leader has been stopped, which is the first word of either. Then run
+; Python's signal handlers, which may raise, or else ask the job's own poll for an interrupt.
 define i1 @may_go_on(ptr %arena) {
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %fuel = getelementptr i8, ptr %arena, i64 $FUEL
@@ -62,7 +75,7 @@ define i1 @may_go_on(ptr %arena) {
 answer:
   ret i1 %running
 refuel:
-  store i64 $WORK, ptr %fuel
+  store i64 $FULL_TANK, ptr %fuel
   %job_field = getelementptr i8, ptr %arena, i64 $JOB
   %own_job = load ptr, ptr %job_field
   %leader_field = getelementptr i8, ptr %arena, i64 $LEADER
@@ -80,49 +93,67 @@ refuse:
   ret i1 false
 caller:
   %has_signals = call i1 @came_from_python(ptr %arena)
-  br i1 %has_signals, label %signals, label %answer
+  br i1 %has_signals, label %signals, label %no_python
+no_python:
+  br i1 %alone, label %answer, label %in_job
+in_job:
+  br i1 %leads, label %find_poll, label %answer
+find_poll:
+  %poll_field = getelementptr i64, ptr %job, i64 $JOB_POLL
+  %poll = load ptr, ptr %poll_field
+  %has_poll = icmp ne ptr %poll, null
+  br i1 %has_poll, label %ask, label %answer
+ask:
+  %interrupted = call i1 %poll(ptr %job)
+  br i1 %interrupted, label %give_up, label %answer
+give_up:
+  store i64 $INTERRUPT, ptr %stop
+  ret i1 false
 signals:
   call i64 @enter_python(ptr %arena)
-  %status = call i32 $PyErr_CheckSignals()
+  %status = call i32 @PyErr_CheckSignals()
   %raised = icmp ne i32 %status, 0
   call void @leave_python(ptr %arena, i1 %raised)
   %quiet = xor i1 %raised, true
   ret i1 %quiet
 }
 
-; Call a Python function with one number. It returns None, which needs no release.
+; Call a Python function with one number. It returns None, which needs no release. An error that it
+; raises stops the program if Python called that, and is dropped otherwise.
 define void @notify(ptr %arena, ptr %listener, double %number) {
   %can_raise = call i1 @came_from_python(ptr %arena)
-  br i1 %can_raise, label %return, label %visit
-visit:
-  %lock = call i32 $PyGILState_Ensure()
-  call ptr (ptr, ptr, ...) $PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
-  call void $PyErr_Clear()
-  call void $PyGILState_Release(i32 %lock)
+  br i1 %can_raise, label %own_thread, label %foreign_thread
+foreign_thread:
+  %lock = call i32 @PyGILState_Ensure()
+  call ptr (ptr, ptr, ...) @PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
+  call void @PyErr_Clear()
+  call void @PyGILState_Release(i32 %lock)
   ret void
-return:
+own_thread:
   %reason = call i64 @enter_python(ptr %arena)
-  %raising = icmp eq i64 %reason, $PYTHON_ERROR
+  %raising = icmp eq i64 %reason, $INTERRUPT
   br i1 %raising, label %skip, label %tell
 skip:
   call void @leave_python(ptr %arena, i1 false)
   ret void
 tell:
-  %result = call ptr (ptr, ptr, ...) $PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
+  %result = call ptr (ptr, ptr, ...) @PyObject_CallFunction(ptr %listener, ptr @one_double, double %number)
   %raised = icmp eq ptr %result, null
   call void @leave_python(ptr %arena, i1 %raised)
   ret void
 }
 
-; A shelf: its items, how many fit, how many are filled, and the next shelf that holds memory.
-%shelf = type {ptr, i64, i64, ptr}
+; A growable buffer: its items, how many fit, how many are filled, and the next buffer of the arena
+; that holds memory.
+%buffer = type {ptr, i64, i64, ptr}
 
-; The place of item number %index, after growing the shelf if need be; or null.
-define ptr @reserve(ptr %arena, ptr %shelf, i64 %index, i64 %item_bytes) {
+; Return the place of item number %index, after growing the buffer if need be. Without memory for
+; that, return null.
+define ptr @reserve(ptr %arena, ptr %buffer, i64 %index, i64 %item_bytes) {
 start:
-  %room_field = getelementptr %shelf, ptr %shelf, i64 0, i32 1
+  %room_field = getelementptr %buffer, ptr %buffer, i64 0, i32 1
   %room = load i64, ptr %room_field
-  %old = load ptr, ptr %shelf
+  %old = load ptr, ptr %buffer
   %fits = icmp ult i64 %index, %room
   br i1 %fits, label %place, label %grow
 grow:
@@ -135,44 +166,47 @@ grow:
 fail:
   ret ptr null
 grown:
-  store ptr %new, ptr %shelf
+  store ptr %new, ptr %buffer
   store i64 %new_room, ptr %room_field
   %fresh = icmp eq ptr %old, null
   br i1 %fresh, label %link, label %place
 link:
-  %first_field = getelementptr i8, ptr %arena, i64 $SHELVES
-  %next_field = getelementptr %shelf, ptr %shelf, i64 0, i32 3
+  %first_field = getelementptr i8, ptr %arena, i64 $BUFFERS
+  %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
   %first = load ptr, ptr %first_field
   store ptr %first, ptr %next_field
-  store ptr %shelf, ptr %first_field
+  store ptr %buffer, ptr %first_field
   br label %place
 place:
-  %items = load ptr, ptr %shelf
+  %items = load ptr, ptr %buffer
   %offset = mul i64 %index, %item_bytes
   %item = getelementptr i8, ptr %items, i64 %offset
   ret ptr %item
 }
 
-; Free the memory of an arena's shelves.
+; Free the memory of an arena's buffers, and of its counted arrays.
 define i64 @release(ptr %arena) {
 start:
-  %first_field = getelementptr i8, ptr %arena, i64 $SHELVES
+  %counted_field = getelementptr i8, ptr %arena, i64 $COUNTED
+  %counted = load ptr, ptr %counted_field
+  call void @free(ptr %counted)
+  %first_field = getelementptr i8, ptr %arena, i64 $BUFFERS
   br label %look
 look:
   %field = phi ptr [%first_field, %start], [%next_field, %free]
-  %shelf = load ptr, ptr %field
-  %none = icmp eq ptr %shelf, null
+  %buffer = load ptr, ptr %field
+  %none = icmp eq ptr %buffer, null
   br i1 %none, label %done, label %free
 free:
-  %items = load ptr, ptr %shelf
+  %items = load ptr, ptr %buffer
   call void @free(ptr %items)
-  %next_field = getelementptr %shelf, ptr %shelf, i64 0, i32 3
+  %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
   br label %look
 done:
   ret i64 0
 }
 
-; For qsort: the order of two doubles, with NaN last.
+; Compare two doubles for qsort, with NaN last.
 define i32 @compare(ptr %left, ptr %right) {
   %a = load double, ptr %left
   %b = load double, ptr %right
@@ -188,8 +222,8 @@ define i32 @compare(ptr %left, ptr %right) {
   ret i32 %order
 }
 
-; An exponent is data, like any other number. The small whole and half ones, which are most, are
-; told apart here, since products and a root are ten times quicker than pow.
+; Raise %x to a power. An exponent is data, like any other number, so the small whole and half ones
+; are told apart here. For those, which are most, products and a root are ten times quicker than pow.
 define double @power(double %x, double %exponent) {
 start:
   %is_square = fcmp oeq double %exponent, 2.0

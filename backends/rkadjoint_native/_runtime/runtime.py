@@ -1,105 +1,159 @@
 """The few functions that all compiled code shares. They are in the .ll files of this folder.
 
-A program's memory is one block, its arena, which begins with the words below. The program runs
-without Python's lock, and takes it only to let a signal in or to report its progress.
+A program's memory is one block, its *arena*, which begins with a header. The program runs without
+Python's lock, and takes it only to let a signal in or to report its progress.
 """
 
 import ctypes
 import mmap
-from collections.abc import Callable
+import signal
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import cache
 from importlib.resources import files
 from string import Template
 
 from rkadjoint_native import policy
-from rkadjoint_native._cache import compiling
-from rkadjoint_native._llvm.assembly import pointer_to
-from rkadjoint_native._llvm.compiler import Library
+from rkadjoint_native._llvm.assembly import WORD, Assembly
+from rkadjoint_native._llvm.build import build
+from rkadjoint_native._llvm.linker import MachineCode, MachineFunction
 
-STOP, FUEL, THREAD, SHELVES, JOB, MEMBER, LEADER = range(0, 56, 8)
-"""The offsets of: why it must stop; the work left before the next look for a signal; Python's
-state for this thread, if Python called; the first shelf that holds memory; for one of many members,
-their job and its own number; and, for a thread that helps another, that one's arena."""
-HEADER_BYTES = 64
-
+STOP = 0 * WORD
+"""The offset in an arena of the reason why the program must stop, or of zero."""
+FUEL = 1 * WORD
+"""The offset of the work that is left before the next look for a signal."""
+THREAD = 2 * WORD
+"""The offset of Python's state for this thread, which is null unless Python called the program."""
+BUFFERS = 3 * WORD
+"""The offset of the first in the list of buffers that hold memory."""
+JOB = 4 * WORD
+"""The offset of the job of members.ll, which is null unless the program runs members."""
+MEMBER = 5 * WORD
+"""The offset of the number of the member that is running."""
+LEADER = 6 * WORD
+"""The offset of the arena of a team's leader, which is null unless this thread helps one."""
+COUNTED = 7 * WORD
+"""The offset of the memory for arrays whose sizes depend on the counts, or of null."""
+HEADER_BYTES = 8 * WORD
+"""The size of the header, in which those offsets lie."""
 
 HUGE_PAGE = 2 * 2**20
+"""The bytes in one of Linux's transparent huge pages."""
+
+NO_MEMORY = (
+    "There is no memory left for the outputs, or for the steps of the forward pass. "
+    "Ask for fewer outputs, or use checkpoints='auto' or a number of states."
+)
+
+_IMPORTS = {
+    "members": {"release": "runtime"},
+    "team": {"release": "runtime", "may_go_on": "runtime"},
+    "xla": {"work": "members", "was_interrupted": "interrupts"},
+}
+"""For each file, the functions that it takes from other files, and which files those are."""
 
 
 class Stop(IntEnum):
-    """Once a program has a reason to stop, none of its loops begins another round."""
+    """A reason to stop. Once a program has one, none of its loops begins another round."""
 
     TRAP = 1
+    """The model reached a case that its recording does not hold."""
     NO_MEMORY = 2
-    PYTHON_ERROR = 3
+    INTERRUPT = 3
+    """A signal came, or Python raised an error."""
 
 
-_PYTHON = (
-    "PyEval_SaveThread",
-    "PyEval_RestoreThread",
-    "PyErr_CheckSignals",
-    "PyErr_Clear",
-    "PyGILState_Ensure",
-    "PyGILState_Release",
-    "PyObject_CallFunction",
-)
+class JobWord(IntEnum):
+    """The words of a job, which is a batch of members that any number of threads work on."""
+
+    STOP = 0
+    """The reason why all its threads must stop, or zero."""
+    NEXT = 1
+    """The first member that no thread has taken."""
+    MEMBERS = 2
+    """How many members there are."""
+    PROGRAM = 3
+    ARENA_BYTES = 4
+    WIDTH = 5
+    """How many members the program takes at once."""
+    COUNTS = 6
+    """The place of the counts on which the shapes of its arrays depend."""
+    POLL = 7
+    """A function of the job that tells whether the user has interrupted it, or null."""
+    INTERRUPTS = 8
+    """A word for that function's own use."""
+    ARRAYS = 9
+    """The first of two words for each array: its address, and whether each member has its own."""
 
 
-def compile_file(name: str, **values: object) -> Library:
-    """A file of this folder, with the names that follow a dollar sign filled in."""
-    python = {
-        name: pointer_to(ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0)
-        for name in _PYTHON
-    }
-    text = Template(files(__package__).joinpath(name).read_text()).substitute(
-        python | {reason.name: reason.value for reason in Stop} | values,
-        STOP=STOP,
-        FUEL=FUEL,
-        THREAD=THREAD,
-        SHELVES=SHELVES,
-        JOB=JOB,
-        MEMBER=MEMBER,
-        LEADER=LEADER,
-        HEADER_BYTES=HEADER_BYTES,
-        WORK=policy.WORK_BETWEEN_SIGNALS,
-    )
-    return Library(text)
+class Trapped(Exception):
+    """The run reached a case that the recording of a function does not hold."""
 
 
-_LIBRARIES: dict[str, Library] = {}
+def raise_for(reason: int) -> None:
+    """Raise the error for a program's reason to stop, if it had one."""
+    if reason == Stop.TRAP:
+        raise Trapped
+    if reason:
+        raise MemoryError(NO_MEMORY)
 
 
-def _values_for(file: str) -> dict[str, object]:
-    if file != "workspace":
-        return {} if file == "runtime" else {x: function(x) for x in ("release", "may_go_on")}
-    advice = ""
-    if hasattr(mmap, "MADV_HUGEPAGE"):
-        # As NumPy asks for its large arrays. Small pages crowd each other out of the caches.
-        madvise = pointer_to(ctypes.cast(ctypes.CDLL(None).madvise, ctypes.c_void_p).value or 0)
-        advice = f"call i32 {madvise}(i64 %page, i64 %bytes, i32 {mmap.MADV_HUGEPAGE})"
-    return {
-        "SPARES": policy.SPARE_WORKSPACES,
-        "LARGEST_SPARE": policy.LARGEST_SPARE,
-        "PAGE": mmap.PAGESIZE,
-        "ADVISE": advice,
-    }
+def write_stop(code: Assembly, reason: Stop) -> None:
+    """Write the instructions that give the running program a reason to stop."""
+    code.store("i64", str(reason.value), code.offset("%arena", STOP))
 
 
-def _address(name: str, file: str) -> int:
-    if file not in _LIBRARIES:
-        with compiling:
-            uses = _values_for(file)
-            if file not in _LIBRARIES:
-                _LIBRARIES[file] = compile_file(f"{file}.ll", **uses)
-    return _LIBRARIES[file].addresses[name]
-
-
-def function(name: str, file: str = "runtime") -> str:
-    return pointer_to(_address(name, file))
+def function(name: str, file: str = "runtime") -> MachineFunction:
+    """Return a function of one of the files, which is compiled when it is first needed."""
+    return MachineFunction(_compiled(file), name)
 
 
 @cache
 def from_python(name: str, words: int, file: str = "runtime") -> Callable[..., int]:
-    """The function, called with Python's lock held. It raises any error that it leaves set."""
-    return ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * words)(_address(name, file))
+    """Wrap a function of so many pointers or integers, so that Python can call it.
+
+    It is called with Python's lock held, and any error that it leaves set is raised.
+    """
+    signature = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * words)
+    return signature(function(name, file).address)
+
+
+@cache
+def _compiled(file: str) -> MachineCode:
+    return compile_file(file, {})
+
+
+def compile_file(file: str, values: Mapping[str, object]) -> MachineCode:
+    """Compile one of the files. Names after a dollar sign are constants, or the given `values`."""
+    template = Template(files(__package__).joinpath(f"{file}.ll").read_text(encoding="utf-8"))
+    imports = {name: function(name, source) for name, source in _IMPORTS.get(file, {}).items()}
+    return build(template.substitute(_constants(), **values), imports)
+
+
+def _constants() -> dict[str, object]:
+    """Return what the files take from Python, by the names that they give it."""
+    declare_advice = advise = ""
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        # NumPy asks the same for its large arrays. Small pages crowd each other out of the caches.
+        declare_advice = "declare i32 @madvise(i64, i64, i32)"
+        advise = f"call i32 @madvise(i64 %page, i64 %bytes, i32 {mmap.MADV_HUGEPAGE})"
+    return {
+        **{reason.name: reason.value for reason in Stop},
+        "STOP": STOP,
+        "FUEL": FUEL,
+        "THREAD": THREAD,
+        "BUFFERS": BUFFERS,
+        "JOB": JOB,
+        "MEMBER": MEMBER,
+        "LEADER": LEADER,
+        "COUNTED": COUNTED,
+        "HEADER_BYTES": HEADER_BYTES,
+        "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
+        "SPARES": policy.SPARE_WORKSPACES,
+        "LARGEST_SPARE": policy.LARGEST_SPARE,
+        "PAGE": mmap.PAGESIZE,
+        "SIGINT": signal.SIGINT.value,
+        "DECLARE_ADVICE": declare_advice,
+        "ADVISE": advise,
+        **{f"JOB_{word.name}": word.value for word in JobWord},
+    }

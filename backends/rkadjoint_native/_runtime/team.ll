@@ -8,12 +8,15 @@ declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(ptr, ptr)
 declare i32 @sched_yield()
 declare i32 @usleep(i32)
+declare i64 @release(ptr)
+declare i1 @may_go_on(ptr)
 
 ; A team: the leader's arena, the program and its tape, the size of an arena and of the inputs that
 ; follow its header, how many threads have started and how many have finished, and those threads.
 %team = type {ptr, ptr, ptr, i64, i64, i64, i64, [0 x ptr]}
 
-; Start up to %count threads, unless this is one of them, or one of several members of a job.
+; Start up to %count threads, unless this thread is itself a helper, or runs one of several members
+; of a job, whose threads are busy already.
 define void @start(ptr %team, i64 %count) {
 start:
   %arena = load ptr, ptr %team
@@ -28,7 +31,7 @@ has_job:
   %alone = icmp eq ptr %job, null
   br i1 %alone, label %create, label %count_members
 count_members:
-  %members_field = getelementptr i64, ptr %job, i64 2
+  %members_field = getelementptr i64, ptr %job, i64 $JOB_MEMBERS
   %members = load i64, ptr %members_field
   %only = icmp eq i64 %members, 1
   br i1 %only, label %create, label %done
@@ -47,6 +50,7 @@ done:
   ret void
 }
 
+; Do a helper's part, and count it as finished. This is what its thread runs.
 define private ptr @help(ptr %team) {
   %reason = call ptr @take_part(ptr %team)
   %finished_field = getelementptr %team, ptr %team, i64 0, i32 6
@@ -54,7 +58,8 @@ define private ptr @help(ptr %team) {
   ret ptr %reason
 }
 
-; Gives its reason to stop. Without memory it takes no group, and the others do them all.
+; Run the program in a new arena with the leader's inputs, and return its reason to stop. A helper
+; without memory takes no group, and the others do them all.
 define private ptr @take_part(ptr %team) {
 start:
   %fields = load {ptr, ptr, ptr, i64, i64}, ptr %team
@@ -84,15 +89,15 @@ run:
   %own_leader = getelementptr i8, ptr %arena, i64 $LEADER
   store ptr %leader, ptr %own_leader
   call void %program(ptr %arena, ptr %tape)
-  call i64 $release(ptr %arena)
+  call i64 @release(ptr %arena)
   %stop = getelementptr i8, ptr %arena, i64 $STOP
   %reason = load ptr, ptr %stop
   call void @free(ptr %memory)
   ret ptr %reason
 }
 
-; Only the leader sees signals, so it must not block while another thread has a long way to go.
-; It yields for about a millisecond, and after that it dozes.
+; Wait until the helpers have finished. Only the leader sees signals, so it must not block while
+; another thread has a long way to go. It yields for about a millisecond, and after that it dozes.
 define private void @await(ptr %team, ptr %arena, i64 %started) {
 start:
   %finished_field = getelementptr %team, ptr %team, i64 0, i32 6
@@ -113,16 +118,16 @@ yield:
 doze:
   call i32 @usleep(i32 200)
   %left = load i64, ptr %fuel
-  %spent = udiv i64 $WORK, 100
+  %spent = udiv i64 $FULL_TANK, 100
   %less = sub i64 %left, %spent
   store i64 %less, ptr %fuel
-  call i1 $may_go_on(ptr %arena)
+  call i1 @may_go_on(ptr %arena)
   br label %look
 done:
   ret void
 }
 
-; Wait for the threads. A reason that one had to stop becomes the leader's.
+; Join the helpers' threads. If one had a reason to stop, that becomes the leader's.
 define void @join(ptr %team) {
 start:
   %result = alloca i64

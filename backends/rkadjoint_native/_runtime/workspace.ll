@@ -2,18 +2,19 @@
 
 declare ptr @malloc(i64)
 declare void @free(ptr)
+$DECLARE_ADVICE
 
-; A block begins with its size.
+; The blocks that are kept, or nulls. A block begins with its size.
 @spares = private global [$SPARES x ptr] zeroinitializer
 
-; A block of at least %bytes, or null.
+; Return a block of at least %bytes, or null. Spares that turn out too small are freed.
 define ptr @borrow(i64 %bytes) {
 start:
   br label %look
 look:
   %k = phi i64 [0, %start], [%following, %next]
-  %slot = getelementptr ptr, ptr @spares, i64 %k
-  %spare = atomicrmw xchg ptr %slot, ptr null acq_rel
+  %place = getelementptr ptr, ptr @spares, i64 %k
+  %spare = atomicrmw xchg ptr %place, ptr null acq_rel
   %none = icmp eq ptr %spare, null
   br i1 %none, label %next, label %measure
 measure:
@@ -41,6 +42,7 @@ done:
   ret ptr %block
 }
 
+; Keep a block as a spare, or free it if it is too large or there are enough spares.
 define void @give_back(ptr %block) {
 start:
   %size = load i64, ptr %block
@@ -48,8 +50,8 @@ start:
   br i1 %small, label %look, label %discard
 look:
   %k = phi i64 [0, %start], [%following, %next]
-  %slot = getelementptr ptr, ptr @spares, i64 %k
-  %outcome = cmpxchg ptr %slot, ptr null, ptr %block acq_rel monotonic
+  %place = getelementptr ptr, ptr @spares, i64 %k
+  %outcome = cmpxchg ptr %place, ptr null, ptr %block acq_rel monotonic
   %kept = extractvalue {ptr, i1} %outcome, 1
   br i1 %kept, label %done, label %next
 next:

@@ -1,10 +1,12 @@
 ; A handler for XLA's foreign function interface, which runs a job of members.ll on XLA's threads.
-; The structures are those of jaxlib's xla/ffi/api/c_api.h. Most begin with their size and a
-; pointer to extensions.
 
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
+declare void @work(ptr, ptr)
+declare i1 @was_interrupted(ptr)
 
+; The structures of jaxlib's xla/ffi/api/c_api.h. Most begin with their size and a pointer to
+; extensions.
 %list = type {i64, ptr, i64, ptr, ptr}   ; the count, the kinds, and the buffers
 %frame = type {i64, ptr, ptr, ptr, i32, %list, %list, [6 x i64], ptr}
 %buffer = type {i64, ptr, i32, ptr}      ; the dtype and the data
@@ -12,12 +14,20 @@ declare void @free(ptr)
 %metadata = type {i64, {i64, ptr, i32, i32}}   ; the version, in two parts
 %request = type {i64, ptr, i64, i64, i64}
 
-; A run: how many threads have yet to finish, XLA's functions, the future to fulfil, and the job.
-%run = type {i64, ptr, ptr, [6 x i64], [0 x {ptr, i64}]}
+; A target, as in xla.py: its program or null, how many runs are using that, the size of its arena,
+; its width, its counts, how many arrays it takes, and whether threads may share its members.
+%target = type {ptr, i64, i64, i64, ptr, i64, i64}
 
-@no_memory = private constant [$MESSAGE_BYTES x i8] c"$MESSAGE\00"
+; A run: how many threads have yet to finish, XLA's functions, the future to fulfil, the target, the
+; words of the job, and the job's arrays.
+%run = type {i64, ptr, ptr, ptr, [$JOB_ARRAYS x i64], [0 x {ptr, i64}]}
 
-; Call one of XLA's functions with up to three words. Gives its error, and the first word after it.
+@no_memory = private constant $NO_MEMORY_MESSAGE
+@interrupted = private constant $INTERRUPTED_MESSAGE
+@freed = private constant $FREED_MESSAGE
+
+; Call one of XLA's functions with up to three words. Return its error, and the first of the words
+; as the function left it.
 define private {ptr, i64} @ask(ptr %api, i64 %offset, i64 %first, i64 %second, i64 %third) {
   %place = alloca %request
   %with_first = insertvalue %request {i64 40, ptr null, i64 0, i64 0, i64 0}, i64 %first, 2
@@ -34,14 +44,15 @@ define private {ptr, i64} @ask(ptr %api, i64 %offset, i64 %first, i64 %second, i
   ret {ptr, i64} %both
 }
 
-define private ptr @out_of_memory(ptr %api) {
-  %message = ptrtoint ptr @no_memory to i64
-  %made = call {ptr, i64} @ask(ptr %api, i64 $Error_Create, i64 %message, i64 8, i64 0)
+; Make one of XLA's errors.
+define private ptr @error(ptr %api, ptr %text, i64 %code) {
+  %message = ptrtoint ptr %text to i64
+  %made = call {ptr, i64} @ask(ptr %api, i64 $Error_Create, i64 %message, i64 %code, i64 0)
   %error = extractvalue {ptr, i64} %made, 0
   ret ptr %error
 }
 
-; Whether XLA did what was asked of it. An error is destroyed.
+; Tell whether XLA did what was asked of it. An error is destroyed.
 define private i1 @succeeded(ptr %api, {ptr, i64} %answer) {
   %error = extractvalue {ptr, i64} %answer, 0
   %none = icmp eq ptr %error, null
@@ -54,10 +65,25 @@ done:
   ret i1 %none
 }
 
-; One thread's share. The last to finish tells XLA.
+; Count one run fewer as using a target's program.
+define private void @let_go(ptr %target) {
+  %users_field = getelementptr %target, ptr %target, i64 0, i32 1
+  atomicrmw sub ptr %users_field, i64 1 seq_cst
+  ret void
+}
+
+; Take the program from a target, and return how many runs are still using it.
+define i64 @retire(ptr %target) {
+  store atomic ptr null, ptr %target seq_cst, align 8
+  %users_field = getelementptr %target, ptr %target, i64 0, i32 1
+  %users = load atomic i64, ptr %users_field seq_cst, align 8
+  ret i64 %users
+}
+
+; Do one thread's share of a run. The last thread to finish tells XLA.
 define private void @task(ptr %run) {
-  %job = getelementptr %run, ptr %run, i64 0, i32 3
-  call void $work(ptr %job, ptr null)
+  %job = getelementptr %run, ptr %run, i64 0, i32 4
+  call void @work(ptr %job, ptr null)
   %left = atomicrmw sub ptr %run, i64 1 acq_rel
   %is_last = icmp eq i64 %left, 1
   br i1 %is_last, label %report, label %done
@@ -67,11 +93,17 @@ report:
   %api = load ptr, ptr %api_field
   %future = load i64, ptr %future_field
   %reason = load i64, ptr %job
+  %target_field = getelementptr %run, ptr %run, i64 0, i32 3
+  %target = load ptr, ptr %target_field
+  call void @let_go(ptr %target)
   call void @free(ptr %run)
   %stopped = icmp ne i64 %reason, 0
   br i1 %stopped, label %fail, label %succeed
 fail:
-  %error = call ptr @out_of_memory(ptr %api)
+  %is_interrupt = icmp eq i64 %reason, $INTERRUPT
+  %text = select i1 %is_interrupt, ptr @interrupted, ptr @no_memory
+  %code = select i1 %is_interrupt, i64 $CANCELLED, i64 $RESOURCE_EXHAUSTED
+  %error = call ptr @error(ptr %api, ptr %text, i64 %code)
   %word = ptrtoint ptr %error to i64
   call {ptr, i64} @ask(ptr %api, i64 $Future_SetError, i64 %future, i64 %word, i64 0)
   br label %done
@@ -82,7 +114,7 @@ done:
   ret void
 }
 
-; The data of a buffer, counting the operands and then the results.
+; Return the data of a buffer, counting the operands and then the results.
 define private ptr @data(ptr %frame, i64 %position) {
   %count_field = getelementptr %frame, ptr %frame, i64 0, i32 5, i32 2
   %operands_field = getelementptr %frame, ptr %frame, i64 0, i32 5, i32 4
@@ -100,45 +132,71 @@ define private ptr @data(ptr %frame, i64 %position) {
   ret ptr %data
 }
 
-; The first operand is the plan: the number of members, then the flag of each of the %arrays.
-define ptr @handle(ptr %frame, ptr %program, i64 %arena_bytes, i64 %width, i64 %arrays, i1 %is_threaded) {
+; Answer a call from XLA, and return null or an error. XLA first asks for our version of its
+; interface. In a real call, the first operand holds the number of members and a flag for each array.
+define ptr @handle(ptr %frame, ptr %target) {
 start:
   %pool_size = alloca i64
   %extension_field = getelementptr %frame, ptr %frame, i64 0, i32 1
   %extension = load ptr, ptr %extension_field
   %is_extended = icmp ne ptr %extension, null
-  br i1 %is_extended, label %look, label %allocate
+  br i1 %is_extended, label %look, label %claim
 look:
   %kind_field = getelementptr %extension, ptr %extension, i64 0, i32 1
   %kind = load i32, ptr %kind_field
   %wants_metadata = icmp eq i32 %kind, 1
-  br i1 %wants_metadata, label %describe, label %allocate
+  br i1 %wants_metadata, label %describe, label %claim
 describe:
   %metadata_field = getelementptr %extension, ptr %extension, i64 0, i32 3
   %metadata = load ptr, ptr %metadata_field
   %version = getelementptr %metadata, ptr %metadata, i64 0, i32 1
   store {i64, ptr, i32, i32} {i64 24, ptr null, i32 $MAJOR, i32 $MINOR}, ptr %version
   ret ptr null
-allocate:
+claim:
   %api_field = getelementptr %frame, ptr %frame, i64 0, i32 2
   %context_field = getelementptr %frame, ptr %frame, i64 0, i32 3
   %api = load ptr, ptr %api_field
   %context = load i64, ptr %context_field
-  %pairs = add i64 %arrays, 5
-  %run = call ptr @calloc(i64 %pairs, i64 16)
+  %users_field = getelementptr %target, ptr %target, i64 0, i32 1
+  atomicrmw add ptr %users_field, i64 1 seq_cst
+  %program = load atomic ptr, ptr %target seq_cst, align 8
+  %is_freed = icmp eq ptr %program, null
+  br i1 %is_freed, label %refuse, label %allocate
+refuse:
+  call void @let_go(ptr %target)
+  %refusal = call ptr @error(ptr %api, ptr @freed, i64 $FAILED_PRECONDITION)
+  ret ptr %refusal
+allocate:
+  %fields = load %target, ptr %target
+  %arena_bytes = extractvalue %target %fields, 2
+  %width = extractvalue %target %fields, 3
+  %counts = extractvalue %target %fields, 4
+  %arrays = extractvalue %target %fields, 5
+  %threaded_word = extractvalue %target %fields, 6
+  %is_threaded = icmp ne i64 %threaded_word, 0
+  %run_end = getelementptr %run, ptr null, i64 0, i32 5, i64 %arrays
+  %run_bytes = ptrtoint ptr %run_end to i64
+  %run = call ptr @calloc(i64 %run_bytes, i64 1)
   %failed = icmp eq ptr %run, null
   br i1 %failed, label %fail, label %fill
 fail:
-  %error = call ptr @out_of_memory(ptr %api)
+  call void @let_go(ptr %target)
+  %error = call ptr @error(ptr %api, ptr @no_memory, i64 $RESOURCE_EXHAUSTED)
   ret ptr %error
 fill:
-  %plan = call ptr @data(ptr %frame, i64 0)
-  %short_count = load i32, ptr %plan
+  %flags = call ptr @data(ptr %frame, i64 0)
+  %short_count = load i32, ptr %flags
   %count = zext i32 %short_count to i64
-  %count_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 2
-  %program_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 3
-  %bytes_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 4
-  %width_field = getelementptr %run, ptr %run, i64 0, i32 3, i64 5
+  %count_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_MEMBERS
+  %program_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_PROGRAM
+  %bytes_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_ARENA_BYTES
+  %width_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_WIDTH
+  %counts_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_COUNTS
+  %poll_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_POLL
+  %own_target = getelementptr %run, ptr %run, i64 0, i32 3
+  store ptr %counts, ptr %counts_field
+  store ptr @was_interrupted, ptr %poll_field
+  store ptr %target, ptr %own_target
   store i64 %width, ptr %width_field
   store i64 %count, ptr %count_field
   store ptr %program, ptr %program_field
@@ -148,11 +206,11 @@ array:
   %k = phi i64 [0, %fill], [%position, %array]
   %position = add i64 %k, 1
   %data = call ptr @data(ptr %frame, i64 %position)
-  %planned = getelementptr i32, ptr %plan, i64 %position
-  %short_flag = load i32, ptr %planned
+  %flag_place = getelementptr i32, ptr %flags, i64 %position
+  %short_flag = load i32, ptr %flag_place
   %flag = zext i32 %short_flag to i64
-  %data_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 %k, i32 0
-  %flag_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 %k, i32 1
+  %data_field = getelementptr %run, ptr %run, i64 0, i32 5, i64 %k, i32 0
+  %flag_field = getelementptr %run, ptr %run, i64 0, i32 5, i64 %k, i32 1
   store ptr %data, ptr %data_field
   store i64 %flag, ptr %flag_field
   %more_arrays = icmp slt i64 %position, %arrays

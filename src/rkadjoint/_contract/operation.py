@@ -122,6 +122,14 @@ class Operation(ABC):
         """The shape and dtype of each result in a compiled program, if known without running."""
         return None
 
+    def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
+        """Name the vectors among the operands for whose every length one program can serve.
+
+        The result maps the position of each to the shortest of those lengths. The operation must
+        hold nothing that depends on them: it must take them from the operands' shapes as it runs.
+        """
+        return {}
+
     def push_of_push(self, mask: Mask, operands: Arrays, outer: Mask, tangents: Arrays) -> Arrays:
         """The JVP of `Push(self, mask)`, by the `outer` operands among this operation's own."""
         self.refuse_derivative()

@@ -4,7 +4,6 @@ import gc
 import multiprocessing
 import subprocess
 import sys
-import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -16,7 +15,7 @@ from models import PARAMS, SPAN, Y0, decay, observed, pendulum, running, termina
 from rkadjoint import problems
 from rkadjoint._methods.catalogue import METHODS
 from rkadjoint_native._kernels.products import PRODUCTS
-from rkadjoint_native._llvm import compiler as llvm
+from rkadjoint_native._llvm.build import LOADED
 from rkadjoint_native._operation import PROGRAMS
 from rkadjoint_native._record.tape import GRAPHS
 
@@ -104,8 +103,7 @@ def test_the_engines_agree_on_one_grid(method, dtype, rounding):
 
 @pytest.mark.parametrize("vector_bytes", [16, 64])
 def test_any_vector_width_is_right(monkeypatch, vector_bytes):
-    for module in ("_kernels.registers", "_kernels.products", "_program.values"):
-        monkeypatch.setattr(f"rkadjoint_native.{module}.vector_bytes", lambda: vector_bytes)
+    monkeypatch.setattr("rkadjoint_native._llvm.host.vector_bytes", lambda: vector_bytes)
     for cache in (GRAPHS, PROGRAMS, PRODUCTS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
     glv = problems.glv(11)
@@ -114,17 +112,16 @@ def test_any_vector_width_is_right(monkeypatch, vector_bytes):
 
 
 def test_the_cache_is_bounded_and_frees_its_code(monkeypatch):
-    libraries, compile = weakref.WeakSet(), llvm.Library.__init__
     rka.solve(decay, (0, 1), 1.0, 1.0)
-    monkeypatch.setattr(llvm.Library, "__init__", lambda *x: libraries.add(x[0]) or compile(*x))
+    earlier = set(LOADED)
     for cache in (GRAPHS, PROGRAMS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
         monkeypatch.setattr(cache, "size", 2)
-    for size in range(1, 8):
+    for size in range(31, 38):
         rka.solve(decay, (0, 1), np.ones(size), 1.0, method="euler", dt=0.5)
     gc.collect()
     # A program and the kernel of f, for each of the two.
-    assert len(libraries) == 4
+    assert len(set(LOADED) - earlier) == 4
 
 
 def test_a_large_model_takes_the_place_of_several_in_the_cache(monkeypatch):
@@ -238,7 +235,7 @@ print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
 
 @pytest.mark.parametrize("threads", [1, 5])
 def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, threads):
-    monkeypatch.setattr("rkadjoint_native._program.members.processors", lambda: threads)
+    monkeypatch.setattr("rkadjoint_native._llvm.host.usable_cores", lambda: threads)
     y0s = np.asfortranarray(np.linspace([0.1, 0], [3, 1], 500))
     y0s[7] = np.nan
     options = {"engine": "native", "throw": False}

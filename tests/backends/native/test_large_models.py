@@ -187,7 +187,7 @@ def test_products_of_no_stage_are_zero():
 
 @pytest.fixture
 def three_processors(monkeypatch):
-    monkeypatch.setattr("rkadjoint_native._program.groups.processors", lambda: 3)
+    monkeypatch.setattr("rkadjoint_native._llvm.host.usable_cores", lambda: 3)
 
 
 @pytest.mark.usefixtures("three_processors")

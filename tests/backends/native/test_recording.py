@@ -19,7 +19,7 @@ from autograd.tracer import getval
 import rkadjoint as rka
 from frameworks import assert_close
 from models import decay
-from rkadjoint_native._llvm.compiler import Library
+from rkadjoint_native._llvm import compiler
 
 RATE = 1.0
 
@@ -34,8 +34,14 @@ def slope(f, k=1.0, **options):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    texts, compile = [], Library.__init__
-    monkeypatch.setattr(Library, "__init__", lambda *x: texts.append(x[1]) or compile(*x))
+    texts = []
+    compile_text = compiler.compile_text
+
+    def counted(text):
+        texts.append(text)
+        return compile_text(text)
+
+    monkeypatch.setattr(compiler, "compile_text", counted)
     return texts
 
 

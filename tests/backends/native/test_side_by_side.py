@@ -13,24 +13,28 @@ from rkadjoint_native._operation import PROGRAMS
 from rkadjoint_native._program import members as _members
 
 MEMBERS = 7
-"""The last group leaves a lane empty."""
+"""The last group leaves a slot empty."""
 SCALES = np.array([1.0, 0.3, 4.0, 1.1, 0.05, 9.0, 2.0])
 KNOTS = np.linspace(-3, 3, 9)
 
 
 @pytest.fixture
 def widths(monkeypatch):
-    """Of the programs for members that the test compiles."""
-    found, compile = [], _members.MemberProgram.__init__
+    """The width of each program for members that the test makes."""
+    found = []
+    make = _members.MemberProgram.__init__
+
+    def watched(program, *arguments, **options):
+        make(program, *arguments, **options)
+        found.append(program.layout.width)
+
     monkeypatch.setattr(PROGRAMS, "items", type(PROGRAMS.items)())
-    monkeypatch.setattr(
-        _members.MemberProgram, "__init__", lambda *x: compile(*x) or found.append(x[0].width)
-    )
+    monkeypatch.setattr(_members.MemberProgram, "__init__", watched)
     return found
 
 
 @pytest.fixture
-def in_lanes(monkeypatch, widths):
+def in_slots(monkeypatch, widths):
     monkeypatch.setattr("rkadjoint_native._operation.best_width", lambda members: 4)
     return widths
 
@@ -73,12 +77,12 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_member_goes_its_own_way(in_lanes, case):
+def test_each_member_goes_its_own_way(in_slots, case):
     f, options = CASES[case]
     options = {"engine": "native", "cost": rka.Cost(terminal=squares), **options}
     params = PARAMS * np.stack([SCALES, np.ones(MEMBERS), SCALES[::-1]], axis=1)
     together = rka.sensitivities(f, SPAN, Y0, params, batch="params", **options)
-    assert in_lanes == [4]
+    assert in_slots == [4]
     assert "dt" in options or len(set(together.solution.stats.accepted)) > 1
     for k in range(MEMBERS):
         alone = rka.sensitivities(f, SPAN, Y0, params[k], **options)
@@ -91,7 +95,7 @@ def test_each_member_goes_its_own_way(in_lanes, case):
 @pytest.mark.parametrize(
     ("name", "dtype", "tolerance"), [("jax", np.float64, 1e-8), ("torch", np.float32, 1e-4)]
 )
-def test_the_frameworks_gradient_with_own_spans(in_lanes, name, dtype, tolerance):
+def test_the_frameworks_gradient_with_own_spans(in_slots, name, dtype, tolerance):
     rates, ends = SCALES.astype(dtype), np.linspace(-0.4, 2, MEMBERS, dtype=dtype)
     options = TIGHT if dtype == np.float64 else {"rtol": 1e-6, "atol": 1e-9}
 
@@ -104,29 +108,29 @@ def test_the_frameworks_gradient_with_own_spans(in_lanes, name, dtype, tolerance
     left = np.exp(-rates * ends)
     right = {"y0": left.sum(), "rates": -2 * ends * left, "ends": -2 * rates * left}
     assert_close(found, right, tolerance)
-    assert in_lanes == [4, 4]
+    assert in_slots == [4, 4]
 
 
-def test_a_second_derivative(in_lanes):
+def test_a_second_derivative(in_slots):
     def loss(k):
         options = {"batch": "params", "engine": "native", **TIGHT}
         return rka.solve(decay, (0, 1), 1.0, k * SCALES, **options).y_final.sum()
 
     curvature = autograd.grad(autograd.grad(loss))(0.5)
     assert_close(curvature, np.sum(SCALES**2 * np.exp(-0.5 * SCALES)), 1e-8)
-    assert set(in_lanes) == {4}
+    assert set(in_slots) == {4}
 
 
-def test_a_failed_member_spoils_none_beside_it(in_lanes):
+def test_a_failed_member_spoils_none_beside_it(in_slots):
     y0s = np.array([np.nan, 0.5, 2.0, -1.0, 0.0])
     options = {"batch": "y0", "engine": "native", "throw": False, **TIGHT}
     found = rka.sensitivities(lambda t, y: y**2, (0, 1), y0s, **options)
     assert found.solution.success.tolist() == [False, True, False, True, True]
     np.testing.assert_allclose(found.d_y0, [np.nan, 4, np.nan, 0.25, 1], rtol=1e-8)
-    assert in_lanes == [4]
+    assert in_slots == [4]
 
 
-def test_only_a_running_member_can_leave_the_recording(in_lanes):
+def test_only_a_running_member_can_leave_the_recording(in_slots):
     def f(t, y):
         if y > 2 or y == 0:
             return y * (1 + 0 * len(y.tobytes()))
@@ -138,11 +142,11 @@ def test_only_a_running_member_can_leave_the_recording(in_lanes):
         found = rka.solve(f, (0, np.array([5.0, last_end])), y0s, **options)
         assert found.engine == engine
         assert_close(found.y_final, y0s * np.exp([5, last_end]), 1e-8)
-    assert in_lanes == [4]
+    assert in_slots == [4]
 
 
 @pytest.mark.parametrize("progress", [False, True])
-def test_what_cannot_share_lanes_runs_one_at_a_time(in_lanes, progress):
+def test_what_cannot_share_lanes_runs_one_at_a_time(in_slots, progress):
     def f(t, y, heights):
         return heights[0] + 0 * y if progress else np.interp(t, [0.0, 1.0], heights) + 0 * y
 
@@ -150,17 +154,17 @@ def test_what_cannot_share_lanes_runs_one_at_a_time(in_lanes, progress):
     assert_close(
         rka.solve(f, (0, 1), 0.0, heights, progress=progress, **options).y_final, SCALES, 1e-12
     )
-    assert in_lanes == [1]
+    assert in_slots == [1]
 
 
 @pytest.mark.parametrize(
     ("members", "size", "objectives", "shares"),
     [(64, 2, 2, True), (15, 2, 2, False), (64, 3, 3, False), (64, 200, 1, False)],
 )
-def test_lanes_are_for_many_members_of_a_small_model(
+def test_slots_are_for_many_members_of_a_small_model(
     monkeypatch, widths, members, size, objectives, shares
 ):
-    monkeypatch.setattr(_parallelism, "processors", lambda: 1)
+    monkeypatch.setattr(_parallelism, "usable_cores", lambda: 1)
     cost = None if objectives == size else rka.Cost(terminal=squares)
     options = {"batch": "y0", "engine": "native", "method": "euler", "dt": 0.5, "cost": cost}
     rka.sensitivities(decay, (0, 1), np.ones((members, size)), 1.0, **options)

@@ -1,0 +1,254 @@
+"""The core's loops, branches and buffers, as those of one function in machine code.
+
+`rkadjoint.backend.Loops` says what each method is for. The docstrings here say how it is done.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from math import inf
+from typing import Any, NamedTuple, TypeVar
+
+from rkadjoint.backend import Array, Arrays, Buffer, LinearSolver, Loops, Rows, Scalar
+from rkadjoint_native import policy
+from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, SINGLE, Number
+from rkadjoint_native._linear.system import SparseSolver
+from rkadjoint_native._llvm.assembly import pointers
+from rkadjoint_native._llvm.host import vector_doubles
+from rkadjoint_native._program import groups, namespace
+from rkadjoint_native._program.carried import Carried, Variable, writable
+from rkadjoint_native._program.code import OneAtATime, current
+from rkadjoint_native._program.copies import overwrite
+from rkadjoint_native._program.growable import GrowableBuffer
+from rkadjoint_native._program.promotion import supported
+from rkadjoint_native._program.rows import BufferRows, FusedRows
+from rkadjoint_native._program.totals import RunningTotal
+from rkadjoint_native._program.values import (
+    Register,
+    Strided,
+    allocate,
+    cast,
+    copied,
+    member_by_member,
+    number,
+    widest,
+)
+from rkadjoint_native._runtime import runtime
+
+Carry = TypeVar("Carry")
+
+
+class _Indexed(NamedTuple):
+    """The state of a loop over a range: its index, and what the core carries."""
+
+    position: Any
+    carry: Any
+
+
+class NativeLoops(Loops):
+    """The loops of a program. Times are doubles whatever the state's precision, as in Python."""
+
+    host = namespace
+    scalars = namespace
+    compiled = True
+    keeps_pullbacks = False
+    # A running total defers the large products by itself.
+    deferred_cotangents = inf
+    deferred_steps = policy.DEFERRED_STEPS
+
+    @property
+    def lane_multiple(self) -> int:  # type: ignore[override]
+        """The lanes in one SIMD vector."""
+        return vector_doubles()
+
+    @property
+    def keeps_steps(self) -> bool:  # type: ignore[override]
+        """False for members side by side, which take a step again faster than each can store it."""
+        return current().width == 1
+
+    @cached_property
+    def linear_solver(self) -> LinearSolver:
+        """A solver that uses the sparsity which the graph of `f` shows."""
+        return SparseSolver(self)
+
+    # Times and counters
+
+    def to_host(self, array: Array) -> Array:
+        """Convert an array to doubles."""
+        return namespace.asarray(array, DOUBLE)
+
+    def scalar(self, value: Array) -> Scalar:
+        """Read a double into a register."""
+        return number(value, DOUBLE)
+
+    def flag(self, value: Array) -> Scalar:
+        """Read a truth value into a register."""
+        return number(value, BOOL)
+
+    def integer(self, value: Array) -> Scalar:
+        """Read an integer into a register."""
+        return number(value, INT)
+
+    def representable(self, time: Scalar) -> Scalar:
+        """Round a time to single precision, if that is the state's."""
+        return cast(number(time, SINGLE), DOUBLE) if self.real_dtype == SINGLE else time
+
+    def count_up_to(self, ascending: Array, value: Scalar) -> Scalar:
+        """Count the entries that are at most `value`, by a search."""
+        return namespace.searchsorted(ascending, value, "right")
+
+    # Loops and branches
+
+    def while_loop(
+        self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """Write a loop, which also ends if the program has a reason to stop."""
+        code = current()
+        carried = Carried(carry)
+        head = code.label()
+        carry = carried.load()
+        may_go_on = code.call("i1", runtime.function("may_go_on"), ("ptr", "%arena"))
+        goes_on = self.flag(unfinished(carry)) & Register(Number(may_go_on, BOOL))
+        with code.branch(goes_on.number, then_jump_to=head):
+            carried.store(body(carry))
+        return carry
+
+    def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Write a branch, unless the condition is known now."""
+        if isinstance(condition, bool | namespace.bool):
+            return body(carry) if condition else carry
+        carried = Carried(carry, repeats=False)
+        with current().branch(self.flag(condition).number):
+            carried.store(body(carried.load()))
+        return carried.load()
+
+    rarely = when
+
+    def each_block(
+        self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry
+    ) -> Carry:
+        """Write a loop over blocks of one entry."""
+
+        def next_entry(state: _Indexed) -> _Indexed:
+            return _Indexed(state.position + 1, body(state.position, 1, state.carry))
+
+        # Members that share the bounds share the counter, and so need not be indexed one by one.
+        counter = Variable.holding(cast(number(start), INT, widest(start, stop)))
+        first = _Indexed(counter, carry)
+        return self.while_loop(lambda state: state.position < stop, next_entry, first).carry
+
+    def stacked_groups(
+        self, total: int, lanes: int, workers: int, group: Callable[[Scalar], Arrays]
+    ) -> Arrays:
+        """Write a loop over the groups, which threads share unless members run side by side."""
+        if current().width > 1:
+            return super().stacked_groups(total, lanes, 1, group)
+        return groups.stacked_groups(self, total, lanes, workers, group)
+
+    def compact(self) -> Loops:
+        """Return loops that write less code for a step."""
+        return CompactNativeLoops(self.adapter, self.dtype, None)
+
+    def shapes_of(self, function: Callable[[], Carry]) -> Carry:
+        """Trace a function, and discard its code."""
+        with current().discarding():
+            return function()
+
+    def notify(
+        self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
+    ) -> None:
+        """Write a call of a Python function. The code runs in order, so `after` needs no care."""
+        code = current()
+        if code.width > 1:
+            raise OneAtATime
+        places = pointers("%arena", code.symbol(listener))
+        code.call(
+            "void", runtime.function("notify"), *places, ("double", self.scalar(fraction).name)
+        )
+
+    # Sums and products
+
+    def running_total(self, zeros: Array) -> RunningTotal:
+        """Start a total to which kernels add in place."""
+        return RunningTotal(zeros.shape, zeros.dtype)
+
+    def final_total(self, total: RunningTotal) -> Array:
+        """Read such a total."""
+        return total.final()
+
+    def rows(self, count: int, like: Array) -> Rows:
+        """Start rows that are separate arrays, and so need no room beforehand."""
+        return FusedRows((None,) * count)
+
+    items = rows
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """Multiply two matrices with plain loops. The core's own are small."""
+        return namespace.matmul(left, right)
+
+    # Storage
+
+    def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
+        """Reserve memory for a buffer."""
+        array = allocate(shape, supported(self.dtype if dtype is None else dtype), lasting=True)
+        array.contents.is_buffer = True
+        return array
+
+    def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
+        """View some entries, or copy them if they are a buffer's, which may change."""
+        view = array.window(axis, start, count)
+        return copied(view) if view.contents.is_buffer else view
+
+    def write(self, buffer: Buffer, start: Scalar, block: Array) -> Buffer:
+        """Overwrite some rows in place."""
+
+        def write_rows(content: Strided, start: Scalar, block: Array) -> None:
+            overwrite(content.window(0, start, block.shape[0]), block)
+
+        buffer = writable(buffer)
+        if widest(start) > 1:
+            member_by_member(write_rows, buffer.content, start, block)
+        else:
+            write_rows(buffer.content, start, block)
+        return buffer
+
+    def filled(self, buffer: Buffer, count: Scalar, idle: Array | None) -> Array:
+        """Return all the rows, with `idle` or zero in place of those from `count` on."""
+        content = buffer.content
+        new_axes = (None,) * (content.ndim - 1)
+        row_numbers = namespace.arange(content.shape[0])[:, *new_axes]
+        return namespace.where(row_numbers < count, content, 0 if idle is None else idle)
+
+    def shelf(self, size: int, example: Callable[[], Any]) -> Buffer:
+        """Start a buffer on the heap, which takes no more room than its items need."""
+        return Buffer(GrowableBuffer.like(example(), size))
+
+    def put(self, shelf: Buffer, index: Scalar, item: Any) -> Buffer:
+        """Store an item in place."""
+        shelf.content.put(index, item)
+        return shelf
+
+    def get(self, shelf: Buffer, index: Scalar) -> Any:
+        """View an item, until the next `put`."""
+        return shelf.content[index]
+
+    def as_vector(self, shelf: Buffer) -> Array:
+        """Return the buffer itself, which becomes a vector when it leaves the program."""
+        return shelf.content
+
+
+class CompactNativeLoops(NativeLoops):
+    """Loops that write the code of a stage once for all the stages."""
+
+    def each_stage(self, stages: range, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+        """Write a loop over the stages."""
+
+        def stage(index: Scalar, _count: int, carry: Carry) -> Carry:
+            return body(stages.start + stages.step * index, carry)
+
+        return self.each_block(0, len(stages), stage, carry)
+
+    def rows(self, count: int, like: Array) -> Rows:
+        """Start rows in one buffer."""
+        return BufferRows(writable(Buffer(self.zeros((count, *like.shape)))))
+
+    items = rows

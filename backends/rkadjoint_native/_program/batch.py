@@ -1,0 +1,122 @@
+"""A program for the members of a batch that runs on NumPy arrays."""
+
+from collections.abc import Sequence
+from math import ceil, prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rkadjoint.backend import Arrays, ArrayType
+from rkadjoint_native._llvm import host
+from rkadjoint_native._llvm.assembly import pointers
+from rkadjoint_native._program.code import current
+from rkadjoint_native._program.extents import counts_of, shape_at
+from rkadjoint_native._program.groups import movable
+from rkadjoint_native._program.growable import GrowableBuffer
+from rkadjoint_native._program.members import MemberProgram, array_of
+from rkadjoint_native._program.values import as_value, copy
+from rkadjoint_native._runtime import runtime
+from rkadjoint_native._runtime.arena import address_of
+from rkadjoint_native._runtime.jobs import Job
+
+_PARCEL = ArrayType((2,), np.dtype(np.int64))
+"""The `%parcel` of members.ll: the address of a copy of a buffer's items, and their bytes."""
+
+
+class Parcelled(NamedTuple):
+    """A result that is a list of such items, whose length differs between the members.
+
+    Each member leaves its list in a parcel, since the longest is not known until all have run.
+    """
+
+    item: ArrayType
+
+
+class NumpyBatchProgram(MemberProgram):
+    """A program for members, whose operands and results are NumPy arrays."""
+
+    def write(self, position: int, result: Any) -> ArrayType | Parcelled:
+        """Write one member's result, or a parcel of it, to the job's array at `position`."""
+        if isinstance(result, GrowableBuffer):
+            return _write_parcel(position, result)
+        value = as_value(result)
+        member_type = ArrayType(value.shape, value.dtype)  # type: ignore[arg-type]
+        groups = movable(value)
+        if groups is None:
+            copy(array_of(position, member_type), value)
+        else:
+            groups.send(lambda: array_of(position, member_type).pointer())
+        return member_type
+
+    def __call__(self, operands: Sequence[NDArray[Any]], mapped: Sequence[bool]) -> Arrays:
+        """Run all the members. The `mapped` operands, and all results, have a leading axis of them.
+
+        A result whose length differs between the members is padded with its last entry.
+        """
+        layout = self.layout
+        members = len(operands[mapped.index(True)])
+        counts = counts_of(layout.counts, operands)
+        outputs = []
+        for result in layout.results:
+            shape, dtype = _PARCEL if isinstance(result, Parcelled) else result
+            outputs.append(np.zeros((members, *shape_at(shape, counts)), dtype))
+        arrays = [np.require(operand, requirements=("C", "A")) for operand in operands] + outputs
+        flags = [*mapped, *[True] * len(outputs)]
+
+        job = Job(self.function, layout.arena_bytes, layout.width, counts, arrays, flags)
+        groups = ceil(members / layout.width)
+        pairs = list(zip(layout.results, outputs, strict=True))
+        try:
+            job.run(threads=min(groups, host.usable_cores()) if layout.is_threaded else 1)
+            return tuple(
+                _unpacked(output, result.item) if isinstance(result, Parcelled) else output
+                for result, output in pairs
+            )
+        except BaseException:
+            for result, output in pairs:
+                if isinstance(result, Parcelled):
+                    _unpack(output, None)
+            raise
+
+
+def _write_parcel(position: int, buffer: GrowableBuffer) -> Parcelled:
+    code = current()
+    parcel = array_of(position, _PARCEL).pointer()
+    items, length = buffer.items_and_length()
+    size = code.emit(f"mul i64 {length}, {buffer.item_bytes}")
+    pack = runtime.function("pack", "members")
+    code.call("void", pack, *pointers("%arena", parcel, items), ("i64", size))
+    return Parcelled(ArrayType(buffer.item.shape, buffer.item.dtype))
+
+
+def _unpack(parcels: NDArray[np.int64], rows: NDArray[Any] | None) -> None:
+    """Free the parcels, after copying each to the start of its row if there are `rows`.
+
+    Parcels that have been freed may be freed again.
+    """
+    unpack = runtime.from_python("unpack", 4, "members")
+    if rows is None:
+        unpack(address_of(parcels), len(parcels), None, 0)
+    else:
+        unpack(address_of(parcels), len(parcels), address_of(rows), rows[0].nbytes)
+
+
+def _unpacked(parcels: NDArray[np.int64], item: ArrayType) -> NDArray[Any]:
+    """Return the parcels' lists as one array, of shape `(members, longest, *item.shape)`."""
+    members = len(parcels)
+    lengths = parcels[:, 1] // (prod(item.shape) * item.dtype.itemsize)
+    longest = lengths.max()
+    rows = np.zeros((members, longest, *item.shape), item.dtype)
+    _unpack(parcels, rows)
+    if len(item.shape) > 1:
+        # In a buffer, the leading axis of an item runs fastest.
+        as_stored = rows.reshape(members, longest, *item.shape[1:], item.shape[0])
+        rows = np.moveaxis(as_stored, -1, 2)
+    if rows.size:
+        last_items = rows[np.arange(members), lengths - 1, None]
+        is_beyond = np.arange(longest) >= lengths[:, None]
+        np.copyto(
+            rows, last_items, where=is_beyond.reshape(members, longest, *[1] * len(item.shape))
+        )
+    return rows

@@ -1,0 +1,90 @@
+"""The two ways in which a program keeps the stages of a step, and sums them with weights."""
+
+from typing import Any, NamedTuple
+
+from rkadjoint.backend import Array, Arrays, Buffer, Scalar, Weights
+from rkadjoint_native import policy
+from rkadjoint_native._program import namespace
+from rkadjoint_native._program.copies import overwrite
+from rkadjoint_native._program.extents import typical
+from rkadjoint_native._program.shapes import common_shape, element_count
+from rkadjoint_native._program.values import (
+    Register,
+    as_value,
+    each,
+    fill,
+    number,
+    operate,
+    temporary,
+    widest,
+)
+
+
+class FusedRows(NamedTuple):
+    """Rows that are separate arrays, whose weighted sum is one loop."""
+
+    values: Arrays
+
+    def put(self, m: int, value: Array) -> "FusedRows":
+        """Return the rows with `value` as number `m`."""
+        return FusedRows((*self.values[:m], value, *self.values[m + 1 :]))
+
+    def get(self, m: int) -> Array:
+        """Return row `m`."""
+        return self.values[m]
+
+    def combine(self, weights: Weights, m: int, scale: Scalar, base: Array | None) -> Array:
+        """Compute `base + scale * sum(weights[m, j] * row[j])`, where a `base` of None is zero."""
+        if not weights.terms[m]:
+            return namespace.zeros_like(self.values[-1]) if base is None else base
+        rows, factors = zip(*weights.terms[m], strict=True)
+
+        def element(scale: Register, *elements: Register) -> Register:
+            total = factors[0] * elements[0]
+            for k in range(1, len(factors)):
+                total = operate("multiply_add", factors[k], elements[k], total)
+            if base is None:
+                return scale * total
+            return operate("multiply_add", scale, total, elements[-1])
+
+        arrays = [self.values[row] for row in rows]
+        if base is not None:
+            arrays.append(base)
+        dtype = arrays[0].dtype
+        operands = [number(scale, dtype), *map(as_value, arrays)]
+        shape = common_shape(*(operand.shape for operand in operands))
+        if typical(element_count(shape)) * dtype.itemsize < policy.LARGE_BYTES:
+            return each(element, dtype, *operands)
+        return fill(temporary(shape, dtype), element, operands)
+
+    def stacked(self, xp: Any) -> Array:
+        """Copy the rows that have been put into one array."""
+        return namespace.stack([value for value in self.values if value is not None])
+
+
+class BufferRows(NamedTuple):
+    """Rows of one buffer, so that a loop over the stages can index them."""
+
+    buffer: Buffer
+
+    def put(self, m: Scalar, value: Array) -> "BufferRows":
+        """Overwrite row `m`, which must be the same row for all members."""
+        assert widest(m) == 1
+        overwrite(self.buffer.content.window(0, m, 1), value)
+        return self
+
+    def get(self, m: Scalar) -> Array:
+        """View row `m`."""
+        return self.buffer.content[m, ...]
+
+    def combine(self, weights: Weights, m: Scalar, scale: Scalar, base: Array | None) -> Array:
+        """Compute `base + scale * sum(weights[m, j] * row[j])`, where a `base` of None is zero."""
+        rows = self.buffer.content
+        new_axes = (None,) * (rows.ndim - 1)
+        column = namespace.asarray(weights.matrix, rows.dtype)[m, :, *new_axes]
+        total = scale * namespace.sum(column * rows, axis=0)
+        return total if base is None else base + total
+
+    def stacked(self, xp: Any) -> Array:
+        """View all the rows."""
+        return self.buffer.content
