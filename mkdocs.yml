@@ -20,6 +20,7 @@ nav:
       - Doses and bounces: doses.md
       - Stiff kinetics: stiff.md
   - Guides:
+      - In place of SciPy: scipy.md
       - Moving from SciPy or Diffrax: moving.md
       - Moving from torchdiffeq: torchdiffeq.md
       - Choosing an engine and a method: choosing.md

@@ -16,6 +16,7 @@ import rkadjoint as rka
 from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
 from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
+from .scipy_scripts import scipy_scripts
 from .timing import best_times, duration
 from .workloads import (
     BACKENDS,
@@ -425,6 +426,7 @@ SECTIONS = {
         stiff_models_on_jax,
         stiff_growth,
         plain_solves,
+        scipy_scripts,
         gradients,
         drop_in,
         drop_in_sampling,

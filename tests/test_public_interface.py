@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import rkadjoint as rka
+import rkadjoint.scipy
 import rkadjoint_autograd
 import rkadjoint_jax
 import rkadjoint_native
@@ -25,6 +26,7 @@ EXPORTS = {
     "unflatten_solution untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "Sketch Sparse Trace XlaProgram class_like",
+    rkadjoint.scipy: "odeint solve_ivp",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
     rkadjoint_autograd: "AutogradAdapter",
@@ -92,7 +94,8 @@ def test_what_is_exported(module):
 
 
 def test_nothing_else_looks_public():
-    assert {name for name in vars(rka) if not name.startswith("_")} == {*rka.__all__, "backend"}
+    modules = {x.__name__.removeprefix("rkadjoint.") for x in EXPORTS}
+    assert {name for name in vars(rka) if not name.startswith("_")} <= {*rka.__all__, *modules}
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__qualname__)

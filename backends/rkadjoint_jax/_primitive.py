@@ -75,18 +75,18 @@ class Spec:
         return tuple(arguments[:count]), tuple(arguments[count:])
 
 
-class Outcome(NamedTuple):
+class ResultsAndTape(NamedTuple):
     """What the primitive gives: the operation's results, and a tape or None."""
 
     results: Arrays
     tape: Any
 
 
-class Traced(NamedTuple):
-    """A use of the primitive as a jaxpr, and the shapes of its `Outcome`."""
+class TracedUse(NamedTuple):
+    """A use of the primitive as a jaxpr, and the shapes of its `ResultsAndTape`."""
 
     jaxpr: ClosedJaxpr
-    shapes: Outcome
+    shapes: ResultsAndTape
 
 
 solve_p = Primitive("rkadjoint")
@@ -94,7 +94,7 @@ solve_p.multiple_results = True
 
 
 def bind(spec: Spec, *arguments: Array) -> list[Array]:
-    """Apply the primitive, and return the leaves of its `Outcome`."""
+    """Apply the primitive, and return the leaves of its `ResultsAndTape`."""
     arrays = tuple(map(jnp.asarray, arguments))
     return solve_p.bind(*varying_alike(arrays), spec=spec)
 
@@ -107,35 +107,35 @@ def usual_promotion() -> Iterator[None]:
 
 
 @usual_promotion()
-def _evaluate(spec: Spec, *arguments: Array) -> Outcome:
+def _evaluate(spec: Spec, *arguments: Array) -> ResultsAndTape:
     if spec.is_native:
         types = spec.member_types(arguments)
         count = spec.member_count(arguments)
         program = _ffi.program_for(spec.operation, spec.records, types, count, spec.batched)
-        return Outcome(tuple(_ffi.call(program, arguments, spec.batched, spec.unused)), None)
+        return ResultsAndTape(tuple(_ffi.call(program, arguments, spec.batched, spec.unused)), None)
     if spec.batched is not None:
         return _evaluate_members(spec, spec.batched, arguments)
     with tracing(batched=False):
         return _evaluate_one(spec, arguments)
 
 
-def _evaluate_one(spec: Spec, arguments: Sequence[Array]) -> Outcome:
+def _evaluate_one(spec: Spec, arguments: Sequence[Array]) -> ResultsAndTape:
     """Run the operation on JAX's own engine, for one member."""
     operands, leaves = spec.split(arguments)
     if spec.records is None:
         tape = None if spec.tape is None else spec.tape.unflatten(leaves)
-        return Outcome(tuple(spec.operation.run(operands, tape)), None)
+        return ResultsAndTape(tuple(spec.operation.run(operands, tape)), None)
     if not spec.makes_tape:
-        return Outcome(tuple(spec.operation.run_for(operands, spec.records)), None)
+        return ResultsAndTape(tuple(spec.operation.run_for(operands, spec.records)), None)
     results, tape = spec.operation.record(operands, spec.records)
-    return Outcome(tuple(results), tape)
+    return ResultsAndTape(tuple(results), tape)
 
 
-def _evaluate_members(spec: Spec, batched: tuple[bool, ...], arguments: Arrays) -> Outcome:
+def _evaluate_members(spec: Spec, batched: tuple[bool, ...], arguments: Arrays) -> ResultsAndTape:
     """Run the operation on JAX's own engine, for as many members at a time as the budget allows."""
     mapped = [k for k, has_members in enumerate(batched) if has_members]
 
-    def one_member(own: list[Array]) -> Outcome:
+    def one_member(own: list[Array]) -> ResultsAndTape:
         given = dict(zip(mapped, own, strict=True))
         with tracing(batched=True):
             return _evaluate_one(spec, [given.get(k, x) for k, x in enumerate(arguments)])
@@ -150,18 +150,18 @@ def _evaluate_members(spec: Spec, batched: tuple[bool, ...], arguments: Arrays) 
 
 
 def _in_blocks(
-    function: Callable[[list[Array]], Outcome], members: list[Array], width: int
-) -> Outcome:
+    function: Callable[[list[Array]], ResultsAndTape], members: list[Array], width: int
+) -> ResultsAndTape:
     """Apply `function` to `width` members at a time. The last block may overlap the one before.
 
     The results are written in place, since the padded grids are large.
     """
     count = members[0].shape[0]
 
-    def block(first: Array) -> Outcome:
+    def block(first: Array) -> ResultsAndTape:
         return function([lax.dynamic_slice_in_dim(x, first, width) for x in members])
 
-    def write(index: Array, outcome: Outcome) -> Outcome:
+    def write(index: Array, outcome: ResultsAndTape) -> ResultsAndTape:
         first = jnp.minimum(index * width, count - width)
         put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return jax.tree.map(put, outcome, block(first))
@@ -172,13 +172,13 @@ def _in_blocks(
 
 
 @lru_cache(maxsize=16)
-def _trace(spec: Spec, types: tuple[ArrayType, ...]) -> Traced:
+def _trace(spec: Spec, types: tuple[ArrayType, ...]) -> TracedUse:
     abstract = [jax.ShapeDtypeStruct(*array_type) for array_type in types]
     with on_one_device():
-        return Traced(*jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract))
+        return TracedUse(*jax.make_jaxpr(partial(_evaluate, spec), return_shape=True)(*abstract))
 
 
-def trace(spec: Spec, arguments: Sequence[Array]) -> Traced:
+def trace(spec: Spec, arguments: Sequence[Array]) -> TracedUse:
     """Trace a use of the primitive, for arrays of the shapes and dtypes of `arguments`."""
     return _trace(spec, tuple(ArrayType(x.shape, x.dtype) for x in arguments))
 

@@ -17,6 +17,7 @@ from asv_benchmarks import (
     memory,
     peers,
     ratios,
+    scipy_scripts,
     speed,
     timing,
     workloads,
@@ -125,6 +126,12 @@ def test_a_row_beside_torchdiffeq(monkeypatch, capsys):
     monkeypatch.setattr(ratios, "best_times", lambda calls, rounds: ([1.0] * len(calls), None))
     ratios.drop_in()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| `spirals`, `odeint` |")
+
+
+def test_a_row_beside_scipy(monkeypatch, capsys):
+    monkeypatch.setattr(scipy_scripts, "SCRIPTS", {"sir": scipy_scripts.SCRIPTS["sir"]})
+    scipy_scripts.scipy_scripts()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| best: `sir` |")
 
 
 def test_a_figure(monkeypatch, tmp_path):

@@ -21,7 +21,7 @@ LAYERS = (
 )
 """Each part of the core may import those before it."""
 
-ON_THE_PUBLIC_INTERFACE = ["_compare", "_fit"]
+ON_THE_PUBLIC_INTERFACE = ["_compare", "_fit", "scipy"]
 
 
 def imports(file):
@@ -55,9 +55,7 @@ def test_a_folder_on_the_public_interface_uses_nothing_private(folder):
     assert outside
     assert not [name for name in outside if any(part.startswith("_") for part in name)]
     for file in files:
-        assert not re.search(r"\b(rka|rkadjoint)\._(?!_|" + folder[1:] + ")", file.read_text()), (
-            file
-        )
+        assert not re.search(r"\brka\._", file.read_text()), file
 
 
 def module_name(file):

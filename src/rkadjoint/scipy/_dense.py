@@ -1,0 +1,96 @@
+"""`sol.sol`: the solution as a function of time, with SciPy's layout and its extrapolation."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.integrate import OdeSolution
+
+import rkadjoint as rka
+from rkadjoint.backend import Array, untraced
+from rkadjoint.scipy._arrays import CallArrays
+
+EXTRAPOLATION_NODES = np.linspace(0, 1, 5)
+"""The fractions of the first or last step through which the extrapolating polynomial goes."""
+
+
+class DenseSolution(OdeSolution):  # type: ignore[misc]
+    """A solution that can be called at any times, as SciPy's `OdeSolution` can.
+
+    Attributes:
+        ts: The times of the steps.
+        t_min: The earliest of them.
+        t_max: The latest of them.
+    """
+
+    def __init__(self, at: Callable[[Array], Array], ts: Array) -> None:
+        """`at` gives the states at times within the span, in rows."""
+        self._at = at
+        self.ts = ts
+        self._known_ts = CallArrays(ts).known(ts)
+        if self._known_ts is not None:
+            self.n_segments = len(self._known_ts) - 1
+            self.ascending = bool(self._known_ts[-1] >= self._known_ts[0])
+            self.t_min = self._known_ts.min()
+            self.t_max = self._known_ts.max()
+
+    @cached_property
+    def ts_sorted(self) -> NDArray[Any]:
+        """The times of the steps, in increasing order."""
+        assert self._known_ts is not None
+        return np.sort(self._known_ts)
+
+    @untraced
+    def __call__(self, t: Any) -> Array:
+        """The state at one time, of shape `(n,)`, or at several, of shape `(n, len(t))`."""
+        if self._known_ts is not None and isinstance(t, float) and self.t_min <= t <= self.t_max:
+            return self._at(t)
+        arrays = CallArrays(t)
+        t = arrays.vector(t)
+        known = arrays.known(t)
+        if known is None or self._known_ts is None:
+            states = self._at(t)
+        else:
+            states = self._anywhere(t.reshape(-1), known.ravel())
+            if t.ndim == 0:
+                return states[0]
+        return states.T if t.ndim else states
+
+    def _anywhere(self, t: Array, known: NDArray[Any]) -> Array:
+        """The states at a vector of times, in rows. Past an end, the step there is extrapolated."""
+        if known.size == 0:
+            return self._at(self.ts_sorted[:1])[:0]
+        is_early = known < self.t_min
+        is_late = known > self.t_max
+        if self.t_min == self.t_max:
+            return self._at(np.full(known.shape, self.t_min))
+        if not (is_early.any() or is_late.any()):
+            return self._at(t)
+        states = self._at(np.clip(known, self.t_min, self.t_max))
+        arrays = CallArrays(states)
+        for is_outside, step in ((is_early, self.ts_sorted[:2]), (is_late, self.ts_sorted[-2:])):
+            if is_outside.any():
+                beyond = self._extrapolated(arrays, known, *step)
+                mask = arrays.like(is_outside[:, None], states) != 0
+                states = rka.namespace(states).where(mask, beyond, states)
+        return states
+
+    def _extrapolated(self, arrays: CallArrays, t: NDArray[Any], start: float, end: float) -> Array:
+        """The polynomial of the step from `start` to `end`, at the times `t`."""
+        samples = self._at(np.linspace(start, end, len(EXTRAPOLATION_NODES)))
+        powers = np.vander((t - start) / (end - start), len(EXTRAPOLATION_NODES))
+        weights = powers @ np.linalg.inv(np.vander(EXTRAPOLATION_NODES))
+        return rka.namespace(samples).matmul(arrays.like(weights, samples), samples)
+
+
+class ConstantStates:
+    """The states of a solve in which nothing moves, as a function of the times."""
+
+    def __init__(self, y0: Array) -> None:
+        self.y0 = y0
+
+    def __call__(self, t: Any) -> Array:
+        zeros = CallArrays(self.y0).like(np.zeros((*np.shape(t), 1)), self.y0)
+        return self.y0 + zeros
