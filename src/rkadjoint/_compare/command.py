@@ -106,7 +106,11 @@ def _tables(arguments: argparse.Namespace) -> Tables:
         tolerance: _options(problem, arguments.method, tolerance) for tolerance in tolerances
     }
     positional = (problem.f, problem.t_span, problem.y0, problem.params)
-    common = {"backends": backends, "modes": _names(arguments.modes), "repeats": arguments.repeats}
+    common: dict[str, Any] = {
+        "backends": backends,
+        "modes": _names(arguments.modes),
+        "repeats": arguments.repeats,
+    }
     return {
         tolerance: compare(*positional, **common, **options[tolerance]) for tolerance in options
     }

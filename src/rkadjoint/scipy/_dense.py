@@ -16,7 +16,7 @@ EXTRAPOLATION_NODES = np.linspace(0, 1, 5)
 """The fractions of the first or last step through which the extrapolating polynomial goes."""
 
 
-class DenseSolution(OdeSolution):  # type: ignore[misc]
+class DenseSolution(OdeSolution):
     """A solution that can be called at any times, as SciPy's `OdeSolution` can.
 
     Attributes:

@@ -8,7 +8,7 @@ import numpy as np
 import rkadjoint as rka
 from rkadjoint.backend import Array
 from rkadjoint.scipy._arrays import CallArrays
-from rkadjoint.scipy._solver import Binding
+from rkadjoint.scipy._solver import ModelArguments
 
 FIRST_MOVE = 1e-6
 """The share of the span, or of 1 if that is less, over which a condition is seen to leave zero."""
@@ -39,7 +39,7 @@ class Watched(NamedTuple):
         return rka.Event(self.condition, direction=self.direction, terminal=remaining)
 
 
-def read_events(events: Any, binding: Binding) -> list[Watched]:
+def read_events(events: Any, binding: ModelArguments) -> list[Watched]:
     """Read the argument `events`: a function, or a sequence of them."""
     functions = [events] if callable(events) else events
     return [_read_event(function, binding) for function in functions]
@@ -55,7 +55,7 @@ def _condition(
     return value.reshape(()) if getattr(value, "ndim", 0) else value
 
 
-def _read_event(function: Callable[..., Any], binding: Binding) -> Watched:
+def _read_event(function: Callable[..., Any], binding: ModelArguments) -> Watched:
     terminal = getattr(function, "terminal", None)
     if terminal is None:
         terminal = 0

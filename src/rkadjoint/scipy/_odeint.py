@@ -14,7 +14,7 @@ from rkadjoint.scipy._arrays import CallArrays
 from rkadjoint.scipy._dense import ConstantStates
 from rkadjoint.scipy._solver import (
     OUT_OF_STEPS,
-    Binding,
+    ModelArguments,
     fitted,
     positive_tolerances,
     solve_without_limits,
@@ -103,7 +103,7 @@ def odeint(
             options["max_steps"] = int(mxstep) * t.shape[0]
         if tcrit is not None:
             options["jumps"] = arrays.vector(tcrit).reshape(-1)
-        binding = Binding.of(arrays, args)
+        binding = ModelArguments.of(arrays, args)
         f = binding.model(_slope_with_time_first if tfirst else _slope, func)
         solution = solve_without_limits(arrays, f, (t[0], t[-1]), y0, binding.passed, options)
         ys = solution.ys

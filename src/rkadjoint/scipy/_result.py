@@ -27,7 +27,7 @@ OTHER_FAILURES = {
 """The messages for failures that SciPy does not have."""
 
 
-class OdeResult(OptimizeResult):  # type: ignore[misc]
+class OdeResult(OptimizeResult):
     """The result of `solve_ivp`: a dict whose entries are also attributes."""
 
 

@@ -11,7 +11,7 @@ from rkadjoint.scipy._arrays import CallArrays
 from rkadjoint.scipy._events import read_events, with_firings_at_start
 from rkadjoint.scipy._options import find_method, solver_options
 from rkadjoint.scipy._result import IvpCall, OdeResult, result_at_rest, result_of
-from rkadjoint.scipy._solver import Binding, fitted, solve_without_limits
+from rkadjoint.scipy._solver import ModelArguments, fitted, solve_without_limits
 
 
 @untraced
@@ -63,7 +63,7 @@ def solve_ivp(
     length = np.inf if span is None else abs(span[1] - span[0])
     settings = solver_options(chosen, options, y0, length, arrays.eps(y0))
 
-    binding = Binding.of(arrays, args)
+    binding = ModelArguments.of(arrays, args)
     f = binding.model(_vectorized_slope if vectorized else _slope, fun)
     watched = None if events is None else read_events(events, binding)
     if watched and span is not None and arrays.known(y0) is not None:

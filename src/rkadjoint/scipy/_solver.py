@@ -75,7 +75,7 @@ def fitted(slope: Any, y: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Binding:
+class ModelArguments:
     """How a user's functions get their `args`.
 
     They close over plain ones, which so reach them as the very objects that the user gave. A
@@ -86,8 +86,8 @@ class Binding:
     passed: tuple[Any, ...]
 
     @staticmethod
-    def of(arrays: CallArrays, args: tuple[Any, ...]) -> "Binding":
-        return Binding((), args) if arrays.holds_own(args) else Binding(args, ())
+    def of(arrays: CallArrays, args: tuple[Any, ...]) -> "ModelArguments":
+        return ModelArguments((), args) if arrays.holds_own(args) else ModelArguments(args, ())
 
     def model(self, call: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
         """`call(function, closed_over, t, y, *passed)` as a function of `(t, y, *passed)`."""
@@ -104,7 +104,7 @@ def solve_without_limits(
     options: dict[str, Any],
 ) -> rka.Solution:
     """Solve with no limit on events, nor on steps unless `options` has one, and never raise."""
-    limits = {"max_steps": ENDLESS}
+    limits: dict[str, Any] = {"max_steps": ENDLESS}
     if arrays.adapter.registration.compiles_by_default:
         limits["max_steps"] = FIRST_ROOM
     if "events" in options:
