@@ -4,7 +4,6 @@ The text of a module holds no address. It names what it needs from outside, its 
 their addresses when it is linked. So equal code has an equal digest in every process.
 """
 
-import ctypes
 import weakref
 from collections.abc import Callable, Mapping
 from hashlib import sha256
@@ -17,6 +16,7 @@ from rkadjoint_native._cache import compiling
 from rkadjoint_native._llvm import compiler
 from rkadjoint_native._llvm.compiler import ObjectFile
 from rkadjoint_native._llvm.host import binding, require_executable_memory
+from rkadjoint_native._llvm.symbols import address_of_function
 
 
 class MachineFunction(NamedTuple):
@@ -86,8 +86,9 @@ def _link(object_file: ObjectFile, imports: Mapping[str, Import], owned: list[An
     llvm = binding()
     addresses = {name: _address_of(imported) for name, imported in imports.items()}
     for name in object_file.declared:
-        if name.startswith("Py"):
-            addresses[name] = _address_in_python(name)
+        address = address_of_function(name)
+        if address is not None:
+            addresses[name] = address
 
     # An engine takes addresses only for the globals of a module, so one is made to declare them.
     declarations = "\n".join(f"@{name} = external global i8" for name in addresses)
@@ -105,13 +106,6 @@ def _link(object_file: ObjectFile, imports: Mapping[str, Import], owned: list[An
             raise NotNative(f"it needs the function {name}, which the C library here lacks.")
     engine.add_object_file(llvm.ObjectFileRef.from_data(object_file.image))
     return engine
-
-
-def _address_in_python(name: str) -> int:
-    """Find a function of Python's C interface."""
-    address = ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value
-    assert address is not None
-    return address
 
 
 def _close(owned: list[Any]) -> None:
