@@ -6,37 +6,23 @@ from typing import Any
 import array_api_compat.torch
 import numpy as np
 import torch
+from torch import Tensor
 from torch.func import debug_unwrap
 
 from rkadjoint.backend import Adapter, Array, Arrays, Loops, Pullback
-from rkadjoint_torch import _graphs, _transforms
+from rkadjoint_torch import _devices, _internals
 from rkadjoint_torch._compiled import CompiledLoops
 from rkadjoint_torch._conversions import TorchConversions
+from rkadjoint_torch._graphs import pullbacks, substitutes
+from rkadjoint_torch._graphs.tangents import NoSecondDerivative, tangents_of
 from rkadjoint_torch._loops import TorchLoops
 from rkadjoint_torch._registration import TorchRegistration
-from rkadjoint_torch._tangents import NoSecondDerivative, tangents_of
-
-
-def _linearise(function: Callable[..., Any], primals: Arrays) -> tuple[Any, list[torch.Tensor]]:
-    """The core runs with grad off, so grad is on only inside another linearisation."""
-    if any(type(x) is np.ndarray for x in primals):
-        # The times may have come as NumPy's.
-        device = next((x.device for x in primals if torch.is_tensor(x)), None)
-        primals = tuple(
-            x if torch.is_tensor(x) else torch.tensor(x, device=device) for x in primals
-        )
-    if torch.is_grad_enabled():
-        if _transforms.under_transforms():
-            raise RuntimeError("Under vmap a tensor does not show its graph.")
-        leaves = [x.view_as(x) if x.requires_grad else _graphs.private_leaf(x) for x in primals]
-        nest = *_graphs.linearised_at.get(), leaves
-        return _graphs.call_within(nest, function, *leaves), leaves
-    leaves = [x if _graphs.is_stand_in(x) else _graphs.fresh(x) for x in primals]
-    with torch.enable_grad():
-        return _graphs.call_within((leaves,), function, *leaves), leaves
+from rkadjoint_torch._transforms import outside_transforms
 
 
 class TorchAdapter(Adapter):
+    """rkadjoint's adapter for PyTorch, which `backend="torch"` names."""
+
     name = "torch"
     xp = array_api_compat.torch
     conjugates = True
@@ -44,33 +30,36 @@ class TorchAdapter(Adapter):
     registration = TorchRegistration()
 
     def owns(self, value: object) -> bool:
-        return isinstance(value, torch.Tensor)
+        return isinstance(value, Tensor)
 
     def to_numpy(self, array: Array) -> Any:
         plain = debug_unwrap(array)
         if plain.shape != array.shape:
+            # Under vmap it has a value for each member.
             return None
         if plain.dtype is torch.bfloat16:
             plain = plain.detach().float()
         try:
             return plain.numpy(force=True)
         except RuntimeError:
-            return _transforms.outside_transforms(lambda: plain.numpy(force=True))
+            return outside_transforms(lambda: plain.numpy(force=True))
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
         value, leaves = _linearise(function, primals)
-        if not value.requires_grad:
-            return value, lambda bar: (None,) * len(leaves)
-        return value if torch.is_grad_enabled() else value.detach(), lambda bar: _graphs.pull(
-            (value,), leaves, (bar,)
-        )
+
+        def pullback(bar: Tensor) -> Arrays:
+            if not value.requires_grad:
+                return (None,) * len(leaves)
+            return pullbacks.pull((value,), leaves, (bar,))
+
+        return _for_the_caller(value), pullback
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
         value, leaves = _linearise(function, primals)
+        derivative = None
         try:
-            derivative = None
             if value.requires_grad:
                 derivative = tangents_of(value, leaves, tangents, self.map_lanes)
         except NoSecondDerivative:
@@ -79,17 +68,19 @@ class TorchAdapter(Adapter):
             # Some operators have no second backward. The whole Jacobian needs only the first.
             return super().jvp(function, primals, tangents)
         if derivative is None:
-            derivative = value.new_zeros((tangents[0].shape[0], *value.shape))
-        return value if torch.is_grad_enabled() else value.detach(), derivative
+            lanes = tangents[0].shape[0]
+            derivative = value.new_zeros((lanes, *value.shape))
+        return _for_the_caller(value), derivative
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
         if lanes[0].shape[0] == 1:
-            return tuple(x if x is None else x[None] for x in linear(*[lane[0] for lane in lanes]))
-        present: list[bool] = []
+            return pullbacks.apply_to_only_lane(linear, lanes)
+        is_present: list[bool] = []
 
         def without_none(*lane: Array) -> Arrays:
+            # vmap takes neither None nor an empty tuple as a result.
             results = linear(*lane)
-            present.extend(result is not None for result in results)
+            is_present.extend(result is not None for result in results)
             return lane[0], *(result for result in results if result is not None)
 
         try:
@@ -97,7 +88,7 @@ class TorchAdapter(Adapter):
         except (RuntimeError, UserWarning):
             # Where warnings are errors, one comes from any operator that has no batching rule.
             return super().map_lanes(linear, *lanes)
-        return tuple(next(results) if there else None for there in present)
+        return tuple(next(results) if present else None for present in is_present)
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
         try:
@@ -108,4 +99,39 @@ class TorchAdapter(Adapter):
             return super().vmap(function, batched, shared)
 
     def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
-        return (CompiledLoops if compile else TorchLoops)(self, dtype, device)
+        if compile:
+            return CompiledLoops(self, dtype, device)
+        return TorchLoops(self, dtype, device)
+
+
+def _linearise(function: Callable[..., Tensor], primals: Arrays) -> tuple[Tensor, list[Tensor]]:
+    """Call a function with a graph. Return its value, and the leaves to differentiate that by.
+
+    The core runs with grad off, so grad is on only inside another linearisation.
+    """
+    if any(type(x) is np.ndarray for x in primals):
+        primals = _as_tensors(primals)
+    if not torch.is_grad_enabled():
+        leaves = [x if substitutes.is_substitute(x) else substitutes.fresh(x) for x in primals]
+        with torch.enable_grad():
+            return pullbacks.call_within((leaves,), function, leaves), leaves
+    if _internals.under_transforms():
+        raise RuntimeError("Under vmap a tensor does not show its graph.")
+    # A view stays in the graph of the enclosing linearisation.
+    leaves = [x.view_as(x) if x.requires_grad else substitutes.private_leaf(x) for x in primals]
+    linearisations = (*pullbacks.linearised_at.get(), leaves)
+    return pullbacks.call_within(linearisations, function, leaves), leaves
+
+
+def _as_tensors(primals: Arrays) -> Arrays:
+    """Convert the times, which may have come as NumPy's, to tensors beside the other primals."""
+    tensors = [x for x in primals if isinstance(x, Tensor)]
+    like = tensors[0] if tensors else torch.empty(0, device="cpu")
+    return tuple(x if isinstance(x, Tensor) else _devices.beside(x, like) for x in primals)
+
+
+def _for_the_caller(value: Tensor) -> Tensor:
+    """The value of a linearisation, which keeps its graph only inside another one."""
+    if value.requires_grad and not torch.is_grad_enabled():
+        return value.detach()
+    return value

@@ -8,53 +8,59 @@ from collections.abc import Callable
 from contextvars import ContextVar
 
 import torch
+from torch import Tensor
 
 from rkadjoint.backend import Arrays
 
-_Visit = Callable[[torch.Tensor], torch.Tensor]
-_visit: ContextVar[_Visit] = ContextVar("visit")
+_visitor: ContextVar[Callable[[Tensor], Tensor]] = ContextVar("visitor")
+"""What the operator `rkadjoint::each_member` does to each member."""
 
 torch.library.define("rkadjoint::each_member", "(Tensor batch) -> Tensor")
 torch.library.impl(
-    "rkadjoint::each_member", "CompositeImplicitAutograd", lambda member: _visit.get()(member)
+    "rkadjoint::each_member", "CompositeImplicitAutograd", lambda member: _visitor.get()(member)
 )
 
 
-def _each_member(visit: _Visit, batch: torch.Tensor) -> torch.Tensor:
-    token = _visit.set(visit)
+def is_batch(tensor: Tensor) -> bool:
+    """Whether a tensor is a batch of that `vmap`, which is the one kind that cannot be detached."""
     try:
-        return torch.ops.rkadjoint.each_member(batch)
-    finally:
-        _visit.reset(token)
-
-
-def is_batch(tensor: torch.Tensor | None) -> bool:
-    """Such a batch is the one tensor that cannot be detached."""
-    try:
-        if tensor is not None:
-            tensor.detach()
+        tensor.detach()
     except RuntimeError:
         return True
     return False
 
 
 def over_batch(function: Callable[..., Arrays], arguments: Arrays) -> Arrays:
-    """`function(*arguments)`, by `torch.func.vmap` over those arguments that are batches."""
-    axes = tuple(0 if is_batch(argument) else None for argument in arguments)
+    """Call a function on arguments of which some are such batches, and return such batches."""
+    batch = next(filter(is_batch, arguments))
+    axes = tuple(0 if is_batch(x) else None for x in arguments)
+    plain = [_stacked(x) if is_batch(x) else x for x in arguments]
+    results = torch.func.vmap(function, axes)(*plain)
+    return tuple(_as_batch(result, like=batch) for result in results)
 
-    def stacked(batch: torch.Tensor) -> torch.Tensor:
-        members: list[torch.Tensor] = []
 
-        def collect(member: torch.Tensor) -> torch.Tensor:
-            members.append(member)
-            return member.new_empty(0)
+def _map_members(visitor: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    """The batch of what `visitor` returns for each member."""
+    token = _visitor.set(visitor)
+    try:
+        return torch.ops.rkadjoint.each_member(batch)
+    finally:
+        _visitor.reset(token)
 
-        _each_member(collect, batch)
-        return torch.stack(members)
 
-    def as_batch(result: torch.Tensor) -> torch.Tensor:
-        members = iter(result)
-        return _each_member(lambda _: next(members), arguments[axes.index(0)])
+def _stacked(batch: Tensor) -> Tensor:
+    """Convert a batch to a plain tensor of shape `(members, *batch.shape)`."""
+    members: list[Tensor] = []
 
-    plain = [x if axis is None else stacked(x) for x, axis in zip(arguments, axes, strict=True)]
-    return tuple(map(as_batch, torch.func.vmap(function, axes)(*plain)))
+    def collect(member: Tensor) -> Tensor:
+        members.append(member)
+        return member.new_empty(0)
+
+    _map_members(collect, batch)
+    return torch.stack(members)
+
+
+def _as_batch(stacked: Tensor, like: Tensor) -> Tensor:
+    """Convert a plain tensor with a leading axis of members to a batch of the `vmap` of `like`."""
+    members = iter(stacked)
+    return _map_members(lambda _: next(members), like)

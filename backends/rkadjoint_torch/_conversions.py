@@ -1,4 +1,4 @@
-"""PyTorch's tensors, dtypes and modules."""
+"""How the core reads PyTorch's tensors, dtypes and modules, and makes tensors of its own."""
 
 from typing import Any
 
@@ -6,20 +6,24 @@ import numpy as np
 import torch
 
 from rkadjoint.backend import Array, Conversions
-from rkadjoint_torch import _containers, _transforms
+from rkadjoint_torch import _containers, _devices, _transforms
 
 TRACED = (
     "torch.jit.trace cannot record a solve, whose steps depend on the data. Call it without "
     "tracing (in Pyro, with jit_compile=False)."
 )
-_DTYPES = {
-    np.dtype(name): getattr(torch, name)
-    for name in ("float32", "float64", "complex64", "complex128")
+_TORCH_DTYPES: dict[np.dtype[Any], torch.dtype] = {
+    np.dtype("float32"): torch.float32,
+    np.dtype("float64"): torch.float64,
+    np.dtype("complex64"): torch.complex64,
+    np.dtype("complex128"): torch.complex128,
 }
-_NUMPY_DTYPES = {dtype: numpy for numpy, dtype in _DTYPES.items()}
+_NUMPY_DTYPES = {dtype: numpy_dtype for numpy_dtype, dtype in _TORCH_DTYPES.items()}
 
 
 class TorchConversions(Conversions):
+    """The conversions for tensors. A module counts as a container of its parameters."""
+
     def is_container(self, value: object) -> bool:
         return isinstance(value, torch.nn.Module)
 
@@ -32,14 +36,23 @@ class TorchConversions(Conversions):
         return isinstance(array, torch.Tensor) and _transforms.is_traced(array)
 
     def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:
-        return _DTYPES[dtype]
+        return _TORCH_DTYPES[dtype]
 
     def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        inexact = array.dtype.is_floating_point or array.dtype.is_complex
-        return _NUMPY_DTYPES.get(array.dtype, np.dtype("float16") if inexact else None)
+        if array.dtype in _NUMPY_DTYPES:
+            return _NUMPY_DTYPES[array.dtype]
+        if array.dtype.is_floating_point or array.dtype.is_complex:
+            return np.dtype("float16")
+        return None
 
     def asarray(self, value: Any, dtype: Any, like: Array | None) -> Array:
-        return torch.tensor(np.array(value), dtype=dtype, device=getattr(like, "device", None))
+        tensor = torch.tensor(np.array(value), dtype=dtype, device="cpu")
+        if like is None:
+            return tensor.to(_devices.default_device_for(tensor.dtype))
+        if not isinstance(like, torch.Tensor) or like.is_cpu:
+            return tensor
+        return _devices.moved(tensor, like.device, like.dtype)
 
     def adopt(self, array: Any, like: Array) -> Array:
-        return torch.from_numpy(array).to(like.device)
+        tensor = torch.from_numpy(array)
+        return tensor if like.is_cpu else _devices.moved(tensor, like.device, like.dtype)

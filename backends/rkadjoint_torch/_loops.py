@@ -1,31 +1,30 @@
-"""Eager loops over tensors."""
+"""Eager loops over tensors, with PyTorch's quickest ways to store, sum and factorise."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rkadjoint.backend import Array, Loops, Rows, Weights
-
-FEW = 4096
-HUGE = 2**22
-"""From this many bytes NumPy asks for huge pages, which are far quicker to touch at first."""
+from rkadjoint.backend import Adapter, Array, LinearSolver, Loops, Rows, Weights
+from rkadjoint_torch import policy
 
 
-class FewRows:
+class ShortRows:
     """Rows so short that summing them all, zeros included, is quicker than slicing some out."""
 
     __slots__ = ("_columns", "_loops", "_matrix", "_rows")
 
-    def __init__(self, loops: Loops, count: int, like: Array) -> None:
+    def __init__(self, loops: Loops, count: int, like: Tensor) -> None:
         self._loops = loops
         self._matrix = like.new_zeros((count, *like.shape))
         self._rows = self._matrix.unbind()
         self._columns = self._matrix.view(count, -1).T
 
-    def put(self, m: int, value: Array) -> "FewRows":
+    def put(self, m: int, value: Array) -> "ShortRows":
         self._rows[m].copy_(value)
         return self
 
@@ -33,44 +32,62 @@ class FewRows:
         return self._rows[m]
 
     def combine(self, weights: Weights, m: int, scale: float, base: Array | None) -> Array:
-        row, like = weights.whole_rows(self._loops)[m], self._rows[0] if base is None else base
-        flat = like if like.ndim == 1 else like.reshape(-1)
-        total = torch.addmv(flat, self._columns, row, beta=int(base is not None), alpha=scale)
-        return total if like.ndim == 1 else total.view(like.shape)
+        row = weights.whole_rows(self._loops)[m]
+        # With `beta` zero, `addmv` reads only the shape of its first argument.
+        start = self._rows[0] if base is None else base
+        beta = 0 if base is None else 1
+        if start.ndim == 1:
+            return torch.addmv(start, self._columns, row, beta=beta, alpha=scale)
+        total = torch.addmv(start.reshape(-1), self._columns, row, beta=beta, alpha=scale)
+        return total.view(start.shape)
 
     def stacked(self, xp: Any) -> Array:
         return self._matrix
 
 
-def lu(matrix: Array) -> Callable[[Array, bool], Array]:
-    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-    return lambda rows, transposed: (
-        torch.linalg.lu_solve(factors, pivots, rows.mT, adjoint=transposed).mT
-    )
+class TorchLinearSolver(LinearSolver):
+    """Solves the dense systems of the stiff method with PyTorch's LU factors."""
+
+    def lu(self, matrix: Array) -> Callable[[Array, bool], Array]:
+        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+
+        def solve(rows: Tensor, transposed: bool) -> Tensor:
+            return torch.linalg.lu_solve(factors, pivots, rows.mT, adjoint=transposed).mT
+
+        return solve
 
 
 class TorchLoops(Loops):
-    lu = staticmethod(lu)
+    """Python's loops, for states that are tensors of one dtype on one device."""
 
-    def __init__(self, adapter: Any, dtype: Any, device: Any) -> None:
+    def __init__(self, adapter: Adapter, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(adapter, dtype, device)
-        self._on_host = device.type == "cpu"
+        self._on_cpu = device.type == "cpu"
+
+    @cached_property
+    def linear_solver(self) -> LinearSolver:
+        return TorchLinearSolver(self)
 
     def to_device(self, array: Array, dtype: Any) -> Array:
-        if isinstance(array, torch.Tensor):
+        if isinstance(array, Tensor):
             return array.to(self.device, dtype)
         tensor = torch.from_numpy(np.array(array))
-        return tensor if self._on_host and tensor.dtype == dtype else tensor.to(self.device, dtype)
+        if self._on_cpu and tensor.dtype == dtype:
+            return tensor
+        return tensor.to(self.device, dtype)
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
-        dtype = dtype or self.dtype
+        if dtype is None:
+            dtype = self.dtype
         size = prod(shape) * dtype.itemsize
-        if size < HUGE or not self._on_host:
-            return torch.empty(shape, dtype=dtype, device=self.device)
-        return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
+        if self._on_cpu and size >= policy.HUGE_PAGE_BYTES:
+            return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
+        return torch.empty(shape, dtype=dtype, device=self.device)
 
     def rows(self, count: int, like: Array) -> Rows:
-        return FewRows(self, count, like) if like.numel() <= FEW else super().rows(count, like)
+        if like.numel() <= policy.LONGEST_SHORT_ROW:
+            return ShortRows(self, count, like)
+        return super().rows(count, like)
 
     def contract(self, weights: Array, matrix: Array, scale: float, base: Array | None) -> Array:
         if base is None:

@@ -1,70 +1,66 @@
-"""A solve as a function of PyTorch's."""
+"""How a solve becomes a function of PyTorch's: capturing the model, and applying the operation."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from rkadjoint.backend import Array, Arrays, Captured, Registration
-from rkadjoint_torch import _function, _transforms
+from rkadjoint.backend import Adapter, Array, Arrays, Captured, Engine, Operation, Registration
+from rkadjoint_torch import _function, _interception
 from rkadjoint_torch._lockstep.ensemble import in_lockstep
-from rkadjoint_torch._model import pure, scope
+from rkadjoint_torch._model import scope
+from rkadjoint_torch._model.autocast import without_autocast
+from rkadjoint_torch._model.pure import capture_eagerly
 from rkadjoint_torch._recorder.operators import capture_operators
+from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of
 from rkadjoint_torch._weak import held
 
 
 class TorchRegistration(Registration):
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._adapter_type = owner
+    """The registration for PyTorch. It is an attribute of an adapter's class."""
+
+    def __set_name__(self, owner: type[Adapter], name: str) -> None:
+        self._adapter_class = owner
 
     @cached_property
-    def _adapter(self) -> Any:
-        return self._adapter_type()
+    def _adapter(self) -> Adapter:
+        return self._adapter_class()
 
     def hold(self, f: Any) -> Any:
         return held(f)
 
     def attempt(self, act: Callable[[], Any], differentiates: bool) -> Any:
-        return scope.attempt(act, differentiates)
+        return scope.attempt(act, is_sensitivities=differentiates)
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
-        traced = capture_operators(self._adapter, function, arguments) if compile else None
-        return traced or pure.capture(function, arguments)
+        if compile:
+            traced = capture_operators(self._adapter, function, arguments)
+            if traced is not None:
+                return traced
+        return capture_eagerly(function, arguments)
 
     def sample(self, array: Array) -> Array:
-        if not _transforms.is_wrapped(array):
+        if not is_wrapped(array):
             return array
-        return _transforms.outside_transforms(lambda: _transforms.sample_of(array))
+        return outside_transforms(lambda: sample_of(array))
 
-    @contextmanager
-    def aside(self) -> Iterator[None]:
-        # PyTorch has no public way to ask which mode is on.
-        mode = torch.overrides._get_current_function_mode()
-        if not type(mode).__module__.startswith(f"{__package__}."):
-            yield
-            return
-        mode.__exit__(None, None, None)
-        try:
-            yield
-        finally:
-            mode.__enter__()
+    def aside(self) -> AbstractContextManager[None]:
+        return _interception.aside()
 
-    def native_engine(self, optional: bool) -> Any:
-        # LLVM is loaded when it is first needed.
+    def native_engine(self, optional: bool) -> Engine:
+        # This import loads LLVM, which a solve on PyTorch's own engine does without.
         from rkadjoint_torch._recorder.engine import TorchEngine
 
         return TorchEngine(self._adapter, optional)
 
-    def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
+    def apply(self, operation: Operation, operands: Arrays, compile: bool) -> Arrays:
         if not operation.differentiable_results:
-            operands = tuple(
-                x.detach() if torch.is_tensor(x) and not _transforms.is_wrapped(x) else x
-                for x in operands
-            )
-        models = tuple(running.models) if (running := scope.current()) else ()
+            operands = tuple(map(_without_graph, operands))
+        running = scope.current_scope()
+        models = () if running is None else tuple(running.models)
         return _function.apply(in_lockstep(operation), operands, models)
 
     @contextmanager
@@ -73,5 +69,12 @@ class TorchRegistration(Registration):
             # OpenMP's limit belongs to the thread, and PyTorch resets it at its first use there.
             torch.get_num_threads()
             threadpool_limits(1, "openmp")
-        with torch.inference_mode(False), torch.no_grad(), scope.without_autocast():
+        with torch.inference_mode(False), torch.no_grad(), without_autocast():
             yield
+
+
+def _without_graph(operand: Any) -> Any:
+    """Detach a plain tensor. A transform's stays as it is, so that its derivative is refused."""
+    if isinstance(operand, torch.Tensor) and not is_wrapped(operand):
+        return operand.detach()
+    return operand

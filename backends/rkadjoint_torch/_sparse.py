@@ -5,33 +5,55 @@ from torch import Tensor
 
 
 def values_of(tensor: Tensor) -> Tensor:
-    """A dense tensor is its own."""
+    """The stored entries of a sparse tensor, with their graph. A dense tensor is its own."""
     if tensor.layout is torch.strided:
         return tensor
-    return (tensor.coalesce() if tensor.is_sparse else tensor).values()
+    return _coalesced(tensor).values()
 
 
-class Pattern:
+def _coalesced(tensor: Tensor) -> Tensor:
+    return tensor.coalesce() if tensor.layout is torch.sparse_coo else tensor
+
+
+class SparsePattern:
+    """The layout, the shape and the indices of a sparse tensor."""
+
     def __init__(self, tensor: Tensor) -> None:
-        tensor = tensor.detach().coalesce() if tensor.is_sparse else tensor.detach()
-        self.layout, self.shape, self.ndim = tensor.layout, tensor.shape, tensor.values().ndim
-        self.indices: tuple[Tensor, ...]
-        if tensor.is_sparse:
-            self.indices = (tensor.indices(),)
+        tensor = _coalesced(tensor.detach())
+        self._layout = tensor.layout
+        self._shape = tensor.shape
+        self._values_ndim = tensor.values().ndim
+        self._indices: tuple[Tensor, ...]
+        if tensor.layout is torch.sparse_coo:
+            self._indices = (tensor.indices(),)
         elif tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
-            self.indices = tensor.crow_indices(), tensor.col_indices()
+            self._indices = (tensor.crow_indices(), tensor.col_indices())
         else:
-            self.indices = tensor.ccol_indices(), tensor.row_indices()
+            self._indices = (tensor.ccol_indices(), tensor.row_indices())
 
     def filled(self, values: Tensor) -> Tensor:
-        """Leading axes of `values`, such as those of a derivative, lead the result too."""
-        if values.ndim > self.ndim:
-            return torch.stack([self.filled(member).to_sparse_coo() for member in values])
-        if self.layout is torch.sparse_coo:
+        """Build the sparse tensor that has these values.
+
+        Further leading axes of `values`, such as those of a derivative, lead the result too.
+        """
+        if values.ndim > self._values_ndim:
+            return torch.stack([self.filled(part).to_sparse_coo() for part in values])
+        if self._layout is torch.sparse_coo:
             return torch.sparse_coo_tensor(
-                self.indices[0], values, self.shape, is_coalesced=True, check_invariants=False
+                self._indices[0],
+                values,
+                self._shape,
+                device=values.device,
+                is_coalesced=True,
+                check_invariants=False,
             )
-        compressed, plain = self.indices
+        compressed, plain = self._indices
         return torch.sparse_compressed_tensor(
-            compressed, plain, values, self.shape, layout=self.layout, check_invariants=False
+            compressed,
+            plain,
+            values,
+            self._shape,
+            layout=self._layout,
+            device=values.device,
+            check_invariants=False,
         )

@@ -1,31 +1,21 @@
-"""Derivatives inside `vmap`, by the transforms of `torch.func`."""
+"""Derivatives inside an ensemble's `vmap`, by the transforms of `torch.func`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from torch.autograd.function import BackwardCFunction
+from torch import Tensor
 
 from rkadjoint.backend import Adapter, Array, Arrays, Loops, Pullback
-from rkadjoint_torch import _graphs
+from rkadjoint_torch._graphs.nodes import is_custom, nodes_of
+from rkadjoint_torch._graphs.pullbacks import apply_to_only_lane
+from rkadjoint_torch._graphs.tangents import generic_cotangent
 from rkadjoint_torch._lockstep.loops import LockstepLoops
-from rkadjoint_torch._lockstep.members import current
-from rkadjoint_torch._tangents import somewhere
+from rkadjoint_torch._lockstep.members import current_members
+from rkadjoint_torch._lockstep.summing import current_summing, summing_by
 
-
-@contextmanager
-def _inside_a_transform() -> Iterator[None]:
-    """There, plain autograd cannot reach the members."""
-    members = current.get()
-    summing, members.summing = members.summing, None
-    try:
-        yield
-    finally:
-        members.summing = summing
-
-
-_ELEMENTARY = frozenset(
+_RIGHT_TO_ANY_ORDER = frozenset(
     """
     Abs Acos Add Addcdiv Addcmul Addmm Addmv Alias Asin Atan Atan2 Bmm Cat Clamp ClampMax ClampMin
     Clone Convolution Copy CopySlices Cos Cosh Cumsum Div Dot Elu Erf Exp Expand Expm1 Flip Gelu
@@ -35,37 +25,48 @@ _ELEMENTARY = frozenset(
     UnsafeView Unsqueeze View Where Zero AccumulateGrad
     """.split()  # noqa: SIM905
 )
-"""Operators whose backward is right to any order. The third of layer norm, for one, is not."""
+"""The operators whose backward is right to any order. The third of layer norm, for one, is not."""
+_BATCHED_WRONGLY = ("Cdist", "Linalg")
+"""How the names of the operators begin whose backward PyTorch may batch wrongly."""
 
 
-def _require_batchable_backward(value: torch.Tensor, nested: bool) -> None:
-    """A user's backward may have no derivative, and PyTorch batches some of its own wrongly."""
-    for node in _graphs.graph_of(value):
-        name = node.name().rpartition("::")[2].partition("Backward")[0]
-        doubtful = isinstance(node, BackwardCFunction) or name.startswith(("Cdist", "Linalg"))
-        if doubtful or (nested and name not in _ELEMENTARY):
+def _require_batchable_backward(value: Tensor, is_nested: bool) -> None:
+    """Raise unless the graph of a value can be trusted under `vmap`, and if nested, again."""
+    for node in nodes_of(value):
+        # A node's name is like `MulBackward0` or `torch::autograd::AccumulateGrad`.
+        operator = node.name().rpartition("::")[2].partition("Backward")[0]
+        is_doubtful = is_custom(node) or operator.startswith(_BATCHED_WRONGLY)
+        if is_doubtful or (is_nested and operator not in _RIGHT_TO_ANY_ORDER):
             raise NotImplementedError(f"{node.name()} is left to a loop over the members.")
 
 
+def _inside_a_transform() -> AbstractContextManager[None]:
+    """A context for a further transform, in which plain autograd cannot reach the members."""
+    return summing_by(None)
+
+
 class LockstepAdapter(Adapter):
-    """For up to `members` members."""
+    """The adapter that the core runs under for an ensemble of up to so many `members`."""
 
     def __init__(self, host: Adapter, members: int) -> None:
-        self.name, self.xp, self.conjugates = host.name, host.xp, host.conjugates
-        self.conversions, self.registration = host.conversions, host.registration
+        self.name = host.name
+        self.xp = host.xp
+        self.conjugates = host.conjugates
+        self.conversions = host.conversions
+        self.registration = host.registration
         self._members = members
 
     def owns(self, value: object) -> bool:
-        return isinstance(value, torch.Tensor)
+        return isinstance(value, Tensor)
 
     def to_numpy(self, array: Array) -> Any:
-        return None if current.get().differs(array) else array.numpy(force=True)
+        return None if current_members.get().differs(array) else array.numpy(force=True)
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
-        members = current.get()
-        summing = members.summing
+        members = current_members.get()
+        summing = current_summing.get()
 
-        def counted(*arguments: Array) -> Array:
+        def one_level_deeper(*arguments: Array) -> Array:
             members.depth += 1
             try:
                 return function(*arguments)
@@ -73,23 +74,24 @@ class LockstepAdapter(Adapter):
                 members.depth -= 1
 
         def checked(*arguments: Array) -> Array:
-            value = counted(*arguments)
-            _require_batchable_backward(value, members.depth > 0)
+            value = one_level_deeper(*arguments)
+            _require_batchable_backward(value, is_nested=members.depth > 0)
             return value
 
         with _inside_a_transform():
-            if summing:
-                return summing.vjp(counted, primals)
+            if summing is not None:
+                return summing.vjp(one_level_deeper, primals)
             return torch.func.vjp(checked, *primals)[:2]
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        """The pullback of the pullback, since forward mode would ignore `no_grad`."""
+        # This takes the pullback of the pullback, since forward mode would ignore `no_grad`.
         with _inside_a_transform():
             value, pullback = self.vjp(function, *primals)
-            transposed = torch.func.vjp(pullback, somewhere(value))[1]
-            return value, self.map_lanes(lambda *lane: transposed(lane), *tangents)[0]
+            pushforward = torch.func.vjp(pullback, generic_cotangent(value))[1]
+            (derivative,) = self.map_lanes(lambda *lane: pushforward(lane), *tangents)
+        return value, derivative
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
         with _inside_a_transform():
@@ -97,7 +99,7 @@ class LockstepAdapter(Adapter):
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
         if lanes[0].shape[0] == 1:
-            return tuple(x if x is None else x[None] for x in linear(*[lane[0] for lane in lanes]))
+            return apply_to_only_lane(linear, lanes)
         with _inside_a_transform():
             return torch.func.vmap(linear)(*lanes)
 

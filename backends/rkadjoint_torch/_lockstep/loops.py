@@ -1,33 +1,42 @@
 """The core's loops and branches for all the members, as masks."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from rkadjoint.backend import Array, Arrays, Buffer, Loops, Rows, Scalar, Weights
+from rkadjoint.backend import (
+    Adapter,
+    Array,
+    Arrays,
+    Buffer,
+    LinearSolver,
+    Loops,
+    Rows,
+    Scalar,
+    Weights,
+)
+from rkadjoint_torch import policy
 from rkadjoint_torch._lockstep import storage
-from rkadjoint_torch._lockstep.host import Host
-from rkadjoint_torch._lockstep.members import Flags, current
-from rkadjoint_torch._lockstep.summing import Summed
-from rkadjoint_torch._loops import lu
+from rkadjoint_torch._lockstep.members import Flags, current_members
+from rkadjoint_torch._lockstep.namespace import MemberNamespace
+from rkadjoint_torch._lockstep.summing import SummedCotangent, current_summing
+from rkadjoint_torch._loops import TorchLinearSolver
 
 Carry = TypeVar("Carry")
 
 
-def _tensor(scale: Scalar, like: torch.Tensor) -> torch.Tensor:
-    return scale if isinstance(scale, torch.Tensor) else torch.tensor(scale, dtype=like.dtype)
-
-
-class _Rows(NamedTuple):
-    """Separate tensors, summed with one operation for each."""
+class _MemberRows(NamedTuple):
+    """Rows that are separate tensors, and that are summed with one operation for each."""
 
     values: Arrays
 
-    def put(self, m: int, value: Array) -> "_Rows":
-        return _Rows((*self.values[:m], value, *self.values[m + 1 :]))
+    def put(self, m: int, value: Array) -> "_MemberRows":
+        return _MemberRows((*self.values[:m], value, *self.values[m + 1 :]))
 
     def get(self, m: int) -> Array:
         return self.values[m]
@@ -39,27 +48,43 @@ class _Rows(NamedTuple):
         total = weight * self.values[j]
         for j, weight in others:
             total = torch.add(total, self.values[j], alpha=weight)
-        return scale * total if base is None else torch.addcmul(base, total, _tensor(scale, total))
+        if base is None:
+            return scale * total
+        if not isinstance(scale, Tensor):
+            scale = torch.tensor(scale, dtype=total.dtype, device=total.device)
+        return torch.addcmul(base, total, scale)
 
     def stacked(self, xp: Any) -> Array:
         return torch.stack([value for value in self.values if value is not None])
 
 
 class LockstepLoops(Loops):
+    """Loops that run under `vmap`, for up to so many `members`.
+
+    Times and counters are tensors, with a value for each member. So to the core they look compiled.
+    """
+
     compiled = True
     keeps_pullbacks = False
-    deferred_steps = 9
-    lu = staticmethod(lu)
 
-    def __init__(self, adapter: Any, dtype: Any, device: Any, members: int) -> None:
+    def __init__(
+        self, adapter: Adapter, dtype: torch.dtype, device: torch.device, members: int
+    ) -> None:
         super().__init__(adapter, dtype, device)
-        self.host = self.scalars = Host(self.real_dtype, device)
+        self.host = MemberNamespace(self.real_dtype, device)
+        self.scalars = self.host
+        self.deferred_steps = policy.LOCKSTEP_DEFERRED_STEPS
         # The budgets for memory are for all the members together.
         self.itemsize *= members
 
+    @cached_property
+    def linear_solver(self) -> LinearSolver:
+        return TorchLinearSolver(self)
+
     @property
     def deferred_cotangents(self) -> float:  # type: ignore[override]
-        return inf if current.get().summing else Loops.deferred_cotangents
+        # A summed cotangent is one product already, so waiting would gain nothing.
+        return Loops.deferred_cotangents if current_summing.get() is None else inf
 
     # Between the host and the device, which are one
 
@@ -70,9 +95,9 @@ class LockstepLoops(Loops):
         return self.to_host(value)
 
     def to_device(self, array: Array, dtype: Any) -> Array:
-        if isinstance(array, torch.Tensor):
+        if isinstance(array, Tensor):
             return array if array.dtype is dtype else array.to(dtype)
-        if isinstance(array, tuple | list):
+        if isinstance(array, (tuple, list)):
             return self.host.tensor(array).to(dtype)
         return torch.from_numpy(np.array(array)).to(self.device, dtype)
 
@@ -86,28 +111,34 @@ class LockstepLoops(Loops):
         return time
 
     def count_up_to(self, ascending: Array, value: Scalar) -> Scalar:
-        """It is 0 for a member that is not active, and so is an index that is in range."""
-        members, count = current.get(), self.host.searchsorted(ascending, value, side="right")
-        return count if members.active.all() else count * self._as_tensor(members.active)
+        count = self.host.searchsorted(ascending, value, side="right")
+        active = current_members.get().active
+        # A member that is not active gets 0, which is an index that is in range.
+        return count if active.all() else count * self._as_tensor(active)
 
-    def _as_tensor(self, flags: Flags) -> torch.Tensor:
-        return current.get().each(torch.from_numpy(flags).to(self.device))
+    def _as_tensor(self, flags: Flags) -> Tensor:
+        return current_members.get().each(torch.from_numpy(flags).to(self.device))
 
     # Loops and branches
 
-    def _merged(self, condition: torch.Tensor, new: Any, old: Any) -> Any:
+    def _merged(self, condition: Tensor, new: Any, old: Any) -> Any:
+        """Take each member's carry from `new` where the condition holds, and else from `old`."""
+        # A buffer was written to for the active members alone.
         if new is old or old is None or isinstance(new, Buffer):
             return new
-        if isinstance(new, tuple | list):
+        if new is None:
+            return old
+        if isinstance(new, (tuple, list)):
             pairs = zip(new, old, strict=True)
             return storage.rebuilt(new, [self._merged(condition, *pair) for pair in pairs])
-        if isinstance(new, Summed):
-            own = old.own if isinstance(old, Summed) else old
-            return Summed(new.total, new.among, self._merged(condition, new.own, own))
-        return old if new is None else self.host.where(condition, new, old)
+        if isinstance(new, SummedCotangent):
+            old_own = old.own if isinstance(old, SummedCotangent) else old
+            return SummedCotangent(new.total, new.among, self._merged(condition, new.own, old_own))
+        return self.host.where(condition, new, old)
 
-    def _for(self, active: Flags, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        members = current.get()
+    def _run_for(self, active: Flags, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Apply `body` to the carry of some members, and leave that of the others as it is."""
+        members = current_members.get()
         if np.array_equal(active, members.active):
             return body(carry)
         with members.only(active):
@@ -116,29 +147,38 @@ class LockstepLoops(Loops):
     def while_loop(
         self, unfinished: Callable[[Carry], Scalar], body: Callable[[Carry], Carry], carry: Carry
     ) -> Carry:
-        members = current.get()
-        while (active := members.among_active(unfinished(carry))).any():
-            carry = self._for(active, body, carry)
-        return carry
+        members = current_members.get()
+        while True:
+            active = members.among_active(unfinished(carry))
+            if not active.any():
+                return carry
+            carry = self._run_for(active, body, carry)
 
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        active = current.get().among_active(condition)
-        return self._for(active, body, carry) if active.any() else carry
+        active = current_members.get().among_active(condition)
+        return self._run_for(active, body, carry) if active.any() else carry
 
     rarely = when
 
     def each_block(
         self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry
     ) -> Carry:
-        rows = self.while_loop(
-            lambda s: s[0] < stop, lambda s: (s[0] + 1, body(s[0], 1, s[1])), (start, carry)
-        )
-        return rows[1]
+        # The members' ranges differ in length, so each block is one row.
+        def unfinished(state: tuple[Scalar, Carry]) -> Scalar:
+            row, _ = state
+            return row < stop
+
+        def one_row(state: tuple[Scalar, Carry]) -> tuple[Scalar, Carry]:
+            row, carried = state
+            return row + 1, body(row, 1, carried)
+
+        _, carry = self.while_loop(unfinished, one_row, (start, carry))
+        return carry
 
     def notify(
         self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0
     ) -> None:
-        members = current.get()
+        members = current_members.get()
         listener(float(members.values(fraction)[members.active].min()))
 
     # Storage
@@ -147,7 +187,7 @@ class LockstepLoops(Loops):
         return self.zeros(shape, dtype)
 
     def items(self, count: int, like: Array) -> Rows:
-        return _Rows((None,) * count)
+        return _MemberRows((None,) * count)
 
     rows = items
 
@@ -160,13 +200,14 @@ class LockstepLoops(Loops):
         return Buffer(storage.write(buffer.content, start, self.host.tensor(block)))
 
     def filled(self, buffer: Buffer, count: Scalar, idle: Array | None) -> Array:
-        members, content = current.get(), buffer.content
-        length = int(members.values(count)[members.active].max())
-        rows = torch.arange(length, device=self.device).view(-1, *[1] * (content.ndim - 1))
-        return torch.where(rows < count, content[:length], 0 if idle is None else idle)
+        members = current_members.get()
+        longest = int(members.values(count)[members.active].max())
+        rows = buffer.content[:longest]
+        numbers = torch.arange(longest, device=self.device).view(-1, *[1] * (rows.ndim - 1))
+        return torch.where(numbers < count, rows, 0 if idle is None else idle)
 
     def shelf(self, size: int, example: Callable[[], Any]) -> Buffer:
-        return Buffer(storage.Shelf(size, example(), self.host.tensor))
+        return Buffer(storage.MemberShelf(size, example(), self.host.tensor))
 
     def put(self, shelf: Buffer, index: Scalar, item: Any) -> Buffer:
         shelf.content.put(index, item)

@@ -1,15 +1,16 @@
-"""The tensors that a model depends on, and those that its graph reaches out of sight."""
+"""The tensors that a model depends on, and which of them its graph reaches out of our sight."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from rkadjoint_torch import _graphs, _sparse
-from rkadjoint_torch._graphs import Edge
-from rkadjoint_torch._model.cuts import is_inexact
-from rkadjoint_torch._model.watch import Watch
+from rkadjoint_torch import _internals, _sparse
+from rkadjoint_torch._graphs import substitutes
+from rkadjoint_torch._graphs.nodes import Edge, edge_of, is_guard, sources_of
+from rkadjoint_torch._model.interceptor import ModelInterceptor
+from rkadjoint_torch._nested import is_inexact
 from rkadjoint_torch._transforms import has_tangent, is_wrapped, sample_of
 
 CARRIED_OVER = (
@@ -19,136 +20,160 @@ CARRIED_OVER = (
 )
 
 
-def anchor(tensor: Tensor, requires_grad: bool) -> Tensor:
-    """What stands in for `tensor` in the first call."""
+def _anchor(tensor: Tensor, requires_grad: bool) -> Tensor:
+    """Make the substitute for a tensor in the model's first call."""
     if is_wrapped(tensor) or has_tangent(tensor):
         requires_grad = True
     elif tensor.requires_grad and not tensor.is_inference():
-        return _graphs.alias(tensor)
+        return substitutes.alias(tensor)
     sample = sample_of(tensor)
-    sample = sample.clone() if sample.is_inference() else sample
-    return _graphs.private_leaf(sample) if requires_grad and is_inexact(sample) else sample
+    if sample.is_inference():
+        sample = sample.clone()
+    return substitutes.private_leaf(sample) if requires_grad and is_inexact(sample) else sample
 
 
-def differentiated(parameter: Tensor) -> Tensor:
-    """What stands in for a parameter of `sensitivities` in the first call, on either engine."""
+def differentiated_anchor(parameter: Tensor) -> Tensor:
+    """Make the first call's substitute for a parameter of `sensitivities`, on either engine."""
     if is_wrapped(parameter) or has_tangent(parameter) or not is_inexact(parameter):
-        return anchor(parameter, True)
-    return _graphs.leaf_for(parameter)
+        return _anchor(parameter, requires_grad=True)
+    return substitutes.lasting_leaf(parameter)
 
 
-class Closure:
-    """The parameters, then the closed-over tensors. A position counts through both."""
+class GraphEnds(NamedTuple):
+    """Where the graph of a model's value ends."""
+
+    used: set[int]
+    """The places of those that it reaches among the tensors that the call was given."""
+    hidden: dict[int, Tensor]
+    """The tensors of the closure that it reaches without their substitutes, by their positions."""
+    others: list[Tensor]
+    """The leaves and the strangers that it reaches, which are no part of the closure."""
+
+
+class TensorClosure:
+    """The model's parameters, then the tensors that it closes over. A position counts through both.
+
+    Attributes:
+        parameter_count: How many of them the model takes as arguments.
+        tensors: Each as the user has it.
+        operands: Each as the solve takes it, which for a sparse tensor is its values.
+        anchors: The substitute for each in the first call.
+        positions: Those of the closed-over tensors, by their ids.
+    """
 
     def __init__(self, parameters: Iterable[Tensor], is_sensitivities: bool) -> None:
         self.tensors = list(parameters)
-        self.arity = len(self.tensors)
+        self.parameter_count = len(self.tensors)
         self.operands = list(self.tensors)
-        self.anchors = [
-            differentiated(x) if is_sensitivities else anchor(x, False) for x in self.tensors
-        ]
+        if is_sensitivities:
+            self.anchors = [differentiated_anchor(x) for x in self.tensors]
+        else:
+            self.anchors = [_anchor(x, requires_grad=False) for x in self.tensors]
         self.positions: dict[int, int] = {}
-        """Of the closed-over tensors, by their ids."""
-        self._patterns: dict[int, _sparse.Pattern] = {}
+        self._patterns: dict[int, _sparse.SparsePattern] = {}
         self._ends: dict[Edge, tuple[int, Tensor]] | None = None
-        # In older versions of PyTorch, a custom node dies with its tensor.
-        marker = _graphs.guard()
-        self._first_node = marker.grad_fn._sequence_nr()  # type: ignore[union-attr]
+        # In older versions of PyTorch, a custom node dies with its tensor, so that has a name.
+        marker = substitutes.guard()
+        self._first_serial_number = _internals.serial_number(marker.grad_fn)
 
-    def is_older(self, tensor: Tensor) -> bool:
-        """Whether it is a leaf, or was computed before the solve."""
-        return tensor.grad_fn is None or tensor.grad_fn._sequence_nr() < self._first_node
-
-    def precedes(self, tensor: Tensor, other: Tensor) -> bool:
-        nodes = tensor.grad_fn, other.grad_fn
-        return None not in nodes and nodes[0]._sequence_nr() < nodes[1]._sequence_nr()  # type: ignore[union-attr]
+    def predates_solve(self, tensor: Tensor) -> bool:
+        """Whether a tensor is a leaf, or was computed before the solve."""
+        node = tensor.grad_fn
+        return node is None or _internals.serial_number(node) < self._first_serial_number
 
     def take(self, tensor: Tensor, requires_grad: bool) -> Tensor:
-        """Add a closed-over tensor, and give what stands in for it in the first call."""
+        """Add a closed-over tensor, and return its substitute in the first call."""
         if tensor.layout is not torch.strided:
-            self._patterns[id(tensor)] = _sparse.Pattern(tensor)
+            self._patterns[id(tensor)] = _sparse.SparsePattern(tensor)
         with torch.enable_grad():
             operand = _sparse.values_of(tensor)
+            anchor = _anchor(operand, requires_grad)
             self.positions[id(tensor)] = len(self.tensors)
             self.tensors.append(tensor)
             self.operands.append(operand)
-            self.anchors.append(anchor(operand, requires_grad))
+            self.anchors.append(anchor)
             self._ends = None
-            return self._whole(id(tensor), self.anchors[-1])
+            return self._in_layout(id(tensor), anchor)
 
     def keep(self, positions: set[int]) -> None:
-        kept = [i for i in range(len(self.tensors)) if i < self.arity or i in positions]
-        self.tensors, self.operands, self.anchors = (
-            [each[i] for i in kept] for each in (self.tensors, self.operands, self.anchors)
-        )
-        self.positions = {id(x): i for i, x in enumerate(self.tensors) if i >= self.arity}
+        """Drop the closed-over tensors that are not at these positions."""
+        count = self.parameter_count
+        kept = [i for i in range(len(self.tensors)) if i < count or i in positions]
+        self.tensors = [self.tensors[i] for i in kept]
+        self.operands = [self.operands[i] for i in kept]
+        self.anchors = [self.anchors[i] for i in kept]
+        self.positions = {id(x): i for i, x in enumerate(self.tensors) if i >= count}
         self._ends = None
 
-    def table(self, arrays: Sequence[Tensor]) -> dict[int, Tensor]:
-        """The stand-ins for the closed-over tensors, from `arrays` for all positions."""
-        table = dict(zip(self.positions, arrays[self.arity :], strict=True))
-        return {key: self._whole(key, x) for key, x in table.items()} if self._patterns else table
+    def substitutes_from(self, arrays: Sequence[Tensor]) -> dict[int, Tensor]:
+        """The substitutes for the closed-over tensors by their ids, given an array a position."""
+        table = dict(zip(self.positions, arrays[self.parameter_count :], strict=True))
+        if not self._patterns:
+            return table
+        return {key: self._in_layout(key, values) for key, values in table.items()}
 
-    def _whole(self, key: int, values: Tensor) -> Tensor:
+    def _in_layout(self, key: int, values: Tensor) -> Tensor:
+        """The values, in the layout of the closed-over tensor that has the id `key`."""
         return self._patterns[key].filled(values) if key in self._patterns else values
 
     def ends(self) -> dict[Edge, tuple[int, Tensor]]:
-        """Where a graph may meet one of them: the position, and what to differentiate by."""
+        """The edges at which a graph may meet the closure, each with its position and tensor."""
         if self._ends is None:
             self._ends = {}
-            for i, pair in enumerate(zip(self.tensors, self.anchors, strict=True)):
+            for i, (tensor, anchor) in enumerate(zip(self.tensors, self.anchors, strict=True)):
                 # An alias leads on to the tensor itself, which a sparse one cannot stand for.
-                end = pair[0] if pair[1].grad_fn and pair[0].layout is torch.strided else pair[1]
+                is_alias = anchor.grad_fn is not None and tensor.layout is torch.strided
+                end = tensor if is_alias else anchor
                 if end.requires_grad:
-                    self._ends[_graphs.edge_of(end)] = i, end
+                    self._ends[edge_of(end)] = (i, end)
         return self._ends
 
-    def _passed_ends(self, watch: Watch) -> dict[Edge, tuple[int, Tensor]]:
-        """A module in `params` still holds its own parameters, whatever stands in for them."""
-        passed = {id(own) for own, _ in watch.passed if own.requires_grad}
-        return {_graphs.edge_of(x): (i, x) for i, x in enumerate(self.tensors) if id(x) in passed}
+    def _passed_ends(self, interceptor: ModelInterceptor) -> dict[Edge, tuple[int, Tensor]]:
+        """The ends at the parameters that a module in `params` still holds as its own."""
+        passed = {id(own) for own, _ in interceptor.passed_parameters if own.requires_grad}
+        return {edge_of(x): (i, x) for i, x in enumerate(self.tensors) if id(x) in passed}
 
     def reached(
-        self, value: Tensor, given: Iterable[Tensor], watch: Watch, strangers: Iterable[Tensor]
-    ) -> tuple[set[int], dict[int, Tensor], list[Tensor]]:
-        """Where the graph of `value` ends.
+        self,
+        value: Tensor,
+        given: Iterable[Tensor],
+        interceptor: ModelInterceptor,
+        strangers: Iterable[Tensor],
+    ) -> GraphEnds:
+        """Walk the graph of a model's value to its ends.
 
-        That is at some of the `given` tensors, by their places; out of sight at some of ours, by
-        their positions; and at others, which are leaves or among the `strangers`.
+        Args:
+            value: The result of one call.
+            given: The tensors that the call was given.
+            interceptor: That of the call.
+            strangers: Tensors from outside the closure, at which the walk is to stop.
         """
-        own = {_graphs.edge_of(x): k for k, x in enumerate(given) if x.requires_grad}
-        outside = {_graphs.edge_of(x): x for x in strangers}
-        used, hidden, others, ends = set(), {}, [], self._passed_ends(watch) | self.ends()
-        seen: set[Any] = set()
-        pending = [_graphs.edge_of(value)]
+        given_edges = {edge_of(x): k for k, x in enumerate(given) if x.requires_grad}
+        stranger_edges = {edge_of(x): x for x in strangers}
+        closure_edges = self._passed_ends(interceptor) | self.ends()
+        found = GraphEnds(set(), {}, [])
+        seen: set[Edge] = set()
+        pending = [edge_of(value)]
         while pending:
             edge = pending.pop()
-            if (node := edge[0]) is None or edge in seen:
+            node = edge[0]
+            if node is None or edge in seen:
                 continue
             seen.add(edge)
-            if edge in own:
-                used.add(own[edge])
-            elif edge in ends:
-                hidden[ends[edge][0]] = ends[edge][1]
-            elif edge in outside:
-                others.append(outside[edge])
-            elif _graphs.is_guard(node):
+            leaf = _internals.leaf_of(node)
+            if edge in given_edges:
+                found.used.add(given_edges[edge])
+            elif edge in closure_edges:
+                position, end = closure_edges[edge]
+                found.hidden[position] = end
+            elif edge in stranger_edges:
+                found.others.append(stranger_edges[edge])
+            elif is_guard(node):
                 raise ValueError(CARRIED_OVER)
-            elif not hasattr(node, "variable"):
-                pending += _graphs.sources_of(node)
-            elif not watch.was_made(node.variable):
-                if _graphs.is_stand_in(node.variable):
+            elif leaf is None:
+                pending += sources_of(node)
+            elif not interceptor.was_made(leaf):
+                if substitutes.is_substitute(leaf):
                     raise ValueError(CARRIED_OVER)
-                others.append(node.variable)
-        return used, hidden, others
-
-
-def upstream(tensor: Tensor) -> set[Edge]:
-    """All the edges that lead to it."""
-    seen: set[Edge] = set()
-    pending = list(_graphs.sources_of(tensor.grad_fn)) if tensor.grad_fn else []
-    while pending:
-        if (edge := pending.pop())[0] is not None and edge not in seen:
-            seen.add(edge)
-            pending += _graphs.sources_of(edge[0])
-    return seen
+                found.others.append(leaf)
+        return found

@@ -1,120 +1,133 @@
-"""One call of `solve` or `sensitivities`: PyTorch's modes at its start, and how far it has got."""
+"""One call of `solve` or `sensitivities`: PyTorch's settings at its start, and how far it is."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
-from typing import Any, Literal, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from rkadjoint.backend import Arrays, Ensemble, Mask, Operation
-from rkadjoint_torch import _graphs
-from rkadjoint_torch._transforms import in_forward_mode, outside_checkpoints, under_transforms
+from rkadjoint.backend import Arrays, Captured, Ensemble, Mask, Operation
+from rkadjoint_torch import _internals
+from rkadjoint_torch._graphs import substitutes
+from rkadjoint_torch._model.autocast import autocast, current_autocast
+from rkadjoint_torch._transforms import in_forward_mode, outside_checkpoints
 
 Result = TypeVar("Result")
 
 FIRST_PARAMETER = 4
-"""Among the operands, after the settings, the times, the jumps and the state."""
-
-_current: ContextVar["Scope | None"] = ContextVar("scope", default=None)
-
-
-@cache
-def _device_types() -> tuple[str, ...]:
-    accelerator = torch.accelerator.current_accelerator()
-    return ("cpu",) if accelerator is None else ("cpu", accelerator.type)
+"""The position of the first parameter among the operands: after the settings, the times, the jumps
+and the state."""
 
 
-@contextmanager
-def autocast(dtypes: dict[str, torch.dtype]) -> Iterator[None]:
-    """On for the given types of device, and off for the others."""
-    with ExitStack() as stack:
-        for device in _device_types():
-            if device in dtypes or torch.is_autocast_enabled(device):
-                # A cast weight that was cached would join the graphs of different stages.
-                mode = torch.autocast(device, dtypes.get(device), device in dtypes, False)
-                stack.enter_context(mode)
-        yield
+class ScopedModel(Protocol):
+    """What a solve needs of each function that it has captured. `PureModel` describes these."""
+
+    @property
+    def has_late_tensors(self) -> bool: ...
+
+    def captured(self) -> Captured: ...
+
+    def require_unchanged(self) -> None: ...
 
 
-def without_autocast() -> Any:
-    return autocast({}) if any(map(torch.is_autocast_enabled, _device_types())) else nullcontext()
+class SolveScope:
+    """What the models of one solve share, in its forward pass and in any backward pass after it."""
 
-
-class Scope:
     def __init__(self, is_sensitivities: bool) -> None:
         self.is_sensitivities = is_sensitivities
         self.grad_enabled = torch.is_grad_enabled()
-        self.transformed = under_transforms()
+        self.transformed = _internals.under_transforms()
         self.in_forward_mode = in_forward_mode()
         self.may_differentiate = is_sensitivities or self.grad_enabled or self.in_forward_mode
-        self.autocast = {
-            device: torch.get_autocast_dtype(device)
-            for device in _device_types()
-            if torch.is_autocast_enabled(device)
-        }
+        self._autocast = current_autocast()
         self.phase: Literal["between", "trial", "forward"] = "between"
-        self.models: list[Any] = []
+        self.models: list[ScopedModel] = []
         self.guard: Tensor | None = None
-        """Set if the solve is differentiated."""
+        """The guard of the forward pass, if the solve is differentiated."""
         self.guards_leaves = False
         """Whether a state that requires grad leads to the guard already."""
         self.has_members = False
         self.results: list[Arrays] = []
-        self.earlier: Iterator[Any] | None = None
+        """Those of each forward pass, for a second attempt to take over."""
+        self.earlier_models: Iterator[ScopedModel] | None = None
         """On a second attempt, the models of the first."""
 
-    def autocasting(self) -> Any:
-        """The model runs under the caller's autocast, in either pass, and the solver under none."""
-        return autocast(self.autocast) if self.autocast else nullcontext()
+    def autocasting(self) -> AbstractContextManager[None]:
+        """A context with the caller's autocast, under which the model runs in either pass."""
+        return autocast(self._autocast) if self._autocast else nullcontext()
 
     @contextmanager
     def forward_pass(
-        self, operation: Operation, given: Arrays, plain: Arrays, mask: Mask
+        self, operation: Operation, given: Arrays, detached: Arrays, mask: Mask
     ) -> Iterator[Arrays]:
-        """Gives the operands, with a stand-in for each parameter that is differentiated."""
-        base: Any = operation
-        while isinstance(base, Ensemble):
-            self.has_members, base = True, base.base
-        mask = base.differentiates_by or mask
-        real = [i for i in mask if torch.is_tensor(given[i]) and given[i].requires_grad]
+        """Yield the operands, with a substitute for each parameter that is differentiated.
+
+        Args:
+            operation: The solve, or an ensemble of solves.
+            given: Its operands as the caller has them, with their graphs.
+            detached: The same, without.
+            mask: Those that PyTorch differentiates by.
+        """
+        while isinstance(operation, Ensemble):
+            self.has_members = True
+            operation = operation.base
+        if operation.differentiates_by:
+            mask = operation.differentiates_by
+        with_graph = [i for i in mask if torch.is_tensor(given[i]) and given[i].requires_grad]
         if mask or self.is_sensitivities:
-            self.guard = _graphs.guard(*(given[i] for i in real))
-        stand_ins = {
-            i: _graphs.alias(given[i], self.guard) if i in real else _graphs.leaf_for(given[i])
-            for i in mask
-            if i >= FIRST_PARAMETER
-            and (i in real or self.is_sensitivities)
-            and not self.has_members
-        }
-        self.phase, self.guards_leaves = "forward", bool(real) and not self.has_members
-        token = _graphs.active_guard.set(self.guard if self.guards_leaves else None)
+            self.guard = substitutes.guard(*(given[i] for i in with_graph))
+
+        operands = list(detached)
+        parameters = [] if self.has_members else [i for i in mask if i >= FIRST_PARAMETER]
+        for i in parameters:
+            if i in with_graph:
+                operands[i] = substitutes.alias(given[i], beyond=self.guard)
+            elif self.is_sensitivities:
+                operands[i] = substitutes.lasting_leaf(given[i])
+
+        self.phase = "forward"
+        self.guards_leaves = bool(with_graph) and not self.has_members
+        token = substitutes.active_guard.set(self.guard if self.guards_leaves else None)
         try:
-            yield tuple(stand_ins.get(i, x) for i, x in enumerate(plain))
+            yield tuple(operands)
         finally:
-            _graphs.active_guard.reset(token)
-            self.phase, self.guards_leaves = "between", False
+            substitutes.active_guard.reset(token)
+            self.phase = "between"
+            self.guards_leaves = False
+
+    def close(self) -> None:
+        """Drop what only the call itself needed. The models go on holding the scope."""
+        self.models = []
+        self.results = []
+        self.earlier_models = None
 
 
-def current() -> Scope | None:
-    """None also inside a model, which may hold a solve of its own."""
+_current: ContextVar[SolveScope | None] = ContextVar("scope", default=None)
+
+
+def current_scope() -> SolveScope | None:
+    """The scope of the call under way. It is None inside a model, which may hold its own solve."""
     scope = _current.get()
     return scope if scope is not None and scope.phase == "between" else None
 
 
 def attempt(act: Callable[[], Result], is_sensitivities: bool) -> Result:
-    """If a model met a further tensor on the way, the results are attached again, to that too."""
-    scope = Scope(is_sensitivities)
+    """Make one whole call in a scope of its own.
+
+    If a model met a further tensor on the way, the call is made again. That solves nothing: it
+    attaches the same results to the graph again, now to that tensor too.
+    """
+    scope = SolveScope(is_sensitivities)
     token = _current.set(scope)
     try:
         with outside_checkpoints():
             result = act()
-            if any(model.late for model in scope.models):
-                scope.earlier = iter(scope.models)
+            if any(model.has_late_tensors for model in scope.models):
+                scope.earlier_models = iter(scope.models)
                 result = act()
         return result
     finally:
         _current.reset(token)
-        scope.models, scope.results, scope.earlier = [], [], None
+        scope.close()

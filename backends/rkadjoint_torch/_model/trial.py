@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,19 +11,16 @@ from torch import Tensor
 from torch.func import debug_unwrap
 from torch.nn.parameter import is_lazy
 
-from rkadjoint_torch import _graphs
-from rkadjoint_torch._model.closure import Closure, upstream
-from rkadjoint_torch._model.cuts import Cuts
-from rkadjoint_torch._model.journal import NOTHING, Journal, Notes, State
-from rkadjoint_torch._model.scope import Scope
-from rkadjoint_torch._model.watch import FirstWatch
-from rkadjoint_torch._transforms import (
-    has_tangent,
-    is_wrapped,
-    outside_transforms,
-    sample_of,
-    under_transforms,
-)
+from rkadjoint_torch import _internals
+from rkadjoint_torch._graphs import substitutes
+from rkadjoint_torch._graphs.nodes import custom_nodes, upstream
+from rkadjoint_torch._model.closure import GraphEnds, TensorClosure
+from rkadjoint_torch._model.cuts import GraphCuts
+from rkadjoint_torch._model.interceptor import TrialInterceptor
+from rkadjoint_torch._model.journal import NO_CHANGES, Journal, Snapshot
+from rkadjoint_torch._model.notes import CallNotes
+from rkadjoint_torch._model.scope import SolveScope
+from rkadjoint_torch._transforms import has_tangent, is_wrapped, outside_transforms, sample_of
 
 WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Return a new tensor instead."
 FROZEN = (
@@ -31,115 +30,196 @@ FROZEN = (
 )
 
 
-class Trial(NamedTuple):
+@dataclass
+class ModelTraits:
+    """What the calls of a model have shown of it so far."""
+
+    footprint: int = 0
+    """The entries of the tensors that a call computes from the time and the state."""
+    differentiates: bool = False
+    """Whether it calls `torch.autograd.grad`."""
+    asks_for_graph: bool = False
+    """Whether what it does may depend on whether its state has a graph."""
+    reuses_buffer: bool = False
+    """Whether it returns a tensor that it did not make, and that its next call may overwrite."""
+    hides_tensors: bool = False
+    """Whether its graph reaches closed-over tensors other than through their substitutes."""
+
+
+class TrialCall(NamedTuple):
+    """The first call, which the forward pass takes over if it starts with the same one."""
+
     t: Tensor
     y: Tensor
     value: Tensor
-    before: State
-    order: tuple[int, ...]
+    before: Snapshot
+    order_of_use: tuple[int, ...]
     has_whole_graph: bool
     """Whether the graph of `value` leads to `y` and the anchors, and nothing else was noticed."""
 
+    def without_graph(self) -> "TrialCall":
+        """The same call, with the memory of its graph freed."""
+        return self._replace(value=self.value.detach(), has_whole_graph=False)
 
-class Prober:
-    def __init__(self, scope: Scope, closure: Closure, journal: Journal) -> None:
-        self.scope, self.closure, self.journal = scope, closure, journal
-        self.footprint = 0
-        self.differentiates = self.asks_for_graph = self.reuses_buffer = self.hides = False
-        self._wrappers: dict[int, Tensor] | None = None
+
+class TrialRunner:
+    """Tries a model out. That fills in its `closure` and its `traits`."""
+
+    def __init__(
+        self,
+        scope: SolveScope,
+        closure: TensorClosure,
+        journal: Journal,
+        function: Callable[..., Tensor],
+    ) -> None:
+        self._scope = scope
+        self._closure = closure
+        self._journal = journal
+        self._function = function
+        self.traits = ModelTraits()
+        self._scouting = False
+        self._wrapped: dict[int, Tensor] = {}
+        """The tensors of the transforms around the solve that the model uses, by their ids."""
         self._lazy: set[int] = set()
+        """The ids of the tensors of lazy layers, which the model has had to set up."""
 
-    def scout(self, function: Callable[..., Tensor], t: Tensor, y: Tensor) -> State:
-        """Find the tensors of the transforms around the solve. Those of the model's own differ
-        from call to call."""
-        self._wrappers = {}
-        before = self.run(function, t, y, scouting=True).before
-        self.closure.keep(set())
+    def try_out(self, t: Tensor, y: Tensor) -> TrialCall:
+        """Make the first call, at a time and a state like these."""
+        before_scouting = self._scout(t, y) if self._scope.transformed else NO_CHANGES
+        try:
+            first = self._run(self._function, t, y)
+        except RuntimeError:
+            if not self.traits.differentiates or self._scope.may_differentiate:
+                raise
+            first = self._run(with_grad_enabled(self._function), t, y)
+        if before_scouting is not NO_CHANGES and first.before is not NO_CHANGES:
+            # The scouting call must leave no trace in what every call changes.
+            self._journal.rewind(first.before, only=first.before)
+            self._journal.rewind(before_scouting, only=first.before)
+            first = self._run(self._function, t, y)
+        return first
+
+    def _scout(self, t: Tensor, y: Tensor) -> Snapshot:
+        """Find the tensors of the transforms around the solve, by a call of its own.
+
+        Those of transforms inside the model differ from call to call, so the next meets none.
+        """
+        self._scouting = True
+        before = self._run(self._function, t, y).before
+        self._scouting = False
+        self._closure.keep(set())
         return before
 
-    def run(
-        self, function: Callable[..., Tensor], t: Tensor, y: Tensor, scouting: bool = False
-    ) -> Trial:
-        closure, tracks = self.closure, self.scope.may_differentiate
-        t, y = sample_of(t).clone(), sample_of(y).clone()
-        leaf = _graphs.private_leaf(y) if tracks else y
-        with torch.set_grad_enabled(tracks):
+    def _run(self, function: Callable[..., Tensor], t: Tensor, y: Tensor) -> TrialCall:
+        closure = self._closure
+        with_graph = self._scope.may_differentiate
+        t = sample_of(t).clone()
+        y = sample_of(y).clone()
+        leaf = substitutes.private_leaf(y) if with_graph else y
+        with torch.set_grad_enabled(with_graph):
             # Copies, so that a write shows as one instead of as an error of autograd's.
-            given = t.clone(), leaf - _graphs.guard() if tracks else y.clone()
-            self._notes = notes = Notes(self.journal) if tracks else None
-            cuts = Cuts(on_trial=True) if tracks else None
-            arguments = *given, *closure.anchors[: closure.arity]
-            self._scouting = scouting
-            watch = FirstWatch(closure.table(closure.anchors), arguments, self._meet, cuts)
-            self._table, watch.on_generator = watch.table, notes.meet_generator if notes else None
+            given_t = t.clone()
+            given_y = leaf - substitutes.guard() if with_graph else y.clone()
+            arguments = (given_t, given_y, *closure.anchors[: closure.parameter_count])
+            notes = CallNotes(self._journal) if with_graph else None
+            cuts = GraphCuts(on_trial=True) if with_graph else None
+            table = closure.substitutes_from(closure.anchors)
+            meet = partial(self._meet, table, notes)
+            on_generator = None if notes is None else notes.meet_generator
+            interceptor = TrialInterceptor(table, arguments, meet, cuts, on_generator)
             try:
-                with notes.following_modules() if notes else nullcontext():
-                    value = watch.run(function, arguments)
+                with nullcontext() if notes is None else notes.following_modules():
+                    value = interceptor.run(function, arguments)
             finally:
-                self.differentiates |= watch.differentiates
-                self.asks_for_graph |= watch.asks_for_graph
-                del self._table
-        if given[0]._version or given[1]._version:
+                self.traits.differentiates |= interceptor.differentiates
+                self.traits.asks_for_graph |= interceptor.asks_for_graph
+        if _internals.version_of(given_t) or _internals.version_of(given_y):
             raise ValueError(WRITES_TO_ARGUMENT)
-        before = notes.close() if notes else NOTHING
-        self.footprint = watch.footprint
-        self.reuses_buffer = not watch.was_made(value if value._base is None else value._base)
-        whole = cuts is not None and not (cuts.found or cuts.found_detached or cuts.cuts_autograd)
-        if not scouting:
-            whole &= self._settle_closure(value, given[1], watch)
-        value = value.clone() if self.reuses_buffer and not tracks else value
-        return Trial(t, leaf, value, before, watch.order, whole)
 
-    def _meet(self, tensor: Tensor) -> Tensor:
-        recording = torch.is_grad_enabled()
-        if under_transforms():
-            return outside_transforms(lambda: self._stand_in(tensor, recording))
-        return self._stand_in(tensor, recording)
+        before = NO_CHANGES if notes is None else notes.close()
+        self.traits.footprint = interceptor.footprint
+        self.traits.reuses_buffer = not interceptor.was_made(_internals.base_of(value))
+        if not self._scouting:
+            self._settle_closure(value, given_y, interceptor)
+        if self.traits.reuses_buffer and not with_graph:
+            value = value.clone()
+        is_cut = cuts is None or cuts.found or cuts.found_detached or cuts.cuts_autograd
+        has_whole_graph = not is_cut and not self.traits.hides_tensors
+        return TrialCall(t, leaf, value, before, interceptor.order_of_use, has_whole_graph)
 
-    def _stand_in(self, tensor: Tensor, recording: bool) -> Tensor:
-        scope, closure = self.scope, self.closure
+    def _meet(self, table: dict[int, Tensor], notes: CallNotes | None, tensor: Tensor) -> Tensor:
+        """Decide what to use for a tensor from outside the call. A substitute goes in `table`."""
+        decide = partial(self._substitute, tensor, notes, torch.is_grad_enabled())
+        substitute = outside_transforms(decide) if _internals.under_transforms() else decide()
+        return tensor if substitute is None else table.setdefault(id(tensor), substitute)
+
+    def _substitute(
+        self, tensor: Tensor, notes: CallNotes | None, grad_enabled: bool
+    ) -> Tensor | None:
+        """Make a substitute for a tensor, or return None if it is to be used as it is."""
         if is_lazy(tensor):
             self._lazy.add(id(tensor))
-            return tensor
+            return None
         if is_wrapped(tensor):
-            if self._wrappers is None:
-                return tensor
-            if self._scouting:
-                if debug_unwrap(tensor).grad_fn and not closure.is_older(debug_unwrap(tensor)):
-                    return tensor
-                self._wrappers[id(tensor)] = tensor
-            elif id(tensor) not in self._wrappers:
-                return tensor
-        elif not scope.may_differentiate:
-            return tensor
+            is_taken = self._is_of_outer_transform(tensor)
+        elif notes is None:
+            # Nothing will be differentiated.
+            return None
         elif tensor.is_inference():
-            return self._table.setdefault(id(tensor), tensor.clone())
-        elif tensor.requires_grad and not has_tangent(tensor):
-            if not (recording and scope.grad_enabled and closure.is_older(tensor)):
-                return tensor
-            if scope.is_sensitivities and not closure.ends().keys().isdisjoint(upstream(tensor)):
-                # It was cached from a parameter, to which its graph leads.
-                return tensor
-        elif not has_tangent(tensor):
-            assert self._notes is not None
-            self._notes.meet_tensor(tensor, id(tensor) in self._lazy)
-            return tensor
-        stand_in = closure.take(tensor, scope.may_differentiate)
-        return self._table.setdefault(id(tensor), stand_in)
+            return tensor.clone()
+        elif has_tangent(tensor):
+            is_taken = True
+        elif tensor.requires_grad:
+            is_taken = grad_enabled and self._needs_its_gradient(tensor)
+        else:
+            notes.meet_tensor(tensor, was_lazy=id(tensor) in self._lazy)
+            return None
+        return self._closure.take(tensor, self._scope.may_differentiate) if is_taken else None
 
-    def _settle_closure(self, value: Tensor, y: Tensor, watch: FirstWatch) -> bool:
-        """Keep what the result depends on, and say whether all of that was seen."""
-        closure, hidden, others = self.closure, dict[int, Tensor](), list[Tensor]()
-        frozen = any(new.requires_grad and not own.requires_grad for own, new in watch.passed)
-        opaque = frozen and (watch.has_script or _graphs.custom_nodes(value))
-        if opaque and self.scope.is_sensitivities:
+    def _is_of_outer_transform(self, tensor: Tensor) -> bool:
+        """Whether a wrapped tensor belongs to a transform around the solve, as far as is known."""
+        if self._scouting and self._closure.predates_solve(debug_unwrap(tensor)):
+            self._wrapped[id(tensor)] = tensor
+        return id(tensor) in self._wrapped
+
+    def _needs_its_gradient(self, tensor: Tensor) -> bool:
+        """Whether a closed-over tensor that requires grad must become an operand of the solve."""
+        if not (self._scope.grad_enabled and self._closure.predates_solve(tensor)):
+            return False
+        if not self._scope.is_sensitivities:
+            return True
+        # One that was cached from a parameter has a graph that leads to that.
+        return self._closure.ends().keys().isdisjoint(upstream(tensor))
+
+    def _settle_closure(self, value: Tensor, y: Tensor, interceptor: TrialInterceptor) -> None:
+        """Keep in the closure just what the value depends on, seen or not."""
+        scope = self._scope
+        closure = self._closure
+        passed = interceptor.passed_parameters
+        has_frozen = any(new.requires_grad and not own.requires_grad for own, new in passed)
+        must_follow_frozen = scope.is_sensitivities and has_frozen
+        if must_follow_frozen and (interceptor.has_passed_script or custom_nodes(value)):
             raise ValueError(FROZEN)
-        kept = {i for i, x in enumerate(closure.tensors) if is_wrapped(x) or has_tangent(x)}
-        if value.requires_grad and self.scope.may_differentiate:
-            used, hidden, others = closure.reached(value, (*closure.anchors, y), watch, ())
-            kept |= used | hidden.keys()
-        closure.keep(kept)
-        for tensor in others if self.scope.grad_enabled else ():
-            closure.take(tensor, True)
-        self.hides = bool(hidden or (others and self.scope.grad_enabled))
-        return not self.hides
+
+        ends = GraphEnds(set(), {}, [])
+        if value.requires_grad and scope.may_differentiate:
+            ends = closure.reached(value, (*closure.anchors, y), interceptor, ())
+        traced = {i for i, x in enumerate(closure.tensors) if is_wrapped(x) or has_tangent(x)}
+        closure.keep(traced | ends.used | ends.hidden.keys())
+        unseen = ends.others if scope.grad_enabled else []
+        for tensor in unseen:
+            closure.take(tensor, requires_grad=True)
+        self.traits.hides_tensors = bool(ends.hidden or unseen)
+
+
+def with_grad_enabled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Wrap a model that calls `torch.autograd.grad` on its state, so that it always can."""
+
+    def wrapped(t: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
+        wants_graph = torch.is_grad_enabled()
+        state = y if wants_graph and y.requires_grad else y.detach().requires_grad_()
+        with torch.enable_grad():
+            value = function(t, state, *parameters)
+        return value if wants_graph else value.detach()
+
+    return wrapped

@@ -1,10 +1,9 @@
-"""Some calls of the forward pass, to tell whether a model has changed when it is run again.
+"""Some calls of the forward pass, kept to tell whether a model has changed when it is run again.
 
 An ensemble's reverse pass and a second derivative call the model afresh, and keep no graph of it.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -12,72 +11,92 @@ import torch
 from torch import Tensor
 
 from rkadjoint.backend import Arrays
-from rkadjoint_torch._lockstep.members import Members, current, for_all_members
+from rkadjoint_torch import policy
+from rkadjoint_torch._lockstep.members import LockstepMembers, current_members, for_all_members
 from rkadjoint_torch._transforms import is_wrapped
 
 CHANGED = (
     "f has changed since the forward pass, so its derivative cannot repeat it: it is random or "
     "stateful, or something that it closes over has a new value. Pass that value in params."
 )
-MOST_CALLS = 16
-MOST_NUMBERS = 2**18
+
+_STATE_ROUNDINGS = 64
+"""Near a steady state a slope is all rounding: up to this many roundings of the state."""
 
 
 def differs(value: Tensor, expected: Tensor, y: Tensor) -> bool:
-    """By more than rounding. What is not finite is no evidence."""
-    gap, size, state = (
-        torch.nan_to_num(x.detach().abs(), 0, 0).max() if x.numel() else 0
-        for x in (value - expected, expected, y)
-    )
+    """Whether two values of a model at the state `y` differ by more than rounding."""
     eps = torch.finfo(value.dtype).eps
-    return bool(gap > eps**0.5 * size + 64 * eps * state)
+    allowed = eps**0.5 * _largest(expected) + _STATE_ROUNDINGS * eps * _largest(y)
+    return bool(_largest(value - expected) > allowed)
+
+
+def _largest(tensor: Tensor) -> Tensor | float:
+    """The largest size among the finite entries. What is not finite is no evidence."""
+    if not tensor.numel():
+        return 0.0
+    return torch.nan_to_num(tensor.detach().abs(), nan=0, posinf=0).max()
 
 
 class _Witness(NamedTuple):
+    """One call of the model."""
+
     tensors: Arrays
     """The value, the time, the state and the parameters."""
     mapped: tuple[bool, ...]
-    """Which of them have an axis of members."""
+    """Which of them have a leading axis of members."""
 
 
 class Witnesses:
-    """They are spread evenly over the calls, however many those turn out to be."""
+    """A few of a model's calls, spread evenly over all of them, however many those turn out."""
 
     def __init__(self) -> None:
         self._kept: list[_Witness] = []
-        self._calls, self._stride = 0, 1
+        self._stride = 1
+        """One call in so many is kept."""
+        self._calls_since_kept = 0
 
     def note(self, *tensors: Tensor) -> None:
-        self._calls += 1
-        if self._calls < self._stride:
+        """Count a call, given by its value, time, state and parameters, and perhaps keep it."""
+        self._calls_since_kept += 1
+        if self._calls_since_kept < self._stride:
             return
-        members, mapped = current.get(None), tuple(map(is_wrapped, tensors))
+        mapped = tuple(map(is_wrapped, tensors))
         if any(mapped):
+            members = current_members.get(None)
             if members is None or members.depth or mapped != tuple(map(members.differs, tensors)):
+                # A further transform has wrapped them, and cannot be repeated.
                 return
-            pairs = zip(tensors, mapped, strict=True)
-            tensors = tuple(members.whole(x) if flag else x for x, flag in pairs)
-        own = (x.detach().clone() if i < 3 else x.detach() for i, x in enumerate(tensors))
-        self._kept.append(_Witness(tuple(own), mapped))
-        self._calls = 0
-        if len(self._kept) > min(MOST_CALLS, 1 + MOST_NUMBERS // (1 + tensors[2].numel())):
-            self._kept, self._stride = self._kept[1::2], 2 * self._stride
+            tensors = tuple(members.whole(x) if is_wrapped(x) else x for x in tensors)
+        value, t, y, *parameters = (x.detach() for x in tensors)
+        self._kept.append(_Witness((value.clone(), t.clone(), y.clone(), *parameters), mapped))
+        self._calls_since_kept = 0
+        affordable = 1 + policy.MOST_WITNESSED_NUMBERS // (1 + y.numel())
+        if len(self._kept) > min(policy.MOST_WITNESSES, affordable):
+            self._kept = self._kept[1::2]
+            self._stride *= 2
 
     def require_same(self, model: Callable[..., Tensor]) -> None:
+        """Raise if `model(t, y, *parameters)` no longer gives the values that were kept."""
         for witness in self._kept:
-            (expected, *arguments), mapped = witness
-            found = expected
-            if not any(mapped):
-                found = model(*arguments)
+            expected, t, y, *parameters = witness.tensors
+            if any(witness.mapped):
+                count = len(witness.tensors[witness.mapped.index(True)])
+                try:
+                    value = for_all_members(count, partial(_call_for_members, model, witness))
+                except RuntimeError:
+                    # The forward pass may have found later that the members need a loop.
+                    continue
             else:
-                count = len(witness.tensors[mapped.index(True)])
-                # The forward pass may have found later that the members need a loop.
-                with suppress(RuntimeError):
-                    found = for_all_members(count, partial(_together, model, witness))
-            if differs(found, expected, arguments[1]):
+                value = model(t, y, *parameters)
+            if differs(value, expected, y):
                 raise ValueError(CHANGED)
 
 
-def _together(model: Callable[..., Tensor], witness: _Witness, members: Members) -> Tensor:
+def _call_for_members(
+    model: Callable[..., Tensor], witness: _Witness, members: LockstepMembers
+) -> Tensor:
+    """Repeat the call of an ensemble. The value has a leading axis of members."""
     pairs = zip(witness.tensors[1:], witness.mapped[1:], strict=True)
-    return members.whole(model(*(members.each(x) if flag else x for x, flag in pairs)))
+    arguments = [members.each(x) if is_mapped else x for x, is_mapped in pairs]
+    return members.whole(model(*arguments))

@@ -2,34 +2,39 @@
 
 from collections.abc import Callable, Iterator
 from math import copysign
-from typing import Any
 
 import torch
 from torch import Tensor
 
 import rkadjoint as rka
-from rkadjoint_torch._model.closure import upstream
-from rkadjoint_torch._odeint.controller import Failure
+from rkadjoint.backend import warn
+from rkadjoint_torch import _internals, policy
+from rkadjoint_torch._graphs.nodes import upstream
+from rkadjoint_torch._odeint.controller import OdeintFailure
 from rkadjoint_torch._odeint.fixed import step_size_of
-from rkadjoint_torch._odeint.methods import warn
-from rkadjoint_torch._odeint.model import Function, Layout, State, values_of
-from rkadjoint_torch._odeint.problem import Problem
+from rkadjoint_torch._odeint.problem import OdeintProblem
+from rkadjoint_torch._odeint.state import InUsersPrecision, PartsLayout, TensorState
+from rkadjoint_torch._odeint.times import values_of
 
-GROWTH = 16
-"""Each span that is searched is so many times longer than the one before."""
-MOST_FIXED_STEPS = 20_000
-"""As in torchdiffeq."""
+_LONGEST_SPAN = torch.finfo(torch.float32).max ** 0.5
+"""The search ends before the square of a step could overflow."""
 
 
-class Condition(Function):
-    """Positive until the first of the values of `event_fn` has left its initial sign."""
+class SignChange(InUsersPrecision):
+    """A condition that is positive until a value of `event_fn` has left its initial sign.
 
-    def __init__(self, event_fn: Callable[..., Any], layout: Layout, t0: Tensor, y0: State) -> None:
+    Attributes:
+        signs: Those of the values at `(t0, y0)`, as a vector.
+    """
+
+    def __init__(
+        self, event_fn: Callable[..., Tensor], layout: PartsLayout, t0: Tensor, y0: TensorState
+    ) -> None:
         super().__init__(event_fn, layout)
         with torch.no_grad():
             self.signs = self._values(t0, y0).detach().sign()
 
-    def _values(self, t: Tensor, y: State) -> Tensor:
+    def _values(self, t: Tensor, y: TensorState) -> Tensor:
         values = super().__call__(t, y)
         if not (isinstance(values, Tensor) and values.is_floating_point() and values.numel()):
             raise TypeError(
@@ -37,22 +42,28 @@ class Condition(Function):
             )
         return values.reshape(-1)
 
-    def __call__(self, t: Tensor, y: State) -> Tensor:
+    def __call__(self, t: Tensor, y: TensorState) -> Tensor:
         margins = self._values(t, y) * self.signs
         return margins if len(margins) == 1 else margins.min()
 
 
-def leaves_behind(problem: Problem, event_fn: Callable[..., Any]) -> list[Tensor]:
-    """Those that `event_fn` closes over, or that went into what it closes over."""
-    start = problem.t[0].detach().to(problem.layout.device)
-    value = Function(event_fn, problem.layout)(start, problem.layout.map(Tensor.detach, problem.y0))
-    edges = upstream(value.clone()) if isinstance(value, Tensor) else ()
-    return [node.variable for node, _ in edges if hasattr(node, "variable")]
+def leaves_behind(problem: OdeintProblem, event_fn: Callable[..., Tensor]) -> list[Tensor]:
+    """List the leaves that `event_fn` closes over, or that went into what it closes over."""
+    t0 = problem.beside_state(problem.t[0].detach())
+    y0 = problem.layout.map(Tensor.detach, problem.y0)
+    value = InUsersPrecision(event_fn, problem.layout)(t0, y0)
+    if not isinstance(value, Tensor):
+        return []
+    # The copy has an edge to the value even if that is a leaf.
+    leaves = [_internals.leaf_of(node) for node, _ in upstream(value.clone())]
+    return [leaf for leaf in leaves if leaf is not None]
 
 
-def until_event(problem: Problem, event_fn: Callable[..., Any]) -> tuple[Tensor, State]:
-    """The time of the event, and the states at the start and there."""
-    t, layout = problem.t, problem.layout
+def until_event(
+    problem: OdeintProblem, event_fn: Callable[..., Tensor]
+) -> tuple[Tensor, TensorState]:
+    """Solve until the event. Return its time, and the states at the start and there."""
+    t = problem.t
     if len(t) != 2:
         raise ValueError(
             f"t holds {len(t)} times, but with event_fn we require len(t) == 2. Give the start, "
@@ -61,44 +72,62 @@ def until_event(problem: Problem, event_fn: Callable[..., Any]) -> tuple[Tensor,
     # In single precision the state would end many roundings past the zero, and after a bounce it
     # would meet that zero again.
     problem.widen()
-    more = _fixed_steps(problem) if problem.method.is_fixed else {}
-    time, y = t[0], problem.y0
-    condition = Condition(event_fn, layout, time.to(layout.device), y)
-    if condition.signs.all():
-        event = rka.Event(condition, direction=-1, terminal=True)
-        for end in _ends(problem, more.get("dt")):
-            solution = problem.solve(problem.rate, (time, end), y, events=event, **more)
-            time, y = solution.t_final, solution.y_final
-            if len(solution.t_events[0]):
-                break
-            time = end
-        else:
-            raise Failure(
-                f"event_fn has not changed sign by t = {float(time):.8g}. Add a last time to it, "
-                "as a further value such as t_max - t.",
-                rka.Status.TOO_MANY_STEPS,
-                float(time),
-            )
-    return time.to(t), problem.after_y0(y)
+    step_size = _fixed_step_size(problem) if problem.method.is_fixed else None
+    condition = SignChange(event_fn, problem.layout, problem.beside_state(t[0]), problem.y0)
+    if not condition.signs.all():
+        # The event is at the very start.
+        return t[0], problem.stacked_after_y0(problem.y0)
+    time, y = _search(problem, rka.Event(condition, direction=-1, terminal=True), step_size)
+    return time.to(t), problem.stacked_after_y0(y)
 
 
-def _fixed_steps(problem: Problem) -> dict[str, float]:
-    if (size := step_size_of(problem)) is None:
+def _search(
+    problem: OdeintProblem, event: rka.Event, step_size: float | None
+) -> tuple[Tensor, TensorState]:
+    """Solve over one span after another until the event fires. Return the time and state there."""
+    settings = {} if step_size is None else {"dt": step_size}
+    start: Tensor | float = problem.t[0]
+    y = problem.y0
+    for end in _ends_of_spans(problem, step_size):
+        solution = problem.solve(problem.rate, (start, end), y, events=event, **settings)
+        y = solution.y_final
+        assert solution.t_events is not None
+        if len(solution.t_events[0]):
+            return solution.t_final, y
+        start = end
+    raise OdeintFailure(
+        f"event_fn has not changed sign by t = {float(start):.8g}. Add a last time to it, as a "
+        "further value such as t_max - t.",
+        rka.Status.TOO_MANY_STEPS,
+        float(start),
+    )
+
+
+def _fixed_step_size(problem: OdeintProblem) -> float:
+    """Return the option `step_size`, and warn of the options that an event makes useless."""
+    size = step_size_of(problem)
+    if size is None:
         raise ValueError("event_fn with a fixed-step method needs step_size. Give it in options.")
     if problem.options.get("perturb"):
-        warn("perturb is ignored with event_fn. Use an adaptive method with jump_t.")
+        warn("perturb is ignored with event_fn. Use an adaptive method with jump_t.", UserWarning)
     if "interp" in problem.options:
-        warn("interp is ignored with event_fn: the last step is shortened to end at the event.")
-    return {"dt": float(size)}
+        warn(
+            "interp is ignored with event_fn: the last step is shortened to end at the event.",
+            UserWarning,
+        )
+    return float(size)
 
 
-def _ends(problem: Problem, step_size: float | None) -> Iterator[Any]:
-    """A span far longer than the solution needs would blur the times near its start."""
+def _ends_of_spans(problem: OdeintProblem, step_size: float | None) -> Iterator[float]:
+    """The times up to which the event is sought, one after another."""
     start, towards = values_of(problem.t).tolist()
+    direction = copysign(1, towards - start)
     if step_size is not None:
-        yield start + copysign(MOST_FIXED_STEPS * step_size, towards - start)
+        yield start + direction * policy.MOST_FIXED_STEPS_TO_EVENT * step_size
         return
-    length = copysign(max(GROWTH * abs(towards - start), abs(start)) or 1, towards - start)
-    while abs(length) < torch.finfo(torch.float32).max ** 0.5:
-        yield start + length
-        length *= GROWTH
+    length = max(policy.EVENT_SPAN_GROWTH * abs(towards - start), abs(start))
+    if length == 0:
+        length = 1
+    while length < _LONGEST_SPAN:
+        yield start + direction * length
+        length *= policy.EVENT_SPAN_GROWTH

@@ -1,18 +1,23 @@
 """The signatures and results of torchdiffeq's `odeint`, `odeint_adjoint` and `odeint_event`."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rkadjoint_torch._odeint.adjoint import CHECKPOINTS, SELECTIVE, Selection
+from rkadjoint.backend import untraced
+from rkadjoint_torch import policy
+from rkadjoint_torch._devices import on_the_host
+from rkadjoint_torch._odeint.adjoint import SELECTIVE, AdjointSelection
 from rkadjoint_torch._odeint.controller import warn_of_adjoint_callbacks
 from rkadjoint_torch._odeint.events import leaves_behind, until_event
 from rkadjoint_torch._odeint.fixed import on_a_grid
-from rkadjoint_torch._odeint.problem import Problem
+from rkadjoint_torch._odeint.problem import OdeintProblem
 
 
+@untraced
 def odeint(
     func: Callable[..., Any],
     y0: Any,
@@ -52,10 +57,12 @@ def odeint(
         the time of the event, and the states at the start and there.
     """
     passed = {"error_control": error_control, "engine": engine}
-    problem = Problem(func, y0, t, (rtol, atol), method, options, passed, event_fn is not None)
+    has_event = event_fn is not None
+    problem = OdeintProblem(func, y0, t, rtol, atol, method, options, passed, has_event)
     return _solved(problem, event_fn)
 
 
+@untraced
 def odeint_adjoint(
     func: Callable[..., Any],
     y0: Any,
@@ -85,13 +92,22 @@ def odeint_adjoint(
             it does not use. By default `func` must be an `nn.Module`, and they are its parameters.
     """
     warn_of_adjoint_callbacks(func)
-    passed: dict[str, Any] = {"error_control": error_control, "engine": engine}
-    passed |= {"checkpoints": CHECKPOINTS, "backend": SELECTIVE}
-    problem = Problem(func, y0, t, (rtol, atol), method, options, passed, event_fn is not None)
-    others = [problem.t, *(leaves_behind(problem, event_fn) if event_fn is not None else ())]
-    return Selection(func, adjoint_params, others).run(lambda: _solved(problem, event_fn))
+    passed = {
+        "error_control": error_control,
+        "engine": engine,
+        "checkpoints": policy.ADJOINT_CHECKPOINTS,
+        "backend": SELECTIVE,
+    }
+    has_event = event_fn is not None
+    problem = OdeintProblem(func, y0, t, rtol, atol, method, options, passed, has_event)
+    others = [problem.t]
+    if event_fn is not None:
+        others += leaves_behind(problem, event_fn)
+    selection = AdjointSelection(func, adjoint_params, others)
+    return selection.run(lambda: _solved(problem, event_fn))
 
 
+@untraced
 def odeint_event(
     func: Callable[..., Any],
     y0: Any,
@@ -111,21 +127,31 @@ def odeint_event(
     Returns:
         The time of the event, and the states at `t0` and there. Both are differentiable.
     """
-    origin = getattr(getattr(odeint_interface, "func", odeint_interface), "__module__", None) or ""
-    if origin.partition(".")[0] == "torchdiffeq":
+    if _is_torchdiffeqs(odeint_interface):
         raise ValueError(
             "odeint_interface is torchdiffeq's, which would leave the time of the event without a "
             "gradient. Import it from rkadjoint_torch too."
         )
-    start = (t0 if isinstance(t0, Tensor) else torch.tensor(t0, dtype=torch.float64)).reshape(-1)
+    start = t0 if isinstance(t0, Tensor) else on_the_host(t0)
+    start = start.reshape(-1)
+    direction = -1 if reverse_time else 1
     # Rounding must not swallow the direction.
-    way = start.detach().abs().clamp(min=1) * (-1 if reverse_time else 1)
-    t = torch.cat([start, start.detach() + way])
+    distance = start.detach().abs().clamp(min=1)
+    t = torch.cat([start, start.detach() + direction * distance])
     time, states = odeint_interface(func, y0, t, event_fn=event_fn, **kwargs)
     return time, states
 
 
-def _solved(problem: Problem, event_fn: Callable[..., Tensor] | None) -> Any:
+def _is_torchdiffeqs(function: Callable[..., Any]) -> bool:
+    """Whether a function, or the one behind a `partial`, comes from torchdiffeq."""
+    if isinstance(function, partial):
+        function = function.func
+    module = str(getattr(function, "__module__", None))
+    return module.partition(".")[0] == "torchdiffeq"
+
+
+def _solved(problem: OdeintProblem, event_fn: Callable[..., Tensor] | None) -> Any:
+    """Solve a problem, and return what `odeint` does."""
     if event_fn is not None:
         return until_event(problem, event_fn)
     if len(problem.t) == 1:

@@ -1,48 +1,74 @@
-"""Formulas for the layers of `torch.nn`."""
+"""Formulas for the layers of `torch.nn`. Channels lie along axis 1, after the batch."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rkadjoint_torch._recorder.algebra import einsum, linear, mean
-from rkadjoint_torch._recorder.formulas import Formula, active, as_formulas, require, sigmoid
+from rkadjoint_torch._recorder.algebra import einsum, linear
+from rkadjoint_torch._recorder.entrywise import sigmoid
+from rkadjoint_torch._recorder.formulas import TorchFormula, as_formulas, require
+from rkadjoint_torch._recorder.ledger import active_ledger
+from rkadjoint_torch._recorder.reductions import Dims, mean
+
+# Normalising
 
 
-def _scaled(x: Any, weight: Any, bias: Any, shape: Any) -> Any:
-    x = x if weight is None else x * np.reshape(weight, shape)
-    return x if bias is None else x + np.reshape(bias, shape)
+def _scaled(x: Any, weight: Any, bias: Any, shape: Sequence[int]) -> Any:
+    """Apply a layer's weight and bias, if it has them, once they are given this shape."""
+    if weight is not None:
+        x = x * np.reshape(weight, tuple(shape))
+    if bias is not None:
+        x = x + np.reshape(bias, tuple(shape))
+    return x
 
 
-def _standardised(x: Any, dim: Any, eps: float) -> Any:
-    centred = x - mean(x, dim, True)
-    return centred / np.sqrt(mean(centred * centred, dim, True) + eps)
+def _by_channel(x: Any) -> tuple[int, ...]:
+    """The shape in which a vector has an entry for each channel of `x`."""
+    return (-1, *[1] * (x.ndim - 2))
 
 
-def _layer_norm(x: Any, shape: Any, weight: Any = None, bias: Any = None, eps: float = 1e-5) -> Any:
-    return _scaled(_standardised(x, list(range(-len(shape), 0)), eps), weight, bias, tuple(shape))
+def _last_axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
+
+
+def _standardised(x: Any, dim: Dims, eps: float) -> Any:
+    centred = x - mean(x, dim, keepdim=True)
+    return centred / np.sqrt(mean(centred * centred, dim, keepdim=True) + eps)
+
+
+def _layer_norm(
+    x: Any, shape: Sequence[int], weight: Any = None, bias: Any = None, eps: float = 1e-5
+) -> Any:
+    return _scaled(_standardised(x, _last_axes(len(shape)), eps), weight, bias, shape)
+
+
+def _rms_norm(x: Any, shape: Sequence[int], weight: Any = None, eps: float | None = None) -> Any:
+    if eps is None:
+        eps = np.finfo(active_ledger.get().tape.dtype).eps
+    size = np.sqrt(mean(x * x, _last_axes(len(shape)), keepdim=True) + eps)
+    return _scaled(x / size, weight, None, shape)
 
 
 def _group_norm(
     x: Any, groups: int, weight: Any = None, bias: Any = None, eps: float = 1e-5
 ) -> Any:
     grouped = _standardised(np.reshape(x, (x.shape[0], groups, -1)), -1, eps)
-    return _scaled(np.reshape(grouped, x.shape), weight, bias, (-1, *[1] * (x.ndim - 2)))
+    return _scaled(np.reshape(grouped, x.shape), weight, bias, _by_channel(x))
 
 
 def _batch_norm(
     x: Any, centre: Any, variance: Any, *, weight: Any, bias: Any, training: bool, **options: Any
 ) -> Any:
     require(not training, "batch norm in training")
-    shape = -1, *[1] * (x.ndim - 2)
+    shape = _by_channel(x)
     spread = np.sqrt(np.reshape(variance, shape) + options["eps"])
     return _scaled((x - np.reshape(centre, shape)) / spread, weight, bias, shape)
 
 
-def _dropout(x: Any, p: float = 0.5, training: bool = True) -> Any:
-    require(not training or p == 0, "dropout in training")
-    return x
+# Other layers
 
 
 def _convolution(
@@ -54,29 +80,39 @@ def _convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Any:
-    recording, kernel = active.get(), weight.shape[2:]
-    axes = len(kernel)
+    """A convolution, as a linear layer on the windows of `x`.
+
+    Args:
+        x: Of shape `(..., inputs, *space)`. The result is `(..., outputs, *positions)`.
+        weight: Of shape `(outputs, inputs, *kernel)`.
+    """
     require(groups == 1, "a convolution in groups")
-    stride, dilation = (np.broadcast_to(n, axes).tolist() for n in (stride, dilation))
-    reach = [step * (size - 1) for step, size in zip(dilation, kernel, strict=True)]
-    margins = [(n // 2, n - n // 2) for n in reach]
-    if padding != "same":
-        margins = [(n, n) for n in np.broadcast_to(0 if padding == "valid" else padding, axes)]
-    padded = recording.ids_of_array(np.pad(x, [(0, 0)] * (x.ndim - axes) + margins))
-    spans, last = [n + 1 for n in reach], tuple(range(-axes, 0))
-    windows: Any = sliding_window_view(padded, spans, last)  # type: ignore[call-overload]
-    windows = windows[..., *(slice(None, None, step) for step in (*stride, *dilation))]
-    recording.tape.require_room(windows.size * len(weight))
+    ledger = active_ledger.get()
+    kernel = weight.shape[2:]
+    axes = len(kernel)
+    strides = np.broadcast_to(stride, axes).tolist()
+    dilations = np.broadcast_to(dilation, axes).tolist()
+    spans = [step * (size - 1) + 1 for step, size in zip(dilations, kernel, strict=True)]
+    margins = [(0, 0)] * (x.ndim - axes) + _margins(padding, spans)
+    padded = ledger.ids_of_array(np.pad(x, margins))
+
+    # The windows have the shape (..., inputs, *positions, *kernel).
+    windows: Any = sliding_window_view(padded, spans, _last_axes(axes))  # type: ignore[call-overload]
+    windows = windows[..., *(slice(None, None, step) for step in (*strides, *dilations))]
+    ledger.tape.require_room(windows.size * len(weight))
+    # The inputs join the kernel, in one last axis.
     windows = np.moveaxis(windows, -2 * axes - 1, -axes - 1)
-    rows = recording.array(windows.reshape(*windows.shape[: -axes - 1], -1))
+    rows = ledger.array(windows.reshape(*windows.shape[: -axes - 1], -1))
     result = linear(rows, np.reshape(weight, (len(weight), -1)), bias)
     return np.moveaxis(result, -1, -axes - 1)
 
 
-def _rms_norm(x: Any, shape: Any, weight: Any = None, eps: float | None = None) -> Any:
-    eps = np.finfo(active.get().tape.dtype).eps if eps is None else eps
-    size = np.sqrt(mean(x * x, list(range(-len(shape), 0)), True) + eps)
-    return _scaled(x / size, weight, None, tuple(shape))
+def _margins(padding: Any, spans: list[int]) -> list[tuple[int, int]]:
+    """The zeros before and after each axis of space, for windows of these spans."""
+    if padding == "same":
+        return [((span - 1) // 2, span // 2) for span in spans]
+    widths = np.broadcast_to(0 if padding == "valid" else padding, len(spans)).tolist()
+    return [(width, width) for width in widths]
 
 
 def _bilinear(left: Any, right: Any, weight: Any, bias: Any = None) -> Any:
@@ -84,24 +120,24 @@ def _bilinear(left: Any, right: Any, weight: Any, bias: Any = None) -> Any:
     return product if bias is None else product + bias
 
 
-def _gru_cell(x: Any, state: Any, *parameters: Any) -> Any:
-    """The parameters are the weights of the input and of the state, then their biases."""
-    given = np.split(linear(x, *parameters[0::2]), 3, -1)
-    own = np.split(linear(state, *parameters[1::2]), 3, -1)
-    reset, update = sigmoid(given[0] + own[0]), sigmoid(given[1] + own[1])
-    candidate = np.tanh(given[2] + reset * own[2])
+def _gru_cell(
+    x: Any, state: Any, x_weight: Any, state_weight: Any, x_bias: Any = None, state_bias: Any = None
+) -> Any:
+    x_reset, x_update, x_new = np.split(linear(x, x_weight, x_bias), 3, -1)
+    own_reset, own_update, own_new = np.split(linear(state, state_weight, state_bias), 3, -1)
+    reset = sigmoid(x_reset + own_reset)
+    update = sigmoid(x_update + own_update)
+    candidate = np.tanh(x_new + reset * own_new)
     return candidate + update * (state - candidate)
 
 
 LAYERS = as_formulas(
     {
         "conv1d conv2d": _convolution,
-        "dropout": _dropout,
         "layer_norm": _layer_norm,
         "group_norm": _group_norm,
         "rms_norm": _rms_norm,
         "bilinear": _bilinear,
         "gru_cell": _gru_cell,
-    },
-    "floating",
-) | {torch.nn.functional.batch_norm: Formula(_batch_norm, "floating")}
+    }
+) | {torch.nn.functional.batch_norm: TorchFormula(_batch_norm)}

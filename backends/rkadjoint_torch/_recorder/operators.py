@@ -1,138 +1,178 @@
-"""For `compile=True`: a model as a graph of PyTorch's operators, traced on tensors without values.
+"""A model as a graph of PyTorch's operators, traced on tensors without values, for `compile=True`.
 
 Kernels are compiled from the graph and kept under its text. The tensors that the model closes over
 are inputs, so that new values compile nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from hashlib import sha256
 from typing import Any
 
 import torch
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
+from torch.fx import GraphModule
 
-from rkadjoint.backend import Adapter, Array, Arrays, Captured, NotNative
-from rkadjoint_torch._recorder.first_call import first_call
+from rkadjoint.backend import Adapter, Arrays, Captured, NotNative
+from rkadjoint_torch import _internals
+from rkadjoint_torch._interception import Interceptor, TorchCall
+from rkadjoint_torch._nested import is_among, is_inexact, tensors_in
+from rkadjoint_torch._recorder.first_call import first_call, uncompiled
 from rkadjoint_torch._recorder.names import functions
-from rkadjoint_torch._recorder.stand_ins import map_tensors, tensors_in
-from rkadjoint_torch._recorder.tensors import has_derivative, uncompiled
-from rkadjoint_torch._transforms import outside_transforms, sample_of, under_transforms
+from rkadjoint_torch._recorder.refusals import has_derivative
+from rkadjoint_torch._transforms import outside_transforms, sample_of
 
-_UNTRACEABLE = frozenset(
-    {torch.autograd.grad, torch.autograd.backward, torch.Tensor.data.__set__}  # type: ignore[attr-defined]
+_STEERING_THE_GRADIENT = frozenset(
+    {torch.autograd.grad, torch.autograd.backward, Tensor.data.__set__}  # type: ignore[attr-defined]
     | set(functions("requires_grad requires_grad_ register_hook grad_fn backward data"))
-    | set(functions("item tolist numpy __bool__ __float__ __int__ __index__ __complex__"))
 )
-"""A graph of operators would miss what the first do to a gradient. The rest need a value."""
+"""The functions whose effect on a gradient a graph of operators would miss."""
+_NEEDING_A_VALUE = frozenset(
+    functions("item tolist numpy __bool__ __float__ __int__ __index__ __complex__")
+)
 _COPYING = frozenset(functions("tensor new_tensor"))
-_BITS = {torch.float64: torch.int64, torch.float32: torch.int32}
-"""As integers, constants pass through the core as data that has no derivative."""
+_SAME_SIZED_INTEGERS = {torch.float64: torch.int64, torch.float32: torch.int32}
 
 
 class _Untraceable(Exception):
     """The model is to run eagerly."""
 
 
-class _Tracing(TorchFunctionMode):
-    def __init__(self, table: dict[int, torch.Tensor]) -> None:
+class _TracingInterceptor(Interceptor):
+    """Puts the tracer's inputs in the place of closed-over tensors, and stops the untraceable.
+
+    Attributes:
+        refused: Whether it has met such a thing. That stands even if the model catches the error.
+    """
+
+    def __init__(self, inputs: dict[int, Tensor]) -> None:
         super().__init__()
-        self.table, self.refused = table, False
+        self._inputs = inputs
+        self.refused = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in _UNTRACEABLE or not torch.is_grad_enabled() or under_transforms():
+        has_own_settings = not torch.is_grad_enabled() or _internals.under_transforms()
+        if has_own_settings or func in _STEERING_THE_GRADIENT or func in _NEEDING_A_VALUE:
             self.refused = True
             raise _Untraceable
-        args, options = map_tensors(lambda x: self.table.get(id(x), x), (args, kwargs or {}))
-        result = func(*args, **options)
-        data = tensors_in(args[func is torch.Tensor.new_tensor :][:1])
-        if func in _COPYING and any(x.requires_grad for x in data):
-            # An eager call can tell whether that loses a gradient.
-            self.refused |= not result.requires_grad
+        given = TorchCall(func, args, kwargs if kwargs else {})
+        call = given.mapped(lambda x: self._inputs.get(id(x), x))
+        result = call.make()
+        if func in _COPYING:
+            data = call.args[1:2] if func is Tensor.new_tensor else call.args[:1]
+            if any(x.requires_grad for x in tensors_in(data)) and not result.requires_grad:
+                # Only an eager call can tell whether that loses a gradient.
+                self.refused = True
         return result
 
 
 def capture_operators(
-    adapter: Adapter, function: Callable[..., Array], arguments: Arrays
+    adapter: Adapter, function: Callable[..., Tensor], arguments: Arrays
 ) -> Captured | None:
-    """None for a model that reads a value, is random or stateful, or steers its own gradient."""
-    if torch.is_autocast_enabled(arguments[1].device.type):
+    """Trace a model, or return None if it is to run eagerly.
+
+    That is so for one that reads a value, is random or stateful, or steers its own gradient.
+    """
+    y = arguments[1]
+    if _autocasts(y.device) or not _internals.can_trace_operators():
         return None
     try:
         outside = first_call(adapter, function, arguments, any_tensors=True)
     except NotNative:
         return None
-    closed_over = [x for x in outside if not any(x is given for given in arguments)]
+    closed_over = [x for x in outside if not is_among(x, arguments)]
     graph = outside_transforms(lambda: _trace(function, arguments, closed_over))
-    if graph is None or (constants := _constants(graph)) is None:
+    if graph is None:
         return None
-    dtypes = [None if has_derivative(x) or x.dtype not in _BITS else x.dtype for x in closed_over]
-    arrays = [
-        x if dtype is None else x.clone().view(_BITS[dtype])
-        for x, dtype in zip(closed_over, dtypes, strict=True)
-    ]
+    constants = _take_constants(graph)
+    if constants is None:
+        return None
+    arrays = tuple(map(_as_operand, closed_over))
+    dtypes = [x.dtype for x in closed_over]
     count = len(arguments)
 
-    def traced(*inputs: torch.Tensor) -> torch.Tensor:
+    def traced(*inputs: Tensor) -> Tensor:
         # The graph's views take the order in memory for granted.
         inputs = tuple(x.contiguous() for x in inputs)
         pairs = zip(inputs[count:], dtypes, strict=True)
-        return graph(*inputs[:count], *(x if d is None else x.view(d) for x, d in pairs))
+        restored = [x if x.dtype is dtype else x.view(dtype) for x, dtype in pairs]
+        return graph(*inputs[:count], *restored)
 
-    nodes = list(graph.graph.nodes)
-    results = [node.meta.get("val") for node in nodes if node.op == "call_function"]
+    *_, output = graph.graph.nodes
     types = [(x.shape, x.dtype) for x in (*arguments, *arrays)]
     return Captured(
-        traced,
-        tuple(arrays),
-        tuple(nodes[-1].args[0].meta["val"].shape),
-        sum(x.numel() for x in results if torch.is_tensor(x) and x._base is None) or 1,
+        function=traced,
+        arrays=arrays,
+        shape=tuple(output.args[0].meta["val"].shape),
+        footprint=max(_footprint(graph), 1),
         key=(graph.code, constants, *types),
     )
 
 
-def _trace(
-    function: Callable[..., Array], arguments: Arrays, closed_over: list[torch.Tensor]
-) -> torch.fx.GraphModule | None:
-    from torch.fx.experimental.proxy_tensor import make_fx
+def _autocasts(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
 
-    def of_all(*inputs: torch.Tensor) -> torch.Tensor:
-        table = dict(zip(map(id, closed_over), inputs[len(arguments) :], strict=True))
-        with _Tracing(table) as mode:
+
+def _as_operand(tensor: Tensor) -> Tensor:
+    """A closed-over tensor for the core. One with no derivative passes as integers, to get none."""
+    if has_derivative(tensor) or tensor.dtype not in _SAME_SIZED_INTEGERS:
+        return tensor
+    return tensor.clone().view(_SAME_SIZED_INTEGERS[tensor.dtype])
+
+
+def _footprint(graph: GraphModule) -> int:
+    """Count the entries of the tensors that a graph computes, apart from views."""
+    results = [node.meta.get("val") for node in graph.graph.nodes if node.op == "call_function"]
+    return sum(x.numel() for x in results if isinstance(x, Tensor) and _internals.base_of(x) is x)
+
+
+def _trace(
+    function: Callable[..., Tensor], arguments: Arrays, closed_over: list[Tensor]
+) -> GraphModule | None:
+    """Trace a function of the arguments and the closed-over tensors, or return None."""
+    count = len(arguments)
+
+    def of_all(*inputs: Tensor) -> Tensor:
+        by_id = dict(zip(map(id, closed_over), inputs[count:], strict=True))
+        with _TracingInterceptor(by_id) as interceptor:
             # It may return a tensor that it closes over as it is.
-            value = function(*inputs[: len(arguments)]).clone()
-        if mode.refused:
+            value = function(*inputs[:count]).clone()
+        if interceptor.refused:
             raise _Untraceable
         return value
 
     try:
         with torch.inference_mode(False), torch.enable_grad(), uncompiled():
             examples = [_example(x) for x in (*arguments, *closed_over)]
-            graph = make_fx(of_all, tracing_mode="fake", _allow_non_fake_inputs=True)(*examples)
+            graph = _internals.trace_without_values(of_all, examples)
     except Exception:
         # If the fault is the model's own, an eager call raises it again.
         return None
     return None if any(map(_depends_on_values, graph.graph.nodes)) else graph
 
 
-def _example(tensor: torch.Tensor) -> torch.Tensor:
-    """It requires grad, so that PyTorch picks operators that have a derivative."""
+def _example(tensor: Tensor) -> Tensor:
+    """A tensor to trace with. It requires grad, so PyTorch picks operators with a derivative."""
     example = sample_of(tensor).clone(memory_format=torch.contiguous_format)
-    return example.requires_grad_(example.is_floating_point() or example.is_complex())
+    return example.requires_grad_(is_inexact(example))
 
 
 def _depends_on_values(node: torch.fx.Node) -> bool:
-    tags = getattr(node.target, "tags", ())
+    """Whether a node gives a Python number or a shape that the values of a tensor decide."""
+    if torch.Tag.data_dependent_output in getattr(node.target, "tags", ()):
+        return True
     result = node.meta.get("val")
-    sizes = result.shape if torch.is_tensor(result) else ()
-    return torch.Tag.data_dependent_output in tags or any(type(n) is not int for n in sizes)
+    return isinstance(result, Tensor) and any(type(size) is not int for size in result.shape)
 
 
-def _constants(graph: torch.fx.GraphModule) -> tuple[Any, ...] | None:
-    """A digest of each tensor that is part of the graph, which then gets a copy of its own."""
+def _take_constants(graph: GraphModule) -> tuple[Hashable, ...] | None:
+    """Give a graph its own copy of each tensor that is part of it, and return their digests.
+
+    The result is None if one of them cannot be taken for a constant.
+    """
     digests = []
     for node in graph.graph.find_nodes(op="get_attr"):
         constant = getattr(graph, node.target)
-        if type(constant) is not torch.Tensor or has_derivative(constant):
+        if type(constant) is not Tensor or has_derivative(constant):
             return None
         constant = constant.clone(memory_format=torch.contiguous_format)
         setattr(graph, node.target, constant)

@@ -9,11 +9,11 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from frameworks import assert_close
 from rkadjoint_torch import TorchAdapter
-from rkadjoint_torch._compiled import _unguarded
+from rkadjoint_torch._compiled import compile_graph
+from rkadjoint_torch._internals import mapped_members, under_transforms
 from rkadjoint_torch._lockstep.members import for_all_members
 from rkadjoint_torch._recorder.operators import capture_operators
-from rkadjoint_torch._recorder.tensors import mapped_members
-from rkadjoint_torch._transforms import in_forward_mode, under_transforms
+from rkadjoint_torch._transforms import in_forward_mode
 
 X = torch.tensor([0.5, 2.0], dtype=torch.float64)
 
@@ -97,7 +97,7 @@ def test_tracing_without_values():
 
 
 def test_compiling_ahead_of_time_with_no_guards():
-    unguarded = _unguarded(make_fx(lambda x: [2 * x])(X), [X])
+    unguarded = compile_graph(make_fx(lambda x: [2 * x])(X), [X])
     assert hasattr(unguarded.func, "disable_guard_check") or torch.__version__ < "2.13"
     assert_close(unguarded(X), [2 * X], 0)
 

@@ -10,7 +10,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from frameworks import assert_close
 from neural_fields import Field, assert_like_torchdiffeq, start, tensor
 from rkadjoint_torch import odeint_adjoint
-from rkadjoint_torch._odeint import adjoint
 
 TIMES = tensor([0.0, 0.4, 1.0])
 BOTH_ENGINES = pytest.mark.parametrize("engine", ["framework", "native"])
@@ -108,7 +107,7 @@ def test_memory_is_flat_in_the_steps(batch, width):
 
 @pytest.mark.parametrize(("spare_bytes", "repeated"), [(2**27, {0}), (10**5, {1, 2, 3}), (0, {4})])
 def test_only_the_steps_beyond_the_budget_are_repeated(spare_bytes, repeated, monkeypatch):
-    monkeypatch.setattr(adjoint._Loops, "spare_bytes", spare_bytes)
+    monkeypatch.setattr("rkadjoint_torch.policy.ADJOINT_SPARE_BYTES", spare_bytes)
     network, y0, calls = torch.nn.Linear(2, 2).double(), tensor([[1.0, -0.5]]), []
     options = {"method": "rk4", "options": {"step_size": 0.25}, "engine": "framework"}
 
