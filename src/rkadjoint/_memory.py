@@ -1,7 +1,10 @@
 """The memory budget, and the refusal of requests that cannot fit."""
 
+import ctypes
 import os
+import sys
 from functools import cache
+from typing import Any
 
 MIB = 2**20
 STAGE_BUDGET = 256 * MIB
@@ -24,9 +27,30 @@ class TooLargeError(MemoryError, ValueError):
     """A request that cannot fit, refused before anything is allocated."""
 
 
+class _WindowsMemoryStatus(ctypes.Structure):
+    """The structure `MEMORYSTATUSEX`, whose first field must hold its own size."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("other_sizes", ctypes.c_uint64 * 6),
+    )
+
+
+def _memory_on_windows(kernel32: Any) -> int:
+    """Ask that library of Windows for the bytes of memory."""
+    status = _WindowsMemoryStatus(length=ctypes.sizeof(_WindowsMemoryStatus))
+    if not kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):
+        return ASSUMED_MEMORY
+    return status.total_physical
+
+
 @cache
 def _physical_memory() -> int:
     """The bytes of memory that this machine has."""
+    if sys.platform == "win32":
+        return _memory_on_windows(ctypes.windll.kernel32)
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

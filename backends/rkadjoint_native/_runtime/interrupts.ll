@@ -1,13 +1,20 @@
 ; Noticing Ctrl-C in a job that Python did not call, such as one of XLA's.
 ;
-; Python runs its signal handlers only on its main thread and between its own instructions, so it
-; cannot help there. Instead, a job that lasts puts a counter in front of the process's handler for
-; SIGINT, which still gets every signal. It does so only while Python's own handler is the default
-; one: a program that handles SIGINT itself means its solves to go on. Whenever Python sets a
-; handler, that removes the counter.
+; Ctrl-C ends a job only while Python's handler for SIGINT is the default one, which raises
+; KeyboardInterrupt. A program that handles the signal itself means its solves to go on.
+;
+; A job on Python's main thread asks Python whether the signal is pending, and leaves it so. It then
+; ends without an error, since KeyboardInterrupt is raised as soon as its caller returns, and an
+; error of its own would hide that.
+;
+; Any other thread cannot ask. It puts a counter in front of the process's handler, which still gets
+; every signal, and its job ends with an error. Whenever Python sets a handler, the counter is gone.
 
 declare ptr @PyOS_getsig(i32)
 declare ptr @PyOS_setsig(i32, ptr)
+declare i32 @PyOS_InterruptOccurred()
+declare void @PyErr_SetInterrupt()
+declare i32 @PyThread_get_thread_ident()
 declare i32 @PyGILState_Ensure()
 declare void @PyGILState_Release(i32)
 declare ptr @PyObject_CallFunction(ptr, ptr, ...)
@@ -17,21 +24,53 @@ declare void @Py_DecRef(ptr)
 @count = private global i64 1
 @next_handler = private global ptr null
 
-; Python's getsignal and default_int_handler, or nulls when Python must not be entered.
+; Python's getsignal, or null when Python must not be entered; its default_int_handler; and the low
+; bits of the identifier of its main thread.
 @getsignal = private global ptr null
 @default_handler = private global ptr null
+@main_thread = private global i32 0
 
 ; The format with which Python's C interface passes one int.
 @one_int = private constant [2 x i8] c"i\00"
 
-; Remember those two objects. The caller holds Python's lock, and keeps them alive.
-define i64 @remember(ptr %getsignal, ptr %default_handler) {
+; Remember those three. The caller keeps the objects alive.
+define i64 @remember(ptr %getsignal, ptr %default_handler, i64 %main_thread) {
+  %low_bits = trunc i64 %main_thread to i32
+  store i32 %low_bits, ptr @main_thread
   store ptr %default_handler, ptr @default_handler
   store atomic ptr %getsignal, ptr @getsignal seq_cst, align 8
   ret i64 0
 }
 
-; Count a signal, and pass it on.
+; Tell whether Python's handler is the default one. The caller holds Python's lock.
+define private i1 @has_default_handler(ptr %getsignal) {
+  %handler = call ptr (ptr, ptr, ...) @PyObject_CallFunction(ptr %getsignal, ptr @one_int, i32 $SIGINT)
+  call void @Py_DecRef(ptr %handler)
+  %default_handler = load ptr, ptr @default_handler
+  %answer = icmp eq ptr %handler, %default_handler
+  ret i1 %answer
+}
+
+; Tell whether Python is about to raise KeyboardInterrupt. Only its main thread can find that out.
+define private i1 @is_pending(ptr %getsignal) {
+start:
+  %lock = call i32 @PyGILState_Ensure()
+  %is_default = call i1 @has_default_handler(ptr %getsignal)
+  br i1 %is_default, label %look, label %done
+look:
+  %occurred = call i32 @PyOS_InterruptOccurred()
+  %has_come = icmp ne i32 %occurred, 0
+  br i1 %has_come, label %put_back, label %done
+put_back:
+  call void @PyErr_SetInterrupt()
+  br label %done
+done:
+  %answer = phi i1 [false, %start], [false, %look], [true, %put_back]
+  call void @PyGILState_Release(i32 %lock)
+  ret i1 %answer
+}
+
+; Pass a signal on, and count it.
 define private void @counter(i32 %signal) {
   %handler = load ptr, ptr @next_handler
   call void %handler(i32 %signal)
@@ -39,22 +78,16 @@ define private void @counter(i32 %signal) {
   ret void
 }
 
-; Put the counter in front of the process's handler, if it is not there and Ctrl-C is meant to end
-; the work. It always calls the same handler, since another one might in turn call the counter.
-define private void @install() {
+; Put the counter in front of the process's handler, if it is not there and Python's handler is the
+; default one. It always calls the same handler, since another might in turn call the counter.
+define private void @install_counter(ptr %getsignal) {
 start:
-  %getsignal = load atomic ptr, ptr @getsignal seq_cst, align 8
-  %may_enter = icmp ne ptr %getsignal, null
   %first_look = call ptr @PyOS_getsig(i32 $SIGINT)
   %is_missing = icmp ne ptr %first_look, @counter
-  %is_due = and i1 %may_enter, %is_missing
-  br i1 %is_due, label %ask_python, label %done
+  br i1 %is_missing, label %ask_python, label %done
 ask_python:
   %lock = call i32 @PyGILState_Ensure()
-  %in_python = call ptr (ptr, ptr, ...) @PyObject_CallFunction(ptr %getsignal, ptr @one_int, i32 $SIGINT)
-  call void @Py_DecRef(ptr %in_python)
-  %default_handler = load ptr, ptr @default_handler
-  %is_default = icmp eq ptr %in_python, %default_handler
+  %is_default = call i1 @has_default_handler(ptr %getsignal)
   %current = call ptr @PyOS_getsig(i32 $SIGINT)
   ; The values for ignoring a signal and the like are small numbers, and no functions.
   %address = ptrtoint ptr %current to i64
@@ -77,8 +110,9 @@ done:
   ret void
 }
 
-; Tell whether SIGINT has come since this was first asked for the job.
-define i1 @was_interrupted(ptr %job) {
+; Tell whether the counter has seen SIGINT since this was first asked for the job, and the job has
+; since had its time to finish.
+define private i1 @is_overdue(ptr %job, ptr %getsignal) {
 start:
   %count = load atomic i64, ptr @count seq_cst, align 8
   %seen_field = getelementptr i64, ptr %job, i64 $JOB_INTERRUPTS
@@ -87,9 +121,39 @@ start:
   %is_first = extractvalue {i64, i1} %outcome, 1
   br i1 %is_first, label %begin, label %compare
 begin:
-  call void @install()
-  ret i1 false
+  call void @install_counter(ptr %getsignal)
+  br label %not_yet
 compare:
   %has_come = icmp ugt i64 %count, %seen
-  ret i1 %has_come
+  br i1 %has_come, label %wait, label %not_yet
+wait:
+  %looks_field = getelementptr i64, ptr %job, i64 $JOB_LATE_LOOKS
+  %looks = atomicrmw add ptr %looks_field, i64 1 monotonic
+  %answer = icmp uge i64 %looks, $LOOKS_OF_GRACE
+  ret i1 %answer
+not_yet:
+  ret i1 false
+}
+
+; Return the reason why Ctrl-C stops a job, or zero. This is the poll of a job.
+define i64 @poll_for_interrupt(ptr %job) {
+start:
+  %getsignal = load atomic ptr, ptr @getsignal seq_cst, align 8
+  %may_enter = icmp ne ptr %getsignal, null
+  br i1 %may_enter, label %which_thread, label %go_on
+go_on:
+  ret i64 0
+which_thread:
+  %thread = call i32 @PyThread_get_thread_ident()
+  %main_thread = load i32, ptr @main_thread
+  %is_main = icmp eq i32 %thread, %main_thread
+  br i1 %is_main, label %on_main_thread, label %elsewhere
+on_main_thread:
+  %is_pending = call i1 @is_pending(ptr %getsignal)
+  %main_reason = select i1 %is_pending, i64 $ABANDONED, i64 0
+  ret i64 %main_reason
+elsewhere:
+  %is_overdue = call i1 @is_overdue(ptr %job, ptr %getsignal)
+  %other_reason = select i1 %is_overdue, i64 $INTERRUPT, i64 0
+  ret i64 %other_reason
 }

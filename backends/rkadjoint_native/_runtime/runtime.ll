@@ -104,11 +104,10 @@ find_poll:
   %has_poll = icmp ne ptr %poll, null
   br i1 %has_poll, label %ask, label %answer
 ask:
-  %interrupted = call i1 %poll(ptr %job)
-  br i1 %interrupted, label %give_up, label %answer
-give_up:
-  store i64 $INTERRUPT, ptr %stop
-  ret i1 false
+  %polled_reason = call i64 %poll(ptr %job)
+  store i64 %polled_reason, ptr %stop
+  %is_undisturbed = icmp eq i64 %polled_reason, 0
+  ret i1 %is_undisturbed
 signals:
   call i64 @enter_python(ptr %arena)
   %status = call i32 @PyErr_CheckSignals()

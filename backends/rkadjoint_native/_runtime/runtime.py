@@ -37,6 +37,9 @@ COUNTED = 7 * WORD
 HEADER_BYTES = 8 * WORD
 """The size of the header, in which those offsets lie."""
 
+LOOKS_OF_GRACE = 40
+"""For how many looks for a signal a solve on one of XLA's threads goes on after Ctrl-C."""
+
 HUGE_PAGE = 2 * 2**20
 """The bytes in one of Linux's transparent huge pages."""
 
@@ -48,7 +51,7 @@ NO_MEMORY = (
 _IMPORTS = {
     "members": {"release": "runtime"},
     "team": {"release": "runtime", "may_go_on": "runtime"},
-    "xla": {"work": "members", "was_interrupted": "interrupts"},
+    "xla": {"work": "members", "poll_for_interrupt": "interrupts"},
 }
 """For each file, the functions that it takes from other files, and which files those are."""
 
@@ -61,6 +64,8 @@ class Stop(IntEnum):
     NO_MEMORY = 2
     INTERRUPT = 3
     """A signal came, or Python raised an error."""
+    ABANDONED = 4
+    """Python will raise `KeyboardInterrupt` in the caller, before that can see any result."""
 
 
 class JobWord(IntEnum):
@@ -79,10 +84,12 @@ class JobWord(IntEnum):
     COUNTS = 6
     """The place of the counts on which the shapes of its arrays depend."""
     POLL = 7
-    """A function of the job that tells whether the user has interrupted it, or null."""
+    """A function of the job that returns a reason to stop or zero. It may be null."""
     INTERRUPTS = 8
-    """A word for that function's own use."""
-    ARRAYS = 9
+    """The count of interrupts when that function was first called."""
+    LATE_LOOKS = 9
+    """How often it has been called since another interrupt came."""
+    ARRAYS = 10
     """The first of two words for each array: its address, and whether each member has its own."""
 
 
@@ -149,6 +156,7 @@ def _constants() -> dict[str, object]:
         "COUNTED": COUNTED,
         "HEADER_BYTES": HEADER_BYTES,
         "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
+        "LOOKS_OF_GRACE": LOOKS_OF_GRACE,
         "SPARES": policy.SPARE_WORKSPACES,
         "LARGEST_SPARE": policy.LARGEST_SPARE,
         "PAGE": mmap.PAGESIZE,

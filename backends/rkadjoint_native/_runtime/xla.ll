@@ -3,7 +3,7 @@
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
 declare void @work(ptr, ptr)
-declare i1 @was_interrupted(ptr)
+declare i64 @poll_for_interrupt(ptr)
 
 ; The structures of jaxlib's xla/ffi/api/c_api.h. Most begin with their size and a pointer to
 ; extensions.
@@ -98,7 +98,9 @@ report:
   call void @let_go(ptr %target)
   call void @free(ptr %run)
   %stopped = icmp ne i64 %reason, 0
-  br i1 %stopped, label %fail, label %succeed
+  %is_awaited = icmp ne i64 %reason, $ABANDONED
+  %fails = and i1 %stopped, %is_awaited
+  br i1 %fails, label %fail, label %succeed
 fail:
   %is_interrupt = icmp eq i64 %reason, $INTERRUPT
   %text = select i1 %is_interrupt, ptr @interrupted, ptr @no_memory
@@ -195,7 +197,7 @@ fill:
   %poll_field = getelementptr %run, ptr %run, i64 0, i32 4, i64 $JOB_POLL
   %own_target = getelementptr %run, ptr %run, i64 0, i32 3
   store ptr %counts, ptr %counts_field
-  store ptr @was_interrupted, ptr %poll_field
+  store ptr @poll_for_interrupt, ptr %poll_field
   store ptr %target, ptr %own_target
   store i64 %width, ptr %width_field
   store i64 %count, ptr %count_field

@@ -10,6 +10,7 @@ import re
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from threading import main_thread
 from typing import NamedTuple
 
 from rkadjoint_native._cache import compiling
@@ -188,6 +189,6 @@ def _listen_for_interrupts() -> None:
     """Give interrupts.ll the means to tell whether Ctrl-C should end a solve."""
     # The public getsignal is written in Python, and so might itself take the interrupt.
     signals = import_module("_signal")
-    remember = runtime.from_python("remember", 2, "interrupts")
-    remember(id(signals.getsignal), id(signals.default_int_handler))
-    atexit.register(remember, None, None)
+    remember = runtime.from_python("remember", 3, "interrupts")
+    remember(id(signals.getsignal), id(signals.default_int_handler), main_thread().ident)
+    atexit.register(remember, None, None, 0)
