@@ -8,13 +8,23 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from rkadjoint.backend import Adapter, Array, Arrays, Captured, Engine, Operation, Registration
+from rkadjoint.backend import (
+    Adapter,
+    Array,
+    Arrays,
+    Captured,
+    CaptureRequest,
+    Engine,
+    Operation,
+    Registration,
+)
 from rkadjoint_torch import _function, _interception
 from rkadjoint_torch._lockstep.ensemble import in_lockstep
 from rkadjoint_torch._model import scope
 from rkadjoint_torch._model.autocast import without_autocast
 from rkadjoint_torch._model.pure import capture_eagerly
 from rkadjoint_torch._recorder.operators import capture_operators
+from rkadjoint_torch._sketch import SketchedOnce
 from rkadjoint_torch._transforms import is_wrapped, outside_transforms, sample_of
 from rkadjoint_torch._weak import held
 
@@ -41,6 +51,13 @@ class TorchRegistration(Registration):
             if traced is not None:
                 return traced
         return capture_eagerly(function, arguments)
+
+    def capture_subject(self, subject: CaptureRequest) -> Captured:
+        if not subject.is_rate:
+            return super().capture_subject(subject)
+        function = SketchedOnce(subject.build())
+        captured = self.capture(function, subject.arguments, subject.compile)
+        return captured._replace(discontinuities=function.discontinuities)
 
     def sample(self, array: Array) -> Array:
         if not is_wrapped(array):

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from rkadjoint.backend import Discontinuity
 from rkadjoint_native import Sketch
+from rkadjoint_torch._interception import Interceptor
 
 _NUMPY_NAMES = {
     "sub": "subtract",
@@ -87,7 +87,7 @@ class SketchedOnce:
         return () if self._sketch is None else self._sketch.discontinuities()
 
 
-class _TensorSketcher(TorchFunctionMode):
+class _TensorSketcher(Interceptor):
     """Writes each call to PyTorch on a sketch."""
 
     def __init__(self, sketch: Sketch, t: Tensor, y: Tensor) -> None:
@@ -185,7 +185,7 @@ class _TensorSketcher(TorchFunctionMode):
 
 
 def _is_whole(tensor: Tensor) -> bool:
-    """Whether a tensor holds integers or truth values."""
+    """Whether a tensor holds integers or truth values. Its dtype is the quickest to ask for."""
     dtype = tensor.dtype
     return not (dtype.is_floating_point or dtype.is_complex)
 
