@@ -1,6 +1,7 @@
 """The function `sensitivities`, and the checks of the arguments that only it has."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
 from numbers import Real
 from typing import Any, Literal, Unpack
@@ -11,10 +12,10 @@ from rkadjoint._plan.arguments.checks import one_of, positive_integer
 from rkadjoint._plan.arguments.cost import Cost
 from rkadjoint._plan.arguments.options import SolveOptions, refuse_unknown
 from rkadjoint._plan.arguments.paths import read_names
-from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.derivatives import TIME_INPUTS, Wanted, plan_derivatives
-from rkadjoint._plan.engines import with_engine
+from rkadjoint._plan.planner import PLANS, GivenCall, first_call
 from rkadjoint._plan.sensitivities import sensitivities_of
+from rkadjoint._plan.signature import sign
 from rkadjoint._results import Sensitivities
 from rkadjoint._untraced import untraced
 
@@ -62,17 +63,17 @@ def sensitivities(
         MemoryError: The result would not fit in memory.
         SolverError: The integration failed.
     """
+    own = cost, wrt, lanes, workers, mode, bump
+    signature, leaves = sign(f, t_span, y0, params, options, own)
+    kept = PLANS.get(signature)
+    if kept is not None:
+        found = kept.run(t_span, leaves)
+        if found is not None:
+            return found
     refuse_unknown(options, OWN_OPTIONS)
-    wanted = _read_wanted(cost, wrt, lanes, workers, mode, bump)
-
-    def differentiate(captures: Captures) -> Sensitivities:
-        plan = plan_derivatives(captures, wanted)
-        operands = captures.call.operands(captures.closed_over)
-        if options.get("_values_only"):
-            operands = operands.as_constants(plan.outline.adapter)
-        return sensitivities_of(plan, operands, plan.run(operands))
-
-    return with_engine(f, t_span, y0, params, options, differentiate, differentiates=True)
+    make_plan = partial(plan_derivatives, wanted=_read_wanted(*own))
+    given = GivenCall(f, t_span, y0, params, options, signature, leaves)
+    return first_call(given, make_plan, sensitivities_of, differentiates=True)
 
 
 def _read_wanted(cost: Any, wrt: Any, lanes: Any, workers: Any, mode: Any, bump: Any) -> Wanted:

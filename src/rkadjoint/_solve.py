@@ -5,9 +5,10 @@ from typing import Any, Unpack
 
 from rkadjoint._plan.arguments.options import SolveOptions, refuse_unknown
 from rkadjoint._plan.capture import Captures
-from rkadjoint._plan.engines import with_engine
 from rkadjoint._plan.equation import Equation
 from rkadjoint._plan.plan import Plan
+from rkadjoint._plan.planner import PLANS, GivenCall, first_call
+from rkadjoint._plan.signature import sign
 from rkadjoint._plan.solution import solution
 from rkadjoint._results import Solution
 from rkadjoint._untraced import untraced
@@ -56,7 +57,8 @@ def solve(
         error_control (str): `"state"`, or `"sensitivity"` for steps that resolve the derivatives
             too. By default the derivatives are controlled only where they are being taken and
             the state's error hides what they need.
-        t_eval (array): Output times, sorted in the direction of `t_span`.
+        t_eval (array): Output times within `t_span`, in any order. In a batch they may be a list
+            of vectors of different lengths, for which the results are padded with NaN.
         jumps (array | callable): The times at which `f` is discontinuous, or a function of
             `params` that gives them.
         events (Event | Scheduled | callable | list): What happens on the way. A plain function
@@ -68,8 +70,9 @@ def solve(
             `"stages"`, `"steps"`, a number of states, a `Disk`, or `"auto"` (the default).
         args (tuple): As in SciPy, in place of `params`: `f` is called as `f(t, y, *args)`.
         batch (tuple): Which of `"y0"`, `"params"`, `"t_span"` and `"t_eval"` have a leading axis
-            of members, on every array. Each member takes its own steps and has its own status,
-            and the results gain that axis.
+            of members. A dotted path such as `"params.k"` names a part of `params`, and the members
+            share what has no axes. Each member takes its own steps and has its own status, and the
+            results gain that axis.
         engine (str): Who runs and differentiates `f`. `"native"` records it and compiles it to
             machine code, or raises with the reason; `"framework"` leaves it to the backend;
             `"auto"`, the default, is native where `f` can be recorded and that pays.
@@ -88,12 +91,17 @@ def solve(
         TypeError: An argument has the wrong type, or an option is unknown.
         SolverError: The integration failed.
     """
+    signature, leaves = sign(f, t_span, y0, params, options, ())
+    kept = PLANS.get(signature)
+    if kept is not None:
+        found = kept.run(t_span, leaves)
+        if found is not None:
+            return found
     refuse_unknown(options, ())
-    return with_engine(f, t_span, y0, params, options, _solve)
+    given = GivenCall(f, t_span, y0, params, options, signature, leaves)
+    return first_call(given, _plan_solve, solution)
 
 
-def _solve(captures: Captures) -> Solution:
-    """Plan the solve on one engine, and run it."""
-    plan = Plan.of(captures, Equation(captures))
-    operands = captures.call.operands(captures.closed_over)
-    return solution(plan, operands, plan.run(operands))
+def _plan_solve(captures: Captures) -> Plan:
+    """Capture the functions of a call of `solve`, and make its plan."""
+    return Plan.of(captures, Equation(captures))

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -13,8 +16,31 @@ class EngineWarning(RuntimeWarning):
     """A warning that a model runs far more slowly than it would on the native engine."""
 
 
+_given = 0
+_silenced = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def trial_run() -> Iterator[None]:
+    """Give no `AccuracyWarning` in this thread, for a solve whose result is only a trial."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
+def count() -> int:
+    """How many warnings have been given so far, whether or not they were shown."""
+    return _given
+
+
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Give a warning that points at the innermost line outside rkadjoint and its backends."""
+    global _given
+    _given += 1
+    if category is AccuracyWarning and _silenced.get():
+        return
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_back is not None and _is_ours(frame):

@@ -21,7 +21,6 @@ VALUE_ERRORS = [
     ({"atol": [1e-9] * 3}, "atol is .* does not match y0"),
     ({"rtol": float("nan")}, "rtol is nan"),
     ({"y0": np.ones(2, "float32"), "rtol": 1e-12}, "rtol is 1e-12, but y0 is in float32"),
-    ({"t_eval": [0.5, 0.2]}, "t_eval is not sorted: 0.2 follows 0.5"),
     ({"t_eval": [0.5, 1.5]}, r"t_eval holds 1.5, which is outside t_span \(0.0, 1.0\)"),
     ({"t_eval": [[0.5]]}, "t_eval has 2 dimensions"),
     ({"t_span": (0, 0.5, 1)}, "t_span is .* output times as t_eval"),

@@ -1,29 +1,18 @@
-"""The user's functions as one engine has captured them, and the arrays that they close over.
+"""The user's functions as one engine has captured them, and the arrays that they close over."""
 
-To capture a function is to try it out, and to turn whatever it closes over into arguments.
-"""
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeAlias
-
-from rkadjoint._contract.adapter import is_inexact
-from rkadjoint._contract.engine import CaptureRequest, Engine, NotNative
+from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.registration import Captured
-from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments.call import CheckedCall
-from rkadjoint._plan.arguments.model import FlatModel
-from rkadjoint._plan.arguments.numbers import values_of
-from rkadjoint._plan.side_effects import SideEffectCheck
+from rkadjoint._plan.trials import RATES, Builder, CaptureTask, Trials
 from rkadjoint._typing import Array, Arrays, NumpyArray
 
-Builder: TypeAlias = Callable[[FlatModel], Callable[..., Array]]
-"""What makes a function of flat arrays out of some of the user's functions."""
 
-_RATES = ("f", "running")
-"""The roles of the functions that are integrated."""
-
-_IMMUTABLE = frozenset({int, bool, str, type(None)})
-"""The types of the leaves of `params` that cannot change, and so can be part of a key."""
+def lasting_part(captured: Captured) -> Captured:
+    """A capture without what may hold the arrays or the functions of one call."""
+    return captured._replace(arrays=(), discontinuities=tuple)
 
 
 class Bound(NamedTuple):
@@ -54,8 +43,10 @@ class Captures:
         fallback_reason: Why the native engine did not take the call, if it was offered.
         all: What was captured, in order.
         rates: Those of them that are `f` or a running cost.
+        tasks: How each was captured, and from which of the user's functions.
+        are_frozen: Whether `rka.jit` keeps all of them for later calls.
         mode_locates: Whether the derivatives are taken in a mode that can locate switches.
-        closed_over: The arrays of all of those, which follow the call's own among the parameters.
+        closed_over: The arrays of all of them, which follow the call's own among the parameters.
     """
 
     def __init__(
@@ -66,9 +57,13 @@ class Captures:
         self.fallback_reason = fallback_reason
         self.all: list[Captured] = []
         self.rates: list[Captured] = []
+        self.tasks: list[tuple[CaptureTask, tuple[Any, ...]]] = []
+        self.are_frozen = True
         self.mode_locates = True
         self.closed_over: Arrays = ()
-        self._side_effects: SideEffectCheck | None = None
+        self._trials = Trials(
+            call.outline, engine, call.model, call.arrays, call.state.leaves, call.precision.like
+        )
 
     @property
     def array_count(self) -> int:
@@ -112,108 +107,25 @@ class Captures:
             leading: The arguments to try it on. By default, a time and a state.
             lanes: Roughly how many derivatives will be taken together.
         """
-        recordings = self._recordings_of(functions)
-        key = None if recordings is None else self._recording_key(role, functions, leading, lanes)
-        captured = None if recordings is None else recordings.get(key)
-        if isinstance(captured, str):
-            raise NotNative(captured)
-        if captured is None:
-            try:
-                captured = self._capture_anew(role, functions, build, leading, lanes)
-            except NotNative as refusal:
-                # A refusal with a cause is the user's own error, which other values may not raise.
-                if recordings is not None and refusal.__cause__ is None:
-                    recordings[key] = refusal.reason
-                raise
-            if recordings is not None and captured.reusable:
-                recordings[key] = captured
-
-        first = self.array_count
-        self.all.append(captured)
-        if role in _RATES:
-            self.rates.append(captured)
-        self.closed_over += captured.arrays
-        return Bound(captured, len(self.call.arrays), slice(first, self.array_count))
+        task = CaptureTask(role, build, leading if leading else self.start(), lanes)
+        return self._add(task, functions)
 
     def capture_action(
         self, role: Hashable, action: Any, build: Builder, leading: tuple[NumpyArray, ...] = ()
     ) -> Bound:
         """Capture an event's action, and make sure that it changes nothing which `f` reads."""
-        check = self._side_effects
-        if check is None:
-            return self.capture(role, (action,), build, leading)
+        task = CaptureTask(role, build, leading if leading else self.start(), is_action=True)
+        return self._add(task, (action,))
 
-        def build_with_check(model: FlatModel) -> Callable[..., Array]:
-            # What a recorder's copy of the action does stays in that copy.
-            return check.after(build(model)) if model is self.call.model else build(model)
-
-        with check.during_a_trial():
-            return self.capture(role, (action,), build_with_check, leading)
-
-    def _capture_anew(
-        self,
-        role: Hashable,
-        functions: tuple[Any, ...],
-        build: Builder,
-        leading: tuple[NumpyArray, ...],
-        lanes: int,
-    ) -> Captured:
-        call = self.call
-        samples = map(call.sample, leading if leading else self.start())
-        request = CaptureRequest(
-            functions,
-            lambda *recorder: build(call.model.entered(*recorder)),
-            (*samples, *call.arrays),
-            call.precision.real,
-            lanes,
-            call.options.compile,
-            call.outline.members,
-            call.differentiates,
-            call.options.stepping == "adaptive",
-            y0=call.state.leaves,
-            is_rate=role in _RATES,
-        )
-        captured = self.engine.capture(request)
-        if role == "f" and call.events and captured.again is None:
-            self._side_effects = SideEffectCheck(call.adapter, self.engine, request, captured)
-        return captured
-
-    # What `rka.jit` keeps
-
-    def _recordings_of(self, functions: tuple[Any, ...]) -> dict[Hashable, Captured | str] | None:
-        """The earlier captures and refusals of these functions, or None if none may be reused.
-
-        `rka.jit` freezes what a function closes over, but nothing that it is passed.
-        """
-        if set(map(type, functions)) != {Jitted}:
-            return None
-        if not _IMMUTABLE.issuperset(map(type, self.call.model.params.leaves)):
-            return None
-        return functions[0].recordings
-
-    def _recording_key(
-        self,
-        role: Hashable,
-        functions: tuple[Jitted, ...],
-        leading: tuple[NumpyArray, ...],
-        lanes: int,
-    ) -> Hashable:
-        """All that a capture depends on, beside what the first of the functions closes over."""
-        call = self.call
-        outline = call.outline
-        params = call.model.params
-        return (
-            role,
-            functions[1:],
-            (self.engine.name, outline.engine_choice, call.options.compile, lanes, outline.members),
-            tuple(array.shape for array in leading),
-            call.layout,
-            (params, tuple(map(type, params.leaves)), call.model.spread),
-            tuple((x.shape, x.dtype, self._integers(x)) for x in call.arrays),
-        )
-
-    def _integers(self, array: Array) -> bytes | None:
-        """The values of an array of integers, which a recording may have used as indices."""
-        adapter = self.call.adapter
-        values = None if is_inexact(adapter, array) else values_of(adapter, array)
-        return None if values is None else values.tobytes()
+    def _add(self, task: CaptureTask, functions: tuple[Any, ...]) -> Bound:
+        captured = self._trials.capture(task, functions)
+        first = self.array_count
+        self.all.append(captured)
+        if task.role in RATES:
+            self.rates.append(captured)
+        self.tasks.append((task, functions))
+        # What is made of none of the user's functions cannot change.
+        if functions and not (captured.reusable and self._trials.recordings_of(functions)):
+            self.are_frozen = False
+        self.closed_over += captured.arrays
+        return Bound(lasting_part(captured), len(self.call.arrays), slice(first, self.array_count))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any, Literal, NamedTuple
 
@@ -14,10 +15,11 @@ from rkadjoint._plan.arguments import paths
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost
 from rkadjoint._plan.arguments.layout import FlatLayout
-from rkadjoint._plan.arguments.model import Template
+from rkadjoint._plan.arguments.model import FlatModel, Template
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
 from rkadjoint._plan.objectives import on_device, read_objectives
+from rkadjoint._plan.output_order import OutputOrder
 from rkadjoint._plan.plan import Plan
 from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._typing import Array, Arrays, Mask
@@ -62,6 +64,27 @@ class Derivatives:
     state: FlatLayout
     values: FlatLayout
     params: Template
+    reads_order: bool
+    """Whether the cost has an observed term, which gets the outputs in the order asked for."""
+    values_are_outputs: bool
+    """Whether the objectives are the states at `t_eval`."""
+
+    def restore_order(self, leaves: DerivativeLeaves, order: OutputOrder) -> DerivativeLeaves:
+        """Put each axis that runs over the output times in the order in which those came."""
+        value = leaves.value
+        derivatives = dict(leaves.derivatives)
+        if "t_eval" in derivatives:
+            derivatives["t_eval"] = [order.restore_last(x) for x in derivatives["t_eval"]]
+
+        def restore(item: Any) -> Any:
+            if isinstance(item, tuple | list):
+                return [restore(part) for part in item]
+            return None if item is None else order.restore(item)
+
+        if self.values_are_outputs:
+            value = tuple(restore(value))
+            derivatives = {name: restore(items) for name, items in derivatives.items()}
+        return DerivativeLeaves(leaves.diagnosis, value, derivatives)
 
     def lay_out(self, value: Array, diagnosis: Array, *results: Array) -> DerivativeLeaves:
         """Cut the flat objectives and their derivatives into leaves."""
@@ -137,7 +160,16 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
     )
     # The static leaves have no derivative, and a plan must not keep them alive.
     params = call.model.params._replace(leaves=(None,) * len(call.param_leaves))
-    extension = Derivatives(operation, key, names, call.layout, objectives.layout, params)
+    extension = Derivatives(
+        operation,
+        key,
+        names,
+        call.layout,
+        objectives.layout,
+        params,
+        reads_order=cost is not None and cost.observed is not None,
+        values_are_outputs=wanted.cost == "ys",
+    )
     return Plan.of(captures, equation, extension)
 
 
@@ -237,7 +269,7 @@ def _capture_time_function(
 ) -> Callable[[Inputs], Array]:
     adapter = captures.engine.adapter
     size = captures.call.layout.size
-    bound = captures.capture(name, (function,), lambda model: model.known_times(name, function))
+    bound = captures.capture(name, (function,), partial(FlatModel.known_times, name=name))
 
     def known_times(inputs: Inputs) -> Array:
         t0 = on_device(adapter, inputs.times, inputs.y0)[0]

@@ -19,6 +19,7 @@ from rkadjoint._plan.arguments import events as user
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
 from rkadjoint._plan.arguments.events import Event, Scheduled
+from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.capture import Bound, Captures
 from rkadjoint._problem.equation import Action, EventGroup, Events, Ode
@@ -46,13 +47,9 @@ class Equation:
             engine.adapter.traced_xp,
             call.layout.size,
         )
-        rates = [
-            captures.capture("f", call.model.f.leaves, lambda m: m.rhs(call.arrays), lanes=lanes)
-        ]
+        rates = [captures.capture("f", call.model.f.leaves, FlatModel.rhs, lanes=lanes)]
         if cost is not None and cost.running is not None:
-            rates.append(
-                captures.capture("running", (cost.running,), lambda m: running_rate(m, cost))
-            )
+            rates.append(captures.capture("running", (cost.running,), running_rate))
         self.running_shape = rates[-1].captured.shape if len(rates) > 1 else ()
         self.controlled = sum(prod(bound.captured.shape) for bound in rates)
         self.size, self.terms = self.controlled + bool(call.events), []
@@ -214,8 +211,8 @@ class Equation:
 
     def _event(self, captures: Captures, event: Event, rows: int) -> EventGroup:
         test, act = event.condition, event.action
-        bound = captures.capture("condition", (test,), lambda m: user.flat_condition(m, test))
-        acting = act and captures.capture_action("action", act, lambda m: user.flat_action(m, act))
+        bound = captures.capture("condition", (test,), user.flat_condition)
+        acting = act and captures.capture_action("action", act, user.flat_action)
         return EventGroup(
             1,
             lambda t, z, *params: bound((t, z[: self.count]), params),
@@ -231,7 +228,7 @@ class Equation:
         bound = captures.capture_action(
             ("scheduled", count),
             event.action,
-            lambda model: user.flat_scheduled_action(model, event.action, count),
+            partial(user.flat_scheduled_action, count=count),
             (*captures.start(), np.zeros(())),
         )
         return EventGroup(

@@ -1,6 +1,7 @@
 """The objectives of a call of `sensitivities`, as one vector that depends on the solve."""
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import Literal, NamedTuple
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._plan.arguments.call import CheckedCall
-from rkadjoint._plan.arguments.cost import Cost, objective
+from rkadjoint._plan.arguments.cost import Cost, CostForm, objective
 from rkadjoint._plan.arguments.layout import FlatLayout
+from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.output_order import OutputOrder, is_in_order
 from rkadjoint._problem.inputs import Inputs
 from rkadjoint._typing import Array
 
@@ -72,12 +75,15 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     sample_times = np.ones(times.size) if times.known is None else times.known
     sample_y0 = np.pad(call.state.sample(), (0, size - call.layout.size))
     sample_outputs = np.tile(sample_y0, (times.size - 1, 1))
-    total = captures.capture(
-        ("cost", cost.terminal is None, cost.observed is None, running_shape),
-        tuple(term for term in (cost.terminal, cost.observed) if term is not None),
-        lambda model: objective(model, cost, equation.running_shape),
-        (sample_times, sample_outputs, sample_y0),
-    )
+    places = None if cost.observed is None else _places_of_outputs(call)
+    if places is not None:
+        sample_times = sample_times.copy()
+        sample_times[1 + np.array(places)] = times.known[1:-1]
+    terms = {"terminal": cost.terminal, "observed": cost.observed}
+    terms = {name: term for name, term in terms.items() if term is not None}
+    form = CostForm(tuple(terms), running_shape, places)
+    samples = sample_times, sample_outputs, sample_y0
+    total = captures.capture(form, tuple(terms.values()), partial(objective, form), samples)
 
     def function(outputs: Array, inputs: Inputs) -> Array:
         times = on_device(adapter, inputs.times, outputs)
@@ -88,6 +94,26 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     real = call.adapter.conversions.dtype(call.precision.real)
     layout = FlatLayout(call.adapter, None, (shape,), (real,), real, prod(shape))
     return FlatObjectives(layout, function, True)
+
+
+def _places_of_outputs(call: CheckedCall) -> tuple[int, ...] | None:
+    """Where each output time stands among the sorted ones, or None if they need no sorting.
+
+    An observed term is recorded once for all the members, so they must agree on that.
+    """
+    remedy = "Use cost='ys', and apply the chain rule to its derivatives."
+    if call.batch is not None and call.batch.present_outputs is not None:
+        raise ValueError(f"cost has an observed term, but t_eval is ragged. {remedy}")
+    times = values_of(call.adapter, call.times_of_members())
+    if times is None or is_in_order(times):
+        return None
+    places = np.atleast_2d(OutputOrder.of(call.adapter, times, None).places)
+    if np.any(places != places[0]):
+        raise ValueError(
+            "cost has an observed term, but the members have their t_eval in different orders. "
+            f"{remedy} Or sort each member's times."
+        )
+    return tuple(places[0].tolist())
 
 
 def on_device(adapter: Adapter, times: Array, like: Array) -> Array:

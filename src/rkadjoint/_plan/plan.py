@@ -11,12 +11,17 @@ from rkadjoint._contract.operation import Operation
 from rkadjoint._contract.registration import Captured
 from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._plan.arguments.call import Operands, Outline
-from rkadjoint._plan.capture import Captures
+from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.capture import Captures, lasting_part
 from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.output_order import OutputOrder, is_in_order
 from rkadjoint._plan.packing import OutputStates, Packing
 from rkadjoint._problem.controllers import is_frozen
 from rkadjoint._problem.inputs import Inputs
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._typing import Array, Arrays, NumpyArray
+
+LEAST_TO_SORT = 4
+"""The fewest times that can be out of order: `t0`, `t1` and two outputs."""
 
 
 class Outcome(NamedTuple):
@@ -38,6 +43,13 @@ class Extension(Protocol):
     @property
     def key(self) -> Hashable:
         """Equal for extensions that compute the same, given equal solves."""
+
+    @property
+    def reads_order(self) -> bool:
+        """Whether the operation itself depends on the order in which the output times came."""
+
+    def restore_order(self, laid_out: Any, order: OutputOrder) -> Any:
+        """Put what `lay_out` gave in the order in which the output times came."""
 
     def lay_out(self, *results: Array) -> Any:
         """Arrange the results that follow the outputs, the report and the grid."""
@@ -61,6 +73,10 @@ class Plan:
     """For a batch, which operands have an axis of members. Otherwise it is empty."""
     solve: SolveOperation
     extension: Extension | None = None
+    sorts: bool = False
+    """Whether the output times are sorted for the solver."""
+    present: NumpyArray | None = None
+    """If the members have different numbers of output times: False where a row is only padded."""
 
     @staticmethod
     def of(captures: Captures, equation: Equation, extension: Extension | None = None) -> "Plan":
@@ -80,13 +96,31 @@ class Plan:
             call.outline,
             captures.engine,
             captures.fallback_reason,
-            tuple(each._replace(arrays=()) for each in captures.all),
+            tuple(map(lasting_part, captures.all)),
             None if captures_key is None else (captures_key, equation.shape),
             packing,
             mapped,
             equation.flow,
             extension,
+            present=None if call.batch is None else call.batch.present_outputs,
         )
+
+    def for_times(self, times: Array) -> "Plan":
+        """This plan, with the sorting that a call's `Inputs.times` may need."""
+        if times.shape[-1] < LEAST_TO_SORT and self.present is None:
+            return self
+        known = values_of(self.outline.adapter, times)
+        if known is None:
+            sorts = self.extension is None or not self.extension.reads_order
+        else:
+            sorts = self.present is not None or not is_in_order(known)
+        return replace(self, sorts=True) if sorts else self
+
+    @property
+    def follows_t_eval(self) -> bool:
+        """Whether it holds only for the order, or the lengths, of this call's output times."""
+        reads_order = self.extension is not None and self.extension.reads_order
+        return self.present is not None or (self.sorts and reads_order)
 
     def for_output_times(self, count: int) -> "Plan":
         """The plan of the plain solve, with `count` more output times."""
@@ -97,6 +131,8 @@ class Plan:
             packing=self.packing._replace(has_t_eval=True),
             solve=replace(self.solve, options=options),
             extension=None,
+            sorts=False,
+            present=None,
         )
 
     @cached_property
@@ -128,7 +164,19 @@ class Plan:
 
     def run(self, operands: Operands) -> Outcome:
         """Run the operation, as a function that the framework can differentiate."""
-        return self._function(*operands)
+        if not self.sorts:
+            return self._function(*operands)
+        order = OutputOrder.of(self.outline.adapter, operands.times, self.present)
+        outcome = self._function(*operands._replace(times=order.sorted_times(operands.times)))
+        states = outcome.states
+        assert states.ys is not None
+        states = states._replace(
+            ts=order.restore(states.ts), ys=tuple(map(order.restore, states.ys))
+        )
+        if self.extension is None:
+            return outcome._replace(states=states)
+        further = self.extension.restore_order(outcome.further, order)
+        return outcome._replace(states=states, further=further)
 
 
 def _run(

@@ -1,4 +1,4 @@
-"""The core's own decisions about engines, each with its reason.
+"""The core's own decisions about engines and plans, each with its reason.
 
 The limits of the native engine itself, which depend on what a recording holds, are in
 `rkadjoint_native.policy`.
@@ -8,6 +8,13 @@ from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._problem.controllers import is_frozen
 from rkadjoint._reverse.checkpoints.disk import Disk
+
+MOST_PLANS = 512
+"""How many plans are kept. Past it the oldest is dropped, and is made again if it is needed."""
+
+LARGEST_KEPT = 20_000
+"""The most operations and constants in the functions of a kept plan, which holds on to their code.
+A larger model is planned in every call, which costs little beside its solve."""
 
 
 def reason_against_native(call: CheckedCall) -> str | None:

@@ -24,6 +24,13 @@ def warn_of_unlocated_jumps(captures: Captures) -> None:
                 return
 
 
+def may_warn_of_jumps(captures: Captures) -> bool:
+    """Whether `warn_of_unlocated_jumps` could warn of these functions, given other numbers."""
+    if _why_not_located(captures) is None or any(map(_may_mark_a_jump, captures.call.events)):
+        return False
+    return any(rate.discontinuities() for rate in captures.rates)
+
+
 def _why_not_located(captures: Captures) -> str | None:
     """A sentence on why the steps do not land on the switches by themselves, or None if they do."""
     if not captures.engine.locates_switches:

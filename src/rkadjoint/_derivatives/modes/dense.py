@@ -12,7 +12,7 @@ from rkadjoint._methods.method import Step
 from rkadjoint._typing import Array, Mask, Scalar
 
 
-class _Bracket(NamedTuple):
+class _StepRange(NamedTuple):
     """Two numbers of steps, between whose starts a position lies."""
 
     low: Scalar
@@ -59,15 +59,19 @@ class DenseTrajectory:
         loops = self.loops
         where = loops.scalars.where
 
-        def is_wide(bracket: _Bracket) -> Scalar:
+        def is_wide(bracket: _StepRange) -> Scalar:
             return bracket.high - bracket.low > 1
 
-        def halve(bracket: _Bracket) -> _Bracket:
+        def halve(bracket: _StepRange) -> _StepRange:
             middle = loops.integer((bracket.low + bracket.high) / 2)
             passed = self.timeline.direction * loops.scalar(run.grid[middle]) <= position
-            return _Bracket(where(passed, middle, bracket.low), where(passed, bracket.high, middle))
+            return _StepRange(
+                where(passed, middle, bracket.low), where(passed, bracket.high, middle)
+            )
 
-        return loops.while_loop(is_wide, halve, _Bracket(0, loops.integer(run.counts.accepted))).low
+        return loops.while_loop(
+            is_wide, halve, _StepRange(0, loops.integer(run.counts.accepted))
+        ).low
 
     def state(self, run: Run, t: Array) -> Array:
         """The state at `t`: by the interpolant, or else by a shorter step from the last state."""

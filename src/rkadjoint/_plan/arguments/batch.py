@@ -18,7 +18,14 @@ from rkadjoint._plan.arguments.containers import (
     is_series,
 )
 from rkadjoint._plan.arguments.model import take_arrays
-from rkadjoint._plan.arguments.numbers import Precision, values_of
+from rkadjoint._plan.arguments.numbers import (
+    Numbers,
+    Precision,
+    as_vector,
+    is_framework_array,
+    read,
+    values_of,
+)
 from rkadjoint._plan.arguments.state import InitialState, converted_to
 from rkadjoint._typing import Array, Arrays, NumpyArray
 
@@ -51,6 +58,8 @@ class Batch:
         names: The arguments of which some part differs between the members.
         size: How many members there are.
         member: The arguments in `BATCHABLE` of a typical member, by name.
+        present_outputs: If the members have different numbers of output times, a matrix that is
+            False where a member's row of them is only padded. Otherwise None.
     """
 
     def __init__(self, adapter: Adapter, names: Any, arguments: Mapping[str, Any]) -> None:
@@ -58,7 +67,9 @@ class Batch:
             raise TypeError(f"batch is {names!r}. Give names, such as batch=('y0', 'params').")
         names = paths.read_names("batch", names, BATCHABLE)
         self._adapter = adapter
+        self.present_outputs: NumpyArray | None = None
         self.names = paths.roots(names)
+        self._t_span = arguments["t_span"]
         self._arguments = {
             name: self._flatten(name, arguments[name], names)
             for name in BATCHABLE
@@ -83,6 +94,8 @@ class Batch:
             value = as_plain_numbers(name, given)
             if name == "t_span":
                 value = _as_two_ends(value)
+            elif name == "t_eval" and _is_list_of_vectors(value):
+                value = self._padded_times(value)
             elif _is_table(value):
                 value = np.asarray(value)
             leaves, tree = records.flatten(conversions, value, _is_column)
@@ -96,6 +109,36 @@ class Batch:
                 "an array with such an axis. The members share what has no axes."
             )
         return _BatchedArgument(leaves, tree, mapped)
+
+    def _padded_times(self, vectors: Any) -> Array:
+        """The members' output times as a matrix, whose shorter rows repeat their last time."""
+        adapter = self._adapter
+        rows = [read(adapter, "t_eval", vector) for vector in vectors]
+        if any(row.ndim != 1 for row in rows):
+            raise ValueError("batch names t_eval, which is not a vector of times for each member.")
+        lengths = np.array([row.size for row in rows])
+        columns = np.arange(lengths.max())
+        if lengths.min() < columns.size:
+            self.present_outputs = columns < lengths[:, None]
+
+        traced = [piece for row in rows if row.traced is not None for piece in row.traced]
+        like = next((x for x in traced if is_framework_array(adapter, x)), None)
+        real = np.dtype(float) if like is None else adapter.conversions.numpy_dtype(like)
+        padded = []
+        for member, row in enumerate(rows):
+            times = row if row.size else self._start_of(member)
+            vector = as_vector(times, Precision(adapter, np.dtype(real), like))
+            vector = vector[np.minimum(columns, times.size - 1)]
+            if like is not None and not is_framework_array(adapter, vector):
+                vector = adapter.conversions.asarray(vector, like.dtype, like)
+            padded.append(vector)
+        return np.stack(padded) if like is None else adapter.traced_xp.stack(padded)
+
+    def _start_of(self, member: int) -> Numbers:
+        """A member's `t0`, which pads its row of output times if it has none at all."""
+        t_span = as_plain_numbers("t_span", self._t_span)
+        start = _as_two_ends(t_span)[0] if "t_span" in self.names else t_span[0]
+        return read(self._adapter, "t_span", start[member] if _has_axes(start) else start)
 
     def _common_size(self) -> int:
         sizes = {
@@ -236,6 +279,13 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(
         isinstance(item, float | int | complex | np.generic) or _is_table(item) for item in value
     )
+
+
+def _is_list_of_vectors(value: Any) -> bool:
+    """Whether `value` is a list or a tuple whose items are all lists or arrays."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(isinstance(item, list | tuple | range) or _has_axes(item) for item in value)
 
 
 def _as_two_ends(t_span: Any) -> tuple[Any, Any]:

@@ -20,7 +20,7 @@ from rkadjoint._plan.arguments.state import read_state
 from rkadjoint._plan.arguments.times import read_known_times, read_times
 from rkadjoint._problem.inputs import Inputs, replaced, selected
 from rkadjoint._problem.options import Options
-from rkadjoint._typing import Array, Arrays, Mask, NumpyArray
+from rkadjoint._typing import Array, Arrays, Mask
 
 DEFAULT_MAX_EVENTS = 2000
 
@@ -222,13 +222,6 @@ class CheckedCall:
         """How many firings of `event` there is room to report."""
         return min(int(event.terminal), self.max_events) if event.terminal else self.max_events
 
-    def sample(self, values: NumpyArray) -> Array:
-        """NumPy values as an argument on which to try a function out."""
-        conversions = self.adapter.conversions
-        is_complex = np.iscomplexobj(values)
-        dtype = self.layout.dtype if is_complex else conversions.dtype(self.precision.real)
-        return conversions.as_operand(values, dtype, self.precision.like)
-
     # The operands of all the members
 
     def mapped_params(self) -> Arrays:
@@ -252,6 +245,10 @@ class CheckedCall:
         # The times are mapped in any case, so that `ts` has the axis too.
         return Inputs(False, True, self._maps_jumps(), self.maps("y0"), params).operands()
 
+    def times_of_members(self) -> Array:
+        """`t0`, `t_eval` and `t1`. In a batch there is a row of them for each member."""
+        return self._times if self.batch is None else self.batch.times(self.precision, self._times)
+
     def operands(self, closed_over: Arrays) -> Operands:
         """The operands of all the members, for functions that close over these arrays."""
         arrays = *self.arrays, *closed_over
@@ -259,7 +256,7 @@ class CheckedCall:
         batch = self.batch
         if batch is None:
             return operands
-        operands = operands._replace(times=batch.times(self.precision, self._times))
+        operands = operands._replace(times=self.times_of_members())
         if self.maps("y0"):
             operands = operands._replace(y0_leaves=batch.state(self.state))
         if self.maps("params"):
@@ -290,6 +287,6 @@ class CheckedCall:
             if function is None:
                 parts.append(typical[start : start + numbers.size])
             else:
-                parts.append(self.model.known_times(name, function)(like, None, *arrays))
+                parts.append(self.model.known_times(function, name)(like, None, *arrays))
             start += numbers.size
         return self.adapter.traced_xp.concat(parts)

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rkadjoint._plan.arguments.layout import to_array
 from rkadjoint._plan.arguments.model import FlatModel
@@ -53,24 +55,37 @@ def _real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Cal
     return term
 
 
-def running_rate(model: FlatModel, cost: Cost) -> Rhs:
+def running_rate(model: FlatModel, running: Any) -> Rhs:
     """The running term as `rate(t, y, *arrays)`, of a flat state."""
-    term = _real_term(model, "running", cost.running, "t", "y")
+    term = _real_term(model, "running", running, "t", "y")
     return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
 
 
-def objective(model: FlatModel, cost: Cost, running_shape: tuple[int, ...]) -> Callable[..., Array]:
+class CostForm(NamedTuple):
+    """All about the sum of a cost's terms but the user's functions."""
+
+    names: tuple[str, ...]
+    """Which of `"terminal"` and `"observed"` it has."""
+    running_shape: tuple[int, ...] | None
+    """The shape of the running term, if there is one."""
+    places: tuple[int, ...] | None
+    """Where each output time went, if they were sorted for the solver."""
+
+
+def objective(form: CostForm, model: FlatModel, *functions: Any) -> Callable[..., Array]:
     """The sum of the terms as `total(times, outputs, y0, *arrays)`, in the shape that they have.
 
     `outputs` has a row for each time but `t0`. In it the running term's integral follows the state.
     """
     layout = model.layout
     xp = layout.adapter.traced_xp
+    places = form.places
+    given = dict(zip(form.names, functions, strict=True))
     terminal = observed = None
-    if cost.terminal is not None:
-        terminal = _real_term(model, "terminal", cost.terminal, "y0", "y_final")
-    if cost.observed is not None:
-        observed = _real_term(model, "observed", cost.observed, "ts", "ys")
+    if "terminal" in given:
+        terminal = _real_term(model, "terminal", given["terminal"], "y0", "y_final")
+    if "observed" in given:
+        observed = _real_term(model, "observed", given["observed"], "ts", "ys")
 
     def total(times: Array, outputs: Array, y0: Array, *arrays: Array) -> Array:
         terms = {}
@@ -78,10 +93,11 @@ def objective(model: FlatModel, cost: Cost, running_shape: tuple[int, ...]) -> C
             y_final = layout.unflatten(outputs[-1, :])
             terms["terminal"] = terminal(times, layout.unflatten(y0), y_final, *arrays)
         if observed is not None:
-            ys = layout.unflatten(outputs[:-1, :])
-            terms["observed"] = observed(times, times[1:-1], ys, *arrays)
-        if cost.running is not None:
-            terms["running"] = xp.reshape(xp.real(outputs[-1, layout.size :]), running_shape)
+            ts = times[1:-1] if places is None else times[1 + np.array(places)]
+            ys = outputs[:-1, :] if places is None else outputs[np.array(places)]
+            terms["observed"] = observed(times, ts, layout.unflatten(ys), *arrays)
+        if form.running_shape is not None:
+            terms["running"] = xp.reshape(xp.real(outputs[-1, layout.size :]), form.running_shape)
         shapes = {name: tuple(term.shape) for name, term in terms.items()}
         if len({shape for shape in shapes.values() if prod(shape) != 1}) > 1:
             raise ValueError(

@@ -181,11 +181,13 @@ class FlatModel(NamedTuple):
         entered = self.enter(function)
         return lambda first, arrays: entered(*first, *trailing(arrays))
 
-    def rhs(self, sample_arrays: Arrays) -> Rhs:
-        """The user's `f` as `rhs(t, y, *arrays)`, from a flat state to a flat slope."""
+    def rhs(self, *f_leaves: Any) -> Rhs:
+        """The `f` with these static leaves as `rhs(t, y, *arrays)`, on flat states."""
         layout = self.layout
         count = len(self.params.holes)
-        f = self.f.fill(sample_arrays[count:])
+        template = Template(self.f.tree, f_leaves, self.f.holes)
+        # Its arrays have no say in how it is called.
+        f = template.tree.unflatten(f_leaves)
         trailing = self.trailing("f", f, ("t", "y"))
         fixed_f = None if self.f.holes else self.enter(f)
 
@@ -196,7 +198,7 @@ class FlatModel(NamedTuple):
         is_vector = is_array and len(shape) == 1
 
         def rhs(t: Array, y: Array, *arrays: Array) -> Array:
-            function = self.enter(self.f.fill(arrays[count:])) if fixed_f is None else fixed_f
+            function = self.enter(template.fill(arrays[count:])) if fixed_f is None else fixed_f
             # A state that is one array skips the general code, since this runs at every stage.
             if is_vector:
                 state = y
@@ -211,7 +213,7 @@ class FlatModel(NamedTuple):
 
         return rhs
 
-    def known_times(self, name: str, times: Any) -> Callable[..., Array]:
+    def known_times(self, times: Any, name: str) -> Callable[..., Array]:
         """The user's function from `params` to times, as a vector `known_times(t, y, *arrays)`."""
         adapter = self.layout.adapter
         call = self.of_params(name, times)

@@ -39,7 +39,6 @@ def read_times(precision: Precision, t_span: Any, t_eval: Any) -> Times:
     outputs = NO_TIMES if t_eval is None else _read_list(adapter, "t_eval", t_eval)
     if outputs.size and outputs.known is not None:
         _require_within(precision, "t_eval", outputs.known, span)
-        _require_sorted(precision, "t_eval", outputs.known, span)
     traced_ends = t0.traced is not None, t1.traced is not None
     return Times(joined([t0, outputs, t1]), span, outputs.size, traced_ends)
 
@@ -92,15 +91,15 @@ def _require_within(precision: Precision, name: str, times: NumpyArray, span: Sp
         )
 
 
-def _require_sorted(precision: Precision, name: str, times: NumpyArray, span: Span | None) -> None:
-    """Refuse times that turn against the direction of the span, if that is known."""
+def _require_sorted(precision: Precision, times: NumpyArray, span: Span | None) -> None:
+    """Refuse a grid that turns against the direction of the span, if that is known."""
     if span is None:
         return
     turns_back = np.diff(times.astype(precision.real)) * np.sign(span[1] - span[0]) < 0
     if turns_back.any():
         i = int(turns_back.argmax())
         raise ValueError(
-            f"{name} is not sorted: {times[i + 1]} follows {times[i]}. "
+            f"grid is not sorted: {times[i + 1]} follows {times[i]}. "
             f"Sort it in the direction of t_span {span}."
         )
 
@@ -119,7 +118,7 @@ def read_grid(precision: Precision, grid: Any, span: Span | None) -> Numbers:
             "Give the step times from t0 to t1, both included."
         )
     _require_within(precision, "grid", numbers.known, span)
-    _require_sorted(precision, "grid", numbers.known, span)
+    _require_sorted(precision, numbers.known, span)
     return numbers
 
 
