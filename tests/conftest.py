@@ -22,6 +22,7 @@ from hypothesis import HealthCheck, settings
 import turns
 from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
 from rkadjoint._plan import engines
+from rkadjoint._plan.planner import PLANS
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -144,3 +145,9 @@ def _compile_quickly(request, monkeypatch):
 def _release_compiled_programs():
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _forget_plans():
+    """A plan that is kept would outlast the limits and settings that a test has patched."""
+    PLANS.clear()

@@ -15,6 +15,7 @@ from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._events.saltation import CHOICE
 from rkadjoint._methods.catalogue import is_stiff
+from rkadjoint._plan import policy
 from rkadjoint._plan.arguments import events as user
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
@@ -103,7 +104,7 @@ class Equation:
         options = (
             replace(call.options, max_steps=2 * call.options.max_steps)
             if self.held
-            else call.options
+            else policy.options_on(engine, call.outline)
         )
         self.flow = SolveOperation(self.adapter, ode, options)
 

@@ -12,6 +12,7 @@ from rkadjoint._contract.registration import Captured
 from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._plan.arguments.call import Operands, Outline
 from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.arguments.options import LEAST_FORCED_STEPS, rounded_up
 from rkadjoint._plan.capture import Captures, lasting_part
 from rkadjoint._plan.equation import Equation
 from rkadjoint._plan.output_order import OutputOrder, is_in_order
@@ -125,7 +126,9 @@ class Plan:
     def for_output_times(self, count: int) -> "Plan":
         """The plan of the plain solve, with `count` more output times."""
         options = self.solve.options
-        options = replace(options, max_steps=options.max_steps + count)
+        options = replace(
+            options, max_steps=options.max_steps + rounded_up(count, LEAST_FORCED_STEPS)
+        )
         return replace(
             self,
             packing=self.packing._replace(has_t_eval=True),

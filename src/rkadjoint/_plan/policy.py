@@ -4,10 +4,18 @@ The limits of the native engine itself, which depend on what a recording holds, 
 `rkadjoint_native.policy`.
 """
 
+from dataclasses import replace
+
 from rkadjoint._contract.adapter import is_inexact
-from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._contract.engine import Engine
+from rkadjoint._plan.arguments.call import CheckedCall, Outline
+from rkadjoint._plan.arguments.options import rounded_up
 from rkadjoint._problem.controllers import is_frozen
+from rkadjoint._problem.options import Options
 from rkadjoint._reverse.checkpoints.disk import Disk
+
+LEAST_ROOM_FOR_FIXED_STEPS = 2**15
+"""The fixed steps that one native program has room for. Past it there is one for each doubling."""
 
 MOST_PLANS = 512
 """How many plans are kept. Past it the oldest is dropped, and is made again if it is needed."""
@@ -39,3 +47,16 @@ def reason_against_native(call: CheckedCall) -> str | None:
     if not all(is_inexact(call.adapter, array) for array in call.mapped_params()):
         return "batch names params, which holds integers. Give them as floats."
     return None
+
+
+def options_on(engine: Engine, outline: Outline) -> Options:
+    """The options of a call on one engine.
+
+    Fixed steps never use up their default `max_steps`. Where room for more costs nothing, they get
+    so much that a new number of them compiles no new program.
+    """
+    options = outline.options
+    has_free_room = engine.name == "native" and not outline.adapter.registration.compiles_by_default
+    if options.stepping == "adaptive" or outline.has_max_steps or not has_free_room:
+        return options
+    return replace(options, max_steps=rounded_up(options.max_steps, LEAST_ROOM_FOR_FIXED_STEPS))

@@ -117,6 +117,7 @@ def test_the_cache_is_bounded_and_frees_its_code(monkeypatch):
     for cache in (GRAPHS, PROGRAMS):
         monkeypatch.setattr(cache, "items", type(cache.items)())
         monkeypatch.setattr(cache, "size", 2)
+    monkeypatch.setattr("rkadjoint._plan.policy.MOST_PLANS", 2)
     for size in range(31, 38):
         rka.solve(decay, (0, 1), np.ones(size), 1.0, method="euler", dt=0.5)
     gc.collect()

@@ -30,6 +30,9 @@ STIFF_MAX_STEPS = 40_000
 """The same for a stiff method. The derivatives of a relaxation oscillator take several times the
 steps of its state."""
 
+LEAST_FORCED_STEPS = 4096
+"""The least room for the steps that given times force. All smaller counts share one program."""
+
 BYTES_PER_TIME = 100
 """What Python spends on each time of a grid."""
 
@@ -210,17 +213,22 @@ def _read_max_steps(
     forced_steps: int,
 ) -> int:
     """The most steps to try. `fixed_steps` is how many `dt` or `grid` makes, if that is known."""
-    steps = fixed_steps
-    if steps is None:
+    if fixed_steps is None:
         steps = STIFF_MAX_STEPS if is_stiff(method) else DEFAULT_MAX_STEPS
-    steps += forced_steps
-    if stepping == "dt":
-        # Rounding up lets nearby step counts share a compiled program.
-        steps = 1 << steps.bit_length()
+        steps += rounded_up(forced_steps, LEAST_FORCED_STEPS) if forced_steps else 0
+    elif stepping == "dt":
+        steps = rounded_up(fixed_steps + forced_steps, 1)
+    else:
+        steps = fixed_steps + forced_steps
     if given.get("max_steps") is None:
         return steps
     limit = positive_integer("max_steps", given["max_steps"])
     return limit if fixed_steps is None else min(limit, steps)
+
+
+def rounded_up(steps: int, least: int) -> int:
+    """A power of two above `steps`, or `least`. So nearby counts share a compiled program."""
+    return max(1 << steps.bit_length(), least)
 
 
 def _read_error_control(given: Any) -> Literal["auto", "state", "sensitivity"]:
