@@ -1,7 +1,7 @@
 """Forward and reverse mode, from graph to graph.
 
-Both sum products of a partial derivative and a tangent or cotangent. On the side of a gate that
-is not taken, one factor is zero and the other may be NaN, so the product is `multiply_no_nan`.
+Both sum products of a partial derivative and a tangent or cotangent. `guards.py` says which of
+these may be zero times infinity.
 """
 
 from collections import defaultdict
@@ -11,7 +11,8 @@ from typing import TypeAlias
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
-from rkadjoint_native._graph.rules import GATES, PARTIALS, Entries, Partial
+from rkadjoint_native._graph.guards import NEARLY_ZERO, Guards
+from rkadjoint_native._graph.rules import PARTIALS, Entries, Partial
 
 _Edge: TypeAlias = tuple[int, int, int]
 """The ids of a result, of an operand, and of the partial derivative of the one by the other."""
@@ -49,7 +50,7 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
     new = graph.extended()
     (output,) = graph.outputs
     needed = graph.needed_for(output)
-    gated = _after_gates(graph)
+    guards = Guards.forward(graph, _active(graph, moved))
 
     tangents: dict[int, int] = {}
     for position in moved:
@@ -60,7 +61,7 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
         sums: _Sums = defaultdict(list)
         for edges in _edges(new, block, results, tangents):
             factors = [tangents[operand] for _, operand, _ in edges]
-            terms = _terms(new, block, edges, factors, gated)
+            terms = _terms(new, block, edges, factors, guards)
             _add_terms(new, sums, [result for result, _, _ in edges], terms)
         tangents.update(zip(sums, new.dot(sums.values()), strict=True))
 
@@ -72,10 +73,9 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
 def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
     new = graph.extended()
     (output,) = graph.outputs
-    sources = chain(*(graph.inputs[position] for position in moved))
-    active = set(compress(range(graph.count), graph.reached_from(sources)))
-    surely_used = graph.needed_for(output, not_through=GATES)
-    gated = {i for i in active if not surely_used[i]}
+    marks = _active(graph, moved)
+    active = set(compress(range(graph.count), marks))
+    guards = Guards.reverse(graph, marks)
 
     sums: _Sums = defaultdict(list)
     for i, cotangent in zip(output, new.input(len(output)), strict=True):
@@ -87,39 +87,42 @@ def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
         cotangents = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
         for edges in _edges(new, block, results, active):
             factors = [cotangents[result] for result, _, _ in edges]
-            terms = _terms(new, block, edges, factors, gated)
+            terms = _terms(new, block, edges, factors, guards)
             _add_terms(new, sums, [operand for _, operand, _ in edges], terms)
 
     new.outputs = [new.dot(sums[i] for i in graph.inputs[position]) for position in moved]
     return new
 
 
-def _after_gates(graph: Graph) -> set[int]:
-    """The ids of the gates, and of all that depends on one."""
-    marks = bytearray(graph.count)
-    for block in graph.blocks:
-        if block.op in GATES:
-            marks[block.span] = b"\1" * block.size
-        elif block.operands:
-            marks[block.span] = block.reading(marks)
-    return set(compress(range(graph.count), marks))
+def _active(graph: Graph, moved: tuple[int, ...]) -> bytearray:
+    """The marks of the inputs that are moved, and of all that depends on them."""
+    return graph.reached_from(chain(*(graph.inputs[position] for position in moved)))
 
 
 def _terms(
-    graph: Graph, block: Block, edges: list[_Edge], factors: Ids, gated: Container[int]
+    graph: Graph, block: Block, edges: list[_Edge], factors: Ids, guards: Guards
 ) -> list[_Term]:
     """Each factor times its edge's partial derivative, as a term of a `dot`."""
-    terms = [(factor, partial) for factor, (_, _, partial) in zip(factors, edges, strict=True)]
-    at_risk = [
-        k
-        for k, (result, _, partial) in enumerate(edges)
-        if partial != ONE and (block.op in GATES or result in gated)
-    ]
+    terms = list(zip(factors, _kept_off_zero(graph, block, edges, guards), strict=True))
+    guarded = guards.guarded(block, [result for result, _, _ in edges])
+    at_risk = [k for k, (_, partial) in enumerate(terms) if partial != ONE and guarded[k]]
     if at_risk:
         left, right = zip(*(terms[k] for k in at_risk), strict=True)
         for k, product in zip(at_risk, graph.apply("multiply_no_nan", left, right), strict=True):
             terms[k] = product, ONE
     return terms
+
+
+def _kept_off_zero(graph: Graph, block: Block, edges: list[_Edge], guards: Guards) -> Ids:
+    """The partials of the edges, with those that may vanish with a root kept off zero."""
+    partials = [partial for _, _, partial in edges]
+    vanishing = guards.vanishing(block, edges)
+    if vanishing:
+        offsets = [graph.literal(NEARLY_ZERO)] * len(vanishing)
+        moved = graph.apply("add", [partials[k] for k in vanishing], offsets)
+        for k, partial in zip(vanishing, moved, strict=True):
+            partials[k] = partial
+    return partials
 
 
 def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[_Term]) -> None:

@@ -89,3 +89,15 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
 
 GATES = ("select", "maximum", "minimum", "multiply_no_nan", "take")
 """The operations that may ignore an operand, which is then free to be NaN or infinite."""
+
+ROOTS = ("sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh")
+"""The operations that may have a finite value and an infinite slope."""
+
+VANISHING = ("multiply", "dot", "power", "cos", "cosh")
+"""The operations whose partial derivative may be zero just because an operand is."""
+
+OVERFLOWS = ("exp", "exp2", "expm1", "sinh", "cosh", "power")
+"""The operations that are infinite for operands of an ordinary size."""
+
+SATURATIONS = {"divide": 1, "power": 0, "exp": 0, "expm1": 0, "tanh": 0, "arctan": 0, "erf": 0}
+"""The operations that may be finite for an infinite operand, and the position of that operand."""

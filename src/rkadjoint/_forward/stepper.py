@@ -5,6 +5,7 @@ from typing import Any
 
 from rkadjoint._forward.error import error_ratio
 from rkadjoint._forward.ivp import Ivp
+from rkadjoint._methods.explicit import without_infinities
 from rkadjoint._methods.method import Step
 from rkadjoint._problem.controllers import norm_of
 from rkadjoint._problem.equation import Field
@@ -23,6 +24,20 @@ def kernel_key(ivp: Ivp, *details: object) -> Hashable:
     return ivp.ode.key, ivp.ode.controlled, method, *details
 
 
+def _with_finite_tangents(f: Field, size: int) -> Field:
+    """An `f` for the first stage after a start or an event, with no infinite slope of a tangent.
+
+    The tangents are the components from `size` on.
+    """
+    xp = f.adapter.traced_xp
+
+    def rhs(t: Array, y: Array, *params: Array) -> Array:
+        slope = f.rhs(t, y, *params)
+        return xp.concat([slope[:size], without_infinities(xp, slope[size:])])
+
+    return f._replace(rhs=rhs)
+
+
 class Stepper:
     """The taker of single steps, on request with pullbacks to `y` and the `wanted` parameters.
 
@@ -37,7 +52,7 @@ class Stepper:
         self._loops = ivp.loops.compact() if compact else ivp.loops
         self._method = ivp.method.under(self._loops) if compact else ivp.method
         self._tolerance = ivp.tolerance
-        self._controlled = ivp.ode.controlled
+        self._ode = ivp.ode
         self._controller = ivp.options.controller if ivp.options.stepping == "adaptive" else None
         self._checks = ivp.options.check_finite
         judge = self._checks, type(self._controller), norm_of(self._controller)
@@ -50,7 +65,10 @@ class Stepper:
 
     def resume(self, t: Array, y: Array, linearise: bool) -> Any:
         """The method's memory for a step from `y`, made anew."""
-        return self._method.resume(self._field(self._f.params, linearise), t, y)
+        f = self._field(self._f.params, linearise)
+        if self._ode.lifts:
+            f = _with_finite_tangents(f, self._ode.primal.size)
+        return self._method.resume(f, t, y)
 
     def attempt(
         self, times: Array, h: Scalar, y: Array, memory: Any, linearise: bool
@@ -84,7 +102,7 @@ class Stepper:
             checked = taken.y_next if self._checks else t
             return taken, xp.sum(0 * xp.abs(checked))
         error = error_ratio(
-            self._method, self._controller, tolerance, self._controlled, h, y, taken
+            self._method, self._controller, tolerance, self._ode.controlled, h, y, taken
         )
         return taken, error
 

@@ -7,6 +7,7 @@ y_next = y + h sum_m b_m k_m          y_bar   = y_next_bar + sum_m Y_m_bar
 """
 
 from collections.abc import Callable
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from rkadjoint._methods.tableau import Tableau
 from rkadjoint._methods.weights import weights_of
 from rkadjoint._problem.equation import Field, pull
 from rkadjoint._problem.inputs import selected
-from rkadjoint._typing import Array, Arrays, Pullback, Scalar
+from rkadjoint._typing import Array, Arrays, Namespace, Pullback, Scalar
 
 
 class ExplicitStages(NamedTuple):
@@ -127,6 +128,8 @@ class Explicit(WithSlopes):
         # Row s of Y_bar is y_next_bar, as column s of a_T is b.
         Y_bar = self.loops.rows(s + 1, y_next_bar).put(s, y_next_bar)
         Y_bar, p_bar = self.loops.each_stage(range(s)[::-1], stage, (Y_bar, p_bar))
+        if s > 1:
+            Y_bar = Y_bar.put(0, without_infinities(self.loops.xp, Y_bar.get(0)))
         return weighted_sum(self.weights.ones, 0, Y_bar), p_bar
 
     def step_tangent(
@@ -228,6 +231,16 @@ class Explicit(WithSlopes):
 
     def first_slope(self, taken: Step) -> Array:
         return taken.stages.k.get(0)
+
+
+def without_infinities(xp: Namespace, derivative: Array) -> Array:
+    """The derivative of a step's first slope, with zero where it is infinite.
+
+    A solution that leaves a point at which `f` has an infinite slope, as a root has at zero, has a
+    finite derivative, to which that one instant adds nothing. If it stays there, the later stages
+    are infinite too, and so is the result.
+    """
+    return xp.where(abs(derivative) == inf, xp.zeros_like(derivative), derivative)
 
 
 class _IndexedRows(NamedTuple):

@@ -1,5 +1,6 @@
 """The inputs of a solve by name. Only a framework sees them as a flat tuple of operands."""
 
+from math import prod
 from typing import NamedTuple
 
 from rkadjoint._typing import Array, Arrays, Mask
@@ -72,6 +73,19 @@ class Wrt(NamedTuple):
         """The `picked` arrays in the place of the differentiated inputs, and None elsewhere."""
         blank = Inputs(None, None, None, None, (None,) * (max(self.params, default=-1) + 1))
         return self.put(blank, picked)
+
+
+NETWORK_WEIGHTS = 64
+"""The count of parameters from which a model with a matrix among them is taken for a network."""
+FLAT_NETWORK_WEIGHTS = 500
+"""The number from which any model is."""
+
+
+def is_network(params: Arrays) -> bool:
+    """Whether the parameters look like a network's, for whose training a rough gradient serves."""
+    has_matrix = any(len(x.shape) > 1 for x in params)
+    count = sum(prod(x.shape) for x in params)
+    return count >= (NETWORK_WEIGHTS if has_matrix else FLAT_NETWORK_WEIGHTS)
 
 
 def selected(arrays: Arrays, positions: Mask) -> Arrays:

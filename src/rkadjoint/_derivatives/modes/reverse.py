@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from rkadjoint._contract.operation import add
 from rkadjoint._derivatives.adjoint import Adjoint
+from rkadjoint._derivatives.modes.cost_pullback import CostPullback
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives
 from rkadjoint._forward.run import Run
 from rkadjoint._typing import Array, Arrays, Scalar
@@ -16,24 +17,21 @@ def by_objectives(objectives: Objectives, run: Run, pull: Callable[[Array], Arra
     `pull` maps cotangents of the outputs, of shape `(lanes, outputs, size)`, to those of the inputs
     in `wrt`. It may append its `trouble_rows`.
     """
-    ivp = objectives.ivp
     wrt = objectives.wrt
     input_count = len(wrt.mask())
     lanes = objectives.lanes(objectives.count)
-    value, pullback = ivp.adapter.vjp(objectives.at, run.outputs, *objectives.direct_inputs())
+    cost = CostPullback(objectives, run.outputs)
 
     def group(first: Scalar) -> Arrays:
-        seeds = objectives.unit_vectors(first, lanes, objectives.count, value.dtype)
-        output_bars, *direct_bars = ivp.adapter.map_lanes(pullback, seeds)
-        if output_bars is None:
-            output_bars = ivp.loops.zeros((lanes, *run.outputs.shape))
+        seeds = objectives.unit_vectors(first, lanes, objectives.count, cost.value.dtype)
+        output_bars, direct_bars = cost(seeds)
         pulled = pull(output_bars)
         no_bars = wrt.named((None,) * input_count)
-        direct = wrt.pick(objectives.direct.put(no_bars, tuple(direct_bars)))
+        direct = wrt.pick(objectives.direct.put(no_bars, direct_bars))
         return *map(add, pulled[:input_count], direct), *pulled[input_count:]
 
     results = objectives.in_groups(objectives.count, lanes, group)
-    return Answer(run, value, results[:input_count], *results[input_count:])
+    return Answer(run, cost.value, results[:input_count], *results[input_count:])
 
 
 def adjoint(objectives: Objectives) -> Answer:

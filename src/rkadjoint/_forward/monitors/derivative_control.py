@@ -3,7 +3,8 @@
 The state's error can hide what the derivatives need, as where a parameter is zero or the state is
 at rest. So the default now and then tries a step on a nearby problem. If that misses the tolerance,
 the step must resolve the derivatives too. A network's kinks are no worse nearby, and are ignored.
-It must also do so at the edge of the domain of `f`, where they may be singular, as a square root's.
+It must also do so at the edge of the domain of `f`, where they may be singular, as a square root's,
+and in a small model where a step has run into a sharp feature, such as a steep sigmoid.
 """
 
 from math import prod
@@ -17,7 +18,7 @@ from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial, con
 from rkadjoint._methods.explicit import Explicit
 from rkadjoint._problem.controllers import NOT_ZERO, rms
 from rkadjoint._problem.equation import Field
-from rkadjoint._problem.inputs import replaced
+from rkadjoint._problem.inputs import is_network, replaced, selected
 from rkadjoint._problem.options import Tolerance
 from rkadjoint._problem.probes import irregular, irregular_positive
 from rkadjoint._typing import Array, Scalar
@@ -32,6 +33,10 @@ AT_REST = Tolerance(rtol=1e-4, atol=100)
 """How far from `y0` a component is still at rest: relatively, and in absolute tolerances."""
 CHECK_INTERVAL = 8
 """The most trial steps between two looks at the nearby problem."""
+SURPRISE = 1e3
+"""An error ratio so large that the step must have run into a sharp feature."""
+AFTER_SURPRISE = 48
+"""The trial steps for which the derivatives then decide, to get through that feature."""
 LEAST_TRUSTED_GROWTH = 1.5
 MOST_TRUSTED_GROWTH = 30
 """The bounds on the factor by which the step may grow before the next look."""
@@ -49,7 +54,7 @@ class NextLook(NamedTuple):
     trusted_size: Scalar = 0.0
     """A step that is longer than this is looked at in any case."""
     edge: Scalar = 0
-    """The trial steps for which the edge of the domain of `f` still counts as near."""
+    """The trial steps for which a sharp feature, or the edge of the domain of `f`, is near."""
 
 
 class DerivativeControl(Monitor[NextLook]):
@@ -69,6 +74,7 @@ class DerivativeControl(Monitor[NextLook]):
         every = tuple(range(len(f.params)))
         wanted = every if self._always or ivp.wrt is None else ivp.wrt.params
         self._f = f._replace(wanted=tuple(i for i in wanted if is_inexact(f.adapter, f.params[i])))
+        self._minds_surprises = not is_network(selected(f.params, wanted))
         if not self._always:
             self._nearby_f = self._with_nudged(wanted)
 
@@ -85,8 +91,15 @@ class DerivativeControl(Monitor[NextLook]):
         scalars = self.loops.scalars
         if self._always:
             return look, scalars.maximum(error, self._derivative_error(trial, None))
-        edge = scalars.where(scalars.isfinite(error), look.edge - 1, CHECK_INTERVAL)
+        edge = scalars.where(
+            scalars.isfinite(error), look.edge - 1, scalars.maximum(look.edge, CHECK_INTERVAL)
+        )
+        if self._minds_surprises:
+            # A first step is only a guess, and so is one that follows an event.
+            is_surprise = (error > SURPRISE) & scalars.logical_not(trial.start.was_set)
+            edge = scalars.where(is_surprise, AFTER_SURPRISE, edge)
         is_due = (look.wait <= 0) | (abs(trial.h) > look.trusted_size) | (edge > 0)
+        is_due = is_due | trial.start.was_set
         waited = NextLook(look.wait - 1, look.trusted_size, edge)
         return self.loops.rarely(
             is_due & (error <= 1), lambda _: self._look(trial, error, edge), (waited, error)
