@@ -60,7 +60,7 @@ def test_a_root_that_the_solution_leaves_at_once(backend, mode):
     with np.errstate(divide="ignore"):
         found = rka.sensitivities(filling, (0, 1), backend.array(0.0), mode=mode)
     # In one dimension, the derivative is the last slope over the first.
-    assert float(found.d_y0) == pytest.approx(float(filling(1, found.value)), rel=1e-3)
+    assert float(found.d_y0) == pytest.approx(float(filling(1, found.value)), rel=2e-5)
 
 
 @BOTH_MODES

@@ -58,6 +58,7 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
     ),
     "fmod": (lambda z, a, b: 1, lambda z, a, b: _call("rint", (z - a) / b)),
     "negative": (lambda z, x: -1,),
+    "to_single": (lambda z, x: 1,),
     "absolute": (lambda z, x: (x > 0) - (x < 0),),
     "sqrt": (lambda z, x: 0.5 / z,),
     "cbrt": (lambda z, x: 1 / (3 * z * z),),

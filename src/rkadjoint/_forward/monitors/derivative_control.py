@@ -99,7 +99,6 @@ class DerivativeControl(Monitor[NextLook]):
             is_surprise = (error > SURPRISE) & scalars.logical_not(trial.start.was_set)
             edge = scalars.where(is_surprise, AFTER_SURPRISE, edge)
         is_due = (look.wait <= 0) | (abs(trial.h) > look.trusted_size) | (edge > 0)
-        is_due = is_due | trial.start.was_set
         waited = NextLook(look.wait - 1, look.trusted_size, edge)
         return self.loops.rarely(
             is_due & (error <= 1), lambda _: self._look(trial, error, edge), (waited, error)

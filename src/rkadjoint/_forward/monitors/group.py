@@ -8,6 +8,7 @@ from rkadjoint._forward.monitors.diagnosis import JumpDiagnosis
 from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial
 from rkadjoint._forward.monitors.observers import ControllerObserver, ProgressObserver
 from rkadjoint._forward.monitors.probe import ProbeControl
+from rkadjoint._forward.monitors.singular_start import SingularStart
 from rkadjoint._forward.monitors.stability import StabilityCap
 from rkadjoint._forward.run import Path
 from rkadjoint._forward.step_size import Search
@@ -16,6 +17,7 @@ from rkadjoint._typing import Array, Scalar
 
 MONITORS: tuple[type[Monitor[Any]], ...] = (
     JumpDiagnosis,  # It comes first, since it must see the error of the state alone.
+    SingularStart,
     DerivativeControl,
     ProbeControl,
     StabilityCap,
