@@ -14,7 +14,7 @@ from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.inputs import Inputs, Wrt
-from rkadjoint._problem.options import Options
+from rkadjoint._problem.options import Options, Settings
 from rkadjoint._results import Report
 from rkadjoint._reverse.checkpoints.disk import Disk
 from rkadjoint._reverse.checkpoints.store import compiled_room
@@ -23,6 +23,9 @@ from rkadjoint._typing import Arrays, Mask
 
 NUMBER_BYTES = 8
 """The bytes of a number in an estimate of memory, which takes double precision."""
+
+SPAN_ENDS = 2
+"""The entries that the times of a solve, or a grid, have at the least."""
 
 ROWS_PER_FIRING = 6
 """Roughly how many states the log of the events keeps for each firing."""
@@ -110,6 +113,15 @@ class SolveOperation(Operation):
             ArrayType((len(Report._fields),), self.adapter.xp.int32),
             ArrayType((self.options.max_steps + 1,), inputs.times.dtype),
         ]
+
+    def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
+        """Any number of output times from one up, and of grid points from two up."""
+        position = Inputs._fields.index
+        lengths = {position("times"): SPAN_ENDS + 1}
+        if self.options.stepping == "grid":
+            before_grid = Settings._fields.index("rtol") + self.options.rtol_size
+            lengths[position("settings")] = before_grid + self.options.atol_size + SPAN_ENDS
+        return lengths
 
     def working_bytes(self, operands: Arrays) -> int:
         inputs = Inputs.of(operands)
