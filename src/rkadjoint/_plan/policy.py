@@ -6,7 +6,6 @@ The limits of the native engine itself, which depend on what a recording holds, 
 
 from dataclasses import replace
 
-from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine
 from rkadjoint._plan.arguments.call import CheckedCall, Outline
 from rkadjoint._plan.arguments.options import rounded_up
@@ -42,10 +41,6 @@ def reason_against_native(call: CheckedCall) -> str | None:
     # Such an object may keep state in Python from one step to the next.
     if not is_frozen(call.options.controller):
         return "controller is an object of your own. Give 'pi' or 'odeint'."
-    # A recording holds integers as constants, since they may be indices. So all members would get
-    # those of the one that was recorded.
-    if not all(is_inexact(call.adapter, array) for array in call.mapped_params()):
-        return "batch names params, which holds integers. Give them as floats."
     return None
 
 

@@ -4,11 +4,12 @@ To capture a function is to try it out, and to turn whatever it closes over into
 """
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rkadjoint._contract.adapter import is_inexact
+from rkadjoint._contract.adapter import Adapter, astype, is_inexact
 from rkadjoint._contract.engine import CaptureRequest, Engine, NotNative
 from rkadjoint._contract.registration import Captured
 from rkadjoint._jit import Jitted, Recordings
@@ -92,17 +93,28 @@ class Trials:
         outline = self._outline
         check = self._side_effects if task.is_action else None
         own_model = self._model
+        arguments = [*map(self._sample, task.leading), *self._arrays]
+        # A recording holds known integers as constants, since they may be indices. Those that
+        # differ between the members are therefore recorded as real numbers that are converted.
+        integers = {}
+        if self._engine.name == "native":
+            real = outline.adapter.conversions.dtype(outline.real)
+            for position in (len(task.leading) + k for k in outline.mapped_integers):
+                integers[position] = arguments[position].dtype
+                arguments[position] = astype(outline.adapter, arguments[position], real)
 
         def build(*recorder: Any) -> Callable[..., Array]:
             model = own_model.entered(*recorder)
             function = task.build(model, *functions)
+            if integers:
+                function = partial(_with_integers, model.layout.adapter, function, integers)
             # What a recorder's copy of an action does stays in that copy.
             return function if check is None or model is not own_model else check.after(function)
 
         request = CaptureRequest(
             functions,
             build,
-            (*map(self._sample, task.leading), *self._arrays),
+            tuple(arguments),
             outline.real,
             task.lanes,
             outline.options.compile,
@@ -148,7 +160,7 @@ class Trials:
             (task.role, task.lanes, *(array.shape for array in task.leading)),
             tuple(function.recordings.identity for function in functions[1:]),
             (self._engine.name, outline.engine_choice, outline.options.compile, outline.members),
-            outline.layout,
+            (outline.layout, outline.mapped_integers),
             (params, tuple(map(type, params.leaves)), self._model.spread),
             tuple((array.shape, array.dtype, self._integers(array)) for array in self._arrays),
         )
@@ -158,3 +170,13 @@ class Trials:
         adapter = self._outline.adapter
         values = None if is_inexact(adapter, array) else values_of(adapter, array)
         return None if values is None else values.tobytes()
+
+
+def _with_integers(
+    adapter: Adapter, function: Callable[..., Array], dtypes: dict[int, Any], *arguments: Array
+) -> Array:
+    """Call a function with the arguments at some positions converted to these `dtypes`."""
+    converted = list(arguments)
+    for position, dtype in dtypes.items():
+        converted[position] = astype(adapter, converted[position], dtype)
+    return function(*converted)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.adapter import Adapter, is_inexact
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.batch import Batch
 from rkadjoint._plan.arguments.checks import flag, positive_integer
@@ -83,6 +83,8 @@ class Outline(NamedTuple):
     """Whether the call is one of `sensitivities`."""
     members: int
     """How many solves the call makes."""
+    mapped_integers: Mask
+    """The positions of the arrays of integers or booleans that differ between the members."""
     has_t_eval: bool
     has_events: bool
     max_events: int
@@ -146,6 +148,7 @@ class CheckedCall:
             engine_choice=read_engine(given),
             differentiates=differentiates,
             members=1 if self.batch is None else self.batch.size,
+            mapped_integers=self._mapped_integers(),
             has_t_eval=arguments["t_eval"] is not None,
             has_events=given.get("events") is not None,
             max_events=self.max_events,
@@ -227,12 +230,13 @@ class CheckedCall:
 
     # The operands of all the members
 
-    def mapped_params(self) -> Arrays:
-        """The typical member's part of each array of `params` that differs between members."""
+    def _mapped_integers(self) -> Mask:
+        """The positions of the arrays of integers or booleans that differ between the members."""
         if self.batch is None:
             return ()
         flags = self.batch.maps_params(self.model.params.holes)
-        return tuple(array for array, mapped in zip(self.arrays, flags, strict=False) if mapped)
+        mapped = (position for position, flag in enumerate(flags) if flag)
+        return tuple(k for k in mapped if not is_inexact(self.adapter, self.arrays[k]))
 
     def _maps_jumps(self) -> bool:
         """Whether the members have known times of their own."""
