@@ -12,6 +12,8 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     * version("jaxlib").startswith("0.10."),
 )
+# The tests never touch the cache of whoever runs them.
+os.environ["RKADJOINT_CACHE_DIR"] = ""
 # The tests run on every core already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

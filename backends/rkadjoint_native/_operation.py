@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from rkadjoint_native._cache import Cache
 from rkadjoint_native._counts import with_counts
 from rkadjoint_native._parallelism import best_width
 from rkadjoint_native._program.batch import NumpyBatchProgram
+from rkadjoint_native._program.block import NativeBlock, block_bytes
 from rkadjoint_native._program.members import SideBySide
 from rkadjoint_native._program.program import CoreFunction, NumpyProgram
 from rkadjoint_native._program.xla import XlaProgram
@@ -22,6 +24,8 @@ AnyProgram = TypeVar("AnyProgram", NumpyProgram, NumpyBatchProgram, XlaProgram)
 
 PROGRAMS: Cache[Any] = Cache(policy.MOST_PROGRAMS)
 """The programs by what they do, and by the types of their operands."""
+
+_SHAPE_AND_DTYPE = attrgetter("shape", "dtype")
 
 
 class _FinishedRun(NamedTuple):
@@ -63,16 +67,24 @@ class Compiled(Operation):
         self.work = work
         self.side_by_side = side_by_side
         self.differentiable_results = traced.differentiable_results
+        self._used: dict[Hashable, Any] = {}
+        """The programs that it has run on NumPy's arrays, which a kept plan runs again."""
 
     # One solve
 
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
         """Compute the results."""
+        return self._execute("run", self.traced, self._run_traced, operands).results
 
-        def function(values: Arrays) -> tuple[Arrays, None]:
-            return self.traced.run(values), None
+    def argument_block(self, operands: Arrays) -> NativeBlock | None:
+        """Return the memory for repeated runs on operands like these, unless it is too large."""
+        program = self._numpy_program("run", self.traced, self._run_traced, operands)
+        if block_bytes(program, operands) > policy.LARGEST_BLOCK:
+            return None
+        return NativeBlock(program, operands, self.trapped)
 
-        return self._execute("run", self.traced, function, operands).results
+    def _run_traced(self, values: Arrays) -> tuple[Arrays, None]:
+        return self.traced.run(values), None
 
     def record(self, operands: Arrays, mask: Mask) -> tuple[Arrays, Tape]:
         """Compute the results, and keep the run's arena as the tape."""
@@ -155,14 +167,23 @@ class Compiled(Operation):
     ) -> _FinishedRun:
         """Run the program for `function`, which `task` names. It takes `operation`'s operands."""
         arrays = self._to_numpy(operands)
-        types = [ArrayType(array.shape, array.dtype) for array in arrays]
-        make = partial(NumpyProgram.trace, function, real=self.dtype)
-        program = self._program(task, operation, types, make)
+        program = self._numpy_program(task, operation, function, arrays)
         try:
             results, arena = program(arrays, tape)
         except Trapped:
             raise self.trapped() from None
         return _FinishedRun(self._from_numpy(results, operands), program, arena)
+
+    def _numpy_program(
+        self, task: Hashable, operation: Operation, function: CoreFunction, arrays: Arrays
+    ) -> NumpyProgram:
+        """Return the program for `function` on arrays of these types."""
+        key = task, *map(_SHAPE_AND_DTYPE, arrays)
+        if key not in self._used:
+            types = [ArrayType(array.shape, array.dtype) for array in arrays]
+            make = partial(NumpyProgram.trace, function, real=self.dtype)
+            self._used[key] = self._program(task, operation, types, make)
+        return self._used[key]
 
     # Batches
 
@@ -171,6 +192,18 @@ class Compiled(Operation):
     ) -> Arrays:
         """Run `operation`, which is this one or derives from it, for each member of a batch."""
         arrays = self._to_numpy(operands)
+        key = _which_derivative(operation), mapped, *map(_SHAPE_AND_DTYPE, arrays)
+        if key not in self._used:
+            self._used[key] = self._batch_program(operation, arrays, mapped)
+        try:
+            return self._from_numpy(self._used[key](arrays, mapped), operands)
+        except Trapped:
+            raise self.trapped() from None
+
+    def _batch_program(
+        self, operation: Operation, arrays: Arrays, mapped: tuple[bool, ...]
+    ) -> NumpyBatchProgram:
+        """Return the program for the members of these arrays."""
         types = [
             ArrayType(array.shape[1:] if has_members else array.shape, array.dtype)
             for array, has_members in zip(arrays, mapped, strict=True)
@@ -180,11 +213,7 @@ class Compiled(Operation):
         traced = operation.with_root(self.traced)
         make = partial(NumpyBatchProgram, traced.run, real=self.dtype, side_by_side=side_by_side)
         task = "members", _which_derivative(operation), side_by_side
-        program = self._program(task, traced, types, make)
-        try:
-            return self._from_numpy(program(arrays, mapped), operands)
-        except Trapped:
-            raise self.trapped() from None
+        return self._program(task, traced, types, make)
 
     def for_xla(
         self,

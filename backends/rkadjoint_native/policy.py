@@ -250,6 +250,14 @@ LEAST_OUTSIDE = 2**15
 """The fewest bytes of a result that the program writes straight into its own array. A smaller one
 is quicker to copy out of the arena."""
 
+LARGEST_BLOCK = 2**18
+"""The most bytes that a kept plan holds on to, so that its next run need not allocate them. Past it
+each run gets new memory, which costs little beside filling so much."""
+
+LEAST_SHARED_SECONDS = 3e-4
+"""The least work for which a batch starts threads, judged by the program's last run. A thread takes
+about half of this to start. A shorter batch runs on the caller's thread alone."""
+
 WORK_PER_ITEM = 20_000
 """The operations on single numbers whose graphs take some megabytes. In a cache, a model counts as
 one more item for each so many, and the items that were used least recently are dropped."""

@@ -1,13 +1,14 @@
 """A program for the members of a batch that runs on NumPy arrays."""
 
 from collections.abc import Sequence
-from math import ceil, prod
+from math import ceil, inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint.backend import Arrays, ArrayType
+from rkadjoint_native import policy
 from rkadjoint_native._llvm import host
 from rkadjoint_native._llvm.assembly import pointers
 from rkadjoint_native._program.code import current
@@ -36,6 +37,9 @@ class Parcelled(NamedTuple):
 class NumpyBatchProgram(MemberProgram):
     """A program for members, whose operands and results are NumPy arrays."""
 
+    _seconds_per_member = inf
+    """What the last run suggests of the next one's cost."""
+
     def write(self, position: int, result: Any) -> ArrayType | Parcelled:
         """Write one member's result, or a parcel of it, to the job's array at `position`."""
         if isinstance(result, GrowableBuffer):
@@ -61,14 +65,15 @@ class NumpyBatchProgram(MemberProgram):
         for result in layout.results:
             shape, dtype = _PARCEL if isinstance(result, Parcelled) else result
             outputs.append(np.zeros((members, *shape_at(shape, counts)), dtype))
-        arrays = [np.require(operand, requirements=("C", "A")) for operand in operands] + outputs
+        arrays = [_as_one_block(operand) for operand in operands] + outputs
         flags = [*mapped, *[True] * len(outputs)]
 
         job = Job(self.function, layout.arena_bytes, layout.width, counts, arrays, flags)
-        groups = ceil(members / layout.width)
+        threads = self._threads_for(members)
         pairs = list(zip(layout.results, outputs, strict=True))
         try:
-            job.run(threads=min(groups, host.usable_cores()) if layout.is_threaded else 1)
+            job.run(threads)
+            self._seconds_per_member = job.own_seconds * threads / members
             return tuple(
                 _unpacked(output, result.item) if isinstance(result, Parcelled) else output
                 for result, output in pairs
@@ -78,6 +83,19 @@ class NumpyBatchProgram(MemberProgram):
                 if isinstance(result, Parcelled):
                     _unpack(output, None)
             raise
+
+    def _threads_for(self, members: int) -> int:
+        """Return how many threads should share so many members."""
+        is_short = members * self._seconds_per_member < policy.LEAST_SHARED_SECONDS
+        if is_short or not self.layout.is_threaded:
+            return 1
+        return min(ceil(members / self.layout.width), host.usable_cores())
+
+
+def _as_one_block(array: NDArray[Any]) -> NDArray[Any]:
+    """Return the array, or a copy of it, in row-major order and aligned."""
+    flags = array.flags
+    return array if flags.c_contiguous and flags.aligned else np.array(array, order="C")
 
 
 def _write_parcel(position: int, buffer: GrowableBuffer) -> Parcelled:

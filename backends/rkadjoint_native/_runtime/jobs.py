@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from threading import Event, Thread
+from time import thread_time
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ class Job:
         counts: The counts on which the shapes of its arrays depend.
         arrays: Its operands and results, which are contiguous.
         flags: Whether each of them has a leading axis of members. At least one has.
+
+    Attributes:
+        own_seconds: The processor time that the caller's thread has spent on it.
     """
 
     def __init__(
@@ -34,6 +38,7 @@ class Job:
         arrays: Sequence[NDArray[Any]],
         flags: Sequence[bool],
     ) -> None:
+        self.own_seconds = 0.0
         count_words = np.array(counts, np.int64)
         words = [0] * JobWord.ARRAYS
         words[JobWord.MEMBERS] = len(arrays[flags.index(True)])
@@ -60,7 +65,9 @@ class Job:
                 if not helper.try_to_start():
                     break
                 helpers.append(helper)
+            start = thread_time()
             self.work()
+            self.own_seconds = thread_time() - start
             _wait_for(helpers)
         except BaseException:
             self._words[JobWord.STOP] = Stop.INTERRUPT

@@ -7,6 +7,8 @@ declare double @llvm.fabs.f64(double)
 declare double @llvm.floor.f64(double)
 declare ptr @realloc(ptr, i64)
 declare void @free(ptr)
+declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
+declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare ptr @PyEval_SaveThread()
 declare void @PyEval_RestoreThread(ptr)
 declare i32 @PyErr_CheckSignals()
@@ -25,6 +27,27 @@ define i64 @run(ptr %program, ptr %arena, ptr %tape) {
   call void @leave_python(ptr %arena, i1 false)
   call void %program(ptr %arena, ptr %tape)
   %reason = call i64 @enter_python(ptr %arena)
+  ret i64 %reason
+}
+
+; An argument block: a program, its arena, an image of that arena before any run, and the offset and
+; the size of the part that follows the operands.
+%block = type {ptr, ptr, ptr, i64, i64}
+
+; Undo what the last run has left in a block's arena, and run its program on the operands there.
+define i64 @run_again(ptr %block) {
+  %fields = load %block, ptr %block
+  %program = extractvalue %block %fields, 0
+  %arena = extractvalue %block %fields, 1
+  %image = extractvalue %block %fields, 2
+  %start = extractvalue %block %fields, 3
+  %bytes = extractvalue %block %fields, 4
+  call i64 @release(ptr %arena)
+  call void @llvm.memset.p0.i64(ptr %arena, i8 0, i64 $HEADER_BYTES, i1 false)
+  %used = getelementptr i8, ptr %arena, i64 %start
+  %fresh = getelementptr i8, ptr %image, i64 %start
+  call void @llvm.memcpy.p0.p0.i64(ptr %used, ptr %fresh, i64 %bytes, i1 false)
+  %reason = call i64 @run(ptr %program, ptr %arena, ptr null)
   ret i64 %reason
 }
 

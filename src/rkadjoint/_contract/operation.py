@@ -8,7 +8,7 @@ have a leading axis of lanes.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Protocol, Self
 
 import numpy as np
 
@@ -39,6 +39,16 @@ class Tape(NamedTuple):
     """Each forward pass that can still be swept, under the mask that it was recorded for."""
     outputs: Array | None
     """The outputs of an eager solve, which tell whether a second run repeats the first."""
+
+
+class ArgumentBlock(Protocol):
+    """Memory in which an operation runs again and again. It serves one thread at a time."""
+
+    operands: Arrays
+    """The NumPy arrays that a run reads, into which the caller writes."""
+
+    def run(self) -> Arrays:
+        """Compute the results, as NumPy arrays that no later run changes."""
 
 
 class Operation(ABC):
@@ -113,6 +123,13 @@ class Operation(ABC):
     def with_root(self, root: "Operation") -> "Operation":
         """The same derivative of another operation."""
         return root
+
+    def argument_block(self, operands: Arrays) -> ArgumentBlock | None:
+        """A quicker way to `run` on NumPy operands of these types, if there is one.
+
+        The block starts with the values of `operands`.
+        """
+        return None
 
     def working_bytes(self, operands: Arrays) -> int:
         """Estimate the memory of a compiled run, which sizes the blocks of a large batch."""

@@ -21,6 +21,7 @@ from rkadjoint._plan.arguments.numbers import Precision, values_of
 from rkadjoint._plan.arguments.options import fixed_step_count
 from rkadjoint._plan.arguments.times import checked_span
 from rkadjoint._plan.capture import Captures
+from rkadjoint._plan.direct import DirectRun, can_run_directly
 from rkadjoint._plan.plan import Outcome, Plan
 from rkadjoint._plan.recapture import Recapture, new_engine
 from rkadjoint._plan.signature import ATOMS
@@ -35,6 +36,7 @@ Finish: TypeAlias = Callable[[Plan, Operands, Outcome], Result]
 """What makes the user's result out of a run."""
 
 _DOUBLE = np.dtype(np.float64)
+_SUCCESS = Status.SUCCESS
 
 
 class _SpanRule:
@@ -112,6 +114,9 @@ class KeptPlan(Generic[Result]):
         self._settings = operands.settings
         self._jumps = operands.jumps
         self._widest = call.adapter.conversions.dtype(_DOUBLE)
+        self._may_run_directly = captures.are_frozen and can_run_directly(plan, sources)
+        self._idle: list[DirectRun] = []
+        """The direct runs that no thread is using. A call that finds none makes one for later."""
         self._recapture = None
         self._closed_over = captures.closed_over
         if not captures.are_frozen:
@@ -123,20 +128,55 @@ class KeptPlan(Generic[Result]):
 
     def run(self, t_span: Any, leaves: list[Any]) -> Result | None:
         """The result of a call with these leaves, or None if it must be made as a first call."""
+        rule = self._span_rule
+        if rule.is_shared:
+            t0 = float(t_span[0])
+            t1 = float(t_span[1])
+            if not ((rule.is_free and abs(t1 - t0) < inf) or rule.admits(t0, t1)):
+                return None
+        try:
+            direct = self._idle.pop()
+        except IndexError:
+            direct = None
+
         plan = self._plan
         try:
-            operands = self._operands(leaves)
-            if operands is None or not self._admits(t_span, operands.times):
+            run = self._run_through_framework(leaves) if direct is None else direct(leaves)
+            if run is None:
                 return None
-            result = self._finish(plan, operands, plan.run(operands))
+            result = self._finish(plan, *run)
         except (NotNative, ForeignArrayError):
             return None
         except SolverError as error:
             if plan.mapped or error.status is Status.INVALID_INPUT:
                 return None
             raise
+        finally:
+            if direct is not None:
+                self._idle.append(direct)
         status = result.status if isinstance(result, Solution) else result.solution.status
-        return result if status is Status.SUCCESS or self._is_valid(status) else None
+        return result if status is _SUCCESS or self._is_valid(status) else None
+
+    def _run_through_framework(self, leaves: list[Any]) -> tuple[Operands, Outcome] | None:
+        """Make the operands and run the plan, or return None if it does not hold for them."""
+        plan = self._plan
+        operands = self._operands(leaves)
+        if operands is None:
+            return None
+        if not self._span_rule.is_shared:
+            times = values_of(plan.outline.adapter, operands.times)
+            if not np.isfinite(times).all():
+                return None
+        if self._may_run_directly:
+            self._add_direct_run(operands)
+        return operands, plan.run(operands)
+
+    def _add_direct_run(self, operands: Operands) -> None:
+        direct = DirectRun.of(self._plan, self._sources, operands)
+        if direct is None:
+            self._may_run_directly = False
+        else:
+            self._idle.append(direct)
 
     def _operands(self, leaves: list[Any]) -> Operands | None:
         """The operands of a call with these leaves, or None if the plan does not hold for it."""
@@ -157,14 +197,6 @@ class KeptPlan(Generic[Result]):
         if self._plan.mapped:
             times = adapter.conversions.as_operand(times, None, like)
         return Operands(self._settings, times, self._jumps, y0_leaves, params + closed_over)
-
-    def _admits(self, t_span: Any, times: Array) -> bool:
-        if not self._span_rule.is_shared:
-            return bool(np.isfinite(values_of(self._plan.outline.adapter, times)).all())
-        t0 = float(t_span[0])
-        t1 = float(t_span[1])
-        rule = self._span_rule
-        return (rule.is_free and abs(t1 - t0) < inf) or rule.admits(t0, t1)
 
     def _is_valid(self, status: Status | Array) -> bool:
         """Whether the solver is known to have found no fault with any member's input."""

@@ -105,6 +105,9 @@ class FlatLayout(NamedTuple):
 
     def split(self, flat: Array) -> Arrays:
         """Cut the last axis into the leaves, and drop any components that follow them."""
+        if self.tree is None and self.shapes[0] == flat.shape[-1:] and not self.is_narrow:
+            # The usual state is the vector itself.
+            return (flat,)
         xp = self.adapter.traced_xp
         *leading, length = flat.shape
         leaves = []
