@@ -30,6 +30,7 @@ FIRST_STEPS = [
     "tests/backends/jax/test_internals.py",
     "tests/backends/jax/test_recording.py",
     "tests/backends/native/test_compiler.py",
+    "tests/backends/native/test_environments.py",
 ]
 """The README's examples, JAX's native path, and LLVM."""
 
@@ -41,7 +42,7 @@ CROSS_SECTION = [
     "tests/backends/jax/test_transformations.py",
     "tests/backends/native/test_recording.py",
     "tests/backends/native/test_scipy_models.py",
-    "tests/stiff/test_references.py",
+    "tests/scipy_interface/test_odeint.py",
 ]
 
 
