@@ -54,6 +54,23 @@ def recomputed_steps(length, slots, known):
     return cost
 
 
+def test_a_decision_rewrites_a_few_rows_however_much_room_there_is(monkeypatch):
+    loops = load("autograd").loops(np.dtype(float), None, False)
+    written = []
+    write = loops.write
+
+    def counted(buffer, start, block):
+        written.append(len(block))
+        return write(buffer, start, block)
+
+    monkeypatch.setattr(loops, "write", counted)
+    schedule = Schedule(loops, 500, None)
+    held = schedule.begin()
+    for step in range(2000):
+        held, _ = schedule.place(held, step)
+    assert 0 < sum(written) <= 5 * 1500
+
+
 def binomial_optimum(length, slots):
     """Griewank and Walther's least number of forward steps, the first pass included."""
     repetitions = next(r for r in range(length + 1) if comb(slots + r, slots) >= length)

@@ -5,33 +5,52 @@ unknown number, the forward pass follows Wang, Moin and Iaccarino (2009), and th
 binomial between the checkpoints that it left.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from rkadjoint._contract.loops import Buffer, Loops
-from rkadjoint._typing import Array, Scalar
-
-# The columns of the table.
-STEP = 0
-PLACE = 1
-LEVEL = 2
+from rkadjoint._typing import Scalar
 
 NOWHERE = -1
 """The place of a state that is not held."""
 
+FIRST_PLACE = 0
+"""The place of the initial state, which is never given up."""
+
 
 class Holdings(NamedTuple):
-    """Which step's state is held in which place."""
+    """Which step's state is held in which place.
+
+    The places form a doubly linked list: a stack of the checkpoints in the order of their steps,
+    and above that the free places. So no decision takes longer if there is more room.
+    """
 
     table: Buffer
-    """A stack of the checkpoints in the order of their steps, and then the free places.
-
-    Its shape is `(room, 3)`. Steps and places are stored less the number of their row, so that
-    the table starts as untouched zeros.
-    """
+    """A `_Link` for each place, of shape `(room, 4)`. It stores the differences from `_first_link`,
+    so that it starts as untouched zeros."""
     depth: Scalar
     """The number of checkpoints."""
+    top: Scalar
+    """The place of the latest checkpoint."""
     pending: Scalar
     """The next step that the forward pass holds or, with an unknown length, this step's level."""
+    riser: Scalar
+    """The place of the latest checkpoint with a level above 0. No other outranks the one below."""
+
+
+class _Link(NamedTuple):
+    """What a place holds, and its neighbours in the list."""
+
+    step: Scalar
+    level: Scalar
+    """Its rank in the forward pass. It may be given up once a later checkpoint has a higher one."""
+    below: Scalar
+    above: Scalar
+
+
+def _first_link(place: Scalar) -> _Link:
+    """The link of a place when each step has been held in turn, and none given up."""
+    return _Link(step=place, level=0, below=place - 1, above=place + 1)
 
 
 class _Reach(NamedTuple):
@@ -53,21 +72,27 @@ class Schedule:
     def begin(self) -> Holdings:
         """The holdings before the first step, with every place free."""
         host = self._loops.host
-        return Holdings(Buffer(host.zeros((self.room, 3), dtype=host.int32)), 0, 0)
+        table = Buffer(host.zeros((self.room, len(_Link._fields)), dtype=host.int32))
+        return Holdings(table, depth=0, top=FIRST_PLACE, pending=0, riser=FIRST_PLACE)
 
-    def _entry(self, held: Holdings, row: Scalar, column: int) -> Scalar:
-        """The step or the place in a row of the table."""
-        return self._loops.integer(held.table.content[row, column]) + row
+    def _link(self, held: Holdings, place: Scalar) -> _Link:
+        """Read the link of a place."""
+        row = held.table.content[place, :]
+        first = _first_link(place)
+        return _Link(*(self._loops.integer(row[k]) + first[k] for k in range(len(first))))
 
-    def _row(self, row: Scalar, step: Scalar, place: Scalar, level: Scalar) -> Array:
-        """A row as the table stores it, of shape `(1, 3)`."""
-        return self._loops.host.asarray([[step - row, place - row, level]])
+    def _changed(self, held: Holdings, place: Scalar, **fields: Scalar) -> Holdings:
+        """Change some fields in the link of a place."""
+        link = self._link(held, place)._replace(**fields)
+        row = [value - first for value, first in zip(link, _first_link(place), strict=True)]
+        table = self._loops.write(held.table, place, self._loops.host.asarray([row]))
+        return held._replace(table=table)
 
     def _push(self, held: Holdings, step: Scalar) -> tuple[Holdings, Scalar]:
         """Hold the state of `step` in the first free place, and give that place."""
-        place = self._entry(held, held.depth, PLACE)
-        table = self._loops.write(held.table, held.depth, self._row(held.depth, step, place, 0))
-        return Holdings(table, held.depth + 1, held.pending), place
+        place = self._scalars.where(held.depth > 0, self._link(held, held.top).above, FIRST_PLACE)
+        held = self._changed(held, place, step=step)
+        return held._replace(depth=held.depth + 1, top=place), place
 
     # The forward pass
 
@@ -80,7 +105,10 @@ class Schedule:
             return loops.rarely(due, lambda _: self._place_binomial(held, step), (held, NOWHERE))
         # Until the room runs out, the table as it began is already right.
         place = self._scalars.where(has_room, step, NOWHERE)
-        held = held._replace(depth=self._scalars.minimum(held.depth + 1, self.room))
+        held = held._replace(
+            depth=self._scalars.minimum(held.depth + 1, self.room),
+            top=self._scalars.where(has_room, step, held.top),
+        )
 
         def evict(carry: tuple[Holdings, Scalar]) -> tuple[Holdings, Scalar]:
             held, _ = carry
@@ -96,40 +124,52 @@ class Schedule:
 
     def _evict(self, held: Holdings, step: Scalar) -> tuple[Holdings, Scalar]:
         """Give up the latest checkpoint that a later one outranks, or else the current state."""
-        loops = self._loops
-        host = loops.host
-        table = held.table.content
-        order = host.arange(self.room)
-        levels = table[:, LEVEL]
-        outranked = levels < host.concat([levels[1:], host.asarray([held.pending])])
-        victim = loops.integer(host.max(host.where(outranked & (order > 0), order, NOWHERE)))
-        found = victim != NOWHERE
-        place = self._entry(held, victim, PLACE)
-        last = self._row(self.room - 1, step, place, held.pending)
-        # A row that moves down by one stores its step and its place as one more.
-        moved_down = host.concat([table[1:] + self._row(0, 1, 1, 0), last])
-        table = host.where((found & (order >= victim))[:, None], moved_down, table)
-        level = self._scalars.where(found, 0, held.pending + 1)
-        held = Holdings(loops.write(held.table, 0, table), held.depth, level)
-        return held, self._scalars.where(found, place, NOWHERE)
+        where = self._scalars.where
+        # A state with a level can only outrank the top. Any other leaves that to the riser.
+        has_level = held.pending > 0
+        riser = self._link(held, held.riser)
+        rank = where(has_level, held.pending, riser.level)
+        victim = where(has_level, held.top, self._scalars.maximum(riser.below, FIRST_PLACE))
+        found = (victim != FIRST_PLACE) & (self._link(held, victim).level < rank)
+
+        def take_over(held: Holdings) -> Holdings:
+            held = self._loops.rarely(victim != held.top, partial(self._to_top, victim), held)
+            held = self._changed(held, victim, step=step, level=held.pending)
+            return held._replace(riser=where(has_level, victim, held.riser))
+
+        held = self._loops.rarely(found, take_over, held)
+        held = held._replace(pending=where(found, 0, held.pending + 1))
+        return held, where(found, victim, NOWHERE)
+
+    def _to_top(self, place: Scalar, held: Holdings) -> Holdings:
+        """Move a place from within a full stack to its top."""
+        link = self._link(held, place)
+        held = self._changed(held, link.below, above=link.above)
+        held = self._changed(held, link.above, below=link.below)
+        held = self._changed(held, held.top, above=place)
+        return self._changed(held, place, below=held.top)._replace(top=place)
 
     # The reverse pass
 
     def skip_to(self, held: Holdings, step: Scalar) -> Holdings:
         """Free all the checkpoints after `step`, if the steps between were never asked for."""
-        depth = self._loops.while_loop(
-            lambda depth: (depth > 1) & (self._entry(held, depth - 1, STEP) > step),
-            lambda depth: depth - 1,
-            held.depth,
-        )
-        return held._replace(depth=depth)
+
+        def is_after(held: Holdings) -> Scalar:
+            return (held.depth > 1) & (self._link(held, held.top).step > step)
+
+        def popped(held: Holdings) -> Holdings:
+            return held._replace(depth=held.depth - 1, top=self._link(held, held.top).below)
+
+        return self._loops.while_loop(is_after, popped, held)
 
     def latest(self, held: Holdings, step: Scalar) -> tuple[Holdings, Scalar, Scalar]:
         """Free the checkpoint after `step`, and give the step and place of the one before."""
-        spent = self._entry(held, held.depth - 1, STEP) > step
-        held = held._replace(depth=self._scalars.where(spent, held.depth - 1, held.depth))
-        top = held.depth - 1
-        return held, self._entry(held, top, STEP), self._entry(held, top, PLACE)
+        where = self._scalars.where
+        link = self._link(held, held.top)
+        spent = link.step > step
+        top = where(spent, link.below, held.top)
+        held = held._replace(depth=where(spent, held.depth - 1, held.depth), top=top)
+        return held, self._link(held, top).step, top
 
     def next_stop(self, held: Holdings, start: Scalar, step: Scalar) -> Scalar:
         """How far to recompute from the latest checkpoint, at `start`, on the way to `step`."""
