@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.registration import Captured
 from rkadjoint._plan.arguments.call import CheckedCall
+from rkadjoint._plan.array_subclasses import require_same_meaning
 from rkadjoint._plan.trials import RATES, Builder, CaptureTask, Trials
 from rkadjoint._typing import Array, Arrays, NumpyArray
 
@@ -46,6 +47,7 @@ class Captures:
         tasks: How each was captured, and from which of the user's functions.
         are_frozen: Whether `rka.jit` keeps all of them for later calls.
         mode_locates: Whether the derivatives are taken in a mode that can locate switches.
+        trials: What does the capturing, and knows the forms of the results.
         closed_over: The arrays of all of them, which follow the call's own among the parameters.
     """
 
@@ -61,7 +63,7 @@ class Captures:
         self.are_frozen = True
         self.mode_locates = True
         self.closed_over: Arrays = ()
-        self._trials = Trials(
+        self.trials = Trials(
             call.outline, engine, call.model, call.arrays, call.state.leaves, call.precision.like
         )
 
@@ -118,14 +120,15 @@ class Captures:
         return self._add(task, (action,))
 
     def _add(self, task: CaptureTask, functions: tuple[Any, ...]) -> Bound:
-        captured = self._trials.capture(task, functions)
+        captured = self.trials.capture(task, functions)
+        require_same_meaning(self.call, self.engine, task, functions, captured)
         first = self.array_count
         self.all.append(captured)
         if task.role in RATES:
             self.rates.append(captured)
         self.tasks.append((task, functions))
         # What is made of none of the user's functions cannot change.
-        if functions and not (captured.reusable and self._trials.recordings_of(functions)):
+        if functions and not (captured.reusable and self.trials.recordings_of(functions)):
             self.are_frozen = False
         self.closed_over += captured.arrays
         return Bound(lasting_part(captured), len(self.call.arrays), slice(first, self.array_count))

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.trees import LEAF
 from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, CostForm, objective
 from rkadjoint._plan.arguments.layout import FlatLayout
@@ -57,7 +58,9 @@ def _output_states(call: CheckedCall, adapter: Adapter, first_row: int) -> FlatO
         leading = outputs.shape[:-2]
         leaves = (outputs[..., first_row:-1, columns] for columns in state.slices())
         parts = [xp.reshape(leaf, (*leading, -1)) for leaf in leaves]
-        return parts[0] if len(parts) == 1 else xp.concat(parts, axis=len(leading))
+        if len(parts) == 1:
+            return parts[0]
+        return xp.concat(parts, axis=len(leading)) if leading else xp.concat(parts)
 
     shapes = tuple((count, *shape) for shape in state.shapes)
     return FlatObjectives(state._replace(shapes=shapes, size=count * state.size), function, False)
@@ -69,7 +72,7 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     adapter = captures.engine.adapter
     size = equation.controlled
     first_row = sum(equation.rows)
-    running_shape = None if cost.running is None else equation.running_shape
+    running = captures.trials.result_forms.get("running")
 
     times = call.times.all
     sample_times = np.ones(times.size) if times.known is None else times.known
@@ -81,7 +84,7 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
         sample_times[1 + np.array(places)] = times.known[1:-1]
     terms = {"terminal": cost.terminal, "observed": cost.observed}
     terms = {name: term for name, term in terms.items() if term is not None}
-    form = CostForm(tuple(terms), running_shape, places)
+    form = CostForm(tuple(terms), running, places)
     samples = sample_times, sample_outputs, sample_y0
     total = captures.capture(form, tuple(terms.values()), partial(objective, form), samples)
 
@@ -90,9 +93,11 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
         value = total((times, outputs[first_row:, :size], inputs.y0[:size]), inputs.params)
         return adapter.traced_xp.reshape(value, (-1,))
 
-    shape = total.captured.shape
+    tree, shapes = captures.trials.result_forms[form]
     real = call.adapter.conversions.dtype(call.precision.real)
-    layout = FlatLayout(call.adapter, None, (shape,), (real,), real, prod(shape))
+    nesting = None if tree == LEAF else tree
+    count = sum(map(prod, shapes))
+    layout = FlatLayout(call.adapter, nesting, shapes, (real,) * len(shapes), real, count)
     return FlatObjectives(layout, function, True)
 
 

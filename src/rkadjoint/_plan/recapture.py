@@ -43,7 +43,10 @@ class Recapture:
         call = captures.call
         self._outline = call.outline
         self._engine_name = captures.engine.name
-        self._f = sources.f
+        self._result_forms = captures.trials.result_forms
+        self._mapped_params = (
+            () if call.batch is None else call.batch.maps_params(call.model.params.holes)
+        )
         self._repeats = []
         for (task, functions), captured in zip(captures.tasks, captures.all, strict=True):
             if task.role == "f":
@@ -59,7 +62,8 @@ class Recapture:
             for index, position in enumerate(sources.param_leaves)
         )
         self._model = model._replace(
-            f=model.f._replace(leaves=()), params=model.params._replace(leaves=())
+            f=model.f._replace(leaves=()),
+            params=model.params._replace(leaves=(None,) * len(self._static_params)),
         )
 
     def closed_over(
@@ -67,23 +71,30 @@ class Recapture:
     ) -> Arrays | None:
         """What the functions among these leaves close over, or None if they compute otherwise."""
         outline = self._outline
+        if any(self._mapped_params):
+            pairs = zip(params, self._mapped_params, strict=True)
+            params = tuple(array[0, ...] if mapped else array for array, mapped in pairs)
         model = self._model
-        static = tuple(None if k is None else leaves[k] for k in self._static_params)
-        model = model._replace(params=model.params._replace(leaves=static))
+        if len(params) < len(self._static_params):
+            static = tuple(None if k is None else leaves[k] for k in self._static_params)
+            model = model._replace(params=model.params._replace(leaves=static))
         trials = Trials(
             outline, new_engine(outline, self._engine_name), model, params, y0_leaves, like
         )
 
         arrays: Arrays = ()
         for task, positions, key in self._repeats:
-            functions = tuple(leaves[position] for position in positions)
             if task.role == "f":
-                functions = (outline.adapter.registration.hold(functions[0]),)
+                functions: tuple[Any, ...] = (
+                    outline.adapter.registration.hold(leaves[positions[0]]),
+                )
+            else:
+                functions = tuple(leaves[position] for position in positions)
             captured = trials.capture(task, functions)
             if captured.key != key or captured.fault is not None:
                 return None
             arrays += captured.arrays
-        return arrays
+        return arrays if trials.result_forms == self._result_forms else None
 
 
 def _position_of(function: Any, leaves: list[Any], start: int) -> int:

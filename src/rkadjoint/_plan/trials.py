@@ -7,17 +7,15 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-
 from rkadjoint._contract.adapter import Adapter, astype, is_inexact
 from rkadjoint._contract.engine import CaptureRequest, Engine, NotNative
 from rkadjoint._contract.registration import Captured
 from rkadjoint._jit import Jitted, Recordings
 from rkadjoint._plan.arguments.call import Outline
-from rkadjoint._plan.arguments.model import FlatModel
+from rkadjoint._plan.arguments.model import FlatModel, ResultForm
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.side_effects import SideEffectCheck
-from rkadjoint._typing import Array, Arrays, NumpyArray
+from rkadjoint._typing import Array, Arrays, NumpyArray, Rhs
 
 Builder: TypeAlias = Callable[..., Callable[..., Array]]
 """`build(model, *functions)` makes a function of flat arrays out of some of the user's functions.
@@ -48,6 +46,9 @@ class Trials:
     """The trials of one call's functions on one engine.
 
     `arrays` are the arrays of the `model`. `y0_leaves` and `like` show the device of the solve.
+
+    Attributes:
+        result_forms: By their roles, the forms of what the terms of a cost have returned.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Trials:
         self._arrays = arrays
         self._y0_leaves = y0_leaves
         self._like = like
+        self.result_forms: dict[Hashable, ResultForm] = {}
         self._side_effects: SideEffectCheck | None = None
 
     def capture(self, task: CaptureTask, functions: tuple[Any, ...]) -> Captured:
@@ -77,7 +79,10 @@ class Trials:
         if isinstance(earlier, str):
             raise NotNative(earlier)
         if earlier is not None:
-            return earlier
+            captured, form = earlier
+            if form is not None:
+                self.result_forms[task.role] = form
+            return captured
         try:
             captured = self._capture_anew(task, functions)
         except NotNative as refusal:
@@ -86,13 +91,14 @@ class Trials:
                 recordings[key] = refusal.reason
             raise
         if captured.reusable:
-            recordings[key] = captured
+            recordings[key] = captured, self.result_forms.get(task.role)
         return captured
 
     def _capture_anew(self, task: CaptureTask, functions: tuple[Any, ...]) -> Captured:
         outline = self._outline
         check = self._side_effects if task.is_action else None
-        own_model = self._model
+        forms: list[ResultForm] = []
+        own_model = self._model if task.role == "f" else self._model._replace(result_forms=forms)
         arguments = [*map(self._sample, task.leading), *self._arrays]
         # A recording holds known integers as constants, since they may be indices. Those that
         # differ between the members are therefore recorded as real numbers that are converted.
@@ -103,7 +109,7 @@ class Trials:
                 integers[position] = arguments[position].dtype
                 arguments[position] = astype(outline.adapter, arguments[position], real)
 
-        def build(*recorder: Any) -> Callable[..., Array]:
+        def build(*recorder: Any) -> Rhs:
             model = own_model.entered(*recorder)
             function = task.build(model, *functions)
             if integers:
@@ -128,6 +134,8 @@ class Trials:
             with check.during_a_trial():
                 return self._engine.capture(request)
         captured = self._engine.capture(request)
+        if forms:
+            self.result_forms[task.role] = forms[0]
         if task.role == "f" and outline.has_events and captured.again is None:
             self._side_effects = SideEffectCheck(outline.adapter, self._engine, request, captured)
         return captured
@@ -136,7 +144,9 @@ class Trials:
         """NumPy values as an argument on which to try a function out."""
         outline = self._outline
         conversions = outline.adapter.conversions
-        dtype = outline.layout.dtype if np.iscomplexobj(values) else conversions.dtype(outline.real)
+        dtype = (
+            outline.layout.dtype if values.dtype.kind == "c" else conversions.dtype(outline.real)
+        )
         return conversions.as_operand(values, dtype, self._like)
 
     # What `rka.jit` keeps

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rkadjoint import _memory
 from rkadjoint._contract.adapter import Adapter, is_inexact
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.batch import Batch
@@ -136,6 +137,7 @@ class CheckedCall:
         )
         if self.options.check_finite:
             self.state.require_finite()
+        self._require_room_for_outputs()
         self._settings = as_vector(settings, self.precision)
         self._times = as_vector(self.times.all, self.precision)
         self._jumps = as_vector(known, self.precision)
@@ -219,6 +221,15 @@ class CheckedCall:
             return True
         values = [values_of(self.adapter, first), values_of(self.adapter, second)]
         return all(value is not None for value in values) and np.may_share_memory(*values)
+
+    def _require_room_for_outputs(self) -> None:
+        members = 1 if self.batch is None else self.batch.size
+        numbers = members * self.times.output_count * self.layout.size
+        _memory.require(
+            numbers * self.precision.real.itemsize,
+            f"The {numbers:,} numbers of the outputs at t_eval",
+            "Ask for fewer outputs.",
+        )
 
     def maps(self, name: str) -> bool:
         """Whether some part of the argument `name` differs between the members of a batch."""

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.trees import LEAF, Tree
 from rkadjoint._plan.arguments.layout import to_array
-from rkadjoint._plan.arguments.model import FlatModel
-from rkadjoint._typing import Array, Rhs
+from rkadjoint._plan.arguments.model import FlatModel, ResultForm
+from rkadjoint._typing import Array, Arrays, Rhs
 
 
 @dataclass(frozen=True)
 class Cost:
     """The sum of the terms given, each a real scalar or an array of M objectives.
+
+    A term may also return a dict or a tuple of those, and the other terms must then do the same.
+    A tuple of arrays of one shape counts as those arrays stacked.
 
     Where there are no parameters, a term may leave `params` out of its signature.
 
@@ -38,27 +44,72 @@ class Cost:
                 raise TypeError(f"Cost: {name} is {term!r}. Give a function.")
 
 
-def _real_term(model: FlatModel, name: str, function: Any, *leading: str) -> Callable[..., Array]:
-    """One term as `term(like, first, second, *arrays)`, in the precision of the array `like`."""
-    adapter = model.layout.adapter
-    call = model.of_params(name, function, *leading)
+class _Term(NamedTuple):
+    """The value of one term of a cost, or of their sum."""
 
-    def term(like: Array, first: Any, second: Any, *arrays: Array) -> Array:
-        value = to_array(adapter, name, call((first, second), arrays), like)
-        if adapter.xp.isdtype(value.dtype, "complex floating"):
+    tree: Tree
+    arrays: Arrays
+
+    def in_order_of(self, tree: Tree) -> Arrays:
+        """The arrays in the order of the leaves of `tree`, whose dicts may have another order."""
+        try:
+            arrays = tree.flatten_up_to(self.tree.unflatten(self.arrays))
+        except ValueError:
+            arrays = None
+        if arrays is None or any(isinstance(array, tuple | list | dict) for array in arrays):
+            raise ValueError(
+                "The terms of cost are not laid out alike. Return the same keys, or as many items, "
+                "from each term and in every call."
+            )
+        return tuple(arrays)
+
+
+def _as_term(adapter: Adapter, name: str, value: Any, like: Array) -> _Term:
+    """What the term `name` returned. A tuple or a list of arrays of one shape is stacked."""
+    if not isinstance(value, dict | tuple | list):
+        array = to_array(adapter, name, value, like)
+        if adapter.xp.isdtype(array.dtype, "complex floating"):
             raise TypeError(
                 f"{name} returned complex numbers. Return real objectives, such as the real and "
                 "imaginary parts stacked."
             )
-        return value
+        return _Term(LEAF, (array,))
+    if not value:
+        raise TypeError(f"{name} returned {value!r}. Return an array, or a dict of arrays.")
+    items = value.values() if isinstance(value, dict) else value
+    parts = [_as_term(adapter, name, item, like) for item in items]
+    trees = tuple(part.tree for part in parts)
+    arrays = tuple(array for part in parts for array in part.arrays)
+    if isinstance(value, dict):
+        return _Term(Tree(dict, tuple(value), trees), arrays)
+    if set(trees) == {LEAF} and len({tuple(array.shape) for array in arrays}) == 1:
+        return _Term(LEAF, (adapter.traced_xp.stack(list(arrays)),))
+    return _Term(Tree(type(value), None, trees), arrays)
 
-    return term
+
+def _flattened(model: FlatModel, term: _Term) -> Array:
+    """A term that is one array as it is, and any other as a vector. The model notes its form."""
+    forms = model.result_forms
+    assert forms is not None
+    if not forms:
+        forms.append(ResultForm(term.tree, tuple(tuple(array.shape) for array in term.arrays)))
+    arrays = term.in_order_of(forms[0].tree)
+    if term.tree == LEAF:
+        return arrays[0]
+    xp = model.layout.adapter.traced_xp
+    return xp.concat([xp.reshape(array, (-1,)) for array in arrays])
 
 
 def running_rate(model: FlatModel, running: Any) -> Rhs:
     """The running term as `rate(t, y, *arrays)`, of a flat state."""
-    term = _real_term(model, "running", running, "t", "y")
-    return lambda t, y, *arrays: term(t, t, model.layout.unflatten(y), *arrays)
+    layout = model.layout
+    call = model.of_params("running", running, "t", "y")
+
+    def rate(t: Array, y: Array, *arrays: Array) -> Array:
+        value = call((t, layout.unflatten(y)), arrays)
+        return _flattened(model, _as_term(layout.adapter, "running", value, t))
+
+    return rate
 
 
 class CostForm(NamedTuple):
@@ -66,45 +117,63 @@ class CostForm(NamedTuple):
 
     names: tuple[str, ...]
     """Which of `"terminal"` and `"observed"` it has."""
-    running_shape: tuple[int, ...] | None
-    """The shape of the running term, if there is one."""
+    running: ResultForm | None
+    """The form of the running term, if there is one."""
     places: tuple[int, ...] | None
     """Where each output time went, if they were sorted for the solver."""
 
 
 def objective(form: CostForm, model: FlatModel, *functions: Any) -> Callable[..., Array]:
-    """The sum of the terms as `total(times, outputs, y0, *arrays)`, in the shape that they have.
+    """The sum of the terms as `total(times, outputs, y0, *arrays)`.
 
     `outputs` has a row for each time but `t0`. In it the running term's integral follows the state.
     """
     layout = model.layout
-    xp = layout.adapter.traced_xp
+    adapter = layout.adapter
     places = form.places
     given = dict(zip(form.names, functions, strict=True))
     terminal = observed = None
     if "terminal" in given:
-        terminal = _real_term(model, "terminal", given["terminal"], "y0", "y_final")
+        terminal = model.of_params("terminal", given["terminal"], "y0", "y_final")
     if "observed" in given:
-        observed = _real_term(model, "observed", given["observed"], "ts", "ys")
+        observed = model.of_params("observed", given["observed"], "ts", "ys")
 
     def total(times: Array, outputs: Array, y0: Array, *arrays: Array) -> Array:
         terms = {}
         if terminal is not None:
-            y_final = layout.unflatten(outputs[-1, :])
-            terms["terminal"] = terminal(times, layout.unflatten(y0), y_final, *arrays)
+            value = terminal((layout.unflatten(y0), layout.unflatten(outputs[-1, :])), arrays)
+            terms["terminal"] = _as_term(adapter, "terminal", value, times)
         if observed is not None:
             ts = times[1:-1] if places is None else times[1 + np.array(places)]
             ys = outputs[:-1, :] if places is None else outputs[np.array(places)]
-            terms["observed"] = observed(times, ts, layout.unflatten(ys), *arrays)
-        if form.running_shape is not None:
-            terms["running"] = xp.reshape(xp.real(outputs[-1, layout.size :]), form.running_shape)
-        shapes = {name: tuple(term.shape) for name, term in terms.items()}
+            value = observed((ts, layout.unflatten(ys)), arrays)
+            terms["observed"] = _as_term(adapter, "observed", value, times)
+        if form.running is not None:
+            integrals = adapter.traced_xp.real(outputs[-1, layout.size :])
+            terms["running"] = _running_term(adapter, form.running, integrals)
+        return _flattened(model, _sum_of(terms))
+
+    return total
+
+
+def _running_term(adapter: Adapter, form: ResultForm, integrals: Array) -> _Term:
+    """The vector of the running term's integrals, in the form of its rate."""
+    edges = pairwise(accumulate(map(prod, form.shapes), initial=0))
+    places = zip(edges, form.shapes, strict=True)
+    reshape = adapter.traced_xp.reshape
+    return _Term(form.tree, tuple(reshape(integrals[a:b], shape) for (a, b), shape in places))
+
+
+def _sum_of(terms: dict[str, _Term]) -> _Term:
+    """Add the terms leaf by leaf. A leaf of one number is added to each entry of a larger one."""
+    tree = next(iter(terms.values())).tree
+    sums = []
+    for leaves in zip(*(term.in_order_of(tree) for term in terms.values()), strict=True):
+        shapes = {name: tuple(leaf.shape) for name, leaf in zip(terms, leaves, strict=True)}
         if len({shape for shape in shapes.values() if prod(shape) != 1}) > 1:
             raise ValueError(
                 f"The terms of cost have shapes {shapes}, which cannot be added. "
                 "Return a scalar or the same M objectives from each."
             )
-        first, *others = terms.values()
-        return sum(others, first)
-
-    return total
+        sums.append(sum(leaves[1:], leaves[0]))
+    return _Term(tree, tuple(sums))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.trees import Tree
 from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.layout import FlatLayout, to_array
@@ -39,6 +40,13 @@ class Template(NamedTuple):
         for hole, array in zip(self.holes, arrays, strict=True):
             leaves[hole] = array
         return records.unflatten_unchecked(self.tree, leaves)
+
+
+class ResultForm(NamedTuple):
+    """The nesting and the shapes of what a function returns, before that is flattened."""
+
+    tree: Tree
+    shapes: tuple[tuple[int, ...], ...]
 
 
 def take_arrays(
@@ -128,6 +136,8 @@ class FlatModel(NamedTuple):
     stands for the usual one."""
     enter: Callable[[Any], Any] = _unchanged
     """What to call in place of a function of the user's."""
+    result_forms: list[ResultForm] | None = None
+    """Where a function that may return any tree notes the form of its first result."""
 
     def entered(
         self, adapter: Adapter | None = None, enter: Callable[[Any], Any] | None = None
@@ -139,7 +149,7 @@ class FlatModel(NamedTuple):
         enter = _unchanged if enter is None else enter
         tree, leaves, holes = self.params
         params = Template(tree, tuple(map(enter, leaves)), holes)
-        return FlatModel(layout, self.f, params, self.spread, enter)
+        return FlatModel(layout, self.f, params, self.spread, enter, self.result_forms)
 
     def trailing(
         self, name: str, function: Any, leading: tuple[str, ...], *last: str
