@@ -1,7 +1,7 @@
 """The native engine: which functions it takes on, and the checks that a recording must pass."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from rkadjoint.backend import (
     Adapter,
+    Array,
     Arrays,
     Branches,
     Captured,
@@ -21,10 +22,11 @@ from rkadjoint.backend import (
 from rkadjoint_native import policy
 from rkadjoint_native._adapter import ADAPTER
 from rkadjoint_native._agreement import agrees
-from rkadjoint_native._branches import branches_of
+from rkadjoint_native._branches import branches_of, fused
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph, IdArray
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
+from rkadjoint_native._graph.located import Located, located_in
 from rkadjoint_native._llvm.host import require_machine_code
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
@@ -70,6 +72,8 @@ class _CaptureKey(NamedTuple):
     dtype: np.dtype[Any]
     workers: int
     side_by_side: bool
+    located: Located | None
+    """Its located switches. Whether one is a kink may depend on the numbers on its tape."""
 
 
 class NativeEngine(Engine):
@@ -171,12 +175,14 @@ class NativeEngine(Engine):
         function = GraphFunction(graph, recorded.positions, shape, tape.hazards, tape.numbers)
         workers = best_workers(graph, subject.lanes)
         side_by_side = suits_side_by_side(graph, subject.lanes)
+        is_of_time = subject.arguments[0].ndim == 0 and subject.adaptive
+        located = located_in(graph, tape.numbers, of_state=True) if is_of_time else None
         return Captured(
             function,
             (*recorded.closed_over, number_bits(tape.numbers)),
             shape,
             tape.work,
-            key=_CaptureKey(function, subject.dtype, workers, side_by_side),
+            key=_CaptureKey(function, subject.dtype, workers, side_by_side, located),
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
@@ -216,6 +222,9 @@ class NativeEngine(Engine):
 
     def branches(self, captured: Captured, of_state: bool) -> Branches | None:
         return branches_of(_key_of(captured).function, of_state)
+
+    def fused(self, function: Callable[..., Array], leading: int) -> Callable[..., Array]:
+        return fused(function, leading)
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

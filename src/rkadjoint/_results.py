@@ -28,6 +28,8 @@ class Status(IntEnum):
     """An event fired more than `max_events` times, or its firings piled up at one time."""
     INCONSISTENT = 7
     """The algebraic equations of a DAE could not be solved, at the start or after an event."""
+    SLIDING = 8
+    """The state slides along several switches at once, or chatters between them without end."""
 
 
 class Report(NamedTuple):
@@ -37,13 +39,21 @@ class Report(NamedTuple):
     accepted: Scalar
     rejected: Scalar
     f_evals: Scalar
-    stopped: Scalar
-    """Whether a terminal event ended it."""
-    grazed: Scalar
+    stopped: Scalar = False
+    """Whether a terminal event ended it. Each of the flags after this one calls for a warning."""
+    grazed: Scalar = False
     """Whether a condition touched zero without clearly crossing it."""
-    unlocated: Scalar
+    ignored: Scalar = False
+    """Whether an action carried a condition across zero that might be meant to fire."""
+    stepped: Scalar = False
+    """Whether a condition jumped across zero, so that the time of its event has no derivative."""
+    coincided: Scalar = False
+    """Whether switches or events came together whose derivatives depend on their order."""
+    chattered: Scalar = False
+    """Whether switches came without end, so that those on the state were no longer located."""
+    unlocated: Scalar = False
     """Whether `f` was seen to jump with the state, where no step was made to land."""
-    unresolved: Scalar
+    unresolved: Scalar = False
     """Whether a tangent grew so much that its rounding may swamp the derivatives."""
 
     @staticmethod
@@ -135,11 +145,14 @@ class Solution:
         t_events: For each of `events`, the times at which it fired; or None. Under `jit`, `vmap`
             and `batch`, padded with NaN.
         y_events: For each of `events`, the states just before it fired; or None.
+        i_events: For each of `events`, which entry of its condition, or which of its times, fired
+            each time; or None. Under `jit`, `vmap` and `batch`, padded with -1.
     """
 
     __slots__ = (
         "_dense",
         "_grid",
+        "_i_events",
         "_stats",
         "_t_events",
         "_t_final",
@@ -157,6 +170,7 @@ class Solution:
     t_final = _OnDemand()
     t_events = _OnDemand()
     y_events = _OnDemand()
+    i_events = _OnDemand()
 
     def __init__(
         self,
@@ -172,6 +186,7 @@ class Solution:
         y_events: list[Any] | Callable[[], list[Any]] | None = None,
         dense: Any = None,
         fallback_reason: str | None = None,
+        i_events: list[Array] | Callable[[], list[Array]] | None = None,
     ) -> None:
         self.y_final = y_final
         self.ts = ts
@@ -183,6 +198,7 @@ class Solution:
         self._t_final = t_final
         self._t_events = t_events
         self._y_events = y_events
+        self._i_events = i_events
         self._dense = dense
         self.fallback_reason = fallback_reason
 
@@ -228,6 +244,7 @@ _ARRAY_FIELDS = (
     "t_final",
     "t_events",
     "y_events",
+    "i_events",
 )
 """The arguments of a `Solution` that are trees of arrays."""
 

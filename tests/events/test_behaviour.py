@@ -164,7 +164,7 @@ def test_dense_output_is_asked_for_within_the_span_and_never_stale(eager):
     ("events", "error", "message"),
     [
         (lambda t, y: y[0] > 0, TypeError, r"Return a number that changes sign"),
-        (lambda t, y: y, ValueError, "one real number"),
+        (lambda t, y: y[:0], ValueError, "an array of one or more"),
         (rka.Event(height, lambda t, y: y[:1]), ValueError, "the new state in the shape"),
         ("ground", TypeError, "Give an rka.Event"),
     ],

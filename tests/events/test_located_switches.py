@@ -80,10 +80,6 @@ def test_what_cannot_be_located_is_solved_as_it_comes(native):
         return -np.sqrt(np.maximum(y, 0))
 
     assert abs(rka.solve(draining, (0, 3), 1.0).y_final) < 1e-6
-    sliding = (lambda t, y: -np.sign(y)), (0, 2), 1.0
-    assert abs(rka.solve(*sliding, atol=1e-3).y_final) < 0.05
-    with pytest.warns(RuntimeWarning, match="slides along"):
-        rka.sensitivities(*sliding, atol=1e-3)
 
 
 def test_fixed_steps_and_networks_are_left_alone(native):

@@ -203,6 +203,8 @@ class Graph:
         for block in self.blocks:
             if any(marks[i] for i in block.table):
                 marks[block.span] = b"\1" * block.size
+            elif block.operands and 1 in marks[block.span]:
+                marks[block.span] = bytes(map(max, marks[block.span], block.reading(marks)))
             elif block.operands:
                 marks[block.span] = block.reading(marks)
         return marks

@@ -64,6 +64,15 @@ class Branches(NamedTuple):
         margins: `margins(held, t, y, *arrays)`: each is positive while its branch is the right one.
         choose: `choose(held, which, t, y, *arrays)`: `held`, with the branches of the margins that
             `which` marks chosen anew, and those that depend on them.
+        timed: How many further margins there are that are affine in `t`, and do not depend on `y`.
+            If there are any, `held` goes on after its `size` with two times and a mark for each.
+            A switch is held as it is at the second time if it is marked, and else as at the first.
+        timed_margins: `timed_margins(held, t, y, *arrays)`. Each comes after those it depends on.
+        kinks: A byte for each margin and then each timed one, which is 1 if the function is
+            continuous there. It is empty if that is not known.
+        may_slide: Whether a state whose slope it is might slide along a jump. Each margin must
+            then belong to one entry of `held`.
+        key: A key that is equal where equal functions have the same branches.
     """
 
     size: int
@@ -71,6 +80,11 @@ class Branches(NamedTuple):
     value: Callable[..., Array]
     margins: Callable[..., Array]
     choose: Callable[..., Array]
+    timed: int = 0
+    timed_margins: Callable[..., Array] | None = None
+    kinks: bytes = b""
+    may_slide: bool = False
+    key: Hashable = None
 
 
 class Engine:
@@ -102,6 +116,13 @@ class Engine:
         Those that depend on the state count only with `of_state`.
         """
         return None
+
+    def fused(self, function: Callable[..., Array], leading: int) -> Callable[..., Array]:
+        """A function that the core has made out of captured ones, in its quickest form.
+
+        Its `leading` arguments are real arrays, and the others are the parameters of a solve.
+        """
+        return function
 
     def runnable(
         self, operation: Operation, captured: Sequence[Captured], key: Hashable

@@ -5,7 +5,7 @@ from math import nan
 from typing import Any, Self
 
 from rkadjoint._contract.adapter import astype, inner_product
-from rkadjoint._events.saltation import Bars
+from rkadjoint._events.firing import Bars
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run

@@ -13,7 +13,6 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.operation import add
 from rkadjoint._derivatives.adjoint import Adjoint, moving_rows, output_slopes, reached
 from rkadjoint._events import saltation
-from rkadjoint._events.firing import spans_of
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
@@ -32,7 +31,6 @@ def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
     size = ode.size
     count = ode.param_count
     wanted = wrt.params
-    events = ode.events
 
     def rhs(t: Array, z: Array, *arrays: Array) -> Array:
         params = arrays[:count]
@@ -44,15 +42,6 @@ def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
         )
         return xp.concat([value, xp.reshape(tangents, (-1,))])
 
-    def hold(t: Array, z: Array, on: bool, *arrays: Array) -> Array:
-        assert events.hold is not None
-        return xp.concat([events.hold(t, z[:size], on, *arrays[:count]), z[size:]])
-
-    with_slope = replace(ode, rhs=slope)
-    families = tuple(
-        saltation.lifted(adapter, with_slope, family, wanted, lanes, span if wrt.jumps else None)
-        for family, span in zip(events.families, spans_of(events.families), strict=True)
-    )
     return Ode(
         rhs=rhs,
         size=(1 + lanes) * size,
@@ -60,7 +49,7 @@ def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
         footprint=(1 + 2 * lanes) * ode.footprint,
         controlled=ode.controlled,
         key=None if ode.key is None else (ode.key, wrt, lanes),
-        events=events._replace(families=families, hold=None if events.hold is None else hold),
+        events=saltation.lifted(adapter, replace(ode, rhs=slope), wrt, lanes),
         parent=ode,
     )
 
@@ -179,9 +168,9 @@ class Lifted:
         if self.base.constraints is None:
             return
         moves_times = any(wrt.times or wrt.jumps for wrt in (self.wrt, outer))
-        has_events = any(x.action or x.condition for x in self.base.ode.events.families)
-        if moves_times or has_events:
+        events = self.base.ode.events
+        if moves_times or events.declared or events.switches is not None:
             raise NotImplementedError(
-                "A DAE has no second derivatives if it has events, or if its times are "
+                "A DAE has no second derivatives if it has events or switches, or if its times are "
                 "differentiated. Take differences of its gradient."
             )

@@ -1,322 +1,370 @@
-"""Carrying out the events at one time, in their order; and the log from which they are undone."""
+"""The parts of one firing, each beside its adjoint: it arrives, reports, acts and departs.
 
+`saltation.py` has the formulas. Going forwards, only tangents that the state carries need to arrive
+and depart. Going backwards, the cotangents always do.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
-from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
+
+from rkadjoint._contract.adapter import astype, inner_product
 from rkadjoint._contract.loops import Buffer, Loops
-from rkadjoint._events import saltation
-from rkadjoint._events.saltation import AFTER, BEFORE, CHOICE, Bars, Point, slope_beside
+from rkadjoint._contract.operation import add
+from rkadjoint._events.log import FINAL, NONE, Firing, Log, firings_before
+from rkadjoint._events.saltation import Cause, Sides, delay, slope_beside, trigger_of
 from rkadjoint._problem.constraints import Constraints
-from rkadjoint._problem.equation import EventGroup, Field, Ode
-from rkadjoint._problem.inputs import Wrt
+from rkadjoint._problem.equation import Field, Ode, pull
+from rkadjoint._problem.events import Action
+from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._problem.timeline import Timeline
-from rkadjoint._typing import Array, Scalar
-
-NO_ROW, FINAL = -1, -2
-"""Where the record of a firing goes, if not to a row of its own."""
-NO_FAMILY = -1
-"""For a change of the state that has no derivative."""
+from rkadjoint._typing import Array, Arrays, Pullback, Scalar
 
 
-class Firing(NamedTuple):
-    family: Scalar
-    member: Scalar
-    weight: Scalar
-    """1, or NaN if two switches coincide, so that neither can be credited with the jump in `f`."""
-    row: Scalar
+class Bars(NamedTuple):
+    """The cotangents that a sweep carries, each after any axis of lanes. None is zero."""
+
+    y: Array
     y_first: Array
+    """That of the state before any action, while the firings at one time are undone."""
+    params: Arrays
+    jumps: Array | None
+    """That of the known times, if it is wanted. In a sweep it is a `Buffer` with a row for each."""
+
+
+class _InFlight(NamedTuple):
+    """The cotangents between a firing's arrival and its departure."""
+
+    times: Array
     y: Array
-    y_after: Array
-    sides: Array
+    params: Arrays
 
 
-class Log(NamedTuple):
-    firings: Buffer
-    totals: Buffer
-    """For each time of the grid: how many firings there have been, and whether one acted there."""
-    total: Scalar
+class FiringMap:
+    """The firings of the events of `ode`, whose slope is `f`, at positions `s` on a timeline."""
 
-
-class Crossing(NamedTuple):
-    """What the firings at one time change."""
-
-    y: Array
-    outputs: Buffer | None
-    log: Log | None
-    counts: tuple[Scalar, ...]
-    """How often each family has fired."""
-    acted: Scalar
-    """Whether an action of the user's has run, which an output at this time then sees."""
-    stopped: Scalar
-
-
-class Firings:
-    """For the families of `ode`, whose slope is `f`, when it is differentiated by `wrt`."""
-
-    def __init__(
-        self, loops: Loops, ode: Ode, f: Field, timeline: Timeline, wrt: Wrt | None
-    ) -> None:
-        self.loops, self.f, self.timeline, self.ode = loops, f, timeline, ode
-        self.families, self.moves_jumps = ode.events.families, bool(wrt and wrt.jumps)
-        self.rows = list(accumulate((family.rows for family in self.families), initial=0))
-        self.spans = spans_of(self.families)
-        self.watched = tuple(family for family in self.families if family.condition)
-        self.width = 1 + (ode.primal.size if self.watched else 0)
+    def __init__(self, loops: Loops, ode: Ode, f: Field, timeline: Timeline) -> None:
+        self.loops = loops
+        self.xp = loops.xp
+        self.ode = ode
+        self.events = ode.events
+        self.f = f
+        self.timeline = timeline
         self.constraints = Constraints.of(loops, ode)
-        moving = bool(wrt and wrt.times)
-        self.fixed_ends = [not (moving and traced) for traced in ode.events.traced_ends]
+        self._time_count = ode.size // ode.primal.size
+        """The length of `times`: one for the state, and one for each of its tangents."""
+        self._actions = {
+            k: event.action for k, event in enumerate(self.events.declared) if event.action
+        }
 
-    def matters(self, family: EventGroup) -> bool:
-        """A jump whose time has no derivative only restarts the steps."""
-        acts = family.action or family.record or self.constraints
-        return bool(acts or family.condition or self.moves_jumps)
+    def time(self, s: Scalar) -> Array:
+        """The time at a position, on the device."""
+        return self.timeline.on_device(self.timeline.direction * s)
 
-    def _time_beside(self, s: Scalar) -> Array:
-        """At which the constraints must hold after the firings at `s`."""
-        timeline, where = self.timeline, self.loops.scalars.where
-        after, before = (
-            self.loops.scalar(x(s)) for x in (timeline.time_after, timeline.time_before)
-        )
-        return timeline.on_device(where(s < timeline.end, after, before))
+    def constraint_time(self, s: Scalar) -> Array:
+        """The time at which the constraints of a DAE must hold after a firing."""
+        loops = self.loops
+        timeline = self.timeline
+        after = loops.scalar(timeline.time_after(s))
+        before = loops.scalar(timeline.time_before(s))
+        return timeline.on_device(loops.scalars.where(s < timeline.end, after, before))
 
-    def due(self, s: Scalar, crossed: Array | None) -> list[Array]:
-        """For each family, which members fire at `s`, given the conditions that do."""
-        timeline, found = self.timeline, []
-        for family, span in zip(self.families, self.spans, strict=True):
-            if family.condition:
-                # The slope at the end of the span is that of the branches which led there.
-                fires = not family.is_located or s < timeline.end
-                found.append(None if crossed is None else crossed[span] & fires)
-                continue
-            fires = timeline.jumps[span] == s
-            for k, end in enumerate((timeline.start, timeline.end)):
-                if not family.at_ends[k] or (family.marks_switch and not self.fixed_ends[k]):
-                    fires = fires & (s != end)
-            found.append(fires)
-        return found
+    def no_sides(self) -> Sides:
+        """Sides that shift nothing."""
+        width = self.ode.primal.size if self.events.first_timed else 0
+        zeros = self.loops.zeros((1 + width,))
+        return Sides(zeros, zeros, zeros)
 
-    # Forwards
-
-    def open_log(self, y: Array, most_steps: int) -> Log:
-        loops, sides = self.loops, self.no_sides()
-        room = sum(family.rows or family.count for family in self.families) + 1
-        firings = loops.shelf(room, lambda: Firing(0, 0, 1.0, 0, y, y, y, sides))
-        return Log(firings, loops.shelf(most_steps + 1, lambda: (0, False)), 0)
-
-    def logged(self, log: Log | None, firing: Firing) -> Log | None:
-        return log and Log(
-            self.loops.put(log.firings, log.total, firing), log.totals, log.total + 1
-        )
-
-    def marked(self, log: Log | None, step: Scalar, acted: Scalar) -> Log | None:
-        return log and log._replace(totals=self.loops.put(log.totals, step, (log.total, acted)))
-
-    def _which(self, family: EventGroup, member: Scalar, weight: Scalar) -> Array:
+    def _cause(self, firing: Firing) -> Cause:
         host = self.loops.host
-        return self.timeline.on_device(host.where(host.arange(family.count) == member, weight, 0.0))
+        on_device = self.timeline.on_device
+        which = None
+        if self.events.first_known:
+            is_trigger = host.arange(self.events.first_known) == firing.trigger
+            which = on_device(host.where(is_trigger, 1.0, 0.0))
+        weight = self.loops.scalars.where(firing.is_kink, 0.0, 1.0)
+        return Cause(which, on_device(weight), firing.sides)
 
-    def fire(self, s: Scalar, due: list[Array], back: Array, crossing: Crossing) -> Crossing:
-        """`back` shifts the time and the state to just before the zeros that were found."""
-        loops, host, scalars = self.loops, self.loops.host, self.loops.scalars
-        t, y_first = self.timeline.on_device(self.timeline.direction * s), crossing.y
-        present = [k for k, fires in enumerate(due) if fires is not None]
-        switches = sum(
-            loops.integer(host.sum(due[k])) for k in present if self.families[k].marks_switch
+    def _params(self, firing: Firing) -> Arrays:
+        """The parameters, with the tangents of the known times cut down to that of the trigger."""
+        loops = self.loops
+        index = firing.trigger - self.events.first_known
+        is_known = loops.to_device(index >= 0, self.xp.bool)
+        index = loops.scalars.maximum(index, 0)
+        delays = []
+        for tangents in selected(self.f.params, self.events.delay_params):
+            column = loops.read(tangents, index, 1, axis=1)[:, 0]
+            delays.append(self.xp.where(is_known, column, self.xp.zeros_like(column)))
+        return replaced(self.f.params, self.events.delay_params, tuple(delays))
+
+    def _pullback(
+        self, function: Callable[..., Array], primals: Arrays, params: Arrays
+    ) -> tuple[Array, Pullback]:
+        """The value of `function(*primals, *params)`, and its pullback to the primals and to the
+        wanted parameters."""
+        wanted = self.f.wanted or ()
+        count = len(primals)
+
+        def of_moved(*moved: Array) -> Array:
+            return function(*moved[:count], *replaced(params, wanted, moved[count:]))
+
+        return self.f.adapter.vjp(of_moved, *primals, *selected(params, wanted))
+
+    def _pulled(
+        self, function: Callable[..., Array], times: Array, y: Array, bars: _InFlight
+    ) -> _InFlight:
+        """The cotangents before `function(times, y, *params)` made a new state."""
+        _, pullback = self._pullback(function, (times, y), self.f.params)
+        times_bar, y_bar, *param_bars = pull(self.f.adapter, pullback, bars.y)
+        return _InFlight(
+            add(bars.times, times_bar),
+            self.xp.zeros_like(bars.y) if y_bar is None else y_bar,
+            tuple(map(add, bars.params, param_bars)),
         )
-        weight = self._weight(s, y_first, back, switches)
-        # Any jump in f belongs to the first switch, or without one to the first event.
-        state, stops = (crossing, False), []
-        for k in present:
-            family, order = self.families[k], host.arange(self.families[k].count)
 
-            def next_member(after: Scalar, k: int = k, order: Array = order) -> Scalar:
-                later = due[k] & (order > after)
-                return loops.integer(host.min(host.where(later, order, order.shape[0])))
+    # Arriving
 
-            def is_due(loop: Any, count: int = family.count) -> Scalar:
-                return loop[0] < count
+    def arrive(self, s: Scalar, firing: Firing) -> tuple[Array, Array]:
+        """The `times` of a firing, and the state with its tangents at that moving time."""
+        t = self.time(s)
+        if self.events.arrive is None:
+            return self.xp.reshape(t, (1,)), firing.y
+        cause = self._cause(firing)
+        return self._parted(
+            self.events.arrive(t, firing.y_first, firing.y, cause, *self._params(firing))
+        )
 
-            def fire_one(loop: Any, k: int = k, family: EventGroup = family) -> Any:
-                member, (crossing, flipped) = loop
-                flips = flipped | (switches == 0) | family.marks_switch
-                sides = self._sides(s, y_first, family, back, flipped, flips)
-                own_weight = weight if family.marks_switch else 1.0
-                firing = Firing(k, member, own_weight, NO_ROW, y_first, crossing.y, None, sides)
-                return next_member(member), (self._fired(s, t, firing, crossing), flips)
+    def _parted(self, joined: Array) -> tuple[Array, Array]:
+        return self.xp.real(joined[: self._time_count]), joined[self._time_count :]
 
-            if self.matters(family):
-                _, state = loops.while_loop(is_due, fire_one, (next_member(-1), state))
-            else:
-                state = state[0], state[1] | loops.flag(host.any(due[k]))
-            stops += [k] * bool(family.terminal)
-        crossing = state[0]
-        for k in stops:
-            ends = (crossing.counts[k] >= self.families[k].terminal) & scalars.logical_not(
-                crossing.stopped
+    def _arrive_with_pullback(
+        self, s: Scalar, firing: Firing
+    ) -> tuple[Array, Array, Pullback | None]:
+        arrive = self.events.arrive
+        if arrive is None:
+            return *self.arrive(s, firing), None
+        cause = self._cause(firing)
+
+        def of_states(t: Array, y_first: Array, y: Array, *params: Array) -> Array:
+            return arrive(t, y_first, y, cause, *params)
+
+        primals = self.time(s), firing.y_first, firing.y
+        joined, pullback = self._pullback(of_states, primals, self._params(firing))
+        return *self._parted(joined), pullback
+
+    def _arrive_adjoint(
+        self, s: Scalar, firing: Firing, pullback: Pullback | None, flight: _InFlight, bars: Bars
+    ) -> Bars:
+        adapter = self.f.adapter
+        t = self.time(s)
+        f_first = slope_beside(self.f, t, firing.y_first, firing.sides.first)
+        if pullback is None:
+            T_bar = flight.times[..., 0]
+            bars = bars._replace(y=flight.y, params=flight.params)
+        else:
+            times_bar = astype(adapter, flight.times, flight.y.dtype)
+            joined = self.xp.concat([times_bar, flight.y], axis=flight.y.ndim - 1)
+            t_bar, y_first_bar, y_bar, *param_bars = pull(adapter, pullback, joined)
+            T_bar = t_bar
+            if y_first_bar is not None:
+                T_bar = add(T_bar, inner_product(adapter, y_first_bar, f_first))
+            params = tuple(map(add, flight.params, param_bars))
+            bars = Bars(y_bar, add(bars.y_first, y_first_bar), params, bars.jumps)
+        slope = slope_beside(self.f, t, firing.y, firing.sides.arriving)
+        T_bar = self.xp.asarray(add(T_bar, inner_product(adapter, bars.y, slope)))
+
+        index = firing.trigger - self.events.first_known
+        if bars.jumps is not None:
+            add_delay = partial(self._add_to_known_time, index, T_bar)
+            bars = bars._replace(jumps=self.loops.when(index >= 0, add_delay, bars.jumps))
+        if not self.events.first_known:
+            return bars
+        moves = (firing.trigger != NONE) & (index < 0)
+        if not self.ode.lifts:
+            moves = moves & self.loops.scalars.logical_not(firing.is_kink)
+        return self.loops.when(moves, partial(self._delay_adjoint, t, firing, f_first, T_bar), bars)
+
+    def _add_to_known_time(self, index: Scalar, T_bar: Array, jump_bars: Buffer) -> Buffer:
+        loops = self.loops
+        index = loops.scalars.maximum(index, 0)
+        row = loops.read(jump_bars.content, index, 1)
+        return loops.write(jump_bars, index, row + T_bar[None, ...])
+
+    def _delay_adjoint(
+        self, t: Array, firing: Firing, f_first: Array, T_bar: Array, bars: Bars
+    ) -> Bars:
+        """Add what the cotangent of a zero's time gives the state and the parameters."""
+        xp = self.xp
+        adapter = self.f.adapter
+        g = trigger_of(adapter, self.events, self._cause(firing).which)
+        value, pullback = self._pullback(g, (t, firing.y_first), self.f.params)
+        g_t, g_y, *g_p = pullback(xp.full_like(value, 1.0))
+        rate = add(g_t, None if g_y is None else inner_product(adapter, g_y, f_first))
+        if rate is None:
+            return bars
+        g_bar = xp.asarray(delay(T_bar, rate))
+
+        def times_g_bar(x: Array | None) -> Array | None:
+            if x is None:
+                return None
+            # What the trigger does not depend on gets zero, even if the slope is not finite.
+            return xp.where(x != 0, xp.reshape(g_bar, (*g_bar.shape, *[1] * x.ndim)), x) * x
+
+        return bars._replace(
+            y_first=add(bars.y_first, times_g_bar(g_y)),
+            params=tuple(map(add, bars.params, map(times_g_bar, g_p))),
+        )
+
+    # Reporting
+
+    def _column(self, offset: int, size: int) -> Array:
+        """The unit vector of one of the `REPORT_COLUMNS`."""
+        unit = np.arange(size) == self.events.report_column + offset
+        return self.loops.to_device(unit.astype(float), self.loops.dtype)
+
+    def report(self, times: Array, y: Array, entry: Scalar) -> Array:
+        """The row that reports a firing: the state, with the time and the entry written into it."""
+        xp = self.xp
+        loops = self.loops
+        times = astype(self.f.adapter, times, loops.dtype)
+        with_times = times[:, None] * self._column(0, self.ode.primal.size)[None, :]
+        with_entry = loops.to_device(entry, loops.dtype) * self._column(1, self.ode.size)
+        # Those columns are zero, but not always finite: the time of a graze has no derivative.
+        is_time = self._column(0, self.ode.primal.size)[None, :] != 0
+        rows = xp.where(is_time, with_times, xp.reshape(y, with_times.shape))
+        return xp.reshape(rows, y.shape) + with_entry
+
+    def _report_adjoint(self, row_bar: Array, flight: _InFlight) -> _InFlight:
+        times_bar = row_bar[..., self.events.report_column :: self.ode.primal.size]
+        return flight._replace(times=flight.times + self.xp.real(times_bar), y=flight.y + row_bar)
+
+    # Acting
+
+    def act(self, firing: Firing, times: Array, y: Array) -> Array:
+        """The state after the action of the firing's event, if it has one."""
+        entry = self.timeline.on_device(firing.entry)
+        params = self.f.params
+
+        def acted(action: Action, y: Array) -> Array:
+            return action(times, y, entry, *params)
+
+        for k, action in self._actions.items():
+            y = self.loops.rarely(firing.event == k, partial(acted, action), y)
+        return y
+
+    def _act_adjoint(self, firing: Firing, times: Array, y: Array, flight: _InFlight) -> _InFlight:
+        entry = self.timeline.on_device(firing.entry)
+
+        def undone(action: Action, flight: _InFlight) -> _InFlight:
+            def of_entry(times: Array, y: Array, *params: Array) -> Array:
+                return action(times, y, entry, *params)
+
+            return self._pulled(of_entry, times, y, flight)
+
+        for k, action in self._actions.items():
+            flight = self.loops.rarely(firing.event == k, partial(undone, action), flight)
+        return flight
+
+    # Departing
+
+    def depart(self, s: Scalar, firing: Firing, times: Array, y: Array) -> Array:
+        """The state after a firing: with its tangents at a fixed time again, and consistent."""
+        if self.events.depart is not None:
+            y = self.events.depart(times, y, firing.sides.departing, *self.f.params)
+        if self.constraints is not None:
+            y = self.constraints.consistent(self.constraint_time(s), y, self.f.params)
+        return y
+
+    def _depart_adjoint(
+        self, s: Scalar, firing: Firing, times: Array, flight: _InFlight
+    ) -> _InFlight:
+        y_bar = flight.y
+        param_bars = flight.params
+        if self.constraints is not None:
+            rhs = self.f._replace(rhs=self.ode.rhs)
+            y_bar, param_bars = self.constraints.consistent_adjoint(
+                rhs, self.constraint_time(s), firing.y_after, y_bar, param_bars
             )
-            sides = self._sides(s, y_first, self.families[k], back, True, True)
-            stop = Firing(k, 0, 1.0, FINAL, y_first, crossing.y, None, sides)
-            crossing = loops.rarely(ends, partial(self._stopped, t, stop), crossing)
-        return crossing
+        side = firing.sides.departing
+        slope = slope_beside(self.f, self.time(s), firing.y_after, side)
+        T_bar = self.xp.asarray(-inner_product(self.f.adapter, y_bar, slope))
+        first = self.loops.to_device(np.eye(1, self._time_count)[0], self.loops.real_dtype)
+        flight = _InFlight(T_bar[..., None] * first, y_bar, param_bars)
+        depart = self.events.depart
+        if depart is None:
+            return flight
 
-    def no_sides(self) -> Array:
-        return self.loops.zeros((CHOICE + 1, self.width))
+        def of_side(times: Array, y: Array, *params: Array) -> Array:
+            return depart(times, y, side, *params)
 
-    def _sides(
-        self, s: Scalar, y: Array, family: EventGroup, back: Array, flipped: Scalar, flips: Scalar
-    ) -> Array:
-        loops, xp, timeline = self.loops, self.loops.xp, self.timeline
+        return self._pulled(of_side, times, firing.y_acted, flight)
 
-        def shift(time: Scalar, state: Array) -> Array:
-            return xp.concat([xp.reshape(loops.to_device(time, loops.dtype), (1,)), state])
-
-        early, late = timeline.shifts_around(s, beyond_ends=family.marks_switch)
-        still = xp.zeros_like(back[1:])
-        choice = shift(timeline.shifts_around(s, beyond_ends=False)[1], still)
-        if family.is_located:
-            return xp.stack([xp.zeros_like(back)] * CHOICE + [choice])
-        behind, ahead = back[1:], -back[1:] if family.marks_switch else still
-        if self.ode.events.hold and family.marks_switch and not family.condition:
-            # No held branch changes at an end of the span, so there `f` must choose for itself.
-            at_end = loops.to_device((s == timeline.start) | (s == timeline.end), xp.bool)
-            holds = xp.arange(self.width - 1, device=loops.device) >= self.ode.events.first_held
-            behind, ahead = (
-                xp.where(at_end & holds, -y[: self.width - 1], x) for x in (behind, ahead)
-            )
-        before, after = shift(early + back[0], behind), shift(late - back[0], ahead)
-        sides = (
-            xp.where(loops.to_device(flag, xp.bool), after, before) for flag in (flipped, flips)
-        )
-        return xp.stack([before, *sides, choice])
-
-    def _weight(self, s: Scalar, y: Array, back: Array, switches: Scalar) -> Scalar:
-        loops, xp = self.loops, self.loops.xp
-        marking = [x for x in self.families if x.marks_switch]
-        if sum(x.count for x in marking) < 2 or not any(map(self.matters, marking)):
-            return 1.0
-
-        def unless_f_jumps(_: Scalar) -> Scalar:
-            t = self.timeline.on_device(self.timeline.direction * s)
-            sides = self._sides(s, y, marking[0], back, False, True)
-            before, after = (slope_beside(self.f, t, y, sides[k, :]) for k in (BEFORE, AFTER))
-            jumps = xp.max(xp.abs(before - after)) > loops.eps ** (1 / 3) * xp.max(xp.abs(before))
-            return loops.scalars.where(loops.flag(jumps), nan, 1.0)
-
-        return loops.rarely(switches > 1, unless_f_jumps, 1.0)
-
-    def _call(self, function: Any, t: Array, firing: Firing) -> Array:
-        which = self._which(self.families[firing.family], firing.member, firing.weight)
-        return function(t, firing.y_first, firing.y, which, firing.sides, *self.f.params)
-
-    def _fired(self, s: Scalar, t: Array, firing: Firing, crossing: Crossing) -> Crossing:
-        k, (y, outputs, log, counts, acted, stopped) = firing.family, crossing
-        family = self.families[k]
-        if family.rows and outputs is not None:
-            row = self.rows[k] + self.loops.scalars.minimum(counts[k], family.rows - 1)
-            record = self._call(family.record, t, firing)[None, :]
-            room = counts[k] < family.rows
-            outputs = self.loops.when(room, lambda x: self.loops.write(x, row, record), outputs)
-            firing = firing._replace(row=self.loops.scalars.where(room, row, NO_ROW))
-        y = self._call(family.action, t, firing) if family.action else y
-        if self.constraints:
-            y = self.constraints.consistent(self._time_beside(s), y, self.f.params)
-        acts = not (family.marks_switch or family.is_located)
-        counts = (*counts[:k], counts[k] + 1, *counts[k + 1 :])
-        log = self.logged(log, firing._replace(y_after=y))
-        return Crossing(y, outputs, log, counts, acted | acts, stopped)
-
-    def _stopped(self, t: Array, firing: Firing, crossing: Crossing) -> Crossing:
-        y = self._call(self.families[firing.family].record, t, firing)
-        log = self.logged(crossing.log, firing._replace(y_after=y))
-        return crossing._replace(y=y, log=log, stopped=True)
-
-    # Again, and backwards
-
-    def _range(self, log: Log, step: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-        """The firings at the time before `step`, and whether one acted."""
-        loops, scalars = self.loops, self.loops.scalars
-        earlier = loops.get(log.totals, scalars.maximum(step - 1, 0))[0]
-        return scalars.where(step > 0, earlier, 0), *loops.get(log.totals, step)
-
-    def state_before(self, log: Log, step: Scalar, y: Array) -> Array:
-        """The state with which `step` starts, given that with which the one before ended."""
-        first, stop, _ = self._range(log, step)
-        return self.loops.rarely(
-            stop > first, lambda _: self.loops.get(log.firings, stop - 1).y_after, y
-        )
-
-    def state_after(self, log: Log, step: Scalar, y: Array) -> Array:
-        """The state with which `step` ended, given that with which the next starts."""
-        first, stop, _ = self._range(log, step + 1)
-        return self.loops.rarely(stop > first, lambda _: self.loops.get(log.firings, first).y, y)
+    # Whole firings, backwards
 
     def undo(
-        self, log: Log, step: Scalar, s: Scalar, bars: Bars, output_bars: Array, seen_bar: Any
+        self,
+        log: Log,
+        step: Scalar,
+        s: Scalar,
+        bars: Bars,
+        output_bars: Array,
+        seen_bar: Callable[[], Array | None],
     ) -> Bars:
-        """The cotangents before the firings at `s`, the time before `step`.
+        """The cotangents before the firings at `s`, the start of `step`.
 
-        `seen_bar()` is what outputs at `s` add. They see the state after an action, and are taken
-        off again before it, where the caller adds them.
+        `seen_bar()` is what the outputs at `s` add. They see the state after an action, and are
+        taken off again before it, where the caller adds them.
         """
-        loops, xp, (first, stop, acted) = self.loops, self.loops.xp, self._range(log, step)
+        loops = self.loops
+        xp = self.xp
+        first, mark = firings_before(loops, log, step)
+
+        def if_seen(seen: Array | None, condition: Scalar) -> Array | None:
+            if seen is None:
+                return None
+            return xp.where(loops.to_device(condition, xp.bool), seen, xp.zeros_like(seen))
 
         def undo_all(bars: Bars) -> Bars:
             seen = seen_bar()
-            seen = (
-                0
-                if seen is None
-                else xp.where(loops.to_device(acted, xp.bool), seen, xp.zeros_like(seen))
-            )
-            _, bars = loops.while_loop(
-                lambda x: x[0] > first,
-                lambda x: (
-                    x[0] - 1,
-                    self._undone(loops.get(log.firings, x[0] - 1), s, x[1], output_bars),
-                ),
-                (stop, bars._replace(y=bars.y + seen, y_first=xp.zeros_like(bars.y))),
-            )
-            return bars._replace(y=bars.y + bars.y_first - seen, y_first=None)
 
-        return loops.rarely(stop > first, undo_all, bars)
+            def undo_last(state: tuple[Scalar, Bars]) -> tuple[Scalar, Bars]:
+                count, bars = state
+                firing = loops.get(log.firings, count - 1)
+                bars = bars._replace(y=add(bars.y, if_seen(seen, count == mark.seen)))
+                matters = loops.scalars.logical_not(firing.is_inert)
+                undo_one = partial(self._undone, s, firing, output_bars)
+                return count - 1, loops.when(matters, undo_one, bars)
 
-    def _undone(self, firing: Firing, s: Scalar, bars: Bars, output_bars: Array) -> Bars:
-        loops, xp, host = self.loops, self.loops.xp, self.loops.host
-        t, zeros = self.timeline.on_device(self.timeline.direction * s), xp.zeros_like(bars.y)
-        states = firing.y_first, firing.y, firing.y_after
-        slopes = [slope_beside(self.f, t, y, firing.sides[k, :]) for k, y in enumerate(states)]
-        final, has_row = (
-            loops.to_device(x, xp.bool) for x in (firing.row == FINAL, firing.row >= 0)
-        )
-        row_bar = loops.read(output_bars, loops.scalars.maximum(firing.row, 0), 1)[0, ...]
-        record_bar = xp.where(final, bars.y, xp.where(has_row, row_bar, zeros))
-        bars = bars._replace(y=xp.where(final, zeros, bars.y))
-        slopes[AFTER] = xp.where(final, xp.zeros_like(firing.y), slopes[AFTER])
-        if self.constraints:
-            at = self.f._replace(rhs=self.ode.rhs), self._time_beside(s), firing.y_after
-            y_bar, param_bars = self.constraints.consistent_adjoint(*at, bars.y, bars.params)
-            bars = bars._replace(y=y_bar, params=param_bars)
+            start = mark.total, bars._replace(y_first=xp.zeros_like(bars.y))
+            _, bars = loops.while_loop(lambda state: state[0] > first, undo_last, start)
+            y_bar = bars.y + bars.y_first
+            if seen is not None:
+                y_bar = y_bar - if_seen(seen, mark.seen > first)
+            return bars._replace(y=y_bar, y_first=None)
 
-        def undo_family(k: int, family: EventGroup, bars: Bars) -> Bars:
-            which, delays = self._which(family, firing.member, firing.weight), None
-            if bars.jumps is not None and not family.condition:
-                entry = host.arange(bars.jumps.shape[-1]) == self.spans[k].start + firing.member
-                delays = self.timeline.on_device(host.where(entry, firing.weight, 0.0))
-            at = Point(t, firing.y_first, firing.y, which, firing.sides, tuple(slopes))
-            return saltation.adjoint(self.f, family, at, bars, record_bar, delays)
+        return loops.rarely(mark.total > first, undo_all, bars)
 
-        for k, family in enumerate(self.families):
-            if self.matters(family):
-                bars = loops.rarely(firing.family == k, partial(undo_family, k, family), bars)
-        return bars
+    def _undone(self, s: Scalar, firing: Firing, output_bars: Array, bars: Bars) -> Bars:
+        """The cotangents before one firing."""
+        loops = self.loops
+        xp = self.xp
+        times, y, arrive_pullback = self._arrive_with_pullback(s, firing)
+        no_times = loops.zeros((*bars.y.shape[:-1], self._time_count), loops.real_dtype)
+        flight = _InFlight(no_times, bars.y, bars.params)
 
+        def resumed(flight: _InFlight) -> _InFlight:
+            flight = self._depart_adjoint(s, firing, times, flight)
+            return self._act_adjoint(firing, times, y, flight)
 
-def spans_of(families: tuple[EventGroup, ...]) -> list[slice]:
-    """Where the members of each stand: among the conditions, or among the known times."""
-    spans, starts = [], {False: 0, True: 0}
-    for family in families:
-        start = starts[family.condition is None]
-        starts[family.condition is None] += family.count
-        spans.append(slice(start, start + family.count))
-    return spans
+        flight = loops.when(firing.row != FINAL, resumed, flight)
+        if self.events.rows:
+            zeros = xp.zeros_like(bars.y)
+            row_bar = loops.read(output_bars, loops.scalars.maximum(firing.row, 0), 1)[0, ...]
+            row_bar = xp.where(loops.to_device(firing.row >= 0, xp.bool), row_bar, zeros)
+            # The final state is the report itself.
+            is_final = loops.to_device(firing.row == FINAL, xp.bool)
+            flight = flight._replace(y=xp.where(is_final, zeros, flight.y))
+            flight = self._report_adjoint(xp.where(is_final, bars.y, row_bar), flight)
+        return self._arrive_adjoint(s, firing, arrive_pullback, flight, bars)

@@ -1,41 +1,50 @@
-"""Finding the first zero of any condition within a step.
+"""Finding the first zero of any watched trigger within a step.
 
-A step that holds one is cut short and tried again, until one ends just past it. So the zero lies on
-the solution itself, however rough the interpolant that found it.
+The step's interpolant is scanned from its start, in *windows*. A window in which a trigger might
+dip to zero between two samples is halved, so a condition is resolved however long the step is.
+
+A step that holds a zero is cut short and tried again, until one ends just past it. So the zero lies
+on the solution itself, however rough the interpolant that found it.
 """
 
+from collections.abc import Callable
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from rkadjoint._events.roots import RootBracket, first_time_past, narrowed
 from rkadjoint._methods.method import Method, Step
-from rkadjoint._problem.equation import EventGroup, Field
+from rkadjoint._problem.equation import Field, Ode
 from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array, Scalar
 
 SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
-"""The fractions of a step at which the conditions are evaluated. A polynomial through them is of a
+"""The fractions of a window at which the triggers are evaluated. A polynomial through them is of a
 higher degree than an interpolant, so it is exact for a condition that is linear in the state."""
-FINE = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2 * 1.001
+FINE = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2 * 1.001
 """Where that polynomial is searched for minima. One at the very end is not to be missed."""
-UNRESOLVED = 0.02
-"""Of a condition's range in a step: the size of its last coefficients that halves the step."""
-SHORTEST_HALVED = 2.0**-14
-"""Of the span. A condition that jumps is never resolved."""
+DOUBT = 64
+"""How far a trigger may lie below that polynomial, in multiples of its last two coefficients.
+That covers the tip of an absolute value, wherever it lies."""
+END_DOUBT = 8
+"""The like for how far it may lie below an end of the window, just inside that."""
+MOST_WINDOWS = 200
+"""The most windows that are tried in one step. Two resolve each binary digit of a sharp corner."""
+NARROWEST = 8
+"""The narrowest window that is halved, in resolutions of time."""
 APPROACH = 0.98
-"""Of the way to a switch. The stages of a step that went all the way would stray across it."""
+"""The share of the way to a declared switch that a step goes. The stages of one that went all the
+way would stray across it."""
 GRAZING = 1e-7
-"""Of a condition's range in a step: how near to zero a turn counts as touching it."""
+"""How near to zero a turn counts as touching it, as a share of the condition's range."""
 USUAL_MISSES = 3
-"""The error of the interpolant accounts for so many."""
+"""The tries to land on a zero that the error of the interpolant accounts for."""
 APPROACH_AS_MISS = 0.25
-"""A few approaches are usual. Many mean that the state is too slow to move in so short a step."""
+"""What an approach counts as. Many mean that the state is too slow to move in so short a step."""
 MOST_WIDENINGS = 64
-"""Each doubles the resolution, which by then is longer than any step."""
-BISECT_EVERY = 4
-"""Rounds of the root finder, so that it ends whatever the function."""
+"""The most doublings of the resolution, which by then is longer than any step."""
 
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * SAMPLES - 1, len(SAMPLES) - 1))
 _TO_VALUES = chebyshev.chebval(2 * FINE - 1, _TO_COEFFICIENTS).T
@@ -43,187 +52,353 @@ _TO_SLOPES = chebyshev.chebval(2 * FINE - 1, 2 * chebyshev.chebder(_TO_COEFFICIE
 
 
 class Armed(NamedTuple):
-    """The conditions at the start of a step, on the host."""
+    """The watched triggers at one position. Each field is a host vector with an entry for each."""
 
     values: Array
     sides: Array
     """The side of zero that each is taken to be on: 1, -1, or 0 until it has left zero."""
+    muted: Array | None = None
+    """Which are not watched, because the state slides along them. None if it never slides."""
 
 
 class Finding(NamedTuple):
+    """What the search of a step has found."""
+
     cut: Scalar
-    """The length to which the step must be cut, or infinity. NaN if a condition is."""
+    """The position at which the step must end instead, or infinity. It is NaN if a trigger is."""
     armed: Armed
-    """At the end of the step, on the sides that they came from."""
+    """The triggers at the end of the step, on the sides that they came from."""
     crossed: Array
+    """Which of them are at or just past zero there."""
     grazes: Scalar
+    """Whether a condition touches zero without clearly crossing it."""
     aims: Scalar
     """1 if the cut is meant to end just past a zero, and less if only to come nearer to one."""
     clear: Scalar
-    """Whether all that crossed had been clear of zero."""
+    """Whether all the conditions that crossed had been clear of zero."""
+
+
+class SearchedStep(NamedTuple):
+    """A step from `y` at `s` to `s_next`."""
+
+    s: Scalar
+    s_next: Scalar
+    y: Array
+    taken: Step
+
+    @property
+    def size(self) -> Scalar:
+        """Its length."""
+        return self.s_next - self.s
+
+
+class _Gauge(NamedTuple):
+    """What turns the values of the triggers into *clearances*: positive until they cross."""
+
+    sides: Array
+    floor: Array
+    """The level that counts as zero. One that has just fired may still be on the far side, on its
+    way back, and then crosses only if it goes deeper."""
+
+
+class _Scan(NamedTuple):
+    """The state of the loop over the windows. Their ends are fractions of the step."""
+
+    start: Scalar
+    stop: Scalar
+    armed: Armed
+    """The triggers at `start`."""
+    gauge: _Gauge
+    clearances: Array
+    """Those in the window that was tried last, of shape `(len(SAMPLES), triggers)`."""
+    last_values: Array
+    """The values at the end of that window."""
+    windows: Scalar
+    is_done: Scalar
+    is_nan: Scalar
+    grazes: Scalar
 
 
 class Locator:
-    def __init__(
-        self,
-        method: Method,
-        f: Field,
-        timeline: Timeline,
-        families: tuple[EventGroup, ...],
-        rtol: Scalar,
-    ) -> None:
-        self.method, self.loops, self.timeline, self.rtol = method, method.loops, timeline, rtol
-        self.adapter, self.params, self.families = f.adapter, f.params, families
-        self._marks_switch, self._declared = (
-            self.loops.to_host(np.repeat(flags, [x.count for x in families]).astype(float)) > 0
-            for flags in ([x.marks_switch for x in families], [not x.is_located for x in families])
-        )
+    """The search for the zeros of the watched triggers of `ode`, whose slope is `f`."""
 
-    def _conditions(self, t: Array, y: Array, *params: Array) -> Array:
-        values = [x.condition(t, y, *params) for x in self.families if x.condition]
-        return values[0] if len(values) == 1 else self.loops.xp.concat(values)
+    def __init__(
+        self, method: Method, ode: Ode, f: Field, timeline: Timeline, rtol: Scalar
+    ) -> None:
+        self.method = method
+        self.loops = method.loops
+        self.timeline = timeline
+        self.rtol = rtol
+        self.adapter = f.adapter
+        self._primal = ode.primal
+        self._params = f.params[: ode.primal.param_count]
+
+        events = ode.events
+        counts = [events.first_condition, *(event.count for event in events.watched_events)]
+        marking = [False, *(event.marks_switch for event in events.watched_events)]
+        self._marks_switch = self.loops.to_host(np.repeat(marking, counts).astype(float)) > 0
+        order = np.arange(float(events.first_timed))
+        self._is_condition = self.loops.to_host(order) >= events.first_condition
+        self._has_conditions = bool(events.watched_events)
+
+    def _values(self, t: Array, y: Array, *params: Array) -> Array:
+        watched = self._primal.events.watched
+        assert watched is not None
+        size = self._primal.size
+        return watched(t, y if y.shape[0] == size else y[:size], *params)
 
     def at(self, s: Scalar, y: Array) -> Array:
-        """At a jump the conditions see the time that `f` sees after it, and so fire with it."""
-        t = self.timeline.on_device(self.timeline.time_after(s))
-        return self.loops.to_host(self._conditions(t, y, *self.params))
+        """The values of the watched triggers, on the host."""
+        t = self.timeline.on_device(self.timeline.condition_time(s))
+        return self.loops.to_host(self._values(t, y, *self._params))
+
+    def state_at(self, step: SearchedStep, theta: Scalar) -> Array:
+        """The interpolated state at a fraction of a step."""
+        h = self.timeline.direction * step.size
+        fractions = self.loops.host.asarray([theta])
+        return self.method.interpolate(h, fractions, step.y, step.taken)[0, :]
 
     def sign(self, values: Array) -> Array:
+        """1, -1 or 0 for each value. That of NaN is 0."""
         where = self.loops.host.where
         return where(values > 0, 1.0, where(values < 0, -1.0, 0.0))
 
-    def inspect(
-        self,
-        s: Scalar,
-        s_next: Scalar,
-        y: Array,
-        taken: Step,
-        armed: Armed,
-        scale: Scalar,
-        misses: Scalar,
-    ) -> Finding:
-        """`scale` is the length of the steps that the solution takes when nothing cuts them.
+    def inspect(self, step: SearchedStep, armed: Armed, scale: Scalar, misses: Scalar) -> Finding:
+        """Search a step, at whose start the triggers are `armed`.
 
-        After several `misses`, the state changes too slowly for its rounding, and the aim widens.
+        `scale` is the length of the steps that the solution takes when nothing cuts them. After
+        several `misses`, the state changes too slowly for its rounding, and the aim widens.
         """
-        loops, host, scalars, size = self.loops, self.loops.host, self.loops.scalars, s_next - s
-        h, theta = self.timeline.direction * size, loops.to_host(SAMPLES[1:-1])
-        last = host.asarray([self.timeline.time_after(s_next)])
-        times = host.concat([self.timeline.direction * (s + theta * size), last])
-        states = loops.xp.concat(
-            [self.method.interpolate(h, theta, y, taken), taken.y_next[None, :]]
-        )
-        values = loops.to_host(
-            self.adapter.vmap(
-                self._conditions, (self.timeline.on_device(times), states), self.params
-            )
-        )
-        sides = host.where(armed.sides == 0, self.sign(values[0, :]), armed.sides)
-        # One that has just fired may still be on the far side, on its way back.
-        # Once it is back, zero counts again, or each firing would lie deeper than the last.
-        floor = host.where(sides * values[0, :] > 0, 0.0, host.minimum(sides * armed.values, 0.0))
+        loops = self.loops
+        host = loops.host
+        scalars = loops.scalars
+        widenings = scalars.minimum(scalars.maximum(misses - USUAL_MISSES, 0), MOST_WIDENINGS)
+        snap = self.timeline.resolution(step.s_next, scale) * 2.0**widenings
 
-        def margins(values: Array) -> Array:
-            return host.where(sides == 0, 1.0, sides * values - floor)
-
-        samples = margins(host.concat([armed.values[None, :], values]))
-        crossed = (samples[1:, :] < 0) | ((samples[1:, :] == 0) & (samples[0, :] > 0))
-
-        def margins_at(theta: Scalar) -> Array:
-            y_theta = self.method.interpolate(h, host.asarray([theta]), y, taken)[0, :]
-            return margins(self.at(s + theta * size, y_theta))
-
-        # Nothing is told apart that lies closer than this.
-        widening = 2.0 ** scalars.minimum(scalars.maximum(misses - USUAL_MISSES, 0), MOST_WIDENINGS)
-        snap = self.timeline.resolution(s_next, scale) * widening
+        scan = self._scan(step, armed, snap)
+        crossed = self._crossed(scan.clearances)
+        # If the windows ran out, the rest of the step is searched as the next one.
+        unsearched = scalars.where(scan.is_done, inf, step.s + scan.start * step.size)
         cut, aims = loops.rarely(
-            loops.flag(host.any(crossed)),
-            lambda _: self._cut_at_root(samples, crossed, margins_at, size, scale, snap),
-            (inf, 0.0),
+            loops.flag(host.any(crossed)) & scan.is_done,
+            lambda _: self._cut_at_root(step, scan, scale, snap, misses),
+            (unsearched, 0.0),
         )
-        least, most = host.min(samples, axis=0), host.max(samples, axis=0)
-        near = least < most - least
-        cut, grazes = loops.rarely(
-            loops.flag(host.any(near)) & (cut == inf),
-            lambda _: self._cut_at_turn(samples, near, most - least, size, snap),
-            (cut, False),
+        was_clear = host.max(scan.clearances, axis=0) + scan.gauge.floor > 0
+        return Finding(
+            cut=scalars.where(scan.is_nan, host.nan, cut),
+            armed=scan.armed._replace(values=scan.last_values),
+            crossed=crossed[-1, :],
+            grazes=scan.grazes & (cut == inf),
+            aims=aims,
+            clear=loops.flag(host.all(~crossed[-1, :] | was_clear | ~self._is_condition)),
         )
-        cut = scalars.where(loops.flag(host.any(host.isnan(values))), host.nan, cut)
-        clear = loops.flag(host.all(~crossed[-1, :] | (most + floor > 0) | ~self._declared))
-        return Finding(cut, Armed(values[-1, :], sides), crossed[-1, :], grazes, aims, clear)
+
+    # The scan
+
+    def _clearances(self, gauge: _Gauge, values: Array) -> Array:
+        return self.loops.host.where(gauge.sides == 0, 1.0, gauge.sides * values - gauge.floor)
+
+    @staticmethod
+    def _crossed(clearances: Array) -> Array:
+        """Which triggers have crossed at each sample but the first."""
+        later = clearances[1:, :]
+        return (later < 0) | ((later == 0) & (clearances[0, :] > 0))
+
+    def _sampled(self, step: SearchedStep, start: Scalar, stop: Scalar) -> Array:
+        """The values at each sample of a window but the first, one in each row."""
+        loops = self.loops
+        host = loops.host
+        timeline = self.timeline
+        theta = start + (stop - start) * loops.to_host(SAMPLES[1:])
+        states = self.method.interpolate(timeline.direction * step.size, theta, step.y, step.taken)
+        times = timeline.direction * (step.s + theta * step.size)
+        # The end of the step is exact, so that what crosses there is known for the state itself.
+        is_end = (loops.to_host(SAMPLES[1:]) == 1) & (stop == 1)
+        times = host.where(is_end, timeline.condition_time(step.s_next), times)
+        is_end = loops.to_device(is_end[:, None], loops.xp.bool)
+        states = loops.xp.where(is_end, step.taken.y_next[None, :], states)
+        batched = timeline.on_device(times), states
+        return loops.to_host(self.adapter.vmap(self._values, batched, self._params))
+
+    def _scan(self, step: SearchedStep, armed: Armed, snap: Scalar) -> _Scan:
+        """Go through a step until a window holds a zero, or ends with the step."""
+        loops = self.loops
+        host = loops.host
+        scalars = loops.scalars
+        where = scalars.where
+        narrowest = scalars.maximum(NARROWEST * snap / step.size, NARROWEST * loops.eps)
+        # A trigger that cannot be resolved even so far is noise.
+        least_progress = loops.eps**0.5
+
+        def try_window(scan: _Scan) -> _Scan:
+            values = self._sampled(step, scan.start, scan.stop)
+            sides = scan.armed.sides
+            sides = host.where(sides == 0, self.sign(values[0, :]), sides)
+            gauge = self._gauge(sides, scan.armed, values[0, :])
+            all_values = host.concat([scan.armed.values[None, :], values])
+            clearances = self._clearances(gauge, all_values)
+            crossed = self._crossed(clearances)
+
+            width = scan.stop - scan.start
+            least = host.min(clearances, axis=0)
+            is_near = loops.flag(host.any(least < host.max(clearances, axis=0) - least))
+            # A step that is cut at an early zero is searched again in any case.
+            needs_look = is_near & scalars.logical_not(loops.flag(host.any(crossed[:-1, :])))
+            may_dip, grazes = loops.rarely(
+                needs_look & (width > narrowest) & (scan.windows < MOST_WINDOWS),
+                lambda _: self._dips(clearances, narrowest / width),
+                (False, False),
+            )
+            is_nan = loops.flag(host.any(host.isnan(values)))
+            is_last = loops.flag(host.any(crossed)) | (scan.stop == 1)
+            is_done = is_nan | (is_last & scalars.logical_not(may_dip))
+            moves_on = scalars.logical_not(is_done | may_dip)
+
+            start = where(moves_on, scan.stop, scan.start)
+            stop = start + where(may_dip, width / 2, 2 * width)
+            gives_up = (scan.windows + 1 >= MOST_WINDOWS) & (start < least_progress)
+            stop = where((stop > 1 - narrowest / 4) | gives_up, 1.0, stop)
+            return _Scan(
+                start=start,
+                stop=where(is_done, scan.stop, stop),
+                armed=scan.armed._replace(
+                    values=host.where(moves_on, values[-1, :], scan.armed.values),
+                    sides=host.where(may_dip, scan.armed.sides, sides),
+                ),
+                gauge=gauge,
+                clearances=clearances,
+                last_values=values[-1, :],
+                windows=scan.windows + 1,
+                is_done=is_done,
+                is_nan=is_nan,
+                grazes=scan.grazes | grazes,
+            )
+
+        def goes_on(scan: _Scan) -> Scalar:
+            has_windows = (scan.windows < MOST_WINDOWS) | (scan.start < least_progress)
+            return scalars.logical_not(scan.is_done) & has_windows
+
+        blank = host.broadcast_to(armed.values, (len(SAMPLES), *armed.values.shape))
+        gauge = _Gauge(armed.sides, armed.values)
+        first = _Scan(0.0, 1.0, armed, gauge, blank, armed.values, 0, False, False, False)
+        return loops.while_loop(goes_on, try_window, first)
+
+    def _gauge(self, sides: Array, armed: Armed, first_sample: Array) -> _Gauge:
+        host = self.loops.host
+        if armed.muted is not None:
+            sides = host.where(armed.muted, 0.0, sides)
+        # Once it is back, zero counts again, or each firing would lie deeper than the last.
+        is_back = sides * first_sample > 0
+        return _Gauge(sides, host.where(is_back, 0.0, host.minimum(sides * armed.values, 0.0)))
+
+    def _dips(self, clearances: Array, narrowest: Scalar) -> tuple[Scalar, Scalar]:
+        """Whether a trigger might dip to zero inside a window, and whether a condition grazes it.
+
+        A turn within the `narrowest` fraction from the window's start belongs to the one before.
+        """
+        loops = self.loops
+        host = loops.host
+        # An end that lies past zero is no dip.
+        nodes = loops.to_host(SAMPLES[:, None])
+        below = host.minimum(clearances, 0.0)
+        clearances = clearances - (1 - nodes) * below[0, :] - nodes * below[-1, :]
+        spread = host.max(clearances, axis=0) - host.min(clearances, axis=0)
+        values = host.matmul(loops.to_host(_TO_VALUES), clearances)
+        slopes = host.matmul(loops.to_host(_TO_SLOPES), clearances)
+        tail = host.matmul(loops.to_host(_TO_COEFFICIENTS[-2:]), clearances)
+        doubt = host.sum(host.abs(tail), axis=0)
+
+        # The lowest point between each two fine nodes: at a turn, or else at the first of them.
+        fine = loops.to_host(FINE[:, None])
+        falling = slopes[:-1, :]
+        rising = slopes[1:, :]
+        turns = (falling < 0) & (rising >= 0)
+        share = host.where(turns, falling / host.where(turns, falling - rising, 1.0), 0.0)
+        way = (fine[1:, :] - fine[:-1, :]) * share
+        theta = fine[:-1, :] + way
+        lowest = values[:-1, :] + falling * way / 2
+
+        is_inside = theta > narrowest
+        touches = turns & is_inside & (host.abs(lowest) + doubt < GRAZING * spread)
+        # The polynomial is exact at the ends of the window.
+        allowance = DOUBT * doubt * 4 * theta * (1 - theta)
+        dips = is_inside & (theta < 1) & (lowest < allowance) & ~touches
+        # A corner next to an end shows only in that end, unless the trigger is at its zero there.
+        ends = clearances[:: len(SAMPLES) - 1, :]
+        hides_corner = (ends > GRAZING * spread) & (ends < END_DOUBT * doubt)
+        may_dip = loops.flag(host.any(dips)) | loops.flag(host.any(hides_corner))
+        return may_dip, loops.flag(host.any(touches & self._is_condition))
+
+    # The root
 
     def _cut_at_root(
-        self,
-        samples: Array,
-        crossed: Array,
-        margins_at: Any,
-        size: Scalar,
-        scale: Scalar,
-        snap: Scalar,
+        self, step: SearchedStep, scan: _Scan, scale: Scalar, snap: Scalar, misses: Scalar
     ) -> tuple[Scalar, Scalar]:
-        loops, host, scalars = self.loops, self.loops.host, self.loops.scalars
-        rows, nodes = host.arange(len(SAMPLES) - 1), loops.to_host(SAMPLES)
+        """The `cut` and the `aims` of a `Finding`, for the first zero in the scan's last window."""
+        loops = self.loops
+        host = loops.host
+        scalars = loops.scalars
+        where = scalars.where
+        crossed = self._crossed(scan.clearances)
+        rows = host.arange(len(SAMPLES) - 1)
         row = loops.integer(host.min(host.where(host.any(crossed, axis=1), rows, rows[-1])))
-        among, drop = crossed[row, :], samples[row, :] - samples[row + 1, :]
+        among = crossed[row, :]
+        before = scan.clearances[row, :]
+        after = scan.clearances[row + 1, :]
+        drops = host.where(before > after, before - after, 1.0)
 
-        def nearest(margins: Array) -> Scalar:
-            return loops.scalar(
-                host.min(host.where(among, margins / host.where(drop > 0, drop, 1.0), inf))
+        def nearest(clearances: Array) -> Scalar:
+            return loops.scalar(host.min(host.where(among, clearances / drops, inf)))
+
+        def nearest_at(s: Scalar, y: Array) -> Scalar:
+            return nearest(self._clearances(scan.gauge, self.at(s, y)))
+
+        def along_step(theta: Scalar) -> Scalar:
+            return nearest_at(step.s + theta * step.size, self.state_at(step, theta))
+
+        nodes = scan.start + (scan.stop - scan.start) * loops.to_host(SAMPLES)
+        bracket = RootBracket(
+            loops.scalar(nodes[row]), nearest(before), loops.scalar(nodes[row + 1]), nearest(after)
+        )
+        reach = step.size * narrowed(loops, along_step, bracket, snap / (2 * step.size)).high
+        cut = where(step.size - reach <= 2 * snap, inf, step.s + reach + snap / 2)
+        if self._has_conditions:
+            cut = loops.when(
+                misses <= USUAL_MISSES,
+                lambda cut: self._exact(step, lambda s: nearest_at(s, step.y), reach, snap, cut),
+                cut,
             )
 
-        low, high = ((loops.scalar(nodes[k]), nearest(samples[k, :])) for k in (row, row + 1))
-        reach = size * self._root(
-            lambda theta: nearest(margins_at(theta)), low, high, snap / (2 * size)
-        )
-        cut = scalars.where(size - reach <= 2 * snap, inf, reach + snap / 2)
         # The step that crosses a switch is so short that it does not matter where its stages lie.
-        short = scalars.maximum(self.rtol * scale / 10, 8 * snap)
-        cautious = loops.flag(host.any(among & self._marks_switch))
-        approaches = cautious & (reach > short)
-        cut = scalars.where(approaches, APPROACH * reach, cut)
-        return cut, scalars.where(approaches, APPROACH_AS_MISS, 1.0)
+        short = scalars.maximum(self.rtol * scale / 10, NARROWEST * snap)
+        approaches = loops.flag(host.any(among & self._marks_switch)) & (reach > short)
+        cut = where(approaches, step.s + APPROACH * reach, cut)
+        return cut, where(approaches, APPROACH_AS_MISS, 1.0)
 
-    def _root(self, function: Any, low: Any, high: Any, width: Scalar) -> Scalar:
-        """The Illinois method, from a positive end and one that is not. It gives the latter."""
-        scalars = self.loops.scalars
+    def _exact(
+        self,
+        step: SearchedStep,
+        with_state_frozen: Callable[[Scalar], Scalar],
+        reach: Scalar,
+        snap: Scalar,
+        cut: Scalar,
+    ) -> Scalar:
+        """The `cut`, or the very time of the zero at `reach` if that depends on the time alone."""
+        loops = self.loops
+        scalars = loops.scalars
+        zero = step.s + reach
+        slack = 2 * snap + self.timeline.smallest_step(zero)
+        low = loops.representable(scalars.maximum(zero - slack, step.s))
+        high = loops.representable(scalars.minimum(zero + slack, step.s_next))
 
-        def narrow(state: Any) -> Any:
-            rounds, was_low, (a, g_a), (b, g_b) = state
-            secant = (rounds < BISECT_EVERY) & (g_a > 0) & scalars.isfinite(g_a - g_b)
-            share = scalars.where(secant, g_a / scalars.where(secant, g_a - g_b, 1.0), 0.5)
-            x = scalars.minimum(scalars.maximum(a + share * (b - a), a + width / 2), b - width / 2)
-            g = function(x)
-            is_low = (g > 0) | ((g == 0) & (g_b < 0))
-            damping = scalars.where((rounds > 1) & (is_low == was_low), 0.5, 1.0)
-            a, g_a = scalars.where(is_low, x, a), scalars.where(is_low, g, damping * g_a)
-            b, g_b = scalars.where(is_low, b, x), scalars.where(is_low, damping * g_b, g)
-            return scalars.where(rounds < BISECT_EVERY, rounds + 1, 1), is_low, (a, g_a), (b, g_b)
+        def exact(_: Scalar) -> Scalar:
+            position = first_time_past(loops, with_state_frozen, low, high)
+            is_usable = position > step.s
+            position = scalars.where(position < step.s_next, position, inf)
+            return scalars.where(is_usable, position, cut)
 
-        width = scalars.maximum(width, 4 * self.loops.eps)
-        start = 1, False, low, high
-        return self.loops.while_loop(lambda x: x[3][0] - x[2][0] > width, narrow, start)[3][0]
+        def exact_if_positive_before(cut: Scalar) -> Scalar:
+            return loops.rarely(with_state_frozen(low) > 0, exact, cut)
 
-    def _cut_at_turn(
-        self, samples: Array, near: Array, spread: Array, size: Scalar, snap: Scalar
-    ) -> tuple[Scalar, Scalar]:
-        """Between two samples a condition may cross and come back. The step then ends there."""
-        loops, host, scalars = self.loops, self.loops.host, self.loops.scalars
-        values, slopes, tail = (
-            host.matmul(loops.to_host(matrix), samples)
-            for matrix in (_TO_VALUES, _TO_SLOPES, _TO_COEFFICIENTS[-2:])
-        )
-        doubt, fine = host.sum(host.abs(tail), axis=0), loops.to_host(FINE[:, None])
-        falling, rising = slopes[:-1, :], slopes[1:, :]
-        turns = near & (falling < 0) & (rising >= 0)
-        gap = (fine[1:, :] - fine[:-1, :]) * falling / host.where(turns, falling - rising, 1.0)
-        lowest, theta = values[:-1, :] + falling * gap / 2, fine[:-1, :] + gap
-        inside = (theta * size > 8 * snap) & (theta < FINE[-2])
-        cut = size * loops.scalar(
-            host.min(host.where(turns & inside & (lowest < doubt), theta, inf))
-        )
-
-        rough = loops.flag(host.any(near & (doubt > UNRESOLVED * spread)))
-        rough = rough & (size > scalars.maximum(SHORTEST_HALVED * self.timeline.span, 8 * snap))
-        touches = turns & (theta * size > 8 * snap) & (host.abs(lowest) + doubt < GRAZING * spread)
-        grazes = loops.flag(host.any(touches & self._declared))
-        return scalars.where(rough, scalars.minimum(cut, size / 2), cut), grazes
+        return loops.rarely(with_state_frozen(high) <= 0, exact_if_positive_before, cut)

@@ -1,180 +1,218 @@
 """The derivatives of one firing, whose time `T` moves with the state and the parameters.
 
-    dT = -(g_y S + g_p) / (g_t + g_y f-)
-    S+ = r_y (S + f- dT) + r_p + (r_t - f+) dT
+    the delay   dT = -(g_y S + g_p) / (g_t + g_y f-)
+    arrive      S = S + f- dT
+    act         S = r_y S + r_p + r_t dT
+    depart      S = S - f+ dT
 
-Here `g` is the condition, `r` the action, `S` a tangent, and `f-` and `f+` the slopes before and
-after. A known time has its `dT` given. `lifted` is this formula, and `adjoint` its transpose.
+Here `g` is the trigger, `r` the action, `S` a tangent, and `f-` and `f+` the slopes before and
+after. A known time has its `dT` given. Between arriving and departing the tangents are those of the
+state at `T`, wherever that moves, so an action or a report is differentiated as any function is.
+
+`lifted` puts these formulas into the events of the ODE with tangents. `log.py` has their transpose.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from rkadjoint._contract.adapter import Adapter, inner_product
-from rkadjoint._contract.operation import add
-from rkadjoint._problem.equation import Action, EventGroup, Field, Ode, pull
-from rkadjoint._problem.inputs import replaced, selected
-from rkadjoint._typing import Array, Arrays, Mask
+from rkadjoint._contract.adapter import Adapter, astype
+from rkadjoint._problem.equation import Field, Ode
+from rkadjoint._problem.events import Action, Events
+from rkadjoint._problem.inputs import Wrt, replaced, selected
+from rkadjoint._typing import Array, Arrays
 
-FIRST, BEFORE, AFTER, CHOICE = range(4)
-"""The rows of an action's `sides`."""
+
+class Sides(NamedTuple):
+    """Where `f` is called around a firing, so that it is on the right side of any jump.
+
+    Each is a vector: a shift of the time, and then one of the state if there are conditions.
+    """
+
+    first: Array
+    """Before all the firings at this time."""
+    arriving: Array
+    departing: Array
+
+
+class Cause(NamedTuple):
+    """The trigger of a firing, on the device."""
+
+    which: Array | None
+    """The vector that has a 1 for it among `Events.triggers`. It is all zeros for a known time."""
+    weight: Array
+    """What the delay of the first derivatives is multiplied by: 0 at a kink, and else 1."""
+    sides: Sides
 
 
 def slope_beside(f: Field, t: Array, y: Array, side: Array) -> Array:
-    """`side` shifts the time, and then the leading components of the state."""
-    xp, count = f.adapter.traced_xp, side.shape[0] - 1
-    if count:
-        y = y + side[1:] if count == y.shape[0] else xp.concat([y[:count] + side[1:], y[count:]])
+    """The slope at the time and the state that are shifted by one of the `Sides`."""
+    xp = f.adapter.traced_xp
+    count = side.shape[0] - 1
+    if count == y.shape[0]:
+        y = y + side[1:]
+    elif count:
+        y = xp.concat([y[:count] + side[1:], y[count:]])
     return f(t + xp.real(side[0]), y)
 
 
-def _condition_of(adapter: Adapter, family: EventGroup, which: Array) -> Callable[..., Array]:
-    def condition(*arguments: Array) -> Array:
-        xp, values = adapter.traced_xp, family.condition(*arguments)  # type: ignore[misc]
-        return xp.sum(xp.where(which != 0, values, xp.zeros_like(which)), axis=0)
-
-    return condition
-
-
-def _delay(adapter: Adapter, family: EventGroup, which: Array, change: Array, rate: Array) -> Array:
-    """A branch of `f` may be left where its condition is flat, as by a state at rest."""
+def trigger_of(adapter: Adapter, events: Events, which: Array) -> Callable[..., Array]:
+    """The function `g(t, y, *params)` of the one trigger that `which` marks."""
     xp = adapter.traced_xp
-    if family.is_located:
-        change, rate = change * (rate != 0), rate + (rate == 0)
-    # A condition that jumps to a flat zero does not move.
-    return -change / (rate + ((rate == 0) * (change == 0))) * xp.sum(which, axis=0)
+    triggers = events.triggers
+    assert triggers is not None
+
+    def trigger(*arguments: Array) -> Array:
+        values = triggers(*arguments)
+        return xp.sum(xp.where(which != 0, values, xp.zeros_like(values)), axis=0)
+
+    return trigger
 
 
-def _unchanged(t: Array, y_first: Array, y: Array, *_: Array) -> Array:
-    return y
+def delay(change: Array, rate: Array) -> Array:
+    """The shift of a zero, from the `change` of the trigger and its `rate` along the solution.
+
+    A trigger with no rate does not move: it has jumped to zero, or the state is at rest on it.
+    """
+    return -change * (rate != 0) / (rate + (rate == 0))
 
 
-def lifted(
-    adapter: Adapter, ode: Ode, family: EventGroup, wanted: Mask, lanes: int, delays: slice | None
-) -> EventGroup:
-    """For the state and its tangents. The parameters are followed by the tangents of the `wanted`
-    ones and then, if there are `delays`, by those of the known times."""
-    xp, size, count = adapter.traced_xp, ode.size, ode.param_count
+def lifted(adapter: Adapter, ode: Ode, wrt: Wrt, lanes: int) -> Events:
+    """The events of the ODE for the state and `lanes` tangents. `ode.rhs` is the slope `y'`."""
+    if ode.events.is_empty:
+        return ode.events
+    return _Lifting(adapter, ode, wrt, lanes).events()
 
-    def moved(function: Action, resumes: bool, t: Array, *arguments: Array) -> Array:
-        z_first, z, which, sides, *arrays = arguments
-        params, dots = tuple(arrays[:count]), arrays[count : count + len(wanted)]
-        f, chosen = Field(adapter, ode.rhs, params), selected(params, wanted)
-        (y_first, S_first), (y, S) = (
-            (x[:size], xp.reshape(x[size:], (lanes, size))) for x in (z_first, z)
+
+class _Lifting:
+    """The functions of a firing, for a state `z` that is `y` and then its tangents `S`.
+
+    Their arrays are the parameters of `ode`, then the tangents of the wanted ones, and then, if
+    the known times have tangents, those of the one that fires. `times` is laid out as `z` is.
+    """
+
+    def __init__(self, adapter: Adapter, ode: Ode, wrt: Wrt, lanes: int) -> None:
+        self.adapter = adapter
+        self.xp = adapter.traced_xp
+        self.ode = ode
+        self.wrt = wrt
+        self.lanes = lanes
+
+    def events(self) -> Events:
+        """The lifted events. Those of their functions that only search stay with the primal."""
+        events = self.ode.events
+        declared = tuple(
+            event if event.action is None else event._replace(action=self._action(event.action))
+            for event in events.declared
         )
-        f_first = slope_beside(f, t, y_first, sides[FIRST, :])
+        delay_params = events.delay_params
+        if self.wrt.jumps:
+            delay_params += (self.ode.param_count + len(self.wrt.params),)
+        triggers = None if events.all_triggers is None else self._triggers
+        return events._replace(
+            declared=declared,
+            triggers=triggers,
+            all_triggers=triggers,
+            arrive=self._arrive,
+            depart=self._depart,
+            delay_params=delay_params,
+        )
 
-        if family.condition:
-            g = _condition_of(adapter, family, which)
-            _, change = adapter.jvp(
-                lambda y, *p: g(t, y, *replaced(params, wanted, p)),
-                (y_first, *chosen),
-                (S_first, *dots),
-            )
-            along = xp.reshape(0 * t + 1, (1,)), xp.reshape(f_first, (1, size))
-            _, rate = adapter.jvp(lambda t, y: g(t, y, *params), (t, y_first), along)
-            dT = _delay(adapter, family, which, change, rate)
-        elif delays:
-            dT = xp.sum(arrays[-1][:, delays] * which, axis=1)
-        else:
-            dT = xp.zeros_like(xp.real(S[:, 0]))
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        """The leading part of a vector, and its tangents with an axis of lanes."""
+        size = z.shape[0] // (1 + self.lanes)
+        return z[:size], self.xp.reshape(z[size:], (self.lanes, size))
 
-        def r(t: Array, y_first: Array, y: Array, *p: Array) -> Array:
-            return function(t, y_first, y, which, sides, *replaced(params, wanted, p))
+    def _joined(self, value: Array, tangents: Array) -> Array:
+        return self.xp.concat([value, self.xp.reshape(tangents, (-1,))])
+
+    def _slope(self, arrays: Arrays) -> Field:
+        return Field(self.adapter, self.ode.rhs, arrays[: self.ode.param_count])
+
+    def _pushed(
+        self, function: Callable[..., Array], primals: Arrays, tangents: Arrays, arrays: Arrays
+    ) -> tuple[Array, Array]:
+        """The value and the tangents of `function(*primals, *params)`."""
+        wanted = self.wrt.params
+        params = arrays[: self.ode.param_count]
+        dots = arrays[self.ode.param_count :][: len(wanted)]
+        count = len(primals)
+
+        def of_moved(*moved: Array) -> Array:
+            return function(*moved[:count], *replaced(params, wanted, moved[count:]))
+
+        return self.adapter.jvp(of_moved, (*primals, *selected(params, wanted)), (*tangents, *dots))
+
+    def _triggers(self, t: Array, z: Array, *arrays: Array) -> Array:
+        triggers = self.ode.events.all_triggers
+        assert triggers is not None
+        return triggers(t, z[: self.ode.size], *arrays[: self.ode.param_count])
+
+    def _action(self, action: Action) -> Action:
+        def lifted_action(times: Array, z: Array, entry: Array, *arrays: Array) -> Array:
+            times, time_dots = self._split(times)
+            y, S = self._split(z)
+
+            def of_entry(times: Array, y: Array, *params: Array) -> Array:
+                return action(times, y, entry, *params)
+
+            return self._joined(*self._pushed(of_entry, (times, y), (time_dots, S), arrays))
+
+        return lifted_action
+
+    def _arrive(self, t: Array, z_first: Array, z: Array, cause: Cause, *arrays: Array) -> Array:
+        """The `times` of a firing and then the state at it, as one vector.
+
+        The trigger is differentiated at `z_first`, the state before any action at this time.
+        """
+        xp = self.xp
+        f = self._slope(arrays)
+        y_first, S_first = self._split(z_first)
+        y, S = self._split(z)
+        f_first = slope_beside(f, t, y_first, cause.sides.first)
+        dT = self._delay(t, y_first, S_first, f_first, cause, arrays)
+        S = S + dT[:, None] * slope_beside(f, t, y, cause.sides.arriving)
+
+        inner = self.ode.events.arrive
+        if inner is None:
+            times = xp.concat([xp.reshape(t, (1,)), dT])
+            return xp.concat([astype(self.adapter, times, z.dtype), self._joined(y, S)])
+
+        def inner_arrive(t: Array, y_first: Array, y: Array, *params: Array) -> Array:
+            return inner(t, y_first, y, cause, *params)
 
         S_first = S_first + dT[:, None] * f_first
-        S = S + dT[:, None] * slope_beside(f, t, y, sides[BEFORE, :])
-        if function is not _unchanged:
-            y, S = adapter.jvp(r, (t, y_first, y, *chosen), (dT, S_first, S, *dots))
-        if resumes:
-            S = S - dT[:, None] * slope_beside(f, t, y, sides[AFTER, :])
-        return xp.concat([y, xp.reshape(S, (-1,))])
+        x, X = self._pushed(inner_arrive, (t, y_first, y), (dT, S_first, S), arrays)
+        count = x.shape[0] - self.ode.size
+        times = self._joined(x[:count], X[:, :count])
+        return xp.concat([times, self._joined(x[count:], X[:, count:])])
 
-    def condition(t: Array, z: Array, *arrays: Array) -> Array:
-        return family.condition(t, z[:size], *arrays[:count])  # type: ignore[misc]
+    def _delay(
+        self, t: Array, y: Array, S: Array, slope: Array, cause: Cause, arrays: Arrays
+    ) -> Array:
+        """The `dT` of each lane."""
+        xp = self.xp
+        dT = arrays[-1] if self.wrt.jumps else xp.zeros_like(xp.real(S[:, 0]))
+        if cause.which is not None:
+            g = trigger_of(self.adapter, self.ode.events, cause.which)
+            params = arrays[: self.ode.param_count]
+            _, change = self._pushed(lambda y, *params: g(t, y, *params), (y,), (S,), arrays)
+            along = xp.reshape(0 * t + 1, (1,)), xp.reshape(slope, (1, -1))
+            _, rate = self.adapter.jvp(lambda t, y: g(t, y, *params), (t, y), along)
+            dT = dT + delay(change, rate)
+        if self.ode.lifts:
+            return dT
+        return xp.where(cause.weight != 0, dT, xp.zeros_like(dT))
 
-    acts = family.action or family.condition or delays
-    return family._replace(
-        condition=family.condition and condition,
-        action=partial(moved, family.action or _unchanged, True) if acts else None,
-        record=family.record and partial(moved, family.record, False),
-    )
+    def _depart(self, times: Array, z: Array, side: Array, *arrays: Array) -> Array:
+        """The state after a firing, with its tangents at a fixed time again."""
+        times, time_dots = self._split(times)
+        y, S = self._split(z)
+        inner = self.ode.events.depart
+        if inner is not None:
 
+            def inner_depart(times: Array, y: Array, *params: Array) -> Array:
+                return inner(times, y, side, *params)
 
-class Point(NamedTuple):
-    """A firing, on the device. Its slopes are those at `y_first`, at `y` and after the action."""
-
-    t: Array
-    y_first: Array
-    y: Array
-    which: Array
-    sides: Array
-    slopes: Arrays
-
-
-class Bars(NamedTuple):
-    """Cotangents around a firing. None is zero."""
-
-    y: Array
-    y_first: Array
-    params: Arrays
-    jumps: Array | None
-
-
-def adjoint(
-    f: Field,
-    family: EventGroup,
-    at: Point,
-    bars: Bars,
-    record_bar: Array | None,
-    delays: Array | None,
-) -> Bars:
-    """From the cotangents after a firing and that of its record, those before it.
-
-    `delays` marks its entry among the known times, if their cotangents are wanted.
-    """
-    adapter, xp, wanted = f.adapter, f.adapter.xp, f.wanted or ()
-    chosen, (f_first, f_before, f_after) = selected(f.params, wanted), at.slopes
-
-    def pulled(function: Action, bar: Array) -> Arrays:
-        def r(t: Array, y_first: Array, y: Array, *p: Array) -> Array:
-            return function(t, y_first, y, at.which, at.sides, *replaced(f.params, wanted, p))
-
-        return pull(adapter, adapter.vjp(r, at.t, at.y_first, at.y, *chosen)[1], bar)
-
-    found: Any = None, None, bars.y, *[None] * len(chosen)
-    found = pulled(family.action, bars.y) if family.action else found
-    if family.record:
-        found = tuple(map(add, found, pulled(family.record, record_bar)))
-    t_bar, y_first_bar, y_bar, *param_bars = found
-    y_bar = xp.zeros_like(bars.y) if y_bar is None else y_bar
-    T_bar = inner_product(adapter, y_bar, f_before) - inner_product(adapter, bars.y, f_after)
-    if y_first_bar is not None:
-        T_bar = T_bar + inner_product(adapter, y_first_bar, f_first)
-    T_bar, jump_bars = xp.asarray(add(T_bar, t_bar)), bars.jumps
-
-    if family.condition:
-        g = _condition_of(adapter, family, at.which)
-        value, pullback = adapter.vjp(
-            lambda t, y, *p: g(t, y, *replaced(f.params, wanted, p)), at.t, at.y_first, *chosen
-        )
-        g_t, g_y, *g_p = pullback(xp.full_like(value, 1.0))
-        rate = add(g_t, None if g_y is None else inner_product(adapter, g_y, f_first))
-        g_bar = _delay(adapter, family, at.which, T_bar, 0 * at.t if rate is None else rate)
-
-        def times_g_bar(x: Array | None) -> Array | None:
-            if x is None:
-                return None
-            return xp.where(x != 0, xp.reshape(g_bar, (*g_bar.shape, *[1] * x.ndim)), x) * x
-
-        y_first_bar = add(y_first_bar, times_g_bar(g_y))
-        param_bars = list(map(add, param_bars, map(times_g_bar, g_p)))
-    elif delays is not None:
-        jump_bars = jump_bars + xp.where(
-            delays != 0, T_bar[..., None] * delays, xp.zeros_like(jump_bars)
-        )
-    return Bars(
-        y_bar, add(bars.y_first, y_first_bar), tuple(map(add, bars.params, param_bars)), jump_bars
-    )
+            y, S = self._pushed(inner_depart, (times, y), (time_dots, S), arrays)
+        slope = slope_beside(self._slope(arrays), times[0], y, side)
+        return self._joined(y, S - time_dots[:, :1] * slope)

@@ -55,11 +55,12 @@ class Advance:
 
         path = self.loops.when(verdict.kept, accept, verdict.path)
         path, search = self.crossings.check(path, search)
-        return ForwardState(path, search, notes, state.grazed | verdict.grazes)
+        return ForwardState(path, search, notes)
 
     def _try(self, path: Path, search: Search) -> tuple[Trial, Scalar]:
         """A trial step from the end of the `path`, and the error ratio of its state."""
-        s_next = self.sizes.cut(search, path.s, self.sizes.target(path.s, search.size))
+        target = self.crossings.landing(path, self.sizes.target(path.s, search.size))
+        s_next = self.loops.scalars.minimum(target, search.cut)
         h = self.timeline.direction * (s_next - path.s)
         times = self.timeline.stage_times(path.s, s_next)
         self.monitors.announce(path, h)

@@ -54,9 +54,9 @@ def _begin(advance: Advance, is_first_pass: bool) -> tuple[ForwardState, Array]:
     outputs = advance.outputs.blank(ivp.ode.size)
     track = None
     if tracker is not None:
-        logged_steps = None if advance.keeper is None else ivp.options.max_steps
-        y, outputs, track, acted = tracker.begin(y, outputs, logged_steps)
-        y_start = loops.xp.where(loops.to_device(acted, loops.xp.bool), y, y_start)
+        logged_steps = None if advance.keeper is None else ivp.most_steps
+        y, y_seen, outputs, track, acted = tracker.begin(y, outputs, logged_steps)
+        y_start = loops.xp.where(loops.to_device(acted, loops.xp.bool), y_seen, y_start)
 
     memory = advance.resume(timeline.start, y, 0)
     size = ivp.settings.first_step
@@ -79,7 +79,7 @@ def _begin(advance: Advance, is_first_pass: bool) -> tuple[ForwardState, Array]:
         was_set=True,
     )
     search = Search(size, loops.scalars.where(is_valid, RUNNING, Status.INVALID_INPUT.value))
-    state = ForwardState(path, search, advance.monitors.begin(y), grazed=False)
+    state = ForwardState(path, search, advance.monitors.begin(y))
     return state, y_start * loops.scalars.where(is_valid, 1.0, nan)
 
 
@@ -142,11 +142,8 @@ def _finish(
         accepted=path.accepted,
         rejected=state.search.attempts - path.accepted,
         f_evals=_calls_of_f(ivp, state),
-        stopped=False if path.track is None else path.track.stopped,
-        grazed=state.grazed,
-        unlocated=False,
-        unresolved=False,
     )
+    report = advance.crossings.report(path, report)
     report = advance.monitors.report(state.notes, path, report)
 
     y_end = y_final = path.y * where(report.status == RUNNING, 1.0, nan)

@@ -14,6 +14,9 @@ from rkadjoint._problem.options import Options, Settings, Tolerance
 from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array
 
+MOST_STEPS_FOR_SWITCHES = 2**22
+"""The most steps that switches add to `max_steps`, so that a solve ends however many there are."""
+
 
 @lru_cache(maxsize=64)
 def _loops(adapter: Adapter, dtype: Any, device: Any, compile: bool) -> Loops:
@@ -65,7 +68,12 @@ class Ivp:
             self.settings.grid,
             self.method.nodes,
             stops_at_outputs=not self.method.interpolates,
+            has_timed_switches=ode.events.timed_count > 0,
         )
+        self.most_steps = options.max_steps
+        """The most steps that it may take, with those that located switches add."""
+        if ode.events.switches is not None and loops.grows:
+            self.most_steps += MOST_STEPS_FOR_SWITCHES
         self.slope = self.slope_of(ode)
         self.constraints = Constraints.of(loops, ode)
         if isinstance(options.method, Auto):

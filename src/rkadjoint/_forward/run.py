@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._events.firing import Log
+from rkadjoint._events.log import Log
 from rkadjoint._events.tracker import Track
 from rkadjoint._forward.step_size import Search
 from rkadjoint._methods.method import Step
@@ -58,8 +58,6 @@ class ForwardState(NamedTuple):
     search: Search
     notes: tuple[Any, ...]
     """What each monitor remembers."""
-    grazed: Scalar
-    """Whether an event's condition has touched zero without clearly crossing it."""
 
 
 class Run(NamedTuple):

@@ -27,7 +27,7 @@ class Search(NamedTuple):
     attempts: Scalar = 0
     """The number of trial steps so far."""
     cut: Scalar = inf
-    """The size that lands on an event, if the step is being tried again for its sake."""
+    """Where the step must end, if it is being tried again to land on an event."""
 
 
 class StepSizes:
@@ -60,11 +60,6 @@ class StepSizes:
             return self.timeline.after_fixed_step(s, self.settings.dt)
         return self.timeline.next_stop(s)
 
-    def cut(self, search: Search, s: Scalar, target: Scalar) -> Scalar:
-        """The position at which the step ends: at its `target`, or at an event before that."""
-        at_event = s + search.cut
-        return self.scalars.where(at_event < target, self.loops.representable(at_event), target)
-
     def passes(self, search: Search, error: Scalar) -> Scalar:
         """Whether a step keeps the tolerance, or is as short as the controller allows."""
         if self.min_step:
@@ -82,8 +77,8 @@ class StepSizes:
     ) -> Search:
         """The search after a trial from `s` to `s_next`.
 
-        `cut` is the size with which it must be tried again to land on an event, or infinity. It is
-        None in a solve without conditions.
+        `cut` is where it must end if it is to be tried again for an event's sake, or infinity. It
+        is None in a solve without conditions.
         """
         scalars = self.scalars
         where = scalars.where

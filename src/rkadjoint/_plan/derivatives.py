@@ -133,10 +133,6 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         raise ValueError(captures.fault)
     _require_room(call, objectives.layout.size, wrt)
 
-    jumps = call.known[0]
-    plain_jumps = None
-    if jumps.numbers.size and jumps.function is None:
-        plain_jumps = equation.flow.ode.events.families[len(equation.held)]
     operation = Differentiate(
         equation.flow,
         request,
@@ -145,7 +141,6 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         objectives.function,
         objectives.reads_inputs,
         time_functions,
-        plain_jumps,
     )
 
     names = paths.roots(wanted.wrt)

@@ -1,19 +1,20 @@
 """The ODE of a call, put together from the user's functions.
 
-Its state is the user's, then the integrals of a running cost, then the time of the latest event,
-then the branches that a recorded `f` holds. The last two kinds change only at events.
+Its state is the user's, then the integrals of a running cost, then the columns in which firings are
+reported, and then the mode of any switches. The last two have a slope of zero.
 """
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rkadjoint._contract.adapter import astype, is_inexact
+from rkadjoint._contract.adapter import astype
+from rkadjoint._contract.engine import Branches
 from rkadjoint._derivatives.operation import SolveOperation
-from rkadjoint._events.saltation import CHOICE
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan import policy
 from rkadjoint._plan.arguments import events as user
@@ -21,217 +22,267 @@ from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
 from rkadjoint._plan.arguments.events import Event, Scheduled
 from rkadjoint._plan.arguments.model import FlatModel
-from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.capture import Bound, Captures
-from rkadjoint._problem.equation import Action, EventGroup, Events, Ode
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._problem.equation import Ode
+from rkadjoint._problem.events import (
+    REPORT_COLUMNS,
+    Action,
+    DeclaredJumps,
+    Events,
+    ScheduledEvent,
+    WatchedEvent,
+)
+from rkadjoint._problem.options import Options
+from rkadjoint._problem.switches import BranchedFunction, Switches
+from rkadjoint._typing import Array, Rhs
+
+STEPS_WITH_SWITCHES = 2
+"""The factor on `max_steps` for a model whose switches are located. Landing on them shortens the
+steps around them too."""
 
 
-class _Term(NamedTuple):
-    """`f`, or the rate of a running cost."""
+class _Piece(NamedTuple):
+    """One function of the time and the state: `f`, the rate of a running cost, or a condition."""
 
     bound: Bound
-    branches: Any
-    """Its `Branches`, or None."""
-    held: slice
+    branches: Branches | None = None
+    place: int = 0
+    """Its number among the functions of the `Switches`, if it has branches."""
 
 
 class Equation:
-    """With `locates`, the steps land on the branches of a recorded model."""
+    """The ODE of a call, whose functions it captures. With `locates`, steps land on their switches.
+
+    Attributes:
+        flow: The operation that solves it.
+        size: The length of its state.
+        controlled: That of the user's state and the integrals.
+        running_shape: The shape of the integrals.
+        rows: For each of the call's events, how many outputs report it.
+        shape: A key that is equal for equal equations, if all that was captured is equal.
+    """
 
     def __init__(
         self, captures: Captures, cost: Cost | None = None, lanes: int = 1, locates: bool = True
     ) -> None:
-        call, engine = captures.call, captures.engine
-        self.adapter, self.xp, self.count = (
-            engine.adapter,
-            engine.adapter.traced_xp,
-            call.layout.size,
-        )
-        rates = [captures.capture("f", call.model.f.leaves, FlatModel.rhs, lanes=lanes)]
-        if cost is not None and cost.running is not None:
-            rates.append(captures.capture("running", (cost.running,), running_rate))
-        self.running_shape = rates[-1].captured.shape if len(rates) > 1 else ()
-        self.controlled = sum(prod(bound.captured.shape) for bound in rates)
-        self.size, self.terms = self.controlled + bool(call.events), []
-        mass = call.options.mass
-        locates = locates and call.options.stepping == "adaptive"
-        # Newton's method for a consistent state must be free to change the branches on the state.
-        of_state = not (mass and mass.constraints)
-        for bound in rates:
-            branches = engine.branches(bound.captured, of_state) if locates else None
-            start, self.size = self.size, self.size + (branches.size if branches else 0)
-            self.terms.append(_Term(bound, branches, slice(start, self.size)))
-        self.held = [term for term in self.terms if term.branches]
-        families = [*map(self._located, self.held), *self._jumps(call), *self._declared(captures)]
-        traced_ends = (False, False) if call.differentiates else call.traced_ends
-        events = Events(tuple(families), traced_ends=traced_ends)
-        if self.held:
-            events = events._replace(hold=self._hold, first_held=self.held[0].held.start)
-        self.shape = traced_ends, *(tuple(callable(x) or x for x in family) for family in families)
-        """Equal for equal equations, if all that was captured is equal."""
+        call = captures.call
+        self._engine = captures.engine
+        self._xp = captures.engine.adapter.traced_xp
+        self._coupled = call.layout.size
+        self._locates = locates and call.options.stepping == "adaptive"
+        self._branched: list[BranchedFunction] = []
 
-        f, key = rates[0].captured, captures.key
-        rhs, first_rhs = f.again or f.function, f.again and f.function
-        if len(captures.all) > 1 or self.size > self.count:
-            stateful = any(bound.captured.again for bound in rates)
-            rhs, first_rhs = (
-                partial(self._rhs, False),
-                partial(self._rhs, True) if stateful else None,
-            )
-        ode = Ode(
-            rhs,
-            self.size,
-            captures.array_count,
-            sum(bound.captured.footprint for bound in rates),
-            self.controlled,
-            key and (key, self.shape),
-            captures.fault,
-            rates[-1].captured.best_lanes and f.best_lanes,
-            first_rhs,
-            events,
-            self.count,
-            mass,
-            fleeting=any(bound.captured.fleeting for bound in rates),
-            best_workers=f.best_workers,
+        self._rates = [self._piece(bound) for bound in _captured_rates(captures, cost, lanes)]
+        self.running_shape = self._rates[1].bound.captured.shape if len(self._rates) > 1 else ()
+        self.controlled = sum(prod(rate.bound.captured.shape) for rate in self._rates)
+        self._conditions: list[_Piece] = []
+        declared = self._declared(captures)
+        self.rows = [event.rows for event in declared]
+
+        self.size = self.controlled + (REPORT_COLUMNS if declared else 0)
+        self._switches = self._switches_of(call.options)
+        if self._switches is not None:
+            self.size = self._switches.size
+
+        events = self._events(call, [event for event in declared if event.count])
+        self.shape = self._shape(events)
+        options = policy.options_on(self._engine, call.outline)
+        if self._switches is not None:
+            options = replace(options, max_steps=STEPS_WITH_SWITCHES * options.max_steps)
+        self.flow = SolveOperation(self._engine.adapter, self._ode(captures, events), options)
+
+    # The switches
+
+    def _piece(self, bound: Bound) -> _Piece:
+        branches = self._engine.branches(bound.captured, True) if self._locates else None
+        if branches is None:
+            return _Piece(bound)
+        self._branched.append(BranchedFunction(branches, bound.arrays))
+        return _Piece(bound, branches, len(self._branched) - 1)
+
+    def _switches_of(self, options: Options) -> Switches | None:
+        if not self._branched:
+            return None
+        of_f = self._rates[0].branches
+        is_dae = options.mass is not None and options.mass.constraints is not None
+        slides = of_f is not None and of_f.may_slide and not is_dae
+        return Switches(
+            self._engine, self._branched, self._coupled, self.size, slides, options.mass
         )
-        if first_rhs and is_stiff(call.options.method):
+
+    def _value(self, piece: _Piece, first_pass: bool, t: Array, z: Array, *params: Array) -> Array:
+        """The value of a piece as a vector, in the mode of `z`."""
+        if piece.branches is None or self._switches is None:
+            value = piece.bound((t, z[: self._coupled]), params, first_pass)
+        else:
+            value = self._switches.value(piece.place, t, z, *params)
+        return value if value.ndim == 1 else self._xp.reshape(value, (-1,))
+
+    # The right-hand side
+
+    def _one_sided_rhs(self, first_pass: bool, t: Array, z: Array, *params: Array) -> Array:
+        """The right-hand side, but for any sliding."""
+        rates = (self._value(rate, first_pass, t, z, *params) for rate in self._rates)
+        parts = [astype(self._engine.adapter, rate, z.dtype) for rate in rates]
+        if self.size > self.controlled:
+            parts.append(self._xp.zeros_like(z[self.controlled :]))
+        return self._xp.concat(parts)
+
+    def _right_hand_sides(self, captures: Captures) -> tuple[Rhs, Rhs | None]:
+        """`Ode.rhs` and `Ode.first_rhs`."""
+        f = self._rates[0].bound.captured
+        if len(captures.all) == 1 and self.size == self._coupled:
+            return (f.function, None) if f.again is None else (f.again, f.function)
+        rhs: Rhs = partial(self._one_sided_rhs, False)
+        if self._switches is not None:
+            rhs = self._engine.fused(self._switches.sliding(rhs), 2)
+        if any(rate.bound.captured.again for rate in self._rates):
+            return rhs, partial(self._one_sided_rhs, True)
+        return rhs, None
+
+    def _ode(self, captures: Captures, events: Events) -> Ode:
+        options = captures.call.options
+        rates = [rate.bound.captured for rate in self._rates]
+        rhs, first_rhs = self._right_hand_sides(captures)
+        if first_rhs is not None and is_stiff(options.method):
             raise ValueError(
-                f"method is {call.options.method!r}, whose Jacobian needs an f that gives the same "
+                f"method is {options.method!r}, whose Jacobian needs an f that gives the same "
                 "at each call, but f is random or keeps statistics. Use an explicit method."
             )
-        # Whatever holding the branches may waste, as many steps are left as without it.
-        options = (
-            replace(call.options, max_steps=2 * call.options.max_steps)
-            if self.held
-            else policy.options_on(engine, call.outline)
+        key = captures.key
+        return Ode(
+            rhs=rhs,
+            size=self.size,
+            param_count=captures.array_count,
+            footprint=sum(rate.footprint for rate in rates),
+            controlled=self.controlled,
+            key=None if key is None else (key, self.shape),
+            fault=captures.fault,
+            best_lanes=None if rates[-1].best_lanes is None else rates[0].best_lanes,
+            first_rhs=first_rhs,
+            events=events,
+            coupled=self._coupled,
+            mass=options.mass,
+            fleeting=any(rate.fleeting for rate in rates),
+            best_workers=rates[0].best_workers,
         )
-        self.flow = SolveOperation(self.adapter, ode, options)
 
-    def _rhs(self, first_pass: bool, t: Array, z: Array, *params: Array) -> Array:
-        xp, y, parts = self.xp, z[: self.count], []
-        for bound, branches, held in self.terms:
-            if branches:
-                rate = branches.value(z[held], t, y, *bound.arrays(params))
-            else:
-                rate = bound((t, y), params, first_pass)
-            parts.append(
-                astype(self.adapter, rate if rate.ndim == 1 else xp.reshape(rate, (-1,)), z.dtype)
-            )
-        if self.size > self.controlled:
-            parts.append(xp.zeros_like(z[self.controlled :]))
-        return xp.concat(parts)
+    # The events
 
-    # The branches of a recorded model
-
-    def _chosen(self, term: _Term, which: Any, t: Array, z: Array, params: Arrays) -> Array:
-        held = term.branches.choose(
-            z[term.held], which, t, z[: self.count], *term.bound.arrays(params)
-        )
-        return self.xp.concat([z[: term.held.start], held, z[term.held.stop :]])
-
-    def _all_chosen(self, t: Array, z: Array, params: Arrays) -> Array:
-        for term in self.held:
-            z = self._chosen(term, np.ones(term.branches.conditions), t, z, params)
-        return z
-
-    def _hold(self, t: Array, z: Array, on: bool, *params: Array) -> Array:
-        first = self.held[0].held.start
-        z = self.xp.concat([z[:first], self.xp.zeros_like(z[first:]) + float(on)])
-        return self._all_chosen(t, z, params)
-
-    def _located(self, term: _Term) -> EventGroup:
-        bound, branches, held = term
-
-        def condition(t: Array, z: Array, *params: Array) -> Array:
-            return branches.margins(z[held], t, z[: self.count], *bound.arrays(params))
-
-        def action(
-            t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
-        ) -> Array:
-            return self._chosen(term, which, t + sides[CHOICE, 0], z, params)
-
-        return EventGroup(branches.conditions, condition, action, direction=-1, is_located=True)
-
-    # What the user declares
-
-    @staticmethod
-    def _jumps(call: CheckedCall) -> list[EventGroup]:
-        _, numbers, function = call.known[0]
-        if not numbers.size:
-            return []
-        at_t0 = at_t1 = True
-        if call.differentiates and function is None and call.times.span and not call.batch:
-            # A jump at an end has f called beyond the span, so it counts only if it may be moving.
-            values = [
-                values_of(call.adapter, x) for x in call.arrays if is_inexact(call.adapter, x)
-            ]
-            at_t0, at_t1 = (
-                any(x is None or bool((x == end).any()) for x in values) for end in call.times.span
-            )
-        return [EventGroup(numbers.size, marks_switch=True, at_ends=(at_t0, at_t1))]
-
-    def _declared(self, captures: Captures) -> list[EventGroup]:
-        sizes = iter(known.numbers.size for known in captures.call.known[1:])
-        self.rows = [
-            next(sizes) if isinstance(event, Scheduled) else captures.call.rows_of(event)
+    def _declared(self, captures: Captures) -> list[ScheduledEvent | WatchedEvent]:
+        """The call's events, captured."""
+        counts = iter(known.numbers.size for known in captures.call.known[1:])
+        return [
+            self._scheduled(captures, event, next(counts))
+            if isinstance(event, Scheduled)
+            else self._watched(captures, event)
             for event in captures.call.events
         ]
-        """For each event, how many outputs report it."""
-        return [
-            self._scheduled(captures, event, rows)
-            if isinstance(event, Scheduled)
-            else self._event(captures, event, rows)
-            for event, rows in zip(captures.call.events, self.rows, strict=True)
-            if rows
-        ]
 
-    def _record(self, t: Array, _: Array, z: Array, *unused: Array) -> Array:
-        time = astype(self.adapter, self.xp.reshape(t, (1,)), z.dtype)
-        return self.xp.concat([z[: self.controlled], time, z[self.controlled + 1 :]])
+    def _scheduled(self, captures: Captures, event: Scheduled, count: int) -> ScheduledEvent:
+        if not count:
+            return ScheduledEvent(0, _never_called)
+        return ScheduledEvent(count, self._action(captures, event.action, count), rows=count)
 
-    def _acting(self, call: CheckedCall, bound: Bound, numbered: int = 0) -> Action:
-        if bound.captured.again and call.differentiates:
+    def _watched(self, captures: Captures, event: Event) -> WatchedEvent:
+        condition = event.condition
+        bound = captures.capture("condition", (condition,), user.flat_condition)
+        count = prod(bound.captured.shape)
+        self._conditions.append(self._piece(bound))
+        action = None
+        if event.action is not None:
+            is_numbered = user.takes_entry(captures.call.model, event.action, count)
+            action = self._action(captures, event.action, count if is_numbered else None)
+        rows = captures.call.rows_of(event)
+        if event.terminal:
+            # Other entries may fire together with the last.
+            rows = min(rows + count - 1, captures.call.outline.max_events)
+        direction = int(np.sign(event.direction))
+        return WatchedEvent(
+            count, action, rows, direction, int(event.terminal), event.across_actions
+        )
+
+    def _action(
+        self, captures: Captures, function: Callable[..., Array], count: int | None
+    ) -> Action:
+        """The user's action. With a `count` of entries, it takes that of the firing."""
+        if count is None:
+            bound = captures.capture_action("action", function, user.flat_action)
+        else:
+            bound = captures.capture_action(
+                ("numbered action", count),
+                function,
+                partial(user.flat_numbered_action, count=count),
+                (*captures.start(), np.zeros(())),
+            )
+        if bound.captured.again is not None and captures.call.differentiates:
             raise ValueError(
                 "An event's action is random or keeps statistics, which sensitivities cannot "
                 "repeat. Draw its noise beforehand, or differentiate solve."
             )
 
-        def action(
-            t: Array, _: Array, z: Array, which: Array, sides: Array, *params: Array
-        ) -> Array:
-            leading: Arrays = t, z[: self.count]
-            if numbered:
-                order = self.adapter.conversions.asarray(np.arange(numbered), which.dtype, which)
-                leading += (self.xp.sum(which * order, axis=0),)
+        def action(times: Array, z: Array, entry: Array, *params: Array) -> Array:
+            leading = (times[0], z[: self._coupled], *(() if count is None else (entry,)))
             # A backend that can repeat an action tells the passes of a solve apart itself.
-            z = self.xp.concat([bound(leading, params, first_pass=True), z[self.count :]])
-            return self._all_chosen(t + sides[CHOICE, 0], z, params) if self.held else z
+            return self._xp.concat([bound(leading, params, first_pass=True), z[self._coupled :]])
 
         return action
 
-    def _event(self, captures: Captures, event: Event, rows: int) -> EventGroup:
-        test, act = event.condition, event.action
-        bound = captures.capture("condition", (test,), user.flat_condition)
-        acting = act and captures.capture_action("action", act, user.flat_action)
-        return EventGroup(
-            1,
-            lambda t, z, *params: bound((t, z[: self.count]), params),
-            self._acting(captures.call, acting) if isinstance(acting, Bound) else None,
-            self._record,
-            rows,
-            int(np.sign(event.direction)),
-            int(event.terminal),
-            marks_switch=act is None and event.terminal != 1,
+    def _joined(self, functions: Sequence[Rhs]) -> Rhs | None:
+        """The function that gives the vectors of all these as one, or None if there are none."""
+        if len(functions) < 2:
+            return functions[0] if functions else None
+
+        def joined(*arguments: Array) -> Array:
+            return self._xp.concat([function(*arguments) for function in functions])
+
+        return self._engine.fused(joined, 2)
+
+    def _events(self, call: CheckedCall, declared: list[ScheduledEvent | WatchedEvent]) -> Events:
+        conditions: list[Rhs] = [partial(self._value, x, False) for x in self._conditions]
+        margins: list[Rhs] = []
+        with_exits: list[Rhs] = []
+        timed: list[Rhs] = []
+        switches = self._switches
+        if switches is not None and switches.count:
+            margins = [switches.margins_with_still_exits()]
+            one_sided = partial(self._one_sided_rhs, False)
+            with_exits = [self._engine.fused(switches.margins_and_exits(one_sided), 2)]
+        if switches is not None and switches.timed:
+            timed = [switches.timed_margins]
+
+        jumps = call.known[0]
+        are_numbers = call.differentiates and jumps.function is None
+        return Events(
+            declared=tuple(declared),
+            jumps=DeclaredJumps(jumps.numbers.size, are_numbers),
+            switches=switches,
+            conditions=self._joined(conditions),
+            watched=self._joined([*with_exits, *conditions]),
+            triggers=self._joined([*margins, *conditions, *timed]),
+            all_triggers=self._joined([*with_exits, *conditions, *timed]),
+            report_column=self.controlled,
+            traced_ends=(False, False) if call.differentiates else call.traced_ends,
         )
 
-    def _scheduled(self, captures: Captures, event: Scheduled, count: int) -> EventGroup:
-        bound = captures.capture_action(
-            ("scheduled", count),
-            event.action,
-            partial(user.flat_scheduled_action, count=count),
-            (*captures.start(), np.zeros(())),
-        )
-        return EventGroup(
-            count, None, self._acting(captures.call, bound, count), self._record, count
-        )
+    def _shape(self, events: Events) -> Hashable:
+        declared = [event._replace(action=event.action is not None) for event in events.declared]  # type: ignore[arg-type]
+        branches = [
+            None if x.branches is None else (x.branches.size, x.branches.key)
+            for x in (*self._rates, *self._conditions)
+        ]
+        return events.traced_ends, events.jumps, *self.rows, *declared, *branches
+
+
+def _captured_rates(captures: Captures, cost: Cost | None, lanes: int) -> list[Bound]:
+    """`f`, and then the rate of the running cost if there is one."""
+    call = captures.call
+    rates = [captures.capture("f", call.model.f.leaves, FlatModel.rhs, lanes=lanes)]
+    if cost is not None and cost.running is not None:
+        rates.append(captures.capture("running", (cost.running,), running_rate))
+    return rates
+
+
+def _never_called(times: Array, z: Array, *_: Array) -> Array:
+    """The action of a `Scheduled` that has no times."""
+    return z

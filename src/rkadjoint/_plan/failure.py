@@ -1,5 +1,7 @@
 """Why an integration failed, and what to do about it."""
 
+from math import isinf
+
 from rkadjoint._plan.arguments.call import Outline
 from rkadjoint._results import SolverError, Status
 
@@ -7,8 +9,11 @@ from rkadjoint._results import SolverError, Status
 def failure(outline: Outline, status: Status, t: float, t1: float | None) -> SolverError:
     """The error for a solve that stopped at time `t` with `status`, on its way to `t1`."""
     goal = "t1" if t1 is None else f"t1 = {t1:.8g}"
+    cause = _cause(outline, status)
+    if t1 is not None and isinf(t1) and status in (Status.TOO_MANY_STEPS, Status.STIFF):
+        cause = f"no terminal event had fired, and {cause}"
     message = (
-        f"The integration stopped at t = {t:.8g}, short of {goal}: {_cause(outline, status)} "
+        f"The integration stopped at t = {t:.8g}, short of {goal}: {cause} "
         "With throw=False you get a status and NaN instead."
     )
     return SolverError(message, status, t)
@@ -21,7 +26,13 @@ def _cause(outline: Outline, status: Status) -> str:
         return (
             f"it took max_steps={options.max_steps} steps. Raise max_steps, loosen rtol and atol, "
             "allow a longer max_step, or list the discontinuities of f in jumps. If the state "
-            "slides along a switch there, as in y' = -sign(y), give the model a mode for sliding."
+            "slides along a switch there, as in y' = -sign(y), it needs the native engine."
+        )
+    if status is Status.SLIDING:
+        return (
+            "the state slides along several switches at once, or chatters between them without "
+            "end. Sliding is followed along one switch at a time, and not in a DAE. Smooth the "
+            "others, as tanh(v / 1e-6) does sign(v), and give method='auto'."
         )
     if status is Status.STIFF:
         return (

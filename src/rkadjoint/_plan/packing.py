@@ -18,6 +18,8 @@ class Firings(NamedTuple):
 
     times: Array
     """Of shape `(..., rows)`."""
+    entries: Array
+    """Which of the event's conditions or times fired, as real numbers of that shape."""
     states: Arrays
     """The leaves of the state, each of shape `(..., rows, *leaf.shape)`."""
 
@@ -40,7 +42,7 @@ class Packing(NamedTuple):
     size: int
     """The length of the solve's own state."""
     time_column: int
-    """The column in which a row that reports an event has its time."""
+    """The column in which a row that reports an event has its time. The next has its entry."""
     event_rows: tuple[int, ...]
     """For each event, how many rows report it."""
     has_t_eval: bool
@@ -72,11 +74,17 @@ class Packing(NamedTuple):
         if not self.event_rows:
             return OutputStates(y_final, ts, ys, None, ())
 
-        clock = outputs[..., self.time_column]
-        if layout.adapter.xp.isdtype(clock.dtype, "complex floating"):
-            clock = layout.adapter.traced_xp.real(clock)
+        columns = outputs[..., self.time_column : self.time_column + 2]
+        if layout.adapter.xp.isdtype(columns.dtype, "complex floating"):
+            columns = layout.adapter.traced_xp.real(columns)
+        clock = columns[..., 0]
+        entries = columns[..., 1]
         events = tuple(
-            Firings(clock[..., start:stop], layout.split(outputs[..., start:stop, :]))
+            Firings(
+                clock[..., start:stop],
+                entries[..., start:stop],
+                layout.split(outputs[..., start:stop, :]),
+            )
             for start, stop in pairwise(accumulate(self.event_rows, initial=0))
         )
         return OutputStates(y_final, ts, ys, clock[..., -1], events)

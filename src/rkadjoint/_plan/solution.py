@@ -15,19 +15,41 @@ from rkadjoint._results import Report, Solution, Stats, Status
 from rkadjoint._typing import Array, NumpyArray
 from rkadjoint._warnings import warn
 
-GRAZED = (
-    "An event's condition touched zero without clearly crossing it. Such a grazing contact may or "
-    "may not fire, and the solution has no derivative there. Move its threshold a little."
-)
-UNLOCATED = (
-    "f jumps as the state crosses some value, and the derivatives miss the movement of that "
-    "switch. Mark it with events=rka.Event(condition), or make f continuous. A state that slides "
-    "along a switch needs a mode of its own."
-)
-UNRESOLVED = (
-    "The derivatives spike so high on the way that their rounding errors may swamp the result, as "
-    "in the jumps of a relaxation oscillator. Use float64, or a shorter span."
-)
+DOUBTS = {
+    "grazed": (
+        "An event's condition touched zero without clearly crossing it. Such a grazing contact may "
+        "or may not fire, and the solution has no derivative there. Move its threshold a little."
+    ),
+    "ignored": (
+        "An action carried the condition of another event across zero, and that event did not "
+        "fire. Give it across_actions=True if it should, or across_actions=False if it should not."
+    ),
+    "stepped": (
+        "An event's condition jumps across zero, as a step function does, so the time of the event "
+        "has no derivative. Return a number that goes through zero, such as y[0] - c."
+    ),
+    "coincided": (
+        "Switches, jumps or events came at one time, and what they do depends on their order. "
+        "Unless their times always move together, the solution has no derivative there, and you "
+        "get that for one order. Move one of them a little."
+    ),
+    "chattered": (
+        "The state slides along several switches at once, or chatters between them. From there on "
+        "the switches on the state were not located, so the result may be less accurate, and the "
+        "derivatives miss their movement. Smooth all but one of those switches."
+    ),
+    "unlocated": (
+        "f jumps as the state crosses some value, and the derivatives miss the movement of that "
+        "switch. Mark it with events=rka.Event(condition), or make f continuous."
+    ),
+    "unresolved": (
+        "The derivatives spike so high on the way that their rounding errors may swamp the result, "
+        "as in the jumps of a relaxation oscillator. Use float64, or a shorter span."
+    ),
+}
+"""The warning that each flag of a `Report` calls for."""
+
+_FIRST_DOUBT = Report._fields.index("grazed")
 
 
 def solution(plan: Plan, operands: Operands, outcome: Outcome) -> Solution:
@@ -59,6 +81,7 @@ def solution(plan: Plan, operands: Operands, outcome: Outcome) -> Solution:
     if outline.has_events:
         found.t_events = details.t_events
         found.y_events = details.y_events
+        found.i_events = details.i_events
     if outline.dense_output:
         resolver = Resolver(plan, Precision(outline.adapter, outline.real, None))
         found._dense = Dense(resolver, operands, states.y_final)
@@ -100,12 +123,27 @@ class _Details:
         tree_of = self.plan.outline.layout.tree_of
         return [tree_of(self._fired(firings).states) for firings in self.outcome.states.events]
 
+    def i_events(self) -> list[Array]:
+        adapter = self.plan.outline.adapter
+        xp = adapter.traced_xp
+        index_dtype = self._as_array(np.zeros((), int), None).dtype
+        lists = []
+        for firings in self.outcome.states.events:
+            entries = self._fired(firings).entries
+            known = values_of(adapter, entries)
+            if known is None:
+                lists.append(xp.astype(xp.where(xp.isnan(entries), -1, entries), index_dtype))
+            else:
+                lists.append(self._as_array(np.nan_to_num(known, nan=-1).astype(int), None))
+        return lists
+
     def settle_what_is_traced(self, found: Solution) -> None:
         """Work out now what may have a derivative. Later, the framework may not be watching."""
         outline = self.plan.outline
         if outline.has_events:
             found.t_events = self.t_events()
             found.y_events = self.y_events()
+            found.i_events = self.i_events()
         if outline.has_events or outline.adapter.conversions.is_traced(self.times):
             found.t_final = self.t_final()
 
@@ -117,7 +155,9 @@ class _Details:
         most = int(np.isfinite(times).sum(axis=-1).max())
         members = (slice(None),) * (times.ndim - 1)
         rows = (*members, slice(most))
-        return Firings(firings.times[rows], tuple(leaf[rows] for leaf in firings.states))
+        return Firings(
+            firings.times[rows], firings.entries[rows], tuple(leaf[rows] for leaf in firings.states)
+        )
 
     def _as_array(self, values: NumpyArray, dtype: np.dtype[Any] | None) -> Array:
         """NumPy values as an array of the framework, on the device of the state."""
@@ -137,7 +177,7 @@ class _SingleDetails(_Details):
         self.outcome = outcome
         self.counts = counts = Report(*report.tolist())
         self.status = Status(counts.status) if counts.status else Status.SUCCESS
-        if counts.status or counts.grazed or counts.unlocated or counts.unresolved:
+        if counts.status or any(counts[_FIRST_DOUBT:]):
             grid = values_of(plan.outline.adapter, outcome.grid)
             _complain(plan, times, report[None], grid[None])
 
@@ -217,7 +257,6 @@ def _complain(plan: Plan, times: Array, reports: NumpyArray, grids: NumpyArray) 
             error.args = (f"{summary} Member {member}: {error}",)
         raise error
 
-    doubts = {GRAZED: counts.grazed, UNLOCATED: counts.unlocated, UNRESOLVED: counts.unresolved}
-    for message, flags in doubts.items():
-        if np.any((flags != 0) & (counts.status == 0)):
+    for name, message in DOUBTS.items():
+        if np.any((getattr(counts, name) != 0) & (counts.status == 0)):
             warn(message)

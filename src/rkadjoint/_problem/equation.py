@@ -1,63 +1,15 @@
-"""An ODE and its events, as functions of flat arrays."""
+"""An ODE, as functions of flat arrays."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.loops import Loops
+from rkadjoint._problem.events import Events
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._problem.mass import Mass
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Rhs
-
-Action: TypeAlias = Callable[..., Array]
-"""`action(t, y_first, y, which, sides, *params)`: a new state, at the firing of an event.
-
-`y_first` is the state before any event at this time, and `which` marks one member of the family.
-`sides` has a row for `y_first`, for `y` and for the new state: the shift of the time and of the
-state with which `f` gives the slope on the right side of any jump. A last row shifts the time to
-where `f` chooses its next branches.
-"""
-
-
-class EventGroup(NamedTuple):
-    """A number of events that share their functions."""
-
-    count: int  # type: ignore[assignment]
-    condition: Rhs | None = None
-    """`condition(t, y, *params)`, an entry for each. Without it, their times are in `jumps`."""
-    action: Action | None = None
-    record: Action | None = None
-    """What is reported of a firing, or as the final state: `y`, with the time written into it."""
-    rows: int = 0
-    """How many firings there is room to report."""
-    direction: int = 0
-    terminal: int = 0
-    """The firing that ends the solve, counted from 1; or 0."""
-    marks_switch: bool = False
-    """Whether `f` may jump there, while the state goes on as it is."""
-    is_located: bool = False
-    """Whether they are the branches of a recorded `f`, which it holds until they fire."""
-    at_ends: tuple[bool, bool] = (True, True)
-    """Whether a known time counts if it is `t0`, and if it is `t1`."""
-
-
-class Events(NamedTuple):
-    """All that happens on the way of a solve."""
-
-    families: tuple[EventGroup, ...] = ()
-    """The groups of events, which fire in this order."""
-    hold: Callable[..., Array] | None = None
-    """`hold(t, y, on, *params)`: the state with the branches of `f` held, or else released."""
-    first_held: int = 0
-    """Where the held branches begin in the state. Zeros there release them."""
-    traced_ends: tuple[bool, bool] = (False, False)
-    """Whether the framework traces `t0` and `t1`, so that a jump there may move with them."""
-
-    @property
-    def rows(self) -> int:
-        """The number of outputs that report firings. They come before all others."""
-        return sum(family.rows for family in self.families)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,8 @@ class Options:
     """The numbers of entries that `rtol` and `atol` take among the `Settings`."""
     route: Literal["deferred", "per_stage"] | None
     """How parameters are pulled back. None chooses by shapes; tests and benchmarks force it."""
+    steps_per_switch: int = 0
+    """The steps that are added to `max_steps` each time that a switch is located."""
 
 
 class Settings(NamedTuple):

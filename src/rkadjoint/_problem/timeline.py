@@ -1,60 +1,114 @@
 """The times of one integration: where steps must land, and where `f` may be called.
 
-Positions `s = direction * t` grow along the run, so nothing else needs to know its direction.
+A *position* is `s = direction * t`. It grows along the run, so nothing else needs to know the
+direction. A *stop* is a position that no step may cross.
 """
 
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
 from rkadjoint._contract.loops import Loops
-from rkadjoint._typing import Array, Scalar
+from rkadjoint._typing import Array, NumpyArray, Scalar
 
 JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
 EVENT_ROUNDINGS = 8
-"""How closely the time of an event is found."""
+"""The roundings of a time to which that of an event is found."""
+GRID_ROUNDINGS = 4
+"""The roundings of a time within which a fixed step counts as ending on a stop."""
 SINGULAR = 64
-"""In smallest steps: a step that only a singularity could call for."""
+"""The length, in smallest steps, of a step that only a singularity could call for."""
 MARGIN_POWER = 0.75
-"""Of the machine precision: the share of a span or a step that is added to both. It lets `f` do
-arithmetic on `t`, as in `t + offset < time`, before its test."""
+"""The power of the machine precision that is the share of a span, or of a step, which is added to
+those distances. It lets `f` do arithmetic on `t`, as in `t + offset < time`, before its test."""
+FARTHEST = {4: 1e18, 8: 1e150}
+"""Where an endless span ends, by the bytes of a real number. Its square is still finite."""
+
+
+class _Stretches(NamedTuple):
+    """The stretches between the known times, of which there is one more than those."""
+
+    edges: Array
+    """The positions of the known times, in ascending order."""
+    lows: Array
+    highs: Array
+    """The bounds on the positions at which `f` is called in each."""
 
 
 class Timeline:
+    """The positions of one solve, on the host.
+
+    Args:
+        loops: The loops that it runs under.
+        times: `t0`, the output times and `t1`.
+        jumps: The known times: those of `jumps`, and then those of each `Scheduled`.
+        grid: The times of the steps, if they are given.
+        nodes: The fractions of a step at which the method calls `f`.
+        stops_at_outputs: Whether the steps must land on the output times.
+        has_timed_switches: Whether any step may end exactly on a switch of `f`.
+
+    Attributes:
+        start: The position of `t0`.
+        end: That of `t1`, or one far away if the span `is_endless`.
+        span: The distance between the two, or a stand-in for it if the span is endless.
+    """
+
     def __init__(
         self,
         loops: Loops,
         times: Array,
         jumps: Array,
         grid: Array,
-        nodes: Array,
+        nodes: NumpyArray,
         stops_at_outputs: bool,
+        has_timed_switches: bool = False,
     ) -> None:
         self._loops = loops
+        host = loops.host
+        where = loops.scalars.where
         self.use_nodes(nodes)
-        t0, t1 = loops.scalar(times[0]), loops.scalar(times[-1])
-        self.direction = loops.scalars.where(t1 >= t0, 1.0, -1.0)
-        self.start, self.end = self.direction * t0, self.direction * t1
-        self.span = self.end - self.start
+        self._has_timed_switches = has_timed_switches
+        # The host may keep times in double precision, although the state is in single.
+        self._host_eps = float(np.finfo(f"f{times.dtype.itemsize}").eps)
+
+        t0 = loops.scalar(times[0])
+        t1 = loops.scalar(times[-1])
+        self.direction = where(t1 >= t0, 1.0, -1.0)
+        self.start = self.direction * t0
+        self.is_endless = abs(t1) == inf
+        farthest = FARTHEST[loops.xp.finfo(loops.real_dtype).bits // 8]
+        self.end = where(self.is_endless, loops.representable(farthest), self.direction * t1)
+        self.span = where(self.is_endless, 1 + abs(t0), self.end - self.start)
         self.positions = self.direction * times
         self.outputs = self.positions[1:-1]
         self.jumps = self.direction * jumps
         self.grid = self.direction * grid
         self.has_jumps = jumps.shape[0] > 0
-        stops = [self.jumps, self.grid, *([self.outputs] if stops_at_outputs else [])]
+
+        stops = [self.jumps, self.grid]
+        if stops_at_outputs:
+            stops.append(self.outputs)
         self._stops = None
         if any(part.shape[0] for part in stops):
-            host = loops.host
             self._stops = host.sort(host.concat([*stops, self.positions[-1:]]))
         if self.has_jumps:
-            self._windows = self._between_jumps()
+            self._stretches = self._between_jumps()
         if self.outputs.shape[0]:
-            self._before_end = loops.integer(loops.host.sum(self.outputs < self.end))
+            self._outputs_before_end = loops.integer(host.sum(self.outputs < self.end))
 
-    def use_nodes(self, nodes: Array) -> None:
+    def use_nodes(self, nodes: NumpyArray) -> None:
+        """Place the stages at these fractions of a step from now on."""
         self._late_nodes = nodes > 0.5
         self._node_offsets = nodes - self._late_nodes
         self._nodes_inside = nodes.min() >= 0 and nodes.max() <= 1
 
     def is_valid(self) -> Scalar:
-        host, positions, grid = self._loops.host, self.positions, self.grid
+        """Whether the times are numbers, and in order."""
+        host = self._loops.host
+        positions = self.positions
+        grid = self.grid
         valid = self._loops.scalars.isfinite(self.span)
         if self.outputs.shape[0]:
             valid = valid & host.all(positions[1:] >= positions[:-1])
@@ -68,7 +122,7 @@ class Timeline:
     # Where steps land
 
     def next_stop(self, s: Scalar) -> Scalar:
-        """The first position after `s` that no step may cross."""
+        """The first stop after `s`."""
         if self._stops is None:
             return self.end
         loops = self._loops
@@ -76,21 +130,27 @@ class Timeline:
         return loops.scalars.minimum(stop, self.end)
 
     def smallest_step(self, s: Scalar) -> Scalar:
+        """The shortest step from `s` over which `f` sees the time change."""
         loops = self._loops
         floor = loops.scalars.maximum(loops.eps**2 * self.span, 16 * loops.tiny)
         return loops.scalars.maximum(2 * loops.eps * abs(s), floor)
 
     def is_singular(self, s: Scalar, h: Scalar) -> Scalar:
-        """Better an unresolved derivative there than a failed solve."""
+        """Whether a step is so short that an unresolved derivative is better than a failure."""
         return abs(h) <= SINGULAR * self.smallest_step(s)
 
     def resolution(self, s: Scalar, step: Scalar) -> Scalar:
-        """Of the time of an event near `s`, among steps of about that size."""
-        eps = self._loops.eps
-        return EVENT_ROUNDINGS * (eps * abs(s) + self._loops.tiny) + eps**MARGIN_POWER * step / 8
+        """How closely the time of an event near `s` is found, among steps of about that size.
+
+        It goes by the host's precision. Every step to an event ends a little past it, and by the
+        roundings of a late time in single precision that would add up to a drift.
+        """
+        loops = self._loops
+        rounding = self._host_eps * abs(s) + loops.tiny
+        return EVENT_ROUNDINGS * rounding + loops.eps**MARGIN_POWER * step / EVENT_ROUNDINGS
 
     def after_step(self, s: Scalar, size: Scalar) -> Scalar:
-        """Where a step of at most `size` ends."""
+        """The position at which a step of at most `size` ends."""
         return self._land(s, s + size, self.smallest_step(s) / 2)
 
     def after_fixed_step(self, s: Scalar, dt: Scalar) -> Scalar:
@@ -100,110 +160,176 @@ class Timeline:
         return self._land(s, self.start + steps * dt, slack)
 
     def _slack(self, dt: Scalar) -> Scalar:
+        """The distance within which a multiple of `dt` counts as lying on a stop."""
         scalars = self._loops.scalars
-        rounding = 4 * self._loops.eps * scalars.maximum(abs(self.start), abs(self.end))
-        return scalars.minimum(rounding, dt / 2)
+        largest = scalars.maximum(abs(self.start), abs(self.start + self.span))
+        return scalars.minimum(GRID_ROUNDINGS * self._loops.eps * largest, dt / 2)
 
     def _land(self, s: Scalar, target: Scalar, slack: Scalar) -> Scalar:
-        stop, loops = self.next_stop(s), self._loops
+        """The `target`, or the next stop if that comes first or lies within `slack` of it."""
+        loops = self._loops
+        stop = self.next_stop(s)
         return loops.scalars.where(target + slack >= stop, stop, loops.representable(target))
 
     def fixed_step_count(self, dt: Scalar | None) -> Scalar:
         """How many steps `dt`, or without it the given grid, will take."""
-        loops, host = self._loops, self._loops.host
+        loops = self._loops
+        host = loops.host
         count = 1
         if dt is not None:
             count = -loops.scalars.floor((self._slack(dt) - self.span) / dt)
         if self._stops is not None:
             stops = self._stops[:-1]
-            extra = (stops > self.start) & (stops < self.end) & (stops < self._stops[1:])
+            is_extra = (stops > self.start) & (stops < self.end) & (stops < self._stops[1:])
             if dt is not None:
                 offsets = stops - self.start
-                extra = extra & (abs(offsets - dt * host.round(offsets / dt)) > self._slack(dt))
-            count = count + host.sum(extra)
+                off_grid = abs(offsets - dt * host.round(offsets / dt)) > self._slack(dt)
+                is_extra = is_extra & off_grid
+            count = count + host.sum(is_extra)
         return loops.integer(count)
+
+    def accepted_step(self, grid: Array, step: Scalar) -> tuple[Scalar, Scalar, Array, Scalar]:
+        """The two positions of a step of the `grid`, its stage times and its signed size."""
+        s = self.direction * self._loops.scalar(grid[step])
+        s_next = self.direction * self._loops.scalar(grid[step + 1])
+        return s, s_next, self.stage_times(s, s_next), self.direction * (s_next - s)
+
+    # What lies at a position
 
     def outputs_within(self, s: Scalar, s_next: Scalar) -> tuple[Scalar, Scalar]:
         """The range of the outputs in `(s, s_next]`, without those at the end of the span."""
-        loops = self._loops
-        stop = loops.count_up_to(self.outputs, s_next)
-        return loops.count_up_to(self.outputs, s), loops.scalars.minimum(stop, self._before_end)
+        return self._loops.count_up_to(self.outputs, s), self._outputs_up_to(s_next)
 
     def outputs_at(self, s: Scalar) -> tuple[Scalar, Scalar]:
-        loops = self._loops
-        first = loops.integer(loops.host.sum(self.outputs < s))
-        return first, loops.scalars.minimum(loops.count_up_to(self.outputs, s), self._before_end)
+        """The range of the outputs at `s`, unless that is the end of the span."""
+        return self.count_before(self.outputs, s), self._outputs_up_to(s)
 
-    def accepted_step(self, grid: Array, step: Scalar) -> tuple[Scalar, Scalar, Array, Scalar]:
-        """Its two positions, its stage times and its signed size."""
-        s, s_next = (self.direction * self._loops.scalar(grid[k]) for k in (step, step + 1))
-        return s, s_next, self.stage_times(s, s_next), self.direction * (s_next - s)
+    def _outputs_up_to(self, s: Scalar) -> Scalar:
+        loops = self._loops
+        return loops.scalars.minimum(loops.count_up_to(self.outputs, s), self._outputs_before_end)
+
+    def count_before(self, ascending: Array, s: Scalar) -> Scalar:
+        """How many of the `ascending` positions lie before `s`."""
+        return self._loops.integer(self._loops.host.searchsorted(ascending, s))
+
+    def jumps_at(self, s: Scalar) -> tuple[Scalar, Scalar]:
+        """The range of the known times at `s`, among all of them in ascending order."""
+        edges = self._stretches.edges
+        return self.count_before(edges, s), self._loops.count_up_to(edges, s)
+
+    def is_jump(self, s: Scalar) -> Scalar:
+        """Whether `s` is one of the known times."""
+        loops = self._loops
+        edges = self._stretches.edges
+        latest = edges[loops.scalars.maximum(loops.count_up_to(edges, s) - 1, 0)]
+        return loops.flag(latest == s)
 
     # Where f is called
 
     def on_device(self, time: Array) -> Array:
+        """Times as `f` takes them."""
         return self._loops.to_device(time, self._loops.real_dtype)
 
-    def _margin(self, s: Array) -> Array:
+    def margin(self, s: Array) -> Array:
+        """The distance from a known time at `s` at which `f` is called."""
         eps = self._loops.eps
         return JUMP_ROUNDINGS * eps * abs(s) + eps**MARGIN_POWER * self.span
 
-    def _between_jumps(self) -> tuple[Array, Array, Array]:
-        """The sorted jumps, and the bounds on `f`'s times in each stretch between them."""
+    def _between_jumps(self) -> _Stretches:
         host = self._loops.host
         edges = host.sort(self.jumps)
-        near = host.clip(edges, self.start, self.end)
-        margin = self._margin(near)
-        first, last = self.positions[:1], self.positions[-1:]
-        middles = (host.concat([first, near]) + host.concat([near, last])) / 2
+        inside = host.clip(edges, self.start, self.end)
+        margin = self.margin(inside)
+        first = self.positions[:1]
+        last = host.minimum(self.positions[-1:], self.end)
+        middles = (host.concat([first, inside]) + host.concat([inside, last])) / 2
         lows = host.concat([first, host.minimum(edges + margin, middles[1:])])
         highs = host.concat([host.maximum(edges - margin, middles[:-1]), last])
-        return edges, host.clip(lows, self.start, self.end), host.clip(highs, self.start, self.end)
+        return _Stretches(
+            edges, host.clip(lows, self.start, self.end), host.clip(highs, self.start, self.end)
+        )
 
-    def _clipped(self, positions: Array, stretch: Scalar) -> Array:
-        host, (_, lows, highs) = self._loops.host, self._windows
-        return host.minimum(host.maximum(positions, lows[stretch]), highs[stretch])
+    def _within(self, positions: Array, low: Scalar, high: Scalar) -> Array:
+        host = self._loops.host
+        return host.minimum(host.maximum(positions, low), high)
+
+    def _in_stretch(self, positions: Array, stretch: Scalar) -> Array:
+        return self._within(
+            positions, self._stretches.lows[stretch], self._stretches.highs[stretch]
+        )
+
+    def _in_stretch_after(self, positions: Array, s: Scalar) -> Array:
+        """The positions, kept within the stretch in which the solution leaves `s`."""
+        if not self.has_jumps:
+            return positions
+        return self._in_stretch(positions, self._loops.count_up_to(self._stretches.edges, s))
+
+    def _nudge(self, s: Array) -> Array:
+        """The distance from a timed switch at which `f` is called.
+
+        Its branches are held, but on the switch itself it may yet test for a tie, or be singular.
+        """
+        loops = self._loops
+        return loops.eps * abs(s) + loops.eps**2 * self.span
 
     def stage_times(self, s: Scalar, s_next: Scalar) -> Array:
+        """The times at which a step calls `f`, one for each node."""
         loops = self._loops
         # Counting from the nearer end puts nodes 0 and 1 exactly on the ends, and none beyond.
         ends = loops.host.where(self._late_nodes, s_next, s)
         positions = ends + (s_next - s) * loops.to_host(self._node_offsets)
-        if self.has_jumps and self._nodes_inside:
-            positions = self._clipped(positions, loops.count_up_to(self._windows[0], s))
+        if self._nodes_inside:
+            if self._has_timed_switches:
+                nudge = loops.scalars.minimum(self._nudge(s), (s_next - s) / 2)
+                late_nudge = loops.scalars.minimum(self._nudge(s_next), (s_next - s) / 2)
+                positions = self._within(positions, s + nudge, s_next - late_nudge)
+            positions = self._in_stretch_after(positions, s)
         return self.direction * positions
+
+    def condition_time(self, s: Scalar) -> Scalar:
+        """The time that conditions see at `s`. At a jump it is after it, so they fire with it."""
+        return self.direction * self._in_stretch_after(s, s)
 
     def time_after(self, s: Scalar) -> Scalar:
         """The time at which `f` gives the slope with which the solution leaves `s`."""
-        if self.has_jumps:
-            s = self._clipped(s, self._loops.count_up_to(self._windows[0], s))
-        return self.direction * s
+        position = s
+        if self._has_timed_switches:
+            position = self._loops.scalars.minimum(s + self._nudge(s), self.end)
+        return self.direction * self._in_stretch_after(position, s)
 
     def time_before(self, s: Array) -> Array:
-        """The time at which `f` gives the slope with which the solution arrives at `s`."""
+        """The times at which `f` gives the slopes with which the solution arrives at each `s`."""
+        host = self._loops.host
+        positions = s
+        if self._has_timed_switches:
+            positions = host.maximum(s - self._nudge(s), self.start + self._nudge(self.start))
         if self.has_jumps:
-            host, edges = self._loops.host, self._windows[0]
-            stretch = host.maximum(
-                host.searchsorted(edges, s), host.searchsorted(edges, self.start, side="right")
-            )
-            s = self._clipped(s, stretch)
-        return self.direction * s
+            edges = self._stretches.edges
+            first = host.searchsorted(edges, self.start, side="right")
+            stretch = host.maximum(host.searchsorted(edges, s), first)
+            positions = self._in_stretch(positions, stretch)
+        return self.direction * positions
 
     def edge_times(self) -> tuple[Array, Array]:
-        """On the device: when the solution leaves `t0`, and when it arrives at each output."""
-        leaving, arriving = self.time_after(self.start), self.time_before(self.positions[1:])
+        """The times of the slopes at `t0`, and at each output and `t1`; both on the device."""
+        leaving = self.time_after(self.start)
+        arriving = self.time_before(self._loops.host.minimum(self.positions[1:], self.end))
         return self.on_device(leaving), self.on_device(arriving)
 
-    def is_jump(self, s: Scalar) -> Scalar:
-        edges = self._windows[0]
-        latest = edges[self._loops.scalars.maximum(self._loops.count_up_to(edges, s) - 1, 0)]
-        return self._loops.flag(latest == s)
+    def shifts_around(self, s: Scalar, beyond_ends: Scalar) -> tuple[Scalar, Scalar]:
+        """The shifts from the time at `s` to those at which `f` is called before and after it.
 
-    def shifts_around(self, s: Scalar, beyond_ends: bool) -> tuple[Scalar, Scalar]:
-        """From the time at `s` to those at which `f` is called just before and just after it."""
-        loops, t = self._loops, self.direction * s
-        early, late = (loops.scalar(time(s)) - t for time in (self.time_before, self.time_after))
-        if not (beyond_ends and self.has_jumps):
+        Only with `beyond_ends` may they lead out of the span.
+        """
+        loops = self._loops
+        t = self.direction * s
+        early = loops.scalar(self.time_before(s)) - t
+        late = loops.scalar(self.time_after(s)) - t
+        if not self.has_jumps:
             return early, late
-        where, margin = loops.scalars.where, self.direction * self._margin(s)
-        return where(s == self.start, -margin, early), where(s == self.end, margin, late)
+        where = loops.scalars.where
+        margin = self.direction * self.margin(s)
+        return (
+            where(beyond_ends & (s == self.start), -margin, early),
+            where(beyond_ends & (s == self.end), margin, late),
+        )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from rkadjoint._contract.linear_solver import finite_part
+from rkadjoint._events.log import state_after
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._forward.stepper import Stepper
@@ -34,7 +35,7 @@ class Recall:
         self.checkpoints = checkpoints
         self.run = run
         self.stepper = Stepper(ivp, wanted)
-        self.most_steps = ivp.options.max_steps
+        self.most_steps = ivp.most_steps
         self.recorded = 0 if ivp.is_second else checkpoints.recorded
         """The number of leading steps that have a record."""
 
@@ -114,9 +115,8 @@ class GuardedRecall(Recall):
     def _check_retaken(self, n: Scalar, y: Array, taken: Step) -> None:
         if self._later_step == n + 1:
             expected = self._later_state
-            firings = self.checkpoints.firings
-            if firings is not None and self.run.log is not None:
-                expected = firings.state_after(self.run.log, n, expected)
+            if self.run.log is not None:
+                expected = state_after(self.loops, self.run.log, n, expected)
             self._require_same(taken.y_next, expected, y)
         self._later_step = n
         self._later_state = y

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._events.saltation import Bars
+from rkadjoint._events.firing import Bars
 from rkadjoint._reverse.checkpoints.store import Trajectory
 from rkadjoint._typing import Arrays, Scalar
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
+from rkadjoint._contract.loops import Buffer
 from rkadjoint._contract.operation import add
-from rkadjoint._events.saltation import Bars
+from rkadjoint._events.firing import Bars
 from rkadjoint._forward.crossings import firings_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.outputs import Outputs
@@ -43,7 +44,9 @@ def sweep(ivp: Ivp, wrt: Wrt, parts: Sequence["Reverse"], steps: Scalar) -> Bars
         return state
 
     start_bar, y_bar = first.outputs.finish_adjoint(first.output_bars)
-    jump_bars = loops.zeros(lanes + timeline.jumps.shape, loops.real_dtype) if wrt.jumps else None
+    jump_bars = None
+    if wrt.jumps:
+        jump_bars = Buffer(loops.zeros((*timeline.jumps.shape, *lanes), loops.real_dtype))
     state = SweepState(Bars(y_bar, None, empty_p_bar(), jump_bars), steps, run.trajectory)
     if len(parts) > 1:
         state = loops.while_loop(lambda state: state.remaining > 0, each_in_turn, state)
@@ -63,7 +66,8 @@ def _before_the_steps(
     """
     timeline = ivp.timeline
     log = part.run.log
-    if part.firings is not None and log is not None and timeline.has_jumps:
+    may_fire = timeline.has_jumps or ivp.ode.events.timed_count
+    if part.firings is not None and log is not None and may_fire:
         bars = part.firings.undo(log, 0, timeline.start, bars, part.output_bars, lambda: start_bar)
     y_bar = add(bars.y, start_bar)
     p_bar = bars.params
@@ -72,7 +76,10 @@ def _before_the_steps(
         t = timeline.on_device(timeline.time_after(timeline.start))
         y = ivp.consistent_start()
         y_bar, p_bar = ivp.constraints.consistent_adjoint(f, t, y, y_bar, p_bar)
-    return Bars(y_bar, None, p_bar, bars.jumps)
+    if bars.jumps is None:
+        return Bars(y_bar, None, p_bar, None)
+    rows = bars.jumps.content
+    return Bars(y_bar, None, p_bar, rows.mT if rows.ndim > 1 else rows)
 
 
 class Reverse:

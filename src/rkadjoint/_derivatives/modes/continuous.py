@@ -7,7 +7,7 @@ The two differ in where `y` comes from: the stored forward solution, or `y' = f`
 
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from math import prod
+from math import nan, prod
 from typing import NamedTuple
 
 from rkadjoint._contract.adapter import inner_product
@@ -15,11 +15,12 @@ from rkadjoint._derivatives.adjoint import input_bars
 from rkadjoint._derivatives.modes.dense import DenseTrajectory
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives, trouble_rows
 from rkadjoint._derivatives.modes.reverse import by_objectives
-from rkadjoint._events.saltation import AFTER, BEFORE, Bars
+from rkadjoint._events.firing import Bars
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
-from rkadjoint._problem.equation import EventGroup, Events, Ode
+from rkadjoint._problem.equation import Ode
+from rkadjoint._problem.events import Events, ScheduledEvent
 from rkadjoint._problem.inputs import Inputs, selected
 from rkadjoint._results import Status
 from rkadjoint._typing import Array, Arrays, Scalar
@@ -120,33 +121,39 @@ class _BackwardProblem:
         y_rate, *param_rates = self.ivp.adapter.map_lanes(pullback, -self._y_bar(z))
         return self.pack(_Parts(y_bar=y_rate, param_bars=tuple(param_rates), y=slope))
 
-    def at_output(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
+    def at_output(self, times: Array, z: Array, entry: Array) -> Array:
         """The action at an output time, where that output's cotangent joins the state's."""
-        y_bar = self.xp.sum(which[:, None] * self._output_bars[:, :-1, :], axis=1)
+        y_bar = self.loops.read(self._output_bars, self.loops.integer(entry), 1, axis=1)
         return z + self.pack(_Parts(y_bar=y_bar))
 
-    def at_jump(self, t: Array, _: Array, z: Array, which: Array, sides: Array) -> Array:
+    def at_jump(self, times: Array, z: Array, entry: Array) -> Array:
         """The action at a jump. A later jump lets the earlier slope act for longer."""
+        ivp = self.ivp
+        if ivp.wrt is None or not ivp.wrt.jumps:
+            return z
+        loops = self.loops
         xp = self.xp
-        f = self.ivp.f
+        timeline = ivp.timeline
+        t = times[0]
+        s = timeline.direction * loops.scalar(t)
+        counts = ivp.ode.events.jumps.count_at_end(loops, ivp.f.params, loops.scalar(t))
         y = self._state(t, z)
-        # The solve runs backwards, so what comes before the jump is later in time.
-        later = f(t + xp.real(sides[BEFORE, 0]), y)
-        earlier = f(t + xp.real(sides[AFTER, 0]), y)
-        jump_bars = inner_product(f.adapter, self._y_bar(z), earlier - later)[:, None] * which
-        jump_bars = xp.where(which != 0, jump_bars, xp.zeros_like(jump_bars))
-        return z + self.pack(_Parts(jump_bars=jump_bars))
+        shifts = timeline.shifts_around(s, beyond_ends=counts)
+        earlier, later = (ivp.f(t + timeline.on_device(shift), y) for shift in shifts)
+        T_bar = inner_product(ivp.adapter, self._y_bar(z), earlier - later)
+        # Of several jumps at one time, none can be credited with the change in `f`.
+        is_shared = loops.to_device(loops.host.sum(timeline.jumps == s) > 1, xp.bool)
+        jumps = xp.max(xp.abs(earlier - later)) > loops.eps ** (1 / 3) * xp.max(xp.abs(earlier))
+        T_bar = xp.where(is_shared & jumps, xp.full_like(T_bar, nan), T_bar)[:, None]
+        is_entry = loops.host.arange(timeline.jumps.shape[0]) == loops.integer(entry)
+        is_entry = loops.to_device(is_entry[None, :], xp.bool)
+        return z + self.pack(_Parts(jump_bars=xp.where(is_entry, T_bar, xp.zeros_like(T_bar))))
 
     def _events(self) -> Events:
         """The outputs and the jumps, as actions at known times."""
-        ivp = self.ivp
-        families = []
-        if ivp.output_count > 0:
-            families.append(EventGroup(ivp.output_count, action=self.at_output))
-        action = self.at_jump if ivp.wrt is not None and ivp.wrt.jumps else None
-        for jumps in ivp.ode.events.families:
-            families.append(jumps._replace(action=action, at_ends=jumps.at_ends[::-1]))
-        return Events(tuple(families))
+        at_outputs = ScheduledEvent(self.ivp.output_count, self.at_output)
+        at_jumps = ScheduledEvent(self.ivp.ode.events.jumps.count, self.at_jump)
+        return Events(tuple(event for event in (at_outputs, at_jumps) if event.count))
 
     def _inputs(self, z: Array) -> Inputs:
         """The inputs of the backward solve from the state `z`, with the tightest tolerances."""

@@ -13,7 +13,6 @@ from rkadjoint._derivatives.modes.objectives import Answer, Objectives, Request
 from rkadjoint._derivatives.operation import SolveOperation, results_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
-from rkadjoint._problem.equation import EventGroup
 from rkadjoint._problem.inputs import Inputs, Wrt, replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask
 
@@ -52,8 +51,6 @@ class Differentiate(Operation):
     """False if the objectives are just some entries of the outputs."""
     time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
     """The known times that were given as functions of the parameters, and where they stand."""
-    plain_jumps: EventGroup | None
-    """The group of `jumps`, if those were given as numbers."""
 
     differentiable_results = 0
 
@@ -66,7 +63,7 @@ class Differentiate(Operation):
         return self.wrt.mask()
 
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
-        has_jumps = bool(self.time_functions) or self.plain_jumps is not None
+        has_jumps = bool(self.time_functions) or self.solve.ode.events.jumps.need_links
         jumps_may_move = has_jumps and bool(self.wrt.params)
         # Finite differences must move a jump and its parameter together, not one by one.
         wrt = self.wrt._replace(jumps=jumps_may_move and self.request.mode != "finite_difference")
@@ -107,8 +104,8 @@ class Differentiate(Operation):
         by_params = Wrt(params=self.wrt.params)
         totals: Arrays = (None,) * len(by_params.params)
         unclear = ivp.loops.zeros((), ivp.loops.xp.bool)
-        if self.plain_jumps is not None:
-            links = JumpLinks(ivp, self.plain_jumps, by_params.params, y_final)
+        if self.solve.ode.events.jumps.need_links:
+            links = JumpLinks(ivp, by_params.params, y_final)
             linked, unclear = links.pull(jump_bars)
             totals = tuple(map(linked.get, by_params.params))
 

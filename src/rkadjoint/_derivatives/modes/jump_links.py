@@ -9,7 +9,6 @@ from math import nan, prod
 from typing import NamedTuple
 
 from rkadjoint._forward.ivp import Ivp
-from rkadjoint._problem.equation import EventGroup
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._problem.probes import irregular
 from rkadjoint._problem.timeline import MARGIN_POWER
@@ -52,16 +51,16 @@ class _JumpLoop(NamedTuple):
 
 
 class JumpLinks:
-    """The links from the `wanted` parameters to the jumps of `family`.
+    """The links from the `wanted` parameters to the declared jumps.
 
     Those jumps come first among the known times. The real parameters count as one vector.
     """
 
-    def __init__(self, ivp: Ivp, family: EventGroup, wanted: Mask, y_final: Array) -> None:
+    def __init__(self, ivp: Ivp, wanted: Mask, y_final: Array) -> None:
         self.ivp = ivp
         self.loops = loops = ivp.loops
         self.xp = xp = loops.xp
-        self.family = family
+        self.jumps = ivp.ode.events.jumps
         self.wanted = tuple(i for i in wanted if xp.isdtype(ivp.f.params[i].dtype, "real floating"))
         self.params = selected(ivp.f.params, self.wanted)
         self.y_final = xp.where(xp.isfinite(y_final), y_final, ivp.y0)
@@ -91,17 +90,20 @@ class JumpLinks:
         zeros = loops.zeros((jump_bars.shape[0], self.values.shape[0]), self.values.dtype)
         state = _JumpLoop(0, _Credits(zeros, loops.zeros((), xp.bool)))
         if self.values.shape[0]:
-            state = loops.while_loop(lambda x: x.jump < self.family.count, add_jump, state)
+            state = loops.while_loop(lambda x: x.jump < self.jumps.count, add_jump, state)
         bars, unclear = state.credits
         return dict(zip(self.wanted, self._split(bars), strict=True)), unclear
 
     def _is_reached(self, s: Scalar) -> Scalar:
         """Whether a jump at the position `s` lies within the span, or at an end where it counts."""
         timeline = self.ivp.timeline
-        counts_at_start, counts_at_end = self.family.at_ends
-        is_inside = (s > timeline.start) & (s < timeline.end)
-        is_at_start = counts_at_start & (s == timeline.start)
-        return is_inside | is_at_start | (counts_at_end & (s == timeline.end))
+        return self.loops.rarely(
+            (s == timeline.start) | (s == timeline.end),
+            lambda _: self.jumps.count_at_end(
+                self.loops, self.ivp.f.params, timeline.direction * s
+            ),
+            (s > timeline.start) & (s < timeline.end),
+        )
 
     def _link(self, s: Scalar) -> Array:
         """The derivative of the jump at `s` by each parameter: 0 or 1, or all NaN if unclear."""
@@ -113,7 +115,7 @@ class JumpLinks:
         before, after = (timeline.on_device(timeline.direction * s + shift) for shift in shifts)
         nudge = NUDGE * (after - before)
         unmoved = xp.zeros_like(self.values)
-        change_between = partial(self._change_in_f, self._states(s))
+        change_between = partial(self._change_in_f, self._states())
 
         gap = xp.abs(change_between(before, after, unmoved))
         wide_gap = xp.abs(change_between(before - nudge, after + nudge, unmoved))
@@ -152,17 +154,15 @@ class JumpLinks:
         scatter = loops.to_device(irregular(self.values.shape[0]), self.values.dtype)
         return xp.clip(needed, least, LARGEST_JITTER) * scatter
 
-    def _states(self, s: Scalar) -> Arrays:
+    def _states(self) -> Arrays:
         """Two states at which to call `f`. At one alone, both sides of a jump might agree.
 
-        Within the span, an `f` whose branches were held does not jump: its switches were located.
+        Both have the final mode. An `f` whose branches are held does not jump, and needs no link.
         """
         ivp = self.ivp
         xp = self.xp
         size = ivp.ode.controlled
-        at_an_end = (s == ivp.timeline.start) | (s == ivp.timeline.end)
-        held = xp.where(self.loops.to_device(at_an_end, xp.bool), ivp.y0, self.y_final)[size:]
-        return tuple(xp.concat([y[:size], held]) for y in (ivp.y0, self.y_final))
+        return xp.concat([ivp.y0[:size], self.y_final[size:]]), self.y_final
 
     def _change_in_f(self, states: Arrays, before: Array, after: Array, move: Array) -> Array:
         """The change in `f` between two times at each state, with the parameters moved."""

@@ -60,9 +60,7 @@ class JumpDiagnosis(Monitor[ShortestRejectedStep]):
     def applies(ivp: Ivp, forward_pass: ForwardPass) -> bool:
         if ivp.options.stepping != "adaptive" or ivp.wrt is None:
             return False
-        has_conditions = any(
-            group.condition and not group.is_located for group in ivp.ode.events.families
-        )
+        has_conditions = bool(ivp.ode.events.watched_events)
         is_random = ivp.ode.first_rhs is not None
         return not (has_conditions or is_random)
 
@@ -83,8 +81,6 @@ class JumpDiagnosis(Monitor[ShortestRejectedStep]):
 
     def report(self, shortest: ShortestRejectedStep, path: Path, report: Report) -> Report:
         jumps = self.loops.rarely(shortest.size < inf, lambda _: self._jumps_in(shortest), False)
-        if path.track is not None:
-            jumps = jumps | path.track.slid
         return report._replace(unlocated=jumps)
 
     def _gap(self, a: Array, b: Array) -> Scalar:

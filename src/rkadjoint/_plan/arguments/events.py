@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from inspect import Parameter, signature
+from math import isnan, prod
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,11 +15,14 @@ from rkadjoint._plan.arguments.model import FlatModel
 from rkadjoint._typing import Array, Arrays, Rhs
 
 MOST_UNROLLED = 32
-"""Up to so many scheduled times, the action gets each number as a Python `int` on every engine."""
+"""The most times, or entries of a condition, for which an action gets `i` as a Python `int` on
+every engine. It is called for each of them. With more, `i` is an array."""
 KEEP_IT_IN_THE_STATE = (
     "An action can change only the state that it returns. Keep the value in a further component "
     "of the state, whose slope is zero, and let the action set that."
 )
+
+_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
 @dataclass(frozen=True)
@@ -27,13 +32,16 @@ class Event:
     Where there are no parameters, or a function needs none, it may leave `params` out.
 
     Attributes:
-        condition: `condition(t, y, params)`, a real number. A zero at the start, or just after its
-            own action, is no crossing.
-        action: `action(t, y, params)` is the new state. With none, the event only reports its
-            time, and marks a place where `f` may switch.
+        condition: `condition(t, y, params)`, a real number; or an array, of which each entry is a
+            condition. A zero at the start, or just after its own action, is no crossing.
+        action: `action(t, y, params)` is the new state. It may take the index `i` of the entry that
+            fired as a last argument. With no action, the event only reports its time, and marks a
+            place where `f` may switch.
         direction: 1 for crossings from below alone, -1 for those from above, and 0 for both. As in
             SciPy, that is in the order of integration.
         terminal: Whether it ends the solve; or, as in SciPy, at which firing.
+        across_actions: Whether it also fires when an action carries it across zero. By default it
+            does not, and you get a warning if that happens to an event which acts or stops.
     """
 
     condition: Callable[..., Any]
@@ -41,15 +49,20 @@ class Event:
     _: KW_ONLY
     direction: float = 0
     terminal: bool | int = False
+    across_actions: bool | None = None
 
     def __post_init__(self) -> None:
         _require_function("Event: condition", self.condition)
         if self.action is not None:
             _require_function("Event: action", self.action)
-        if not isinstance(self.direction, Real) or self.direction != self.direction:
+        if not isinstance(self.direction, Real) or isnan(self.direction):
             raise TypeError(f"Event: direction is {self.direction!r}. Give 1, -1 or 0.")
         if not isinstance(self.terminal, Integral | np.bool) or self.terminal < 0:
             raise TypeError(f"Event: terminal is {self.terminal!r}. Give True, False or a count.")
+        if not isinstance(self.across_actions, bool | np.bool | None):
+            raise TypeError(
+                f"Event: across_actions is {self.across_actions!r}. Give True, False or None."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,88 +85,124 @@ class Scheduled:
             raise TypeError("Scheduled: times is None. Give an array, or a function of params.")
 
 
-def _require_function(name: str, value: Any) -> None:
+def _require_function(name: str, value: object) -> None:
     if not callable(value):
         raise TypeError(f"{name} is {value!r}. Give a function.")
 
 
-def read_events(events: Any) -> tuple[Event | Scheduled, ...]:
-    def read(event: Any) -> Event | Scheduled:
-        if isinstance(event, Event | Scheduled):
-            return event
-        if not callable(event):
-            raise TypeError(
-                f"events holds {event!r}. Give an rka.Event, an rka.Scheduled, a function of t and "
-                "y as for SciPy, or a list of these."
-            )
-        inner = event.__wrapped__ if isinstance(event, Jitted) else None
-        direction, terminal = (
-            getattr(event, name, getattr(inner, name, 0)) for name in ("direction", "terminal")
-        )
-        return Event(event, direction=direction, terminal=terminal or False)
-
+def read_events(events: object) -> tuple[Event | Scheduled, ...]:
+    """The option `events`, as a tuple in which SciPy's plain functions have become `Event`s."""
     if events is None:
         return ()
-    return tuple(map(read, events if isinstance(events, tuple | list) else [events]))
+    return tuple(map(_read_event, events if isinstance(events, tuple | list) else [events]))
 
 
-def flat_condition(model: FlatModel, function: Any) -> Rhs:
-    adapter, call = model.layout.adapter, model.of_params("condition", function, "t", "y")
+def has_terminal_event(events: object) -> bool:
+    """Whether the option `events` holds one that can end the solve."""
+    return any(isinstance(event, Event) and event.terminal for event in read_events(events))
+
+
+def _read_event(event: object) -> Event | Scheduled:
+    if isinstance(event, Event | Scheduled):
+        return event
+    if not callable(event):
+        raise TypeError(
+            f"events holds {event!r}. Give an rka.Event, an rka.Scheduled, a function of t and "
+            "y as for SciPy, or a list of these."
+        )
+    inner = event.__wrapped__ if isinstance(event, Jitted) else None
+    direction = getattr(event, "direction", getattr(inner, "direction", 0))
+    terminal = getattr(event, "terminal", getattr(inner, "terminal", None))
+    return Event(event, direction=direction, terminal=False if terminal is None else terminal)
+
+
+def flat_condition(model: FlatModel, function: Callable[..., Any]) -> Rhs:
+    """The user's condition as `condition(t, y, *arrays)`, which gives a real vector."""
+    adapter = model.layout.adapter
+    call = model.of_params("condition", function, "t", "y")
 
     def condition(t: Array, y: Array, *arrays: Array) -> Array:
         value = call((t, model.layout.unflatten(y)), arrays)
-        if type(value) is bool or "bool" in str(getattr(value, "dtype", "")):
+        if any(map(_is_boolean, value if isinstance(value, tuple | list) else [value])):
             raise TypeError(
                 "An event's condition returned a boolean, which has no zero to find. Return a "
                 "number that changes sign at the event: y[0] - c in place of y[0] > c."
             )
         value = to_array(adapter, "condition", value, t)
-        if np.prod(value.shape) != 1 or value.dtype != t.dtype:
+        if not prod(value.shape) or value.dtype != t.dtype:
             raise ValueError(
                 f"An event's condition returned {value.dtype} of shape {tuple(value.shape)}. "
-                "Return one real number, and give a list of events for several conditions."
+                "Return a real number, or an array of one or more."
             )
-        return adapter.traced_xp.reshape(value, (1,))
+        return adapter.traced_xp.reshape(value, (-1,))
 
     return condition
 
 
-def flat_action(model: FlatModel, function: Any) -> Rhs:
+def _is_boolean(value: object) -> bool:
+    return type(value) is bool or "bool" in str(getattr(value, "dtype", ""))
+
+
+def takes_entry(model: FlatModel, action: Callable[..., Any], count: int) -> bool:
+    """Whether the action of a condition with `count` entries wants the index of the one that fired.
+
+    It does if it needs an argument after the parameters, or calls its last argument `i`.
+    """
+    try:
+        parameters = signature(action).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    needed = [x.name for x in parameters if x.kind in _POSITIONAL and x.default is Parameter.empty]
+    after_state = needed[2:]
+    for_params = 1 if model.spread is None else model.spread
+    if for_params == 0 and count == 1:
+        # Where there are no parameters, a function may still take `params`, and gets None.
+        for_params = 1
+    if len(after_state) > for_params:
+        return True
+    return count > 1 and after_state[-1:] == ["i"]
+
+
+def flat_action(model: FlatModel, function: Callable[..., Any]) -> Rhs:
+    """The user's action as `action(t, y, *arrays)`."""
     return _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y")))
 
 
-def flat_scheduled_action(model: FlatModel, function: Any, count: int) -> Rhs:
-    """`action(t, y, number, *arrays)`, in which the number of the time is a real array."""
-    xp, trailing = (
-        model.layout.adapter.traced_xp,
-        model.trailing("action", function, ("t", "y"), "i"),
-    )
-    flat = _on_flat_arrays(model, function, trailing)
+def flat_numbered_action(model: FlatModel, function: Callable[..., Any], count: int) -> Rhs:
+    """The user's action as `action(t, y, entry, *arrays)`, for `entry` below `count`."""
+    xp = model.layout.adapter.traced_xp
+    flat = _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y"), "i"))
 
-    def action(t: Array, y: Array, number: Array, *arrays: Array) -> Array:
-        def at(i: Any) -> Array:
-            return flat(t, y, *arrays, number=(i,))
-
+    def action(t: Array, y: Array, entry: Array, *arrays: Array) -> Array:
         if count > MOST_UNROLLED:
-            return at(xp.astype(number, xp.int64 if number.dtype == xp.float64 else xp.int32))
-        chosen = at(0)
+            index = xp.astype(entry, xp.int64 if entry.dtype == xp.float64 else xp.int32)
+            return flat(t, y, *arrays, last=(index,))
+        chosen = flat(t, y, *arrays, last=(0,))
         for i in range(1, count):
-            chosen = xp.where(number == i, at(i), chosen)
+            chosen = xp.where(entry == i, flat(t, y, *arrays, last=(i,)), chosen)
         return chosen
 
     return action
 
 
-def _on_flat_arrays(model: FlatModel, function: Any, trailing: Callable[[Arrays], Any]) -> Rhs:
-    layout, entered = model.layout, model.enter(function)
-    flatten = layout.adapter.conversions.flatten
+def _on_flat_arrays(
+    model: FlatModel, function: Callable[..., Any], trailing: Callable[[Arrays], Any]
+) -> Rhs:
+    """The user's action on a flat state. It is given `trailing(arrays)`, and then any `last`."""
+    layout = model.layout
+    entered = model.enter(function)
 
-    def action(t: Array, y: Array, *arrays: Array, number: tuple[Any, ...] = ()) -> Array:
+    def identities(params: object) -> list[int]:
+        leaves, _ = layout.adapter.conversions.flatten(params)
+        return list(map(id, leaves))
+
+    def action(t: Array, y: Array, *arrays: Array, last: tuple[Any, ...] = ()) -> Array:
         params = tuple(trailing(arrays))
-        before = flatten(params)[0]
+        # The leaves are kept, so that no other object can come to have their identities.
+        leaves, _ = layout.adapter.conversions.flatten(params)
         # An action may change its state in place, where its framework allows that at all.
-        state = entered(t, layout.unflatten(y * 1), *params, *number)
-        if list(map(id, flatten(params)[0])) != list(map(id, before)):
+        state = entered(t, layout.unflatten(y * 1), *params, *last)
+        if identities(params) != list(map(id, leaves)):
             raise ValueError(f"An event's action changes params. {KEEP_IT_IN_THE_STATE}")
         return layout.flatten_like(state, y, "action")
 

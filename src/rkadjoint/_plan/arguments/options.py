@@ -11,6 +11,7 @@ from rkadjoint._contract.adapter import Adapter
 from rkadjoint._methods.catalogue import Auto, find_method, is_stiff
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._plan.arguments.checks import flag, one_of, positive_integer
+from rkadjoint._plan.arguments.events import has_terminal_event
 from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.mass import read_mass
 from rkadjoint._plan.arguments.numbers import Numbers, Precision, joined
@@ -30,6 +31,11 @@ STIFF_MAX_STEPS = 40_000
 """The same for a stiff method. The derivatives of a relaxation oscillator take several times the
 steps of its state."""
 
+STEPS_PER_STOP = 200
+"""What each known time, and each switch that is located, adds to the default `max_steps`. A dose
+sets off a transient, which takes about 60 steps at the default tolerance."""
+TRIALS_PER_SWITCH = 10
+"""What each located switch adds to a `max_steps` that is given: the steps that land on it."""
 LEAST_FORCED_STEPS = 4096
 """The least room for the steps that given times force. All smaller counts share one program."""
 
@@ -133,10 +139,16 @@ def read_options(
     max_step = read_step_size(given, precision, "max_step", inf)
     grid = read_grid(precision, given["grid"], times.span) if stepping == "grid" else NO_TIMES
 
+    is_endless = times.span is not None and abs(times.span[1]) == inf
+    if is_endless and not has_terminal_event(given.get("events")):
+        raise ValueError(
+            f"t_span is {times.span}, but no event is terminal, so the solve would never end. "
+            "Give times that are finite, or an rka.Event with terminal=True."
+        )
     fixed_steps = None
     if stepping == "grid":
         fixed_steps = grid.size
-    elif stepping == "dt" and dt.known is not None and times.span is not None:
+    elif stepping == "dt" and dt.known is not None and times.span is not None and not is_endless:
         fixed_steps = fixed_step_count(precision, float(dt.known[0]), times.span)
     forced_steps = times.output_count + more_steps
 
@@ -154,6 +166,7 @@ def read_options(
         rtol_size=rtol.size,
         atol_size=atol.size,
         route=given.get("_route"),
+        steps_per_switch=STEPS_PER_STOP if given.get("max_steps") is None else TRIALS_PER_SWITCH,
     )
     return options, joined([dt, first_step, max_step, rtol, atol, grid])
 

@@ -55,9 +55,12 @@ def _read_ends(adapter: Adapter, t_span: Any) -> list[Numbers]:
 
 
 def checked_span(real: np.dtype[Any], t0: float, t1: float) -> Span:
-    """The span rounded to the precision `real`, in which it must stay finite and about as long."""
+    """The span rounded to the precision `real`, in which it must stay finite and about as long.
+
+    Only `t1` may be infinite.
+    """
     largest = float(np.finfo(real).max)
-    if not (abs(t0) <= largest and abs(t1) <= largest):
+    if not (abs(t0) <= largest and (abs(t1) <= largest or np.isinf(t1))):
         raise ValueError(f"t_span is {(t0, t1)}. Give times that are finite in {real}.")
     start = float(real.type(t0))
     end = float(real.type(t1))

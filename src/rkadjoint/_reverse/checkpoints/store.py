@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._contract.loops import Buffer
-from rkadjoint._forward.crossings import firings_of
+from rkadjoint._events.log import state_before
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._forward.stepper import Stepper
@@ -64,15 +64,15 @@ class _Capacity(NamedTuple):
     steps: int
 
 
-def _affordable_room(options: Options, state_bytes: int) -> int:
+def _affordable_room(most_steps: int, state_bytes: int) -> int:
     """The number of states that fit into the budget, or that there can be."""
     affordable = _memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES)
-    return min(options.max_steps, max(affordable, LEAST_ROOM))
+    return min(most_steps, max(affordable, LEAST_ROOM))
 
 
 def compiled_room(options: Options, state_bytes: int) -> int:
     """The number of states that `"auto"` sets aside in a compiled loop."""
-    room = _affordable_room(options, state_bytes)
+    room = _affordable_room(options.max_steps, state_bytes)
     # Fixed steps have a max_steps to match their number.
     if options.stepping != "adaptive" or room * state_bytes <= NEGLIGIBLE_BYTES:
         return room
@@ -83,13 +83,13 @@ def _capacity(ivp: Ivp) -> _Capacity:
     """What the policy `checkpoints=` keeps. It raises if that cannot fit into memory."""
     loops = ivp.loops
     policy = ivp.options.checkpoints
-    most = ivp.options.max_steps
+    most = ivp.most_steps
     state_bytes = ivp.ode.size * loops.itemsize
     stage_bytes = 2 * state_bytes
     if ivp.loops.keeps_pullbacks:
         stage_bytes += ivp.ode.footprint * loops.itemsize + PULLBACK_BYTES
     step_bytes = len(ivp.method.nodes) * stage_bytes
-    room = _affordable_room(ivp.options, state_bytes)
+    room = _affordable_room(most, state_bytes)
     recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
     if isinstance(policy, int):
         if not loops.grows:
@@ -114,7 +114,7 @@ def _capacity(ivp: Ivp) -> _Capacity:
 def _known_length(ivp: Ivp) -> Scalar | None:
     """The number of steps, if it is known before they are taken."""
     stepping = ivp.options.stepping
-    if stepping == "adaptive" or any(family.condition for family in ivp.ode.events.families):
+    if stepping == "adaptive" or ivp.ode.events.watched_events:
         return None
     return ivp.timeline.fixed_step_count(ivp.settings.dt if stepping == "dt" else None)
 
@@ -128,9 +128,8 @@ class Checkpoints:
         self.wanted = wanted
         self.room, self.recorded = _capacity(ivp)
         self.schedule = None
-        if self.room < ivp.options.max_steps:
+        if self.room < ivp.most_steps:
             self.schedule = Schedule(self.loops, self.room, _known_length(ivp))
-        self.firings = firings_of(ivp) if ivp.ode.events.families else None
         self._disk: DiskShelf | None = None
 
     def keeps_pullbacks_of(self, step: Scalar) -> bool:
@@ -236,8 +235,8 @@ class Checkpoints:
                 is_explicit = loops.scalars.logical_not(is_stiff)
                 y = loops.rarely(is_stiff, partial(retaken, ivp.stiff, step), y)
                 y = loops.rarely(is_explicit, partial(retaken, ivp, step), y)
-            if self.firings is not None and run.log is not None:
-                y = self.firings.state_before(run.log, step + 1, y)
+            if run.log is not None:
+                y = state_before(self.loops, run.log, step + 1, y)
             return Checkpoint(step + 1, y)
 
         return loops.while_loop(lambda checkpoint: checkpoint.step < stop, advance, start).y
