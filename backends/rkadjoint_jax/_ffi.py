@@ -10,8 +10,8 @@ import numpy as np
 from rkadjoint.backend import Array, Arrays, ArrayType, Linear, Mask, Operation
 from rkadjoint_native import Compiled, XlaProgram
 
-_REGISTERED: dict[str, XlaProgram] = {}
-"""The programs that XLA knows. It never gives a target up, so their code stays."""
+_REGISTERED: set[str] = set()
+"""The names that XLA knows. It never gives one up, but the code behind it may be freed."""
 
 _registering = Lock()
 
@@ -44,7 +44,7 @@ def call(
 
     If any operands are `mapped`, they and all the results have a leading axis of members.
     """
-    _register(program)
+    register(program)
     if mapped:
         member_count = operands[mapped.index(True)].shape[0]
         leading: tuple[int, ...] = (member_count,)
@@ -60,9 +60,10 @@ def call(
     return [results[k] if wanted[k] else jnp.zeros(x.shape, x.dtype) for k, x in enumerate(types)]
 
 
-def _register(program: XlaProgram) -> None:
+def register(program: XlaProgram) -> None:
+    """Let XLA call a program by its name, for as long as the program is alive."""
     with _registering:
+        handler = program.handler(jax.ffi.include_dir())
         if program.name not in _REGISTERED:
-            handler = jax.ffi.pycapsule(program.handler(jax.ffi.include_dir()))
-            jax.ffi.register_ffi_target(program.name, handler, platform="cpu")
-            _REGISTERED[program.name] = program
+            jax.ffi.register_ffi_target(program.name, jax.ffi.pycapsule(handler), platform="cpu")
+            _REGISTERED.add(program.name)

@@ -20,6 +20,7 @@ from rkadjoint_jax._internals import or_else
 from rkadjoint_jax._loops import tracing
 from rkadjoint_jax._rewriting import leading_sums_as_products, rewritten
 from rkadjoint_jax._sharding import on_one_device, varying_alike
+from rkadjoint_native import XlaProgram
 
 
 @dataclass(frozen=True)
@@ -109,14 +110,19 @@ def usual_promotion() -> Iterator[None]:
 @usual_promotion()
 def _evaluate(spec: Spec, *arguments: Array) -> ResultsAndTape:
     if spec.is_native:
-        types = spec.member_types(arguments)
-        count = spec.member_count(arguments)
-        program = _ffi.program_for(spec.operation, spec.records, types, count, spec.batched)
+        program = _native_program(spec, arguments)
         return ResultsAndTape(tuple(_ffi.call(program, arguments, spec.batched, spec.unused)), None)
     if spec.batched is not None:
         return _evaluate_members(spec, spec.batched, arguments)
     with tracing(batched=False):
         return _evaluate_one(spec, arguments)
+
+
+def _native_program(spec: Spec, arguments: Sequence[Array]) -> XlaProgram:
+    """The machine code for a use of the primitive on the native engine."""
+    types = spec.member_types(arguments)
+    count = spec.member_count(arguments)
+    return _ffi.program_for(spec.operation, spec.records, types, count, spec.batched)
 
 
 def _evaluate_one(spec: Spec, arguments: Sequence[Array]) -> ResultsAndTape:
@@ -228,6 +234,12 @@ def _lower(context: Any, *arguments: Any, spec: Spec) -> Any:
             "The solve was recorded for the native engine, which runs on a CPU alone, but is being "
             f"compiled for {context.module_context.platforms}. Pass engine='framework'."
         )
+    if spec.is_native:
+        # The executable owns the machine code, which is thus freed when JAX lets go of that.
+        with usual_promotion():
+            native = _native_program(spec, context.avals_in)
+        _ffi.register(native)
+        context.module_context.add_keepalive(native)
     with on_one_device():
         return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *arguments)
 
