@@ -25,7 +25,7 @@ EXPORTS = {
     "flatten_solution "
     "unflatten_solution untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
-    "Sketch Sparse Trace XlaProgram class_like",
+    "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like",
     rkadjoint.scipy: "odeint solve_ivp",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",

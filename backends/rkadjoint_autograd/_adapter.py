@@ -6,8 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from autograd.numpy.numpy_boxes import ArrayBox
-from autograd.tracer import getval, isbox
 
 from rkadjoint.backend import (
     Adapter,
@@ -15,54 +13,57 @@ from rkadjoint.backend import (
     Arrays,
     Captured,
     CaptureRequest,
+    Operation,
     Pullback,
     Registration,
 )
-from rkadjoint_autograd import _batching, _primitive, _probe
+from rkadjoint_autograd import _batching, _capture, _primitive, _sketch
 from rkadjoint_autograd._conversions import CONVERSIONS
-from rkadjoint_autograd._graph import UNTRACEABLE, Graph, StrictOp, record
-from rkadjoint_autograd._namespace import Namespace
+from rkadjoint_autograd._copies import replaced
+from rkadjoint_autograd._graph import UNTRACEABLE, OpGraph, StrictOp, record
+from rkadjoint_autograd._internals import ArrayBox, getval, isbox
+from rkadjoint_autograd._namespace import AutogradNamespace
 from rkadjoint_autograd._pullback import broadcasts_over_lanes, pull
 from rkadjoint_autograd._pushforward import can_push, push
+from rkadjoint_autograd._recorder import AutogradRecorder
+from rkadjoint_native import NativeEngine
 
 
-class _Pullback:
+class _GraphPullback:
+    """The pullback of a function that has one result. `map_lanes` looks at its `graph`."""
+
     __slots__ = ("graph",)
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, function: Callable[..., Array], primals: Arrays) -> None:
+        self.graph = record(lambda *boxes: [function(*boxes)], primals)
+
+    @property
+    def value(self) -> Array:
+        return self.graph.values[0]
 
     def __call__(self, bar: Array) -> Arrays:
-        return pull(self.graph, ((self.graph.sources[0], bar),))
-
-
-def _linearise(function: Callable[..., Array], primals: Arrays) -> tuple[Graph, Array, Pullback]:
-    graph = record(lambda *boxes: (function(*boxes),), primals)
-    return graph, graph.values[0], _Pullback(graph)
+        return pull(self.graph, [(self.graph.sources[0], bar)])
 
 
 class AutogradRegistration(Registration):
+    """The part of the adapter that makes a solve a primitive of autograd's."""
+
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
+        self._recorder = AutogradRecorder(adapter)
 
     def capture(self, function: Callable[..., Array], arguments: Arrays, compile: bool) -> Captured:
-        return _probe.capture(function, arguments)
+        return _capture.capture(function, arguments)
 
     def capture_subject(self, subject: CaptureRequest) -> Captured:
-        return _probe.capture(subject.build(), subject.arguments, subject)
+        record_it = partial(self._recorder.record, subject, subject.arguments)
+        discontinuities = partial(_sketch.discontinuities_in, subject, record_it)
+        return _capture.capture_request(subject)._replace(discontinuities=discontinuities)
 
-    @cached_property
-    def _native_engines(self) -> Callable[..., Any]:
-        """LLVM is loaded when it is first needed."""
-        from rkadjoint_autograd._recorder import AutogradRecorder
-        from rkadjoint_native import NativeEngine
+    def native_engine(self, optional: bool) -> NativeEngine:
+        return NativeEngine(self._adapter, self._recorder, optional)
 
-        return partial(NativeEngine, self._adapter, AutogradRecorder(self._adapter))
-
-    def native_engine(self, optional: bool) -> Any:
-        return self._native_engines(optional)
-
-    def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
+    def apply(self, operation: Operation, operands: Arrays, compile: bool) -> Arrays:
         return _primitive.apply(operation, operands)
 
     def running(self, on_a_worker: bool = False) -> AbstractContextManager[Any]:
@@ -71,9 +72,11 @@ class AutogradRegistration(Registration):
 
 
 class AutogradAdapter(Adapter):
+    """The backend for NumPy's arrays, which autograd differentiates."""
+
     name = "autograd"
     xp = np
-    traced_xp = Namespace()
+    traced_xp = AutogradNamespace()
     conversions = CONVERSIONS
 
     @cached_property
@@ -81,31 +84,51 @@ class AutogradAdapter(Adapter):
         return AutogradRegistration(self)
 
     def owns(self, value: object) -> bool:
-        return isinstance(value, np.ndarray | ArrayBox | np.number)
+        return isinstance(value, (np.ndarray, ArrayBox, np.number))
 
     def to_numpy(self, array: Array) -> Any:
         return np.asarray(getval(array))
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
-        return _linearise(function, primals)[1:]
+        pullback = _GraphPullback(function, primals)
+        return pullback.value, pullback
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        graph, value, pullback = _linearise(function, primals)
+        pullback = _GraphPullback(function, primals)
+        graph = pullback.graph
         try:
             if can_push(graph):
-                return value, self.map_lanes(lambda *lane: (push(graph, lane),), *tangents)[0]
-            return self._jvp_by_transposition(value, pullback, tangents)
+                (derivative,) = self.map_lanes(lambda *lane: (push(graph, lane),), *tangents)
+            else:
+                derivative = self._jvp_by_transposition(pullback, tangents)
         except UNTRACEABLE:
             return super().jvp(function, primals, tangents)
+        return pullback.value, derivative
+
+    def _jvp_by_transposition(self, pullback: _GraphPullback, tangents: Arrays) -> Array:
+        """Return the derivatives along tangents with a lane axis, by pulling back the pullback."""
+        zero = self.traced_xp.zeros_like(pullback.value)
+        # A rule may take a short cut where its cotangent is zero, as a sum of ones can be too.
+        irregular = 2 + np.sin(np.arange(zero.size) ** 2).reshape(zero.shape)
+        graph = record(pullback, [np.asarray(irregular, zero.dtype)])
+        used = [k for k, source in enumerate(graph.sources) if source is not None]
+
+        def transposed(*lane: Array) -> Arrays:
+            return pull(graph, [(graph.sources[k], dot) for k, dot in zip(used, lane, strict=True)])
+
+        derivative = self.map_lanes(transposed, *(tangents[k] for k in used))[0] if used else None
+        if derivative is None:
+            return np.broadcast_to(zero, (tangents[0].shape[0], *zero.shape))
+        return derivative
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
-        if isinstance(linear, _Pullback) and broadcasts_over_lanes(linear.graph):
+        if isinstance(linear, _GraphPullback) and broadcasts_over_lanes(linear.graph):
             return linear(*lanes)
         firsts = [lane[0, ...] for lane in lanes]
         if lanes[0].shape[0] == 1:
-            return tuple(None if x is None else self._leading_axis(x) for x in linear(*firsts))
+            return tuple(None if x is None else self._with_lane_axis(x) for x in linear(*firsts))
         try:
             graph = record(linear, firsts, StrictOp)
         except UNTRACEABLE:
@@ -114,49 +137,22 @@ class AutogradAdapter(Adapter):
             return super().map_lanes(linear, *lanes)
         return _batching.over_lanes(graph, lanes)
 
+    def _with_lane_axis(self, array: Array) -> Array:
+        if isinstance(array, np.ndarray):
+            return array[None]
+        return self.traced_xp.expand_dims(array, 0)
+
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
-        traced = [i for i, array in enumerate(shared) if isbox(array)]
+        traced = [k for k, array in enumerate(shared) if isbox(array)]
         if not traced or any(map(isbox, batched)):
             return super().vmap(function, batched, shared)
+        values = [getval(shared[k]) for k in traced]
 
-        def graph_of(*member: Array) -> Any:
-            def call(*boxes: Array) -> Arrays:
-                arguments = list(shared)
-                for i, box in zip(traced, boxes, strict=True):
-                    arguments[i] = box
-                return (function(*member, *arguments),)
+        def graph_of(*member: Array) -> OpGraph:
+            return record(
+                lambda *boxes: [function(*member, *replaced(shared, traced, boxes))], values
+            )
 
-            return record(call, values)
-
-        values = [getval(shared[i]) for i in traced]
         graphs = [graph_of(*member) for member in zip(*batched, strict=True)]
-        result = _batching.over_members(graphs, [shared[i] for i in traced])
+        result = _batching.over_members(graphs, [shared[k] for k in traced])
         return super().vmap(function, batched, shared) if result is None else result
-
-    def _leading_axis(self, array: Array) -> Array:
-        return (
-            array[None] if isinstance(array, np.ndarray) else self.traced_xp.expand_dims(array, 0)
-        )
-
-    def _vjp_of_many(
-        self, function: Callable[[Array], Arrays], primal: Array
-    ) -> tuple[list[int], Callable[..., Arrays]]:
-        graph = record(function, (primal,))
-        used = [i for i, source in enumerate(graph.sources) if source is not None]
-        sources = [graph.sources[i] for i in used]
-        return used, lambda *bars: pull(graph, list(zip(sources, bars, strict=True)))
-
-    def _jvp_by_transposition(
-        self, value: Array, pullback: Pullback, tangents: Arrays
-    ) -> tuple[Array, Array]:
-        """The pullback of the pullback."""
-        zero = self.traced_xp.zeros_like(value)
-        # A rule may take a short cut where its cotangent is zero, as a sum of ones can be too.
-        irregular = 2 + np.sin(np.arange(zero.size) ** 2).reshape(zero.shape)
-        used, transposed = self._vjp_of_many(pullback, np.asarray(irregular, zero.dtype))
-        derivative = None
-        if used:
-            (derivative,) = self.map_lanes(transposed, *(tangents[i] for i in used))
-        if derivative is None:
-            return value, self.xp.broadcast_to(zero, (tangents[0].shape[0], *value.shape))
-        return value, derivative

@@ -1,93 +1,113 @@
 """Replaying a graph with a leading batch axis: what `vmap` is to the other frameworks."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
-from autograd.core import VSpace, sparse_add
+from autograd.extend import VSpace
 
-from rkadjoint_autograd._batch_rules import Call, apply_batched
-from rkadjoint_autograd._graph import Graph, Op
-from rkadjoint_autograd._pullback import ARRAYS
+from rkadjoint.backend import Array, Arrays
+from rkadjoint_autograd._batch_rules import BatchedOp, apply_batched, repeated
+from rkadjoint_autograd._graph import Op, OpGraph
+from rkadjoint_autograd._internals import sparse_add
+from rkadjoint_autograd._vjp_rules import ARRAYS
 
-_IN_PLACE = (sparse_add, VSpace.mut_add)
-
-
-def is_replayable(graph: Graph) -> bool:
-    return all(
-        isinstance(op.value, ARRAYS) and op.fun not in _IN_PLACE
-        for op in graph.nodes[graph.arity :]
-    )
+_NUMBERS = (np.ndarray, np.generic, float, complex, int)
 
 
-def over_lanes(graph: Graph, lanes: Sequence[Any]) -> tuple[Any, ...]:
-    """The results of a graph whose arguments all gain a leading axis."""
-    size, ops = lanes[0].shape[0], graph.nodes[graph.arity :]
-    last_use = {parent.index: op.index for op in ops for parent in op.parents}
+def is_replayable(graph: OpGraph) -> bool:
+    """Whether each operation gives one array, and changes none of its arguments."""
+    if not sparse_add:
+        return False
+    in_place = (sparse_add, VSpace.mut_add)
+    return all(isinstance(op.value, ARRAYS) and op.fun not in in_place for op in graph.ops)
+
+
+def over_lanes(graph: OpGraph, lanes: Sequence[Array]) -> Arrays:
+    """Return the results of a graph whose arguments all gain a leading axis."""
+    size = lanes[0].shape[0]
+    last_use = {parent.index: op.index for op in graph.ops for parent in op.parents}
     values = list(lanes)
-    for op in ops:
+    for op in graph.ops:
         args = list(op.args)
         for argnum, parent in zip(op.argnums, op.parents, strict=True):
             args[argnum] = values[parent.index]
         for parent in op.parents:
             if last_use[parent.index] == op.index and parent.index not in graph.sources:
                 values[parent.index] = None
-        values.append(apply_batched(Call(op, args, op.argnums, size)))
-    return tuple(
-        values[source] if source is not None else None if value is None else _repeated(value, size)
-        for value, source in zip(graph.values, graph.sources, strict=True)
-    )
+        values.append(apply_batched(BatchedOp(op, args, op.argnums, size)))
+    results = []
+    for value, source in zip(graph.values, graph.sources, strict=True):
+        if source is not None:
+            results.append(values[source])
+        else:
+            results.append(None if value is None else repeated(value, size))
+    return tuple(results)
 
 
-def _repeated(value: Any, size: int) -> Any:
-    return value + np.zeros((size, *anp.shape(value)), anp.result_type(value))
-
-
-def over_members(graphs: Sequence[Graph], arguments: Sequence[Any]) -> Any:
-    """The stacked results of graphs that differ only in their constants; or else None.
+def over_members(graphs: Sequence[OpGraph], arguments: Sequence[Array]) -> Array | None:
+    """Return the stacked results of graphs that differ only in their constants, or else None.
 
     Each member ran by itself, so a Python branch shows as a difference instead of being frozen.
     """
-    first, size = graphs[0], len(graphs)
-    if not is_replayable(first) or any(_outline(graph) != _outline(first) for graph in graphs[1:]):
+    first, *others = graphs
+    if not is_replayable(first) or any(_outline(graph) != _outline(first) for graph in others):
         return None
-    values, batched = list(arguments), set()
-    for op in first.nodes[first.arity :]:
-        twins = [graph.nodes[op.index] for graph in graphs]
-        if not all(_same(twin.kwargs, op.kwargs) for twin in twins):
+    values = list(arguments)
+    batched_nodes: set[int] = set()
+    for op in first.ops:
+        call = _merged([graph.nodes[op.index] for graph in graphs], values, batched_nodes)
+        if call is None:
             return None
-        parents = dict(zip(op.argnums, op.parents, strict=True))
-        args, argnums = list(op.args), []
-        for argnum in range(len(args)):
-            if argnum in parents:
-                args[argnum] = values[parents[argnum].index]
-                varies = parents[argnum].index in batched
-            elif varies := not all(_same(twin.args[argnum], args[argnum]) for twin in twins):
-                args[argnum] = _stacked([twin.args[argnum] for twin in twins])
-                if args[argnum] is None:
-                    return None
-            argnums += [argnum] * varies
-        if argnums:
-            batched.add(op.index)
-        values.append(
-            apply_batched(Call(op, args, argnums, size)) if argnums else op.fun(*args, **op.kwargs)
-        )
+        if call.batched:
+            batched_nodes.add(op.index)
+            values.append(apply_batched(call))
+        else:
+            values.append(op.fun(*call.args, **op.kwargs))
     source = first.sources[0]
     if source is None:
         return np.stack([graph.values[0] for graph in graphs])
-    return values[source] if source in batched else _repeated(values[source], size)
+    return values[source] if source in batched_nodes else repeated(values[source], len(graphs))
 
 
-def _outline(graph: Graph) -> list[Any]:
-    def of(op: Op) -> Any:
-        parents = [parent.index for parent in op.parents]
+def _merged(twins: list[Op], values: list[Array], batched_nodes: set[int]) -> BatchedOp | None:
+    """Merge the members' versions of one operation, or return None if they cannot be stacked.
+
+    The `values` are those of the earlier nodes, of which the `batched_nodes` have the batch axis.
+    """
+    op = twins[0]
+    if not all(_same(twin.kwargs, op.kwargs) for twin in twins):
+        return None
+    parents = dict(zip(op.argnums, op.parents, strict=True))
+    args = list(op.args)
+    batched = []
+    for argnum, argument in enumerate(op.args):
+        if argnum in parents:
+            args[argnum] = values[parents[argnum].index]
+            if parents[argnum].index in batched_nodes:
+                batched.append(argnum)
+        elif not all(_same(twin.args[argnum], argument) for twin in twins):
+            constants = [twin.args[argnum] for twin in twins]
+            are_numbers = all(isinstance(constant, _NUMBERS) for constant in constants)
+            if not are_numbers or len(set(map(np.shape, constants))) > 1:
+                return None
+            args[argnum] = np.array(constants)
+            batched.append(argnum)
+    return BatchedOp(op, args, batched, len(twins))
+
+
+def _outline(graph: OpGraph) -> list[Any]:
+    """Return all that describes a graph, but for its constants."""
+
+    def outline_of(op: Op) -> Hashable:
+        parents = tuple(parent.index for parent in op.parents)
         return op.fun, len(op.args), op.argnums, parents, getattr(op.value, "shape", None)
 
-    return [graph.sources, *map(of, graph.nodes[graph.arity :])]
+    return [graph.sources, *map(outline_of, graph.ops)]
 
 
 def _same(a: Any, b: Any) -> bool:
+    """Whether two constant arguments are known to be equal."""
     if a is b:
         return True
     if type(a) is not type(b):
@@ -99,8 +119,3 @@ def _same(a: Any, b: Any) -> bool:
     if isinstance(a, np.ndarray):
         return np.array_equal(a, b)
     return isinstance(a, int | float | complex | str | slice | np.generic) and bool(a == b)
-
-
-def _stacked(constants: list[Any]) -> Any:
-    numeric = all(isinstance(c, np.ndarray | np.generic | float | complex | int) for c in constants)
-    return np.array(constants) if numeric and len(set(map(np.shape, constants))) == 1 else None

@@ -3,16 +3,17 @@
 from typing import Any
 
 import numpy as np
-from autograd.builtins import DictBox, SequenceBox
-from autograd.tracer import getval
 
 from rkadjoint.backend import Array, Conversions
 from rkadjoint_autograd._graph import is_live
+from rkadjoint_autograd._internals import DictBox, SequenceBox, getval
 
 _FLOATS = frozenset({float, np.float64, np.float32})
 
 
 class AutogradConversions(Conversions):
+    """The conversions of autograd's backend, whose dtypes are NumPy's own."""
+
     def is_container(self, value: object) -> bool:
         return type(value) in (DictBox, SequenceBox)
 

@@ -11,31 +11,32 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.core import primitive_vjps
-from autograd.numpy.numpy_boxes import ArrayBox
 
-from rkadjoint_autograd._graph import Graph, Op
+from rkadjoint.backend import Array
+from rkadjoint_autograd import _internals
+from rkadjoint_autograd._graph import Op, OpGraph, shape_of
 from rkadjoint_autograd._indexing import scatter
-from rkadjoint_autograd._pullback import WHERE, is_unchanged, vjp_of
+from rkadjoint_autograd._internals import getval, primitive_vjps
+from rkadjoint_autograd._pullback import vjp_of
+from rkadjoint_autograd._vjp_rules import WHERE, is_unchanged
 
 _LINEAR_IN_EACH = frozenset(
-    [
-        *(anp.multiply, anp.matmul, anp.dot, anp.negative, anp.sum),
-        *(ArrayBox.__getitem__, scatter, anp.reshape, anp.transpose, anp.expand_dims, anp.roll),
-    ]
+    {anp.multiply, anp.matmul, anp.dot, anp.negative, anp.sum, _internals.get_item, scatter}
+    | {anp.reshape, anp.transpose, anp.expand_dims, anp.roll}
 )
-_LINEAR_IN_ALL = {
+"""The primitives that are linear in each argument while the others are held."""
+_LINEAR_FROM = {
     anp.add: 0,
     anp.subtract: 0,
     WHERE: 1,
-    anp.concatenate_args: 1,
-    anp.array_from_args: 2,
+    _internals.concatenate_parts: 1,
+    _internals.array_of_parts: 2,
 }
-"""From this position on."""
+"""The primitives that are linear in all their arguments together, from some position on."""
 
 
 def _is_diagonal(op: Op) -> bool:
-    """Then its VJP is its JVP."""
+    """Whether its Jacobian is a real diagonal matrix, so that its VJP is its JVP too."""
     ufunc = op.fun.fun
     if not isinstance(ufunc, np.ufunc) or ufunc.signature or op.fun not in primitive_vjps:
         return False
@@ -45,49 +46,54 @@ def _is_diagonal(op: Op) -> bool:
 def _has_rule(op: Op) -> bool:
     if op.kwargs.keys() - {"axis", "keepdims"}:
         return False
-    if op.fun in _LINEAR_IN_ALL:
-        return op.argnums[0] >= _LINEAR_IN_ALL[op.fun]
+    if op.fun in _LINEAR_FROM:
+        return op.argnums[0] >= _LINEAR_FROM[op.fun]
     return op.fun in _LINEAR_IN_EACH or _is_diagonal(op)
 
 
-def can_push(graph: Graph) -> bool:
-    return graph.sources[0] is not None and all(map(_has_rule, graph.nodes[graph.arity :]))
+def can_push(graph: OpGraph) -> bool:
+    """Whether `push` takes this graph."""
+    return graph.sources[0] is not None and all(map(_has_rule, graph.ops))
 
 
-def push(graph: Graph, tangents: Sequence[Any]) -> Any:
-    """The tangent of the result, from those of the arguments."""
+def push(graph: OpGraph, tangents: Sequence[Array]) -> Array:
+    """Return the tangent of the first result, from those of the arguments."""
     dots = list(tangents)
-    for op in graph.nodes[graph.arity :]:
-        dots.append(
-            _push_op(op, {n: dots[p.index] for n, p in zip(op.argnums, op.parents, strict=True)})
-        )
-    return dots[graph.sources[0] or 0]
+    for op in graph.ops:
+        parents = zip(op.argnums, op.parents, strict=True)
+        dots.append(_push_op(op, {argnum: dots[parent.index] for argnum, parent in parents}))
+    source = graph.sources[0]
+    assert source is not None
+    return dots[source]
 
 
-def _push_op(op: Op, dots: dict[int, Any]) -> Any:
-    fun, args, kwargs = op.fun, op.args, op.kwargs
-    if fun in _LINEAR_IN_ALL:
-        first = _LINEAR_IN_ALL[fun]
-        moved = [dots[n] if n in dots else _zero(args[n]) for n in range(first, len(args))]
-        return fun(*args[:first], *moved, **kwargs)
-    if fun in _LINEAR_IN_EACH:
-        terms = [fun(*args[:n], dot, *args[n + 1 :], **kwargs) for n, dot in dots.items()]
-    else:
-        terms = [term for n, dot in dots.items() for term in vjp_of(_by_one(op, n))(dot)]
-        terms = [term for term in terms if term is not None] or [_zero(op.value)]
-    return reduce(add, terms)
+def _push_op(op: Op, dots: dict[int, Array]) -> Array:
+    """Return the tangent of an operation's value, from those of its arguments by position."""
+    args = op.args
+    if op.fun in _LINEAR_FROM:
+        first = _LINEAR_FROM[op.fun]
+        moved = [dots[n] if n in dots else _zero_like(args[n]) for n in range(first, len(args))]
+        return op.fun(*args[:first], *moved, **op.kwargs)
+    terms = []
+    for argnum, dot in dots.items():
+        if op.fun in _LINEAR_IN_EACH:
+            term = op.fun(*args[:argnum], dot, *args[argnum + 1 :], **op.kwargs)
+        else:
+            (term,) = vjp_of(_by_one(op, argnum))(dot)
+        if term is not None:
+            terms.append(term)
+    return reduce(add, terms) if terms else _zero_like(op.value)
 
 
 def _by_one(op: Op, argnum: int) -> Op:
-    """The operation with that argument alone traced."""
+    """Return the operation with that argument alone traced."""
     if len(op.argnums) > 1:
         op = copy(op)
         op.argnums = (argnum,)
     return op
 
 
-def _zero(like: Any) -> Any:
-    if isinstance(like, int | float | complex):
-        return type(like)(0)
-    shape, _, dtype, _ = anp.metadata(like)
-    return np.zeros(shape, dtype)
+def _zero_like(value: Any) -> Any:
+    if isinstance(value, int | float | complex):
+        return type(value)(0)
+    return np.zeros(shape_of(value), np.asarray(getval(value)).dtype)

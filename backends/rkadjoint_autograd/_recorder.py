@@ -2,29 +2,33 @@
 
 from typing import Any
 
-from autograd.core import primitive_vjps
-from autograd.tracer import Box, trace_stack
-
 from rkadjoint.backend import Adapter
-from rkadjoint_autograd._pullback import is_foreign
+from rkadjoint_autograd import _internals
+from rkadjoint_autograd._internals import Box, is_users_rule, primitive_vjps
 from rkadjoint_native import STAND_INS, NumpyRecorder
 
-# No primitive of autograd's can then run on one unnoticed, and lose its own derivative rule.
+# A primitive then takes a stand-in for a box, and is refused before it can lose its own rule.
 Box.types.update(STAND_INS)
 
 
 class AutogradRecorder(NumpyRecorder):
+    """The recorder of NumPy models that leaves the user's own derivative rules to autograd."""
+
     def __init__(self, adapter: Adapter) -> None:
         super().__init__(adapter)
         self._rules: dict[Any, Any] = {}
         self._redefined: frozenset[Any] = frozenset()
 
     def is_differentiating(self) -> bool:
-        return trace_stack.top >= 0
+        return _internals.is_differentiating()
 
     def redefined(self) -> frozenset[Any]:
-        if self._rules != primitive_vjps:
+        if primitive_vjps and self._rules != primitive_vjps:
             rules = dict(primitive_vjps)
-            foreign = (p for p, rule in rules.items() if hasattr(p, "fun") and is_foreign(rule))
-            self._redefined, self._rules = frozenset(p.fun for p in foreign), rules
+            self._redefined = frozenset(
+                primitive.fun
+                for primitive, rule in rules.items()
+                if hasattr(primitive, "fun") and is_users_rule(rule)
+            )
+            self._rules = rules
         return self._redefined

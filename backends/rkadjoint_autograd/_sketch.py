@@ -207,6 +207,9 @@ class Sketched(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return np.array(self._taken(), dtype)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.value.__reduce_ex__(protocol)
+
     def __bool__(self) -> bool:
         return bool(self._taken())
 

@@ -6,10 +6,13 @@
 from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._program.xla import XlaProgram
-from rkadjoint_native._record.numpy.class_like import class_like
+from rkadjoint_native._record.emulation.arrays import EmulatedArray
+from rkadjoint_native._record.emulation.class_like import class_like
+from rkadjoint_native._record.emulation.libraries import Emulation
+from rkadjoint_native._record.emulation.primitives import Primitives
+from rkadjoint_native._record.emulation.sandbox import Sandbox
+from rkadjoint_native._record.emulation.sparse import Sparse
 from rkadjoint_native._record.numpy.recorder import NumpyRecorder
-from rkadjoint_native._record.numpy.sandbox import Sandbox
-from rkadjoint_native._record.numpy.sparse import Sparse
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS
 from rkadjoint_native._record.numpy.trace import Trace
 from rkadjoint_native._record.sketch import Sketch
@@ -17,8 +20,11 @@ from rkadjoint_native._record.sketch import Sketch
 __all__ = [
     "STAND_INS",
     "Compiled",
+    "EmulatedArray",
+    "Emulation",
     "NativeEngine",
     "NumpyRecorder",
+    "Primitives",
     "Recorded",
     "Recorder",
     "Sandbox",

@@ -19,10 +19,6 @@ MOST_PATHS = 256
 """The most paths through a model's `if` statements, since the model is called once for each. Past
 it the framework's engine runs."""
 
-LARGEST_SYSTEM = 20
-"""The most rows of a linear system that a model solves. Its elimination is written out, so the
-code grows as the cube of the rows. Past it the framework's engine runs."""
-
 WORK_PER_OPERATION = 50_000
 """The operations on single numbers that machine code gets through while an eager framework starts
 one of its own. A model in single precision with more products than this for each operation is left
@@ -84,6 +80,18 @@ parts that the model uses are put there."""
 LONGEST_COPIED = 1000
 """The most items of a container that is copied to keep a recording from changing it. A longer one
 is a table or a log, and is shared: what the model appends to it is taken back afterwards."""
+
+MOST_STAND_INS = 1024
+"""The most functions of the libraries whose stand-ins are kept between recordings, and the most
+lines of which it is remembered whether they are in a `try`. Past it the oldest are found again."""
+
+SERIES_BELOW = 0.01
+"""The size of argument below which `sinc` and `exprel` are their Taylor series. These are exact to
+rounding there, while the derivatives of the quotients that hold past it are not."""
+
+LARGEST_MULTIPLIED_POWER = 100
+"""The largest whole power of a complex number that is multiplied out, as in NumPy. Past it the
+power is the exponential of a logarithm."""
 
 SPARSE_FROM = 64
 """The fewest entries of a constant matrix whose zeros are left out of its products. A smaller one

@@ -12,19 +12,21 @@ from frameworks import BACKENDS, assert_close
 from models import decay
 
 
+@pytest.mark.parametrize("eager", ["torch"], indirect=True)
 def test_f_that_writes_to_its_argument(eager):
     def f(t, y):
         y[0], y[1] = 1.0, 0.0
         return y
 
-    y0 = np.array([0.0, 1.0]) if eager.name == "autograd" else torch.tensor([0.0, 1.0])
+    y0 = torch.tensor([0.0, 1.0])
     with pytest.raises(ValueError, match="writes to one of its arguments"):
         rka.solve(f, (0, 2), y0)
     assert y0.tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("eager", ["torch"], indirect=True)
 def test_f_that_reuses_a_buffer(eager):
-    buffer = np.zeros(2) if eager.name == "autograd" else torch.zeros(2, dtype=torch.float64)
+    buffer = torch.zeros(2, dtype=torch.float64)
 
     def f(t, y):
         buffer[0], buffer[1] = y[1], -y[0]

@@ -1,41 +1,44 @@
-"""Making, joining and rearranging arrays."""
+"""Making, joining and rearranging traced arrays, and some entrywise functions of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
-from autograd.builtins import SequenceBox
-from autograd.tracer import getval, isbox
+from numpy.typing import NDArray
+
+from rkadjoint.backend import Array
+from rkadjoint_autograd._graph import shape_of
+from rkadjoint_autograd._internals import SequenceBox, array_of_parts, getval, isbox
 
 
-def holds_box(values: Any) -> bool:
+def holds_box(values: Iterable[Any]) -> bool:
+    """Whether any of the values, or of the lists among them, is traced."""
     for value in values:
         if isbox(value) or (type(value) in (tuple, list) and holds_box(value)):
             return True
     return False
 
 
-def never(*_: Any, **__: Any) -> bool:
-    return False
-
-
-def alike(arrays: Any) -> list[Any]:
-    """All real or all complex, since autograd would hand a real one a complex cotangent."""
-    complexes = [anp.iscomplexobj(x) for x in arrays]
-    if not any(complexes):
+def alike(arrays: Sequence[Array]) -> list[Array]:
+    """Make all complex if one is, since autograd would hand a real one a complex cotangent."""
+    are_complex = [np.iscomplexobj(getval(x)) for x in arrays]
+    if not any(are_complex):
         return list(arrays)
-    return [x if flag else x + 0j for x, flag in zip(arrays, complexes, strict=True)]
+    return [x if is_complex else x + 0j for x, is_complex in zip(arrays, are_complex, strict=True)]
 
 
-def as_array(value: Any) -> Any:
+def as_array(value: Any) -> Array:
+    """Return a number, an array or nested lists as one array, which is traced if any part is."""
     if type(value) in (tuple, list, SequenceBox) and (isbox(value) or holds_box(value)):
-        return anp.array_from_args((), {}, *alike([as_array(x) for x in value]))
+        parts = alike([as_array(x) for x in value])
+        return array_of_parts((), {}, *parts) if array_of_parts else anp.array(parts)
     return value if isbox(value) else np.asarray(value)
 
 
-def astype(x: Any, dtype: Any = None, *_: Any, ndmin: int = 0, **__: Any) -> Any:
+def astype(x: Any, dtype: Any = None, *_: Any, ndmin: int = 0, **__: Any) -> Array:
+    """Convert as `np.asarray` does. An integer has no derivative, and so is not traced."""
     x = as_array(x)
     if x.ndim < ndmin:
         x = anp.reshape(x, (1,) * (ndmin - x.ndim) + x.shape)
@@ -48,186 +51,139 @@ def astype(x: Any, dtype: Any = None, *_: Any, ndmin: int = 0, **__: Any) -> Any
     return anp.astype(x if x.ndim else anp.array(x), dtype)
 
 
-def _copy(x: Any, *args: Any, **kwargs: Any) -> Any:
+def _copy(x: Any, *args: Any, **kwargs: Any) -> Array:
     x = astype(x, *args, **kwargs)
     return anp.array(x) if isbox(x) else x
 
 
-def take(x: Any, positions: Any) -> Any:
-    """Entries of the flattened `x`."""
-    if isinstance(positions, tuple | list):
-        return type(positions)(take(x, part) for part in positions)
-    return (x if x.ndim == 1 else anp.ravel(x))[positions]
-
-
-def positions_in(x: Any) -> Any:
-    """Of its entries when flattened, laid out in memory as they are."""
-    positions = np.empty_like(getval(x), np.intp, subok=False)
-    positions[...] = np.arange(positions.size).reshape(positions.shape)
-    return positions
-
-
-def _rearranged(function: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
-    """NumPy moves the positions about, so that every option means what it does there."""
-    x = as_array(x)
-    return take(x, function(positions_in(x), *args, **kwargs))
-
-
-def _each_rearranged(function: Any, *arrays: Any, **kwargs: Any) -> Any:
-    arrays = tuple(map(as_array, arrays))
-    moved = function(*map(positions_in, arrays), **kwargs)
-    if isinstance(moved, np.ndarray):
-        return take(arrays[0], moved)
-    return tuple(map(take, arrays, moved))
-
-
-def _among_zeros(function: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
-    padded = concatenate([np.zeros(1, x.dtype), anp.ravel(x)])
-    return padded[function(positions_in(x) + 1, *args, **kwargs)]
-
-
-def _pad(array: Any, pad_width: Any, mode: Any = "constant", **kwargs: Any) -> Any:
-    array = as_array(array)
-    if mode == "constant" and not kwargs:
-        return anp.pad(array, np.broadcast_to(pad_width, (array.ndim, 2)).tolist(), mode)
-    if mode == "constant":
-        fill = astype(kwargs["constant_values"], array.dtype)
-        moved = np.pad(
-            positions_in(array), pad_width, constant_values=positions_in(fill) + array.size
-        )
-        return concatenate([array, fill], None)[moved]
-    if mode in ("edge", "wrap", "reflect", "symmetric") and kwargs.get("reflect_type") != "odd":
-        return _rearranged(np.pad, array, pad_width, mode, **kwargs)
-    if mode not in ("reflect", "symmetric", "mean", "linear_ramp") or "end_values" in kwargs:
-        raise NotImplementedError(f"pad has no derivative in mode {mode!r}. Use concatenate.")
-    # These are linear along each axis in turn.
-    for axis, widths in enumerate(np.broadcast_to(pad_width, (array.ndim, 2))):
-        unit_vectors = np.eye(array.shape[axis], dtype=array.dtype)
-        matrix = np.stack([np.pad(unit, widths, mode, **kwargs) for unit in unit_vectors])
-        array = anp.swapaxes(anp.swapaxes(array, axis, -1) @ matrix, axis, -1)
-    return array
-
-
-def _ordered(order: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
-    """NumPy's own result says which entry goes where."""
-    values, positions = getval(x), positions_in(x)
-    axis = kwargs.get("axis", next(iter(args[order is np.partition :]), -1))
-    if axis is None:
-        values, positions, axis = values.ravel(), positions.ravel(), -1
-    ranks = np.argsort(np.argsort(order(getval(x), *args, **kwargs), axis, "stable"), axis)
-    ascending = np.take_along_axis(positions, np.argsort(values, axis, "stable"), axis)
-    return take(x, np.take_along_axis(ascending, ranks, axis))
-
-
-def concatenate(arrays: Any, axis: int | None = 0, *, dtype: Any = None) -> Any:
+def concatenate(arrays: Iterable[Any], axis: int | None = 0, *, dtype: Any = None) -> Array:
+    """Join arrays as `np.concatenate` does."""
     parts = alike([as_array(x) for x in arrays])
     if axis is None:
-        parts, axis = [anp.ravel(x) for x in parts], 0
-    joined = anp.concatenate_args(axis, *parts)
+        joined = anp.concatenate([anp.ravel(x) for x in parts])
+    else:
+        joined = anp.concatenate(parts, axis)
     return joined if dtype is None else astype(joined, dtype)
 
 
-def _stack(arrays: Any, axis: int = 0, *, dtype: Any = None) -> Any:
+def _stack(arrays: Iterable[Any], axis: int = 0, *, dtype: Any = None) -> Array:
     stacked = astype(list(arrays), dtype)
     return anp.moveaxis(stacked, 0, axis) if axis else stacked
 
 
-def _joined(function: Any, arrays: Any, **kwargs: Any) -> Any:
-    parts = [as_array(x) for x in arrays]
-    starts = np.cumsum([0, *(x.size for x in parts)])
-    moved = function([positions_in(x) + start for x, start in zip(parts, starts, strict=False)])
-    return concatenate(parts, None, **kwargs)[moved]
-
-
-def broadcast_to(x: Any, shape: Any, subok: bool = False) -> Any:
-    x, shape = as_array(x), np.broadcast_shapes(shape)
+def broadcast_to(x: Any, shape: Any, subok: bool = False) -> Array:
+    """Broadcast as NumPy does. autograd's own rule cannot add axes."""
+    x = as_array(x)
+    shape = np.broadcast_shapes(shape)
     if x.ndim < len(shape):
         x = anp.reshape(x, (1,) * (len(shape) - x.ndim) + x.shape)
     return x if x.shape == shape else anp.broadcast_to(x, shape)
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> Any:
+def _full(shape: Any, fill_value: Any, dtype: Any = None, **_: Any) -> Array:
     return _copy(broadcast_to(fill_value, shape), dtype)
 
 
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **_: Any) -> Any:
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None, **_: Any) -> Array:
     a = as_array(a)
-    return _full(a.shape if shape is None else shape, fill_value, dtype or a.dtype)
+    return _full(
+        a.shape if shape is None else shape, fill_value, a.dtype if dtype is None else dtype
+    )
 
 
-def where(condition: Any, *choices: Any) -> Any:
+def where(condition: Any, *choices: Any) -> Array:
+    """Choose as `np.where` does. autograd's own rule does not broadcast."""
     condition = getval(condition)
     if not holds_box(choices):
         return np.where(condition, *choices)
-    shape = np.broadcast_shapes(np.shape(condition), *map(anp.shape, choices))
+    shape = np.broadcast_shapes(np.shape(condition), *map(shape_of, choices))
     spread = (broadcast_to(x, shape) if isbox(x) else x for x in alike(choices))
     return anp.where(np.asarray(condition), *spread)
 
 
-def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
-    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        default = where(condition, as_array(choice), default)
-    return default
+# Rearranging
 
 
-def _of_values(function: Any, *args: Any, **kwargs: Any) -> Any:
+def _positions_in(x: Array) -> NDArray[np.intp]:
+    """Return the position of each entry in the flattened array, laid out in memory as `x` is."""
+    positions = np.empty_like(getval(x), np.intp, subok=False)
+    positions[...] = np.arange(positions.size).reshape(positions.shape)
+    return positions
+
+
+def rearranged(move: Callable[..., Any], *arrays: Any) -> Any:
+    """Apply a function that only copies entries about, by applying it to their positions."""
+    parts = [as_array(x) for x in arrays]
+    starts = np.cumsum([0, *(part.size for part in parts[:-1])])
+    moved = move(
+        *(np.asarray(_positions_in(x) + start) for x, start in zip(parts, starts, strict=True))
+    )
+    if len(parts) > 1:
+        entries = concatenate(parts, None)
+    else:
+        entries = parts[0] if parts[0].ndim == 1 else anp.ravel(parts[0])
+    if isinstance(moved, tuple | list):
+        return type(moved)(entries[positions] for positions in moved)
+    return entries[moved]
+
+
+def _ordered(order: Callable[..., Any], x: Array, *args: Any, **kwargs: Any) -> Array:
+    """Apply `np.sort` or `np.partition`, whose own result says which entry goes where."""
+    after_kth = args[1:] if order is np.partition else args
+    axis = after_kth[0] if after_kth else kwargs.get("axis", -1)
+    values = getval(x)
+    result = order(values, *args, **kwargs)
+    if axis is None:
+        x = anp.ravel(x)
+        values = values.ravel()
+        axis = -1
+    ranks = np.argsort(np.argsort(result, axis, "stable"), axis)
+    sources = np.take_along_axis(np.argsort(values, axis, "stable"), ranks, axis)
+    return rearranged(lambda positions: np.take_along_axis(positions, sources, axis), x)
+
+
+def _of_values(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return function(*map(getval, args), **kwargs)
 
 
-def _in_a_fixed_order(a: Any, *args: Any, **kwargs: Any) -> bool:
-    orders = {x for x in (*args, *kwargs.values()) if isinstance(x, str)}
-    return orders <= {"C", "F"} and kwargs.keys() <= {"shape", "order"}
+def _hypot(a: Array, b: Array) -> Array:
+    """Return the length, with a derivative of zero at the origin."""
+    square = a * a + b * b
+    vanishes = getval(square) == 0
+    return where(vanishes, 0.0, anp.sqrt(where(vanishes, 1.0, square)))
 
 
-_REARRANGING = (
-    *(np.reshape, np.ravel, np.transpose, np.matrix_transpose, np.rollaxis, np.roll, np.rot90),
-    *(np.flip, np.tile, np.repeat, np.resize, np.diagonal, np.take, np.take_along_axis, np.delete),
-    *(np.split, np.array_split, np.hsplit, np.vsplit, np.dsplit, np.unstack),
-    np.lib.stride_tricks.sliding_window_view,
+_WITHOUT_A_DERIVATIVE = (
+    np.shape,
+    np.ndim,
+    np.result_type,
+    np.iscomplexobj,
+    np.may_share_memory,
+    np.signbit,
+    np.digitize,
 )
-_REARRANGING_EACH = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid)
-_DESCRIBING = (np.shape, np.ndim, np.result_type, np.iscomplexobj, np.may_share_memory, np.digitize)
-_JOINING = (np.hstack, np.vstack, np.dstack, np.column_stack)
 
-TAKE_SEQUENCES = frozenset({np.concatenate, np.stack, *_JOINING, np.select})
-"""A list that these are given is not one array."""
-
-_FAMILIES: dict[Any, Any] = {
-    _rearranged: _REARRANGING,
-    _each_rearranged: _REARRANGING_EACH,
-    _among_zeros: (np.diag, np.diagflat, np.triu, np.tril),
-    _ordered: (np.sort, np.partition),
-    _joined: _JOINING,
-    _of_values: _DESCRIBING,
-}
 REWRITES: dict[Any, Callable[..., Any]] = {
-    f: partial(rewrite, f) for rewrite, family in _FAMILIES.items() for f in family
-}
-REWRITES |= {
+    **{function: partial(_of_values, function) for function in _WITHOUT_A_DERIVATIVE},
     np.asarray: astype,
     np.asanyarray: astype,
     np.ascontiguousarray: astype,
     np.array: _copy,
     np.astype: _copy,
     np.copy: lambda a, *_, **__: _copy(a),
-    np.pad: _pad,
     np.concatenate: concatenate,
     np.stack: _stack,
     np.broadcast_to: broadcast_to,
     np.full: _full,
     np.full_like: _full_like,
     np.where: where,
-    np.select: _select,
+    np.sort: partial(_ordered, np.sort),
+    np.partition: partial(_ordered, np.partition),
+    np.dot: lambda a, b: anp.dot(*alike([as_array(a), as_array(b)])),
+    np.positive: lambda x: x * 1,
+    np.cbrt: lambda x: anp.abs(x) ** (1 / 3) * np.sign(getval(x)),
+    np.fmod: lambda a, b: a - b * np.trunc(getval(a) / getval(b)),
+    np.hypot: _hypot,
+    np.arccosh: lambda x: anp.log(x + anp.sqrt(x + 1) * anp.sqrt(x - 1)),
 }
-
-SOUND: dict[Any, Callable[..., bool]] = {
-    **dict.fromkeys((np.reshape, np.ravel), _in_a_fixed_order),
-    np.transpose: lambda a, axes=None: axes is None or min(axes, default=0) >= 0,
-    np.roll: lambda a, shift, axis=None: np.ndim(shift) == 0,
-    np.pad: lambda array, pad_width, mode=None, **kwargs: (
-        mode == "constant" and not kwargs and np.shape(pad_width) == (anp.ndim(array), 2)
-    ),
-    np.astype: lambda x, dtype, **_: (
-        anp.ndim(x) > 0 and np.dtype(dtype).kind == anp.result_type(x).kind
-    ),
-}
+"""The rewrites of functions that have no formula, since the native recorder needs none."""

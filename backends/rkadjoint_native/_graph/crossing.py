@@ -14,10 +14,12 @@ import heapq
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
@@ -45,12 +47,19 @@ _UNDECIDED = frozenset(
 )
 """The operations whose branch an arbitrary value must not choose."""
 
+
+def _in_scipy(op: str, order: Values, x: Values) -> Values:
+    return getattr(scipy.special, op)(order, x)
+
+
 _FORMULAS: dict[str, Callable[..., Values]] = {
     "stop_gradient": lambda a: a,
+    "to_single": lambda a: a,
     "multiply_no_nan": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "select": lambda c, a, b: np.where(c != 0, a, b),
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
+    **{op: partial(_in_scipy, op) for op in ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")},
 }
 """The entrywise operations that NumPy does not have under their name."""
 

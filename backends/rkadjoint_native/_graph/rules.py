@@ -35,6 +35,11 @@ def _share_of_larger(a: Entries, b: Entries) -> Entries:
     return (a > b) + 0.5 * (a == b)
 
 
+def _gamma_density(a: Entries, x: Entries) -> Entries:
+    """The derivative of `gammainc(a, x)` by `x`."""
+    return _call("exp", _call("multiply_no_nan", a - 1, _call("log", x)) - x - _call("lgamma", a))
+
+
 Partial = Callable[..., Entries | float]
 """A partial derivative, as a function of the result `z` and then the operands."""
 
@@ -83,7 +88,14 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
     "arctanh": (lambda z, x: 1 / (1 - x * x),),
     "erf": (lambda z, x: 2 / sqrt(pi) * _call("exp", -x * x),),
     "erfc": (lambda z, x: -2 / sqrt(pi) * _call("exp", -x * x),),
-    **dict.fromkeys(("floor", "ceil", "trunc", "rint", "stop_gradient"), (None,)),
+    # A recorder gives these only an order that is constant.
+    "jv": (None, lambda z, v, x: (_call("jv", v - 1, x) - _call("jv", v + 1, x)) / 2),
+    "yv": (None, lambda z, v, x: (_call("yv", v - 1, x) - _call("yv", v + 1, x)) / 2),
+    "iv": (None, lambda z, v, x: (_call("iv", v - 1, x) + _call("iv", v + 1, x)) / 2),
+    "kv": (None, lambda z, v, x: -(_call("kv", v - 1, x) + _call("kv", v + 1, x)) / 2),
+    "gammainc": (None, lambda z, a, x: _gamma_density(a, x)),
+    "gammaincc": (None, lambda z, a, x: -_gamma_density(a, x)),
+    **dict.fromkeys(("floor", "ceil", "trunc", "rint", "stop_gradient", "lgamma"), (None,)),
     **dict.fromkeys(("less", "less_equal", "equal", "not_equal"), (None, None)),
 }
 """The rule for each operand of each entrywise operation. None is a derivative of zero."""

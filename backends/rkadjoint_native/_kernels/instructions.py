@@ -6,6 +6,7 @@ from functools import cache, partial
 from rkadjoint_native._kernels.elementary import VectorFunctions
 from rkadjoint_native._llvm.assembly import Assembly, mask_of, width_of
 from rkadjoint_native._llvm.linker import MachineFunction
+from rkadjoint_native._llvm.symbols import SPECIAL
 from rkadjoint_native._runtime import runtime
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
@@ -32,6 +33,9 @@ _INTRINSICS = {
 }
 """The operations that are one of LLVM's own functions."""
 
+_IN_SCIPY = ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")
+"""The operations that are functions of `scipy.special.cython_special`."""
+
 
 def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
     """Write an operation on values of one `kind`, and return its result.
@@ -48,6 +52,10 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return code.call(kind, f"llvm.{_INTRINSICS[op]}.{_suffix(kind)}", *typed)
     if op == "stop_gradient":
         return operands[0]
+    if op == "to_single":
+        single = kind.replace("double", "float")
+        rounded = code.emit(f"fptrunc {kind} {listed} to {single}")
+        return code.emit(f"fpext {single} {rounded} to {kind}")
     if op == "select":
         condition, if_true, if_false = operands
         return select(code, _against_zero(code, "une", kind, condition), kind, if_true, if_false)
@@ -59,6 +67,9 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return _extreme(code, "olt", kind, *operands)
     if width_of(kind) > 1:
         return _function_of_vectors(code, op, kind, *operands)
+    if op in _IN_SCIPY:
+        # Cython's functions take a further flag, which matters only to methods.
+        return code.call(kind, SPECIAL + op, *typed, ("i32", "0"))
     if op == "power":
         return code.call(kind, runtime.function("power"), *typed)
     # NumPy's arcsin is C's asin, and so on.

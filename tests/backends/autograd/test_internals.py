@@ -7,10 +7,10 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 from autograd import core, tracer
-from autograd.numpy import numpy_vjps, numpy_wrapper
+from autograd.numpy import numpy_wrapper
 
 from rkadjoint_autograd._graph import record
-from rkadjoint_autograd._pullback import is_foreign
+from rkadjoint_autograd._internals import is_users_rule
 
 
 @pytest.mark.parametrize(
@@ -22,8 +22,6 @@ from rkadjoint_autograd._pullback import is_foreign
         (core.sparse_add.fun, "vs x_prev x_new"),
         (core.VSpace.add.fun, "self x_prev x_new"),
         (core.VSpace.mut_add.fun, "self x_prev x_new"),
-        (numpy_vjps.unbroadcast, "x target_meta broadcast_idx"),
-        (numpy_vjps.match_complex, "target x"),
         (anp.concatenate_args.fun, "axis args"),
         (anp.array_from_args.fun, "array_args array_kwargs args"),
         (numpy_wrapper._array_from_scalar_or_array.fun, "array_args array_kwargs scalar"),
@@ -49,15 +47,12 @@ def test_boxes_and_the_count_of_traces():
 def test_the_tables_of_primitives():
     assert tracer.trace_primitives_map[np.sin] is anp.sin
     assert anp.sin.fun is np.sin
-    assert anp.sin._is_autograd_primitive
-    assert anp.floor in numpy_vjps.nograd_functions
     rule = core.primitive_vjps[anp.multiply]
     assert list(rule((1,), 6.0, (2.0, 3.0), {})(1.0)) == [2.0]
-    assert not is_foreign(rule)
+    assert not is_users_rule(rule)
 
 
 def test_descriptions_of_arguments():
-    assert anp.metadata(np.ones(2)) == ((2,), 1, np.float64, False)
     assert anp.parse_einsum_input("ij,j", np.eye(2), np.ones(2))[:2] == ("ij,j", "i")
 
 

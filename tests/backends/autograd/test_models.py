@@ -25,6 +25,9 @@ MATRIX = np.array([[-1.0, 0.5, 0.0], [0.25, -2.0, 0.5], [0.0, 0.75, -0.5]])
 SPARSE, OLD_SPARSE = sp.csr_array(MATRIX), sp.csc_matrix(MATRIX)
 
 on_both_engines = pytest.mark.parametrize("engine", ["auto", "framework"])
+even_if_declined = pytest.mark.parametrize(
+    "engine", [pytest.param("auto", marks=pytest.mark.falls_back), "framework"]
+)
 
 
 def differences(function, x, h=1e-6):
@@ -114,6 +117,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.steps_over_a_jump
 def test_a_model_on_the_frameworks_engine(name):
     check(MODELS[name], "framework")
 
@@ -138,6 +142,7 @@ def check(f, engine, modes=("adjoint", "tangent")):
 
 @pytest.mark.parametrize("name", ["eigenvectors", "in_a_late_branch", "with_out", "sparse sums"])
 @pytest.mark.parametrize("closed_over", [False, True])
+@pytest.mark.steps_over_a_jump
 def test_a_hessian(name, closed_over):
     def loss(p):
         f = (lambda t, y, _: MODELS[name](t, y, p)) if closed_over else MODELS[name]
@@ -195,7 +200,7 @@ def test_a_large_model_written_for_scipy():
 # Gradients that would be lost
 
 
-@on_both_engines
+@even_if_declined
 @pytest.mark.parametrize("store", ["dict", "attribute"])
 def test_a_cached_function_of_the_parameters_is_refused(engine, store):
     def loss(k):
@@ -238,7 +243,7 @@ def test_a_cached_function_of_what_is_closed_over(engine, store):
     assert_close(autograd.grad(loss)(0.5), -2 / np.e, 1e-5)
 
 
-@on_both_engines
+@even_if_declined
 @pytest.mark.parametrize("checkpoints", ["stages", "steps"])
 def test_a_side_output_cannot_join_the_loss(engine, checkpoints):
     def loss(k):
@@ -254,7 +259,7 @@ def test_a_side_output_cannot_join_the_loss(engine, checkpoints):
         autograd.grad(loss)(1.0)
 
 
-@on_both_engines
+@even_if_declined
 def test_a_log_holds_plain_numbers_however_long(engine):
     log = []
 
@@ -278,6 +283,7 @@ def test_a_plain_solve_leaves_no_box_in_a_librarys_object():
     assert np.array(states).dtype == float
 
 
+@pytest.mark.falls_back
 def test_a_logging_model_has_a_gradient():
     log = []
 
@@ -290,12 +296,13 @@ def test_a_logging_model_has_a_gradient():
     assert_close(found, -1 / np.e, 1e-5)
 
 
-def test_a_translation_that_disagrees_is_refused():
+def test_a_translation_that_disagrees_is_not_used():
     def f(t, y, k):
         return [-math.fabs(k) * y[0] * (1 if type(y) is np.ndarray else 2)]
 
-    with pytest.raises(ValueError, match="another result"):
-        rka.sensitivities(f, (0, 1), [1.0], 1.0, engine="framework")
+    with pytest.warns(rka.AccuracyWarning, match="finite differences.*another result"):
+        found = rka.sensitivities(f, (0, 1), [1.0], 1.0, engine="framework")
+    assert_close(found.d_params, np.array([-1 / np.e]), 1e-5)
 
 
 def test_a_batch_whose_model_changes_before_the_reverse_pass_is_refused():

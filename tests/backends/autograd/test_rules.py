@@ -12,12 +12,12 @@ import rkadjoint as rka
 from frameworks import assert_close
 from rkadjoint._contract.registry import load
 from rkadjoint.backend import NotNative
+from rkadjoint_autograd._emulation import TRACKING
 from rkadjoint_autograd._tracked import unwrap, wrap
-from rkadjoint_autograd._translation import translated
 from rkadjoint_native import Trace
 from rkadjoint_native._function import evaluate
 from rkadjoint_native._graph.derivatives import pullback
-from rkadjoint_native._record.numpy.libraries import stand_in_for
+from rkadjoint_native._record.numpy.libraries import RECORDING
 
 ADAPTER, XP = load("autograd"), rka.namespace(0.0)
 LINES = (Path(__file__).parent / "calls.txt").read_text().splitlines()
@@ -103,8 +103,8 @@ def test_on_autograds_engine(call):
     check_on_the_adapter(function_of(call, XP), call)
     if CALLS[call]:
         check_on_the_adapter(function_of(call, anp), call)
-    for_numpy = function_of(call, translated(np))
-    check_on_the_adapter(lambda x: unwrap(for_numpy(wrap(x))), call)
+    for_numpy = function_of(call, TRACKING.stand_in_for(np))
+    check_on_the_adapter(lambda x: unwrap(for_numpy(wrap(TRACKING, x))), call)
 
 
 @pytest.mark.parametrize("call", [call for call in CALLS if call.startswith("np.")])
@@ -115,7 +115,8 @@ def test_the_namespace_under_autograd_itself(call):
 
 
 def record(call):
-    return Trace(ADAPTER, (X,), X.dtype).record(function_of(call, stand_in_for(np)))
+    trace = Trace(ADAPTER, (X,), X.dtype, follows_dtypes=True)
+    return trace.record(function_of(call, RECORDING.stand_in_for(np)))
 
 
 @pytest.mark.parametrize("call", [call for call in CALLS if call not in DECLINED])
@@ -131,7 +132,7 @@ def test_the_recorder(call):
 
 
 def test_the_recorder_declines_the_rest(monkeypatch):
-    monkeypatch.setattr("rkadjoint_native._record.paths.MOST_PATHS", 32)
+    monkeypatch.setattr("rkadjoint_native.policy.MOST_PATHS", 32)
     for call in DECLINED:
         with pytest.raises(NotNative):
             record(call)

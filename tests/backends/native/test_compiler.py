@@ -6,8 +6,9 @@ import pytest
 import rkadjoint as rka
 from frameworks import assert_close
 from oracle import complex_step
+from rkadjoint.backend import find_adapter
+from rkadjoint_native import Trace
 from rkadjoint_native._function import evaluate
-from rkadjoint_native._record.numpy.stand_ins import NumpyRecording, active, wrap
 
 pytestmark = pytest.mark.usefixtures("native")
 
@@ -111,13 +112,10 @@ def test_special_values_go_as_in_numpy(name):
 
 
 def assert_as_in_numpy(function, *arrays, rtol=1e-14):
-    tape = NumpyRecording(np.dtype(float), frozenset())
-    token = active.set(tape)
-    result = function(*(wrap(tape.input(k, x.shape)) for k, x in enumerate(arrays)))
-    active.reset(token)
+    tape, output, *_ = Trace(find_adapter("autograd"), arrays, np.dtype(float)).record(function)
     with np.errstate(all="ignore"):
         right = function(*arrays)
-    found = evaluate(tape.graph(result.ids), [*arrays, tape.numbers])
+    found = evaluate(tape.graph(output), [*arrays, tape.numbers])
     np.testing.assert_allclose(found, right, rtol, atol=1e-323)
 
 

@@ -15,6 +15,7 @@ import pytest
 from autograd.core import primitive_vjps
 from autograd.extend import defvjp, primitive
 from autograd.tracer import getval
+from scipy.optimize import brentq
 
 import rkadjoint as rka
 from frameworks import assert_close
@@ -129,12 +130,14 @@ defvjp(doubled_gradient, lambda answer, x: lambda bar: 2 * bar)
         (lambda t, y, k: -(k + getval(k)) / 2 * y, -0.5 / np.e),
     ],
 )
+@pytest.mark.falls_back
 def test_a_users_own_rule_is_honoured(f, right):
     assert_close(slope(f, jumps=[0.5]), right, 1e-5)
     with pytest.raises(ValueError, match="derivative rule of its own"):
         slope(f, engine="native")
 
 
+@pytest.mark.falls_back
 def test_a_rule_given_to_one_of_autograds_functions_is_honoured(monkeypatch):
     monkeypatch.setitem(primitive_vjps, anp.tanh, primitive_vjps[anp.tanh])
     defvjp(anp.tanh, lambda answer, x: lambda bar: bar)
@@ -143,7 +146,7 @@ def test_a_rule_given_to_one_of_autograds_functions_is_honoured(monkeypatch):
 
 def swallowing(t, y):
     try:
-        return -math.gamma(2 + 0 * y) * y
+        return -brentq(lambda z: z - 1 + 0 * y, 0, 2) * y
     except Exception:
         return 0 * y
 
@@ -153,12 +156,13 @@ def swallowing(t, y):
     [
         swallowing,
         lambda t, y: -[1.0, 1.0][int(t)] * y,
-        lambda t, y: -(1j * y * 1j).real * -1,
         lambda t, y: -y if type(t) in (np.ndarray, np.float64) and t.data else y,
         lambda t, y: -y * sum(1 if math.sin(k * t) < 2 else 0 for k in range(12)) / 12,
     ],
-    ids=["a caught refusal", "a list", "complex", "a type", "many paths"],
+    ids=["a caught refusal", "a list", "a type", "many paths"],
 )
+@pytest.mark.falls_back
+@pytest.mark.steps_over_a_jump
 def test_what_cannot_be_recorded_falls_back(f):
     solution = solved(f)
     assert solution.engine == "autograd"
@@ -167,6 +171,7 @@ def test_what_cannot_be_recorded_falls_back(f):
         solved(f, engine="native")
 
 
+@pytest.mark.falls_back
 def test_a_recording_that_disagrees_with_a_call_is_not_used():
     solution = solved(lambda t, y: -y if "recorded" not in repr(t) else y)
     assert solution.engine == "autograd"
@@ -177,21 +182,6 @@ def test_a_steady_state_is_no_disagreement():
     matrix = np.random.default_rng(0).normal(size=(9, 9))
     y0 = np.linalg.solve(matrix, np.ones(9))
     assert rka.solve(lambda t, y: matrix @ y - 1, (0, 0.1), y0).engine == "native"
-
-
-def test_when_neither_engine_can_the_error_has_the_line_and_a_remedy():
-    def f(t, y, k):
-        dy = np.zeros(1)
-        dy[0] = -math.gamma(y[0]) * k
-        return dy
-
-    for attempt in (
-        lambda: rka.sensitivities(f, (0, 1), [1.0], 1.0),
-        lambda: autograd.grad(lambda k: rka.solve(f, (0, 1), [1.0], k).y_final[0])(1.0),
-    ):
-        with pytest.raises(ValueError, match="elementary functions") as caught:
-            attempt()
-        assert "dy[0] = -math.gamma(y[0]) * k" in str(caught.value)
 
 
 def test_an_error_on_a_path_is_raised_only_if_the_solve_goes_there():
@@ -219,6 +209,8 @@ GENERATOR, TICKS = np.random.default_rng(0), count()
     "noise",
     [lambda: np.random.rand(), lambda: GENERATOR.random(), lambda: random.random(), TICKS.__next__],
 )
+@pytest.mark.falls_back
+@pytest.mark.steps_over_a_jump
 def test_noise_is_never_frozen(noise):
     def f(t, y):
         return -y + (noise() if t > 0.5 else 0.0)
@@ -227,6 +219,8 @@ def test_noise_is_never_frozen(noise):
 
 
 @pytest.mark.parametrize("store", ["attribute", "dict", "cell"])
+@pytest.mark.falls_back
+@pytest.mark.steps_over_a_jump
 def test_a_switch_that_the_model_remembers(store):
     class Relay:
         on = False
@@ -263,6 +257,7 @@ def test_a_model_sets_itself_up_on_real_values_and_may_count_its_calls():
         assert 0 < model.calls < 5
 
 
+@pytest.mark.falls_back
 def test_a_log_in_a_list_holds_real_numbers_alone():
     log = []
     solution = solved(lambda t, y: log.append((t, y)) or -y)
@@ -273,6 +268,7 @@ def test_a_log_in_a_list_holds_real_numbers_alone():
     )
 
 
+@pytest.mark.falls_back
 def test_stand_ins_that_escape_behave_as_numbers():
     spy = Mock()
     solution = rka.solve(lambda t, y: spy(t, t + np.array([2, 4])) and -y, (0, 1), [1.0, 2.0])

@@ -208,6 +208,7 @@ def differences(function, x, h=1e-6):
 
 @pytest.mark.parametrize("engine", ["native", "framework"])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.steps_over_a_jump
 def test_values_and_derivatives_on_one_grid(name, engine):
     f, grid = MODELS[name], np.linspace(*SPAN, 14)
 
@@ -278,6 +279,7 @@ def test_a_cost_written_for_scipy_over_many_outputs():
     "kind", ["previous", "next", "nearest", "nearest-up", "zero", "slinear", "cubic"]
 )
 @pytest.mark.parametrize("fill", ["extrapolate", (3.0, 4.0)])
+@pytest.mark.steps_over_a_jump
 def test_every_kind_of_interp1d(kind, fill):
     curve = interp1d(KNOTS, HEIGHTS, kind, bounds_error=False, fill_value=fill)
     points = np.array([-0.5, 0.25, 0.7, 1.6, 2.0, *KNOTS])

@@ -1,185 +1,121 @@
-"""What a recorded model sees in place of NumPy, `math`, autograd, SciPy and Python's built-ins."""
+"""What a model sees in place of the libraries while it is recorded."""
 
-import builtins
+import logging
 import random
 import sys
+import warnings
 from collections.abc import Callable
-from functools import lru_cache, partial, reduce
-from importlib import import_module
-from types import ModuleType
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 
-from rkadjoint import namespace
-from rkadjoint_native._record.numpy.class_like import class_like
-from rkadjoint_native._record.numpy.entrywise import where
-from rkadjoint_native._record.numpy.sandbox import Sandbox
-from rkadjoint_native._record.numpy.scipy_objects import RecordedSparse, stand_in_for_scipy
-from rkadjoint_native._record.numpy.stand_ins import (
-    IMPLEMENTATIONS,
-    STAND_INS,
-    active,
-    dispatch,
-    has_unknown,
-)
+from rkadjoint_native._record.emulation.class_like import class_like
+from rkadjoint_native._record.emulation.formulas import formula_for
+from rkadjoint_native._record.emulation.formulas.table import Formula
+from rkadjoint_native._record.emulation.libraries import Emulation
+from rkadjoint_native._record.emulation.objects import ModuleStandIn
+from rkadjoint_native._record.numpy import python_numbers
+from rkadjoint_native._record.numpy.calls import RecordingPrimitives
+from rkadjoint_native._record.numpy.conversions import lifted, plain
+from rkadjoint_native._record.numpy.products import RecordedSparse
+from rkadjoint_native._record.numpy.recording import active
+from rkadjoint_native._record.numpy.stand_ins import has_unknown
 
-_NUMERICAL = ("numpy", "math", "scipy")
-_MODULES = (*_NUMERICAL, "autograd", "random", "rkadjoint")
-_WRAPPED_BY_AUTOGRAD = ("numpy", "numpy.linalg", "scipy.special")
-_NUMPY_NAMESPACE = namespace(0.0)
+IS_RANDOM = "it is random. Draw any noise beforehand, and pass it in params."
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_LOGGERS = (logging.Logger, logging.LoggerAdapter)
+_LOG_METHODS = ("debug", "info", "warning", "error", "critical", "exception", "log")
 
 
-class Library:
-    """A module whose functions take stand-ins, and make arrays that can hold them."""
+class _RandomStandIn:
+    """The stand-in for a generator of random numbers, or for one of its methods."""
 
-    __slots__ = ("module",)
+    def __getattr__(self, name: str) -> NoReturn:
+        self()
 
-    def __init__(self, module: ModuleType) -> None:
-        self.module = module
-
-    def __getattribute__(self, name: str) -> Any:
-        return stand_in_for(getattr(object.__getattribute__(self, "module"), name))
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
+        active.get().refuse(IS_RANDOM)
 
 
-class _ArrayApi:
-    """What `rka.namespace` gives."""
+def _printing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a function that only shows its arguments, so that it may be given text of stand-ins."""
 
-    def __getattr__(self, name: str) -> Any:
-        return stand_in_for(getattr(np, name))
+    def show(*arguments: Any, **options: Any) -> Any:
+        return active.get().texts.printing(function)(*arguments, **options)
 
-    @staticmethod
-    def clip(x: Any, min: Any = None, max: Any = None) -> Any:
-        x = x if min is None else np.maximum(x, min)
-        return x if max is None else np.minimum(x, max)
+    return show
 
 
-ARRAY_API = _ArrayApi()
-IMPLEMENTATIONS[namespace] = lambda _: ARRAY_API
+def _errstate(**actions: Any) -> Any:
+    """Stand in for `np.errstate`. Machine code cannot raise an error at an invalid operation."""
+    if "raise" in actions.values():
+        active.get().refuse("it has NumPy raise floating-point errors. Test the values instead.")
+    return np.errstate(**actions)
 
 
-class _Random:
-    def __getattr__(self, name: str) -> Any:
-        active.get().refuse("it is random. Draw any noise beforehand, and pass it in params.")
+class RecordingEmulation(Emulation):
+    """The libraries, with functions that take stand-ins and write on the active tape."""
 
-    def __call__(self, *_: Any, **__: Any) -> Any:
-        return self.draw
+    sparse = RecordedSparse
+    number_types = (float, int, complex, np.float64, np.float32, np.int64, np.int32, np.complex128)
+    packages = (*Emulation.packages, "random", "logging", "warnings")
 
+    varies = staticmethod(has_unknown)
+    plain = staticmethod(plain)
+    lift = staticmethod(lifted)
+    convert = staticmethod(python_numbers.convert)
 
-class _Joiner:
-    """`np.r_`."""
-
-    def __getitem__(self, parts: Any) -> Any:
-        parts = parts if isinstance(parts, tuple) else (parts,)
-        return dispatch(
-            np.concatenate,
-            ([np.atleast_1d(np.r_[x] if isinstance(x, slice) else x) for x in parts],),
-            {},
+    def __init__(self) -> None:
+        super().__init__()
+        self.xp = RecordingPrimitives(self.run_source)
+        self.builtins.update(
+            type=class_like(type, self._type),
+            min=partial(python_numbers.extreme, min, np.less),
+            max=partial(python_numbers.extreme, max, np.greater),
+            print=_printing(print),
         )
+        self._replacements: dict[int, Any] = {
+            id(np.errstate): _errstate,
+            id(warnings.warn): _printing(warnings.warn),
+            id(logging.getLogger): lambda *name: self.stand_in_for(logging.getLogger(*name)),
+        }
+        for name in _LOG_METHODS:
+            self._replacements[id(getattr(logging, name))] = _printing(getattr(logging, name))
+
+    def compute(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        return self.xp.compute(function, arguments, options, exact_form=True)
+
+    def compute_math(
+        self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        formula = formula_for(function)
+        assert formula is not None
+        return python_numbers.apply_math(self.xp, function, formula, arguments, options)
+
+    def evaluate(self, formula: Formula, /, *arguments: Any, **options: Any) -> Any:
+        return self.xp.evaluate(formula, arguments, options)
+
+    def stand_in_for(self, value: Any) -> Any:
+        if id(value) in self._replacements:
+            return self._replacements[id(value)]
+        if value is sys:
+            return ModuleStandIn(self, sys)
+        owner = getattr(value, "__self__", value) if callable(value) else value
+        if isinstance(owner, _GENERATORS):
+            return _RandomStandIn()
+        if isinstance(owner, _LOGGERS) or owner is sys.stdout or owner is sys.stderr:
+            if owner is value:
+                return ModuleStandIn(self, value)
+            return _printing(value) if value.__name__ in (*_LOG_METHODS, "write") else value
+        return super().stand_in_for(value)
+
+    def _type(self, *arguments: Any) -> Any:
+        """Stand in for `type`, which names the class that a stand-in or a proxy stands for."""
+        if len(arguments) != 1:
+            return type(*arguments)
+        kind = arguments[0].__class__
+        return self.stand_in_for(kind) if kind in self.number_types else kind
 
 
-def _conversion(real: type) -> type:
-    def convert(*arguments: Any, **options: Any) -> Any:
-        if not has_unknown(arguments):
-            return real(*arguments, **options)
-        return dispatch(
-            np.array, (arguments[0].item() if real in (float, int) else arguments[0], real), {}
-        )
-
-    return class_like(real, convert)
-
-
-def _type(*arguments: Any) -> Any:
-    if len(arguments) != 1:
-        return type(*arguments)
-    return _CLASSES.get(arguments[0].__class__, arguments[0].__class__)
-
-
-_CLASSES: dict[type, Any] = {
-    real: _conversion(real) for real in (float, int, np.float64, np.float32, np.int64)
-}
-_CLASSES[type] = class_like(type, _type)
-
-
-def _extreme(real: Callable[..., Any], beats: Any) -> Callable[..., Any]:
-    """`min` or `max` without a branch. As in Python, the first of two equals wins."""
-
-    def extreme(*arguments: Any, **options: Any) -> Any:
-        items = list(arguments[0]) if len(arguments) == 1 else arguments
-        if options or not has_unknown(items) or any(isinstance(x, tuple | list) for x in items):
-            return real(items, **options)
-        return reduce(lambda best, x: where(beats(x, best), x, best), items)
-
-    return extreme
-
-
-BUILTINS = {
-    **vars(builtins),
-    **{real.__name__: _CLASSES[real] for real in (float, int, type)},
-    "min": _extreme(min, np.less),
-    "max": _extreme(max, np.greater),
-}
-
-
-def stand_in_for(value: Any) -> Any:
-    """For something of a library's. Most things stand for themselves."""
-    kind = type(value)
-    if kind is float or kind is np.ufunc or kind in STAND_INS:
-        return value
-    if kind is ModuleType:
-        return Library(value) if value.__name__.partition(".")[0] in _MODULES else value
-    if value is _NUMPY_NAMESPACE:
-        return ARRAY_API
-    if value is np.r_:
-        return _Joiner()
-    if callable(value) and hasattr(value, "__name__") and RecordedSparse.is_maker(value):
-        return RecordedSparse.maker(value)
-    if isinstance(value, type):
-        return _CLASSES.get(value, value)
-    if callable(value) and hasattr(value, "__name__"):
-        return _stand_in_for_function(value)
-    return _Random() if isinstance(value, _GENERATORS) else stand_in_for_scipy(value)
-
-
-def _stand_in_for_function(function: Any) -> Any:
-    owner = getattr(function, "__self__", None)
-    if owner is not None and type(owner) is not ModuleType:
-        return _Random() if isinstance(owner, _GENERATORS) else function
-    home = (getattr(function, "__module__", None) or "").partition(".")[0]
-    if home == "autograd" or hasattr(function, "_is_autograd_primitive"):
-        plain = _unwrapped(function)
-        return function if plain is None else stand_in_for(plain)
-    if function is namespace:
-        return IMPLEMENTATIONS[namespace]
-    return _function(function) if home in _NUMERICAL else function
-
-
-@lru_cache(maxsize=1024)
-def _function(function: Any) -> Callable[..., Any]:
-    def call(*arguments: Any, **options: Any) -> Any:
-        return stand_in_for_scipy(dispatch(function, arguments, options))
-
-    return call
-
-
-def _by_source(function: Any, *arguments: Any, **options: Any) -> Any:
-    """NumPy's own code, for a function that fills an array of floats which it makes itself."""
-    sandbox = Sandbox(stand_in_for, BUILTINS)
-    try:
-        return sandbox.copy_of(function.__wrapped__)(*arguments, **options)
-    finally:
-        sandbox.close()
-
-
-IMPLEMENTATIONS[np.gradient] = partial(_by_source, np.gradient)
-
-
-def _unwrapped(function: Any) -> Any:
-    """The function of NumPy's or SciPy's of which this is autograd's version, if it is one."""
-    own_name = function.__name__
-    for name in _WRAPPED_BY_AUTOGRAD:
-        wrapped: Any = sys.modules.get(f"autograd.{name}")
-        if getattr(wrapped, own_name, None) is function:
-            return getattr(import_module(name), own_name, None)
-    return None
+RECORDING = RecordingEmulation()

@@ -1,7 +1,7 @@
 """One ordinary call of a model written for NumPy, and one recording of it."""
 
 import builtins
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 from weakref import WeakSet
 
@@ -10,43 +10,42 @@ import numpy as np
 from rkadjoint.backend import Adapter, Array, Arrays, CaptureRequest, Conversions, NotNative
 from rkadjoint_native import policy
 from rkadjoint_native._engine import Recorded
-from rkadjoint_native._record.numpy.libraries import ARRAY_API, BUILTINS, stand_in_for
-from rkadjoint_native._record.numpy.sandbox import ATOMS, Sandbox
-from rkadjoint_native._record.numpy.stand_ins import (
-    NUMBERS,
-    STAND_INS,
-    Symbol,
-    has_unknown,
-    identify,
-    ids_of,
-    lifted,
-    wrap,
-)
+from rkadjoint_native._record.emulation.sandbox import ATOMS, Sandbox
+from rkadjoint_native._record.lines import RAISES, describe
+from rkadjoint_native._record.numpy.buffers import ClosedOverArrays
+from rkadjoint_native._record.numpy.conversions import as_array, lifted
+from rkadjoint_native._record.numpy.libraries import IS_RANDOM, RECORDING
+from rkadjoint_native._record.numpy.stand_ins import STAND_INS, has_unknown
 from rkadjoint_native._record.numpy.trace import KEEPS_STATE, Trace, read_only
-from rkadjoint_native._record.paths import describe
 
-_SCALARS = NUMBERS | {Symbol}
+_STATE = 1
+"""The position of the state among the arguments. A model may write to its own copy of that."""
 
 
 class _StandInConversions(Conversions):
+    """The conversions of what a recorded model returns."""
+
     def dtype(self, dtype: np.dtype[Any], argument: str | None = None) -> Any:
         return dtype
 
     def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        return array.dtype if array.dtype.kind == "f" else None
+        return array.dtype if array.dtype.kind in "fc" else None
 
     def stack_numbers(self, items: Any) -> Array | None:
-        plain = _SCALARS.issuperset(map(type, items))
-        return wrap(np.array([identify(item) for item in items])) if plain else None
+        are_numbers = all(isinstance(item, float | int) for item in items)
+        return as_array(items) if are_numbers else None
 
     def asarray(self, value: Any, dtype: Any, like: Array | None) -> Array:
-        return wrap(identify(value))
+        return as_array(value).astype(dtype) if dtype is not None else as_array(value)
 
 
 class _StandInAdapter(Adapter):
-    """With it, the core's wrappers around the model take stand-ins."""
+    """The adapter with which the core's wrappers around a model take stand-ins."""
 
-    name, xp, traced_xp, conversions = "autograd", np, ARRAY_API, _StandInConversions(np)
+    name = "autograd"
+    xp = np
+    traced_xp = RECORDING.array_api
+    conversions = _StandInConversions(np)
 
     def owns(self, value: object) -> bool:
         return type(value) in STAND_INS
@@ -59,124 +58,163 @@ _ADAPTER = _StandInAdapter()
 
 
 class NumpyRecorder:
-    """For a backend whose arrays are NumPy's. It runs a copy of the model, with another `np`."""
+    """The recorder for a backend whose arrays are NumPy's. It runs a copy of the model."""
 
     def __init__(self, adapter: Adapter) -> None:
         self._adapter = adapter
-        self._recorded: WeakSet[Any] = WeakSet()
-        """The builders of the subjects that have been recorded."""
+        self._recorded_builders: WeakSet[Any] = WeakSet()
 
     def is_differentiating(self) -> bool:
         """Whether the model may close over traced values."""
         return False
 
     def redefined(self) -> frozenset[Any]:
-        """NumPy's functions to which the user has given a derivative rule."""
+        """Return NumPy's functions to which the user has given a derivative rule."""
         return frozenset()
 
     def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
+        """Return the value of the function from an ordinary call."""
         values = [self._adapter.to_numpy(x) for x in arguments]
         if sum(x.size for x in values) > policy.MOST_WORK:
             raise NotNative(
                 f"it is too large, with over {policy.MOST_WORK:,} numbers in its arguments."
             )
-        if subject.build not in self._recorded:
+        if subject.build not in self._recorded_builders:
             self._refuse_a_cache(subject, arguments)
         # As from SciPy, a number is one that `+=` does not change for the caller.
         values = [read_only(x) if x.ndim else x[()] for x in values]
         try:
             with np.errstate(all="ignore"):
-                return self._adapter.to_numpy(self._call(subject, values))
+                return np.array(self._adapter.to_numpy(self._call(subject, values)))
         except Exception as error:
             if isinstance(error, ValueError) and "read-only" in str(error):
-                error = ValueError("The model writes to one of its arguments. Return a new array.")
+                error = ValueError("The model writes to one of its parameters. Write to a copy.")
             raise NotNative(describe(error)) from error
 
-    def _refuse_a_cache(self, subject: CaptureRequest, arguments: Arrays) -> None:
-        """After its first call, what a model has stored of its arguments passes for a constant."""
-        try:
-            trace = Trace(self._adapter, arguments, subject.dtype, self.redefined())
-            # What it makes of closed-over boxes stays traced, and is found by the next recording.
-            trace.record(_Paths(self._adapter.conversions, subject, trace, self._values).run)
-        except NotNative as error:
-            if error.reason.startswith(KEEPS_STATE):
-                raise
-
-    def _values(self, array: Array) -> Any:
-        return lifted(self._adapter.to_numpy(array))
-
     def _call(self, subject: CaptureRequest, values: list[Any]) -> Any:
+        """Call the model on plain values, in place of any traced ones that it cannot take."""
         try:
-            return subject.build()(*values)
+            return subject.build()(*_with_own_state(values))
         except Exception:
             if not self.is_differentiating():
                 raise
-        adapter = self._adapter
+        conversions = self._adapter.conversions
 
         def untraced(value: Any) -> Any:
-            if adapter.conversions.is_container(value):
-                return sandbox.enter(adapter.conversions.unwrap(value))
-            return adapter.to_numpy(value)[()] if adapter.conversions.is_traced(value) else value
+            if conversions.is_container(value):
+                return sandbox.enter(conversions.unwrap(value))
+            return self._adapter.to_numpy(value)[()] if conversions.is_traced(value) else value
 
-        # A model written for SciPy cannot take the traced values that it closes over.
         sandbox = Sandbox(untraced, vars(builtins))
-        return subject.build(None, sandbox.enter)(*values)
+        return subject.build(None, sandbox.enter)(*_with_own_state(values))
+
+    def _refuse_a_cache(self, subject: CaptureRequest, arguments: Arrays) -> None:
+        """Refuse a model that may store its arguments, before a call makes those look constant.
+
+        One that raises an error or draws random numbers may only be setting itself up.
+        """
+        try:
+            self._record(subject, arguments, is_trial=True)
+        except NotNative as error:
+            if not error.reason.startswith((RAISES, IS_RANDOM)):
+                raise
 
     def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
-        self._recorded.add(subject.build)
-        trace = Trace(self._adapter, arguments, subject.dtype, self.redefined())
-        paths = _Paths(self._adapter.conversions, subject, trace, trace.closed_over)
-        return trace.record(paths.run)._replace(writes=bool(paths.writes))
+        """Record the function, or raise `NotNative`."""
+        self._recorded_builders.add(subject.build)
+        return self._record(subject, arguments, is_trial=False)
+
+    def _record(self, subject: CaptureRequest, arguments: Arrays, is_trial: bool) -> Recorded:
+        """Record the function, and once more if it has buffers that need a check."""
+        values = [self._adapter.to_numpy(x) for x in arguments]
+        arrays = ClosedOverArrays(values)
+        recorded = self._record_once(subject, arguments, arrays, is_trial)
+        if not arrays.buffers:
+            return recorded
+        marked = ClosedOverArrays(values, arrays)
+        recorded = self._record_once(subject, arguments, marked, is_trial)
+        if recorded.writes or not marked.are_scratch(recorded):
+            raise NotNative(KEEPS_STATE)
+        return recorded
+
+    def _record_once(
+        self, subject: CaptureRequest, arguments: Arrays, arrays: ClosedOverArrays, is_trial: bool
+    ) -> Recorded:
+        trace = Trace(
+            self._adapter, arguments, subject.dtype, self.redefined(), follows_dtypes=True
+        )
+        # What a model makes of closed-over boxes stays traced, so it is no cache to be refused.
+        enter_traced = self._as_constant if is_trial else trace.closed_over
+        copies = _ModelCopies(self._adapter.conversions, subject, trace, arrays, enter_traced)
+        return trace.record(copies.run)._replace(writes=bool(copies.writes))
+
+    def _as_constant(self, array: Array) -> Any:
+        return lifted(read_only(self._adapter.to_numpy(array))[()])
 
 
-class _Paths:
-    """Runs the model along one path after another, each in a sandbox of its own."""
+def _with_own_state(arguments: Any) -> list[Any]:
+    """Return the arguments with a copy of the state, which the model may clamp in place."""
+    return [x.copy() if k == _STATE else x for k, x in enumerate(arguments)]
+
+
+class _ModelCopies:
+    """The runs of a model along one path after another, each in a sandbox of its own.
+
+    Attributes:
+        writes: A summary of what each path has changed outside itself, or None before the first.
+    """
 
     def __init__(
         self,
         conversions: Conversions,
         subject: CaptureRequest,
         trace: Trace,
-        closed_over: Callable[[Array], Any],
+        arrays: ClosedOverArrays,
+        enter_traced: Callable[[Array], Any],
     ) -> None:
-        self.closed_over = closed_over
-        self.conversions, self.subject, self.trace = conversions, subject, trace
-        self.containers: dict[int, tuple[Any, Any]] = {}
-        self.writes: set[Any] | None = None
+        self.writes: set[Hashable] | None = None
+        self._conversions = conversions
+        self._subject = subject
+        self._trace = trace
+        self._arrays = arrays
+        self._enter_traced = enter_traced
+        self._unwrapped: dict[int, tuple[Any, Any]] = {}
 
     def run(self, *arguments: Any) -> Any:
-        sandbox = self.sandbox = Sandbox(self.replace, BUILTINS)
+        """Run a new copy of the model on stand-ins."""
+        sandbox = self._sandbox = Sandbox(self._replace, RECORDING.builtins)
         try:
-            output = ids_of(self.subject.build(_ADAPTER, sandbox.enter)(*arguments))
-            writes = {(place, key, self.summary(value)) for place, key, value in sandbox.writes()}
+            output = self._subject.build(_ADAPTER, sandbox.enter)(*_with_own_state(arguments))
+            writes: set[Hashable] = {
+                (place, key, self._summary(value)) for place, key, value in sandbox.writes()
+            }
         finally:
             sandbox.close()
+            self._arrays.end_path()
         # What it writes on every path alike, such as a count of its calls, steers nothing.
         if self.writes is not None and writes != self.writes:
-            self.trace.refuse(KEEPS_STATE)
+            self._trace.refuse(KEEPS_STATE)
         self.writes = writes
-        return wrap(output)
+        return output
 
-    def summary(self, value: Any) -> Any:
+    def _summary(self, value: Any) -> Hashable:
+        """Return a description of a value that the model has stored, which must be constant."""
         if isinstance(value, tuple | list | dict):
-            return tuple(map(self.summary, value.values() if isinstance(value, dict) else value))
+            return tuple(map(self._summary, value.values() if isinstance(value, dict) else value))
         if has_unknown(value):
-            self.trace.refuse(KEEPS_STATE)
-        plain = type(value) in ATOMS or isinstance(value, np.ndarray | np.generic)
-        return repr(value) if plain else type(value)
+            self._trace.refuse(KEEPS_STATE)
+        is_data = type(value) in ATOMS or isinstance(value, np.ndarray | np.generic)
+        return repr(value) if is_data else type(value)
 
-    def replace(self, value: Any) -> Any:
-        kind = type(value)
-        if kind is np.ndarray:
-            return (
-                lifted(read_only(value))
-                if value.size <= policy.LARGEST_LIFTED
-                else read_only(value)
-            )
-        if kind in STAND_INS or not self.conversions.is_traced(value):
-            return stand_in_for(value)
-        if not self.conversions.is_container(value):
-            return self.closed_over(value)
-        if id(value) not in self.containers:
-            self.containers[id(value)] = value, self.conversions.unwrap(value)
-        return self.sandbox.enter(self.containers[id(value)][1])
+    def _replace(self, value: Any) -> Any:
+        """Return what the copy sees in place of something that is not the model's own code."""
+        if type(value) is np.ndarray:
+            return self._arrays.enter(value)
+        if type(value) in STAND_INS or not self._conversions.is_traced(value):
+            return RECORDING.stand_in_for(value)
+        if not self._conversions.is_container(value):
+            return self._enter_traced(value)
+        # Its items must be the same objects on each path, so that each is one input.
+        if id(value) not in self._unwrapped:
+            self._unwrapped[id(value)] = value, self._conversions.unwrap(value)
+        return self._sandbox.enter(self._unwrapped[id(value)][1])

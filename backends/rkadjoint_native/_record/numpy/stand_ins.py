@@ -1,297 +1,226 @@
 """What a model gets in place of numbers and arrays. They have ids on a tape, and no values.
 
-An array may hold constants too, whose values are known. One of those comes out as a real number,
-and a function of nothing else is simply called.
+The ids of an array are a NumPy array with its shape and memory order, so NumPy itself decides what
+is a view of what. An array may hold constants too, whose ids are negative and whose values are
+known. A single one of those comes out as a real number.
 """
 
-import sys
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from operator import getitem, setitem
 from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rkadjoint import namespace
-from rkadjoint_native._record.paths import Recording
-from rkadjoint_native._record.tape import IdArray
+from rkadjoint_native._record.emulation.arrays import EmulatedArray
+from rkadjoint_native._record.numpy.recording import NumpyRecording, active
 
+PAIR = np.dtype([("real", np.int64), ("imag", np.int64)])
+"""The dtype of the ids of complex numbers, each of which is two real ones on the tape."""
+PYTHON_NUMBERS = frozenset({bool, int, float, complex})
 
-class NumpyRecording(Recording):
-    def __init__(
-        self,
-        dtype: np.dtype[Any],
-        redefined: frozenset[Any] = frozenset(),
-        is_traced: Callable[[Any], bool] = lambda _: False,
-    ) -> None:
-        super().__init__()
-        self.dtype, self.is_traced = dtype, is_traced
-        self.redefined = redefined
-        """NumPy's functions to which the user has given a derivative rule."""
-        self._references = 0
-
-    def mark_references(self) -> None:
-        self._references = sys.getrefcount(self)
-
-    def has_stand_ins(self) -> bool:
-        """Whether more refers to it than at the mark. Every stand-in does."""
-        return sys.getrefcount(self) > self._references
-
-
-active: ContextVar[NumpyRecording] = ContextVar("recording")
-
-IMPLEMENTATIONS: dict[Any, Callable[..., Any]] = {}
-"""Of NumPy's functions, for arguments that have no value. Under `np.ufunc` is a function that
-finds one for another library's."""
-ON_CONSTANTS_TOO: set[Any] = set()
-"""Those that make, share or change the memory of an array."""
-
-NUMBERS = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32, np.bool})
 NEEDS_A_VALUE = (
     "it needs the value of a number that depends on t, y or the parameters, in a function that "
     "cannot be recorded or in an array that it did not make. Write that step with NumPy's or "
     "math's elementary functions, and make the result inside the model."
 )
+USES_AUTOGRAD = (
+    "it uses autograd itself, or a function with a derivative rule of its own. Write all of it "
+    "with autograd.numpy."
+)
 
 
-def _operator(function: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: "StandIn", *other: Any) -> Any:
-        if other and getattr(type(other[0]), "__array_ufunc__", True) is None:
-            return NotImplemented
-        return dispatch(function, (*other, self) if reflected else (self, *other), {})
+def python_operator(ufunc: np.ufunc, *operands: Any) -> Any:
+    """Apply an operator to Python's own numbers, some of which are stand-ins.
 
-    return method
-
-
-def _method(function: Any) -> Callable[..., Any]:
-    return lambda *arguments, **options: dispatch(function, arguments, options)
+    This names the request that the emulation answers, as `getitem` and `setitem` name theirs.
+    """
+    raise TypeError(f"{ufunc.__name__} of {operands} is not being recorded.")
 
 
-def _rearranging(name: str) -> Callable[..., Any]:
-    def method(self: "StandIn", *arguments: Any, **options: Any) -> Any:
-        return wrap(getattr(np.asarray(self.ids), name)(*arguments, **options), self.is_truth)
+class StandInSlots:
+    """The memory of a stand-in. A class with no more than this can take its place."""
 
-    return method
-
-
-def _reading(convert: Callable[[Any], Any]) -> Callable[..., Any]:
-    return lambda self: convert(self.value())
+    __slots__ = ("ids", "kind", "tape")
 
 
-class Slots:
-    __slots__ = ("ids", "tape")
+class StandIn(EmulatedArray, StandInSlots):
+    """A number or an array on a tape.
 
+    Attributes:
+        ids: One id or an array of them, in which a complex number is a `PAIR`.
+        kind: The type of its numbers, such as `np.float64`. For one number it may be Python's.
+    """
 
-class StandIn(Slots):
     __slots__ = ()
-    is_truth = False
-    device = "cpu"
+    emulation = property(lambda self: self.tape.emulation)  # type: ignore[assignment]
+    dtype = property(lambda self: np.dtype(self.kind))  # type: ignore[assignment]
 
-    def __init__(self, tape: NumpyRecording, ids: Any) -> None:
+    def __init__(self, tape: NumpyRecording, ids: Any, kind: type | None = None) -> None:
         self.tape = tape
         self.ids = ids
+        self.kind: Any = tape.dtype.type if kind is None else kind
 
     @property
     def is_constant(self) -> bool:
+        """Whether the values of all its entries are known."""
         return False
 
-    def value(self) -> Any:
+    def plain(self) -> Any:
         if not self.is_constant:
             self.tape.refuse(NEEDS_A_VALUE)
-        values = self.tape.values(self.ids).astype(
-            bool if self.is_truth else np.float64, copy=False
-        )
+        values = _values(self.tape, self.ids, self.kind)
         # A write to this copy would be lost.
         values.flags.writeable = False
         return values
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(bool) if self.is_truth else self.tape.dtype
+    def value(self) -> Any:
+        """Return the values of a constant. This is the earlier name of `plain`."""
+        return self.plain()
 
     @property
     def _trace(self) -> NoReturn:
-        """Every primitive of autograd's asks a `Box` for this, and `getval` for `_value`."""
-        self.tape.refuse(
-            "it uses autograd itself, or a function with a derivative rule of its own. Write all "
-            "of it with autograd.numpy."
-        )
+        """Refuse autograd, whose primitives ask each box for this, and `getval` for `_value`."""
+        self.tape.refuse(USES_AUTOGRAD)
 
     _value = _trace
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        out = options.pop("out", None)
-        if not options.get("where", True) is True:  # noqa: E714
-            self.tape.refuse("it passes where= to a function. Use np.where.")
-        result = dispatch(
-            ufunc if method == "__call__" else getattr(ufunc, method), inputs, options
-        )
-        if out is None:
-            return result
-        out[0][...] = result
-        return out[0]
-
-    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        return dispatch(function, arguments, options)
-
-    def __array_namespace__(self, api_version: str | None = None) -> Any:
-        return IMPLEMENTATIONS[namespace](self)
-
-    def __getattr__(self, name: str) -> Any:
-        """NumPy's functions look for methods of their own name on the objects of an array."""
-        function = getattr(np, name, None) if not name.startswith("_") else None
-        if self.is_constant and not name.startswith("__"):
-            return getattr(self.value(), name)
-        if (
-            function is None
-            or not (isinstance(function, np.ufunc) or hasattr(np.ndarray, name))
-            or name in ("sort", "resize", "partition", "put")
-        ):
-            raise AttributeError(f"A recorded array has no attribute {name!r}.")
-        return lambda *arguments, **options: dispatch(function, (self, *arguments), options)
-
-    def __repr__(self) -> str:
-        return repr(self.value()) if self.is_constant else "<recorded>"
-
-    def __format__(self, _: str) -> str:
-        return repr(self)
-
-    def __copy__(self, _: Any = None) -> Any:
-        return self.copy()
-
-    __deepcopy__ = __copy__
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.value().__reduce_ex__(protocol)
-
     def __getitem__(self, index: Any) -> Any:
-        return IMPLEMENTATIONS[getitem](self, index)
-
-    def astype(self, dtype: Any, **_: Any) -> Any:
-        return dispatch(np.array, (self, dtype), {})
-
-    def __round__(self, decimals: int | None = None) -> Any:
-        return dispatch(np.round, (self, decimals or 0), {})
-
-    def __divmod__(self, other: Any) -> Any:
-        return self // other, self % other
+        return self._apply(getitem, index)
 
     def item(self, *index: Any) -> Any:
-        return wrap(np.asarray(self.ids).item(*index), self.is_truth)
+        return as_python_number(super().item(*index))
 
-    def tolist(self) -> Any:
-        return [self[k].tolist() for k in range(self.shape[0])] if self.ndim else self
+    def view(self, *arguments: Any, **options: Any) -> Any:
+        if arguments or options:
+            self.tape.refuse("it views an array as another type. Use astype, real or imag.")
+        return super().view()
 
-    real = property(lambda self: self)
-    T = property(_rearranging("transpose"))
-    mT = property(lambda self: self.swapaxes(-1, -2))
-    flat = property(_rearranging("flatten"))
-    reshape, ravel, flatten = map(_rearranging, ("reshape", "ravel", "flatten"))
-    copy, transpose, swapaxes = map(_rearranging, ("copy", "transpose", "swapaxes"))
-    squeeze, repeat, diagonal = map(_rearranging, ("squeeze", "repeat", "diagonal"))
-    sum, dot, mean, clip = map(_method, (np.sum, np.dot, np.mean, np.clip))
-    __float__, __int__, __complex__ = _reading(float), _reading(int), _reading(complex)
-    __index__, __hash__ = _reading(lambda x: x.__index__()), _reading(hash)
+    def __repr__(self) -> str:
+        return repr(self.plain()) if self.is_constant else self.tape.texts.placeholder()
 
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
-    __floordiv__, __rfloordiv__ = _operator(np.floor_divide), _operator(np.floor_divide, True)
-    __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
-    __pow__, __rpow__ = _operator(np.power), _operator(np.power, True)
-    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __and__ = __rand__ = _operator(np.bitwise_and)
-    __or__ = __ror__ = _operator(np.bitwise_or)
-    __xor__ = __rxor__ = _operator(np.bitwise_xor)
-    __neg__, __pos__, __abs__ = map(_operator, (np.negative, np.positive, np.absolute))
-    __invert__, __floor__, __ceil__, __trunc__ = map(
-        _operator, (np.invert, np.floor, np.ceil, np.trunc)
-    )
-    __lt__, __le__, __gt__, __ge__ = map(
-        _operator, (np.less, np.less_equal, np.greater, np.greater_equal)
-    )
-    __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)
+    def __str__(self) -> str:
+        return str(self.plain()) if self.is_constant else self.tape.texts.placeholder()
+
+    def __format__(self, specification: str) -> str:
+        if self.is_constant:
+            return format(self.plain(), specification)
+        return self.tape.texts.placeholder()
+
+    def __int__(self) -> int:
+        return int(self.plain())
+
+    def __index__(self) -> int:
+        return self.plain().__index__()
+
+    def __round__(self, decimals: int | None = None) -> Any:
+        if decimals is None:
+            return as_python_number(self._apply(np.rint).astype(int))
+        rounded = self._apply(np.round, decimals)
+        return as_python_number(rounded) if self.kind in PYTHON_NUMBERS else rounded
+
+    def __floor__(self) -> Any:
+        return as_python_number(self._apply(np.floor).astype(int))
+
+    def __ceil__(self) -> Any:
+        return as_python_number(self._apply(np.ceil).astype(int))
+
+    def __trunc__(self) -> Any:
+        return as_python_number(self.astype(int))
 
 
-def _quick(op: str, reflected: bool = False) -> Callable[..., Any]:
-    """A model that is written entry by entry spends its recording in these."""
-    general = _operator(getattr(np, op), reflected)
+_WITH_DOUBLE = (np.float64, float, int, np.int64)
+_NUMPY_ARITHMETIC: dict[tuple[type, type], type] = {
+    **{(np.float64, other): np.float64 for other in _WITH_DOUBLE},
+    (float, np.float64): np.float64,
+}
+"""The kind of the result, by those of a stand-in and another number, where none is converted."""
+_ANY_ARITHMETIC = {**_NUMPY_ARITHMETIC, (float, float): float, (float, int): float}
+"""The same, for the operators that raise no error on Python's floats."""
 
-    def method(self: "Symbol", other: Any) -> Any:
-        tape, kind = self.tape, type(other)
-        if kind is Symbol:
-            operand = other.ids
-        elif kind in NUMBERS:
-            operand = tape.number(other)
-        else:
+
+def _quick(name: str, op: str, kinds: dict[tuple[type, type], type]) -> Callable[..., Any]:
+    """Make a short cut for an operator, in which a model written entry by entry spends its time."""
+    general = getattr(EmulatedArray, name)
+    is_reflected = name.startswith("__r")
+
+    def method(self: "Scalar", other: Any) -> Any:
+        is_stand_in = type(other) is Scalar
+        kind = kinds.get((self.kind, other.kind if is_stand_in else type(other)))
+        if kind is None:
             return general(self, other)
-        count = tape.count
-        index = tape.entries.setdefault(
-            (op, operand, self.ids) if reflected else (op, self.ids, operand), count
-        )
-        if index == count:
-            tape.count = count + 1
-        return Symbol(tape, index)
+        tape = self.tape
+        operand = other.ids if is_stand_in else tape.number(other)
+        entry = (op, operand, self.ids) if is_reflected else (op, self.ids, operand)
+        return Scalar(tape, tape.scalar(entry), kind)
 
     return method
 
 
-class _Scalar(StandIn):
+class Scalar(StandIn):
+    """A single number that varies, of one of NumPy's types or of one of Python's."""
+
     __slots__ = ()
-    shape, ndim, size = (), 0, 1
-    # isinstance believes this. NumPy's and Python's C code does not, and so finds no value.
-    __class__ = property(lambda self: self.dtype.type)  # type: ignore[assignment]
+    __class__ = property(lambda self: self.kind)  # type: ignore[assignment]
+    shape = ()
+    ndim = 0
+    size = 1
 
     def __iter__(self) -> NoReturn:
         raise TypeError("A number is not iterable.")
 
-
-class Symbol(_Scalar):
-    __slots__ = ()
-
     def __bool__(self) -> bool:
+        if self.kind is bool or self.kind is np.bool:
+            return self.tape.decide(self.ids)
         return bool(self != 0)
 
-    __add__, __radd__ = _quick("add"), _quick("add", True)
-    __sub__, __rsub__ = _quick("subtract"), _quick("subtract", True)
-    __mul__, __rmul__ = _quick("multiply"), _quick("multiply", True)
-    __truediv__, __rtruediv__ = _quick("divide"), _quick("divide", True)
-    __pow__, __rpow__ = _quick("power"), _quick("power", True)
+    def _operate(self, ufunc: np.ufunc, operands: tuple[Any, ...]) -> Any:
+        is_integer = self.kind is bool or issubclass(self.kind, int | np.integer)
+        if ufunc is np.multiply and is_integer and any(type(x) in (list, tuple) for x in operands):
+            self.tape.refuse("it repeats a list a number of times that varies. Use an array.")
+        if self.kind in PYTHON_NUMBERS and PYTHON_NUMBERS.issuperset(x.__class__ for x in operands):
+            return self.emulation.call(python_operator, (ufunc, *operands), {})
+        return self.emulation.call(ufunc, operands, {})
 
-    def __neg__(self) -> "Symbol":
-        return Symbol(self.tape, self.tape.scalar(("negative", self.ids)))
+    def __neg__(self) -> Any:
+        if self.kind is np.float64 or self.kind is float:
+            return Scalar(self.tape, self.tape.scalar(("negative", self.ids)), self.kind)
+        return self._operate(np.negative, (self,))
 
-
-class Truth(_Scalar):
-    __slots__ = ()
-    is_truth = True
-
-    def __bool__(self) -> bool:
-        return self.tape.decide(self.ids)
-
-
-def _in_place(function: Any) -> Callable[..., Any]:
-    def method(self: "Array", other: Any) -> "Array":
-        self[...] = dispatch(function, (self, other), {})
-        return self
-
-    return method
+    __add__ = __iadd__ = _quick("__add__", "add", _ANY_ARITHMETIC)
+    __radd__ = _quick("__radd__", "add", _ANY_ARITHMETIC)
+    __sub__ = __isub__ = _quick("__sub__", "subtract", _ANY_ARITHMETIC)
+    __rsub__ = _quick("__rsub__", "subtract", _ANY_ARITHMETIC)
+    __mul__ = __imul__ = _quick("__mul__", "multiply", _ANY_ARITHMETIC)
+    __rmul__ = _quick("__rmul__", "multiply", _ANY_ARITHMETIC)
+    __truediv__ = _quick("__truediv__", "divide", _NUMPY_ARITHMETIC)
+    __rtruediv__ = _quick("__rtruediv__", "divide", _NUMPY_ARITHMETIC)
+    __pow__ = _quick("__pow__", "power", _NUMPY_ARITHMETIC)
+    __rpow__ = _quick("__rpow__", "power", _NUMPY_ARITHMETIC)
 
 
 class Array(StandIn):
-    """Its ids are a NumPy array, so views and assignment behave as they do in NumPy."""
+    """An array, which may be written to unless its ids are read-only."""
 
     __slots__ = ()
     __class__ = property(lambda self: np.ndarray)  # type: ignore[assignment]
-    shape = property(lambda self: self.ids.shape)
-    ndim = property(lambda self: self.ids.ndim)
-    size = property(lambda self: self.ids.size)
+    ndim = property(lambda self: self.ids.ndim)  # type: ignore[assignment]
+    size = property(lambda self: self.ids.size)  # type: ignore[assignment]
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.ids.shape
+
+    @shape.setter
+    def shape(self, shape: Any) -> None:
+        self.ids = np.reshape(self.ids, shape, copy=False)
 
     @property
     def is_constant(self) -> bool:
         ids = self.ids
-        return not ids.size or (ids.item(0) < 0 and ids.max() < 0)
+        if ids.dtype == PAIR:
+            return _are_constants(ids["real"]) and _are_constants(ids["imag"])
+        return _are_constants(ids)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -299,93 +228,105 @@ class Array(StandIn):
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self.ids)))
 
+    def __contains__(self, value: Any) -> bool:
+        return bool(np.any(self == value))
+
     def __bool__(self) -> bool:
         return bool(self.item())
 
     def __getitem__(self, index: Any) -> Any:
-        if type(index) is int and self.ids.ndim == 1 and not self.is_truth:
-            found = self.ids.item(index)
-            return Symbol(self.tape, found) if found >= 0 else np.float64(self.tape.numbers[~found])
-        return IMPLEMENTATIONS[getitem](self, index)
+        if type(index) is int or (type(index) is slice and _is_plain(index)):
+            found = self.ids[index]
+            if type(found) is np.ndarray:
+                return Array(self.tape, found, self.kind)
+            return wrap(found, self.kind)
+        return self._apply(getitem, index)
 
-    def __setitem__(self, index: Any, value: Any) -> None:
-        if (
-            type(index) is int
-            and type(value) is Symbol
-            and self.ids.flags.writeable
-            and not self.is_truth
-        ):
-            self.ids[index] = value.ids
+    def __setitem__(self, index: Any, values: Any) -> None:
+        is_entry = type(index) is int and type(values) is Scalar and values.kind is self.kind
+        if is_entry and self.ids.flags.writeable:
+            self.ids[index] = values.ids
         else:
-            IMPLEMENTATIONS[setitem](self, index, value)
+            self._apply(setitem, index, values)
 
-    def fill(self, value: Any) -> None:
-        self[...] = value
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.is_constant or (dtype is not None and np.dtype(dtype) != object):
-            return np.array(self.value(), dtype, copy=copy or None)
+            return np.array(self.plain(), dtype, copy=True if copy else None)
         objects = as_objects(self)
         objects.flags.writeable = bool(copy)
         return objects
 
-    __iadd__, __isub__, __imul__ = map(_in_place, (np.add, np.subtract, np.multiply))
-    __itruediv__, __ipow__, __imod__ = map(_in_place, (np.divide, np.power, np.remainder))
-    __ifloordiv__, __imatmul__ = map(_in_place, (np.floor_divide, np.matmul))
-    __iand__, __ior__, __ixor__ = map(_in_place, (np.bitwise_and, np.bitwise_or, np.bitwise_xor))
 
-
-class Mask(Array):
-    __slots__ = ()
-    is_truth = True
-
-
-STAND_INS = frozenset({Symbol, Truth, Array, Mask})
+STAND_INS = frozenset({Scalar, Array})
 """The types of all that can stand in for a number or an array."""
 
 
-def wrap(ids: Any, is_truth: bool = False) -> Any:
+def _is_plain(index: slice) -> bool:
+    return Scalar not in (type(index.start), type(index.stop), type(index.step))
+
+
+def _are_constants(ids: NDArray[np.int64]) -> bool:
+    return not ids.size or (ids.item(0) < 0 and ids.max() < 0)
+
+
+def _values(tape: NumpyRecording, ids: NDArray[Any], kind: type) -> NDArray[Any]:
+    """Return the values of constants, in the memory order of their ids."""
+    values = np.empty_like(ids, _kind_of_values(tape, kind))
+    if ids.dtype == PAIR:
+        values.real = tape.values(ids["real"])
+        values.imag = tape.values(ids["imag"])
+    else:
+        values[...] = tape.values(ids)
+    return values
+
+
+def _kind_of_values(tape: NumpyRecording, kind: type) -> type:
+    """Return the type in which constants come out. One that is not followed must lose nothing."""
+    return kind if tape.follows_dtypes or kind is not tape.dtype.type else np.float64
+
+
+def wrap(ids: Any, kind: type | None = None) -> Any:
+    """Return the stand-in for one id or an array of them, or else the value of one constant.
+
+    The `kind` is by default the precision of the solve.
+    """
     tape = active.get()
-    if type(ids) is np.ndarray and ids.ndim:
-        return (Mask if is_truth else Array)(tape, ids)
+    if kind is None or not (tape.follows_dtypes or issubclass(kind, np.bool | np.complexfloating)):
+        kind = tape.dtype.type
+    if type(ids) is np.ndarray:
+        return Array(tape, ids, kind)
+    if type(ids) is np.void:
+        # An entry of a structured array is a view of it.
+        pair = np.array(ids).copy()
+        if max(ids.item()) < 0:
+            return _values(tape, pair, kind)[()]
+        return Scalar(tape, pair[()], kind)
     index = int(ids)
     if index < 0:
-        return (np.bool if is_truth else np.float64)(tape.numbers[~index])
-    return (Truth if is_truth else Symbol)(tape, index)
+        return _kind_of_values(tape, kind)(tape.numbers[~index])
+    return Scalar(tape, index, kind)
 
 
-def identify(value: Any) -> Any:
-    """The id of a number, or the ids of an array or of nested lists."""
-    kind = type(value)
-    if kind in STAND_INS:
-        return value.ids
-    tape = active.get()
-    if kind in NUMBERS:
-        return tape.number(value)
-    if issubclass(kind, tuple | list) and has_unknown(value):
-        return np.array([identify(item) for item in value])
-    if tape.is_traced(value):
-        tape.refuse(
-            "it closes over a value that is being differentiated, out of reach. "
-            "Pass that in params."
-        )
-    if issubclass(kind, np.ndarray) and kind is not np.ndarray:
-        tape.refuse(f"it computes with a {kind.__name__}. Convert that with np.asarray.")
-    array = np.asarray(value)
-    if array.dtype == object and all(type(x) in STAND_INS | NUMBERS for x in array.flat):
-        return identify(array.tolist()) if has_unknown(array) else tape.constant(array)
-    if array.dtype.kind not in "fiub":
-        what = "complex numbers" if array.dtype.kind == "c" else f"a {kind.__name__}"
-        tape.refuse(f"it computes with {what}. Use real numbers and NumPy arrays.")
-    return tape.constant(array) if array.ndim else tape.number(array.item())
+_PYTHON_KINDS = {"b": bool, "i": int, "u": int, "f": float, "c": complex}
 
 
-def ids_of(value: Any) -> IdArray:
-    return np.asarray(identify(value))
+def as_python_number(number: Any) -> Any:
+    """Return one of NumPy's numbers, or the stand-in for one, as Python's own kind of number."""
+    if type(number) is Scalar:
+        return Scalar(number.tape, number.ids, _PYTHON_KINDS[number.dtype.kind])
+    return number.item() if isinstance(number, np.generic | np.ndarray) else number
+
+
+def as_objects(value: StandIn) -> NDArray[np.object_]:
+    """Return an array of objects that holds the single numbers of a stand-in."""
+    objects = np.empty(value.size, object)
+    for position, index in enumerate(np.ravel(value.ids)):
+        objects[position] = wrap(index, value.dtype.type)
+    return objects.reshape(value.shape)
 
 
 def has_unknown(value: Any) -> bool:
-    """Whether anything in it has no value."""
+    """Whether anything in an array, or in nested lists, has no value."""
     kind = type(value)
     if kind in STAND_INS:
         return not value.is_constant
@@ -394,54 +335,9 @@ def has_unknown(value: Any) -> bool:
     return kind is np.ndarray and value.dtype == object and any(map(has_unknown, value.flat))
 
 
-def is_truth(value: Any) -> bool:
-    if isinstance(value, tuple | list):
-        return bool(value) and all(map(is_truth, value))
-    return type(value) is bool or getattr(value, "dtype", None) == np.bool
-
-
-def as_objects(value: StandIn) -> Any:
-    objects = np.empty(value.size, object)
-    for position, index in enumerate(np.ravel(value.ids).tolist()):
-        objects[position] = wrap(index, value.is_truth)
-    return objects.reshape(value.shape)
-
-
-def lifted(value: Any) -> Any:
-    """A result of NumPy's, in a form that the model can go on to write stand-ins into."""
-    if type(value) is np.ndarray and value.dtype == object and has_unknown(value):
-        return wrap(identify(value), is_truth(value.ravel().tolist()))
-    if type(value) is np.ndarray and value.dtype.kind == "f" and value.ndim:
-        ids = active.get().constant(value)
-        ids.flags.writeable = value.flags.writeable
-        return wrap(ids)
-    return type(value)(map(lifted, value)) if type(value) in (tuple, list) else value
-
-
-def real_arguments(value: Any) -> Any:
-    """Constants as their values, and the rest as arrays of objects, which NumPy often takes."""
+def holds_stand_in(value: Any) -> bool:
+    """Whether anything in nested lists is a stand-in, if only for constants."""
     kind = type(value)
-    if kind in STAND_INS:
-        objects = value.value() if value.is_constant else as_objects(value)
-        objects.flags.writeable = False
-        return objects
-    return kind(map(real_arguments, value)) if kind in (tuple, list) else value
-
-
-def dispatch(function: Any, arguments: Any, options: dict[str, Any]) -> Any:
-    """Call one of NumPy's, SciPy's or math's functions on stand-ins."""
-    implementation = IMPLEMENTATIONS.get(function)
-    if has_unknown(arguments) or (options and has_unknown([*options.values()])):
-        if function in active.get().redefined:
-            active.get().refuse(
-                f"it calls {function.__name__}, whose derivative rule is your own. "
-                "Write all of it with autograd.numpy."
-            )
-        if implementation is None and isinstance(function, np.ufunc):
-            implementation = IMPLEMENTATIONS[np.ufunc](function)
-    elif function not in ON_CONSTANTS_TOO:
-        implementation = None
-    if implementation is not None:
-        return implementation(*arguments, **options)
-    options = {name: real_arguments(value) for name, value in options.items()}
-    return lifted(function(*real_arguments(tuple(arguments)), **options))
+    if issubclass(kind, tuple | list):
+        return any(map(holds_stand_in, value))
+    return kind in STAND_INS or has_unknown(value)

@@ -1,4 +1,4 @@
-"""SciPy's sparse matrices, whose own code reads values, for arrays that it cannot read."""
+"""A stand-in for SciPy's sparse matrices, whose own code cannot read an emulated array."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -8,15 +8,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rkadjoint_native._record.numpy.class_like import class_like
+from rkadjoint_native._record.emulation.class_like import class_like
 
 _FORMATS = ("csr", "csc", "coo", "dia")
 _CLASSES = frozenset(f"{name}_{kind}" for name in _FORMATS for kind in ("matrix", "array"))
 _PLACE_THEIR_ENTRIES = _CLASSES | {"diags", "diags_array", "spdiags"}
+"""The makers that put each number of their first argument somewhere in the matrix, unchanged."""
 _CONVERSIONS = frozenset({"asformat", "copy", *(f"to{name}" for name in _FORMATS)})
 
 
-class _Operator(NamedTuple):
+class _LinearMap(NamedTuple):
     """A matrix that varies, known by what it does to a vector or to columns."""
 
     times: Callable[[Any], Any]
@@ -24,21 +25,27 @@ class _Operator(NamedTuple):
 
 
 def _scipy() -> Any:
-    """SciPy is not imported for this: if the model has not done so, it holds no sparse matrix."""
+    """Return `scipy.sparse`, or None if it is not imported, and so no model holds its matrices."""
     return sys.modules.get("scipy.sparse")
 
 
 def _of_constants(name: str) -> Callable[..., Any]:
+    """Make a method that is SciPy's own, and so takes only matrices that do not vary."""
     return lambda self, *others: self.call(getattr(self.constant(), name), others, {})
 
 
 class Sparse(ABC):
-    """Stands for `matrix`; or, if it has an `operator`, for one of that shape and class."""
+    """A stand-in for the sparse `matrix`, which can multiply an emulated array.
+
+    Given an `operator`, it stands for a matrix whose entries vary, and takes from `matrix` only the
+    shape and the class. A subclass supplies the four abstract functions for one kind of array.
+    """
 
     __array_ufunc__ = None
 
-    def __init__(self, matrix: Any, operator: _Operator | None = None) -> None:
-        self._matrix, self._operator = matrix, operator
+    def __init__(self, matrix: Any, operator: _LinearMap | None = None) -> None:
+        self._matrix = matrix
+        self._operator = operator
 
     @staticmethod
     @abstractmethod
@@ -48,21 +55,22 @@ class Sparse(ABC):
     @staticmethod
     @abstractmethod
     def plain(value: Any) -> Any:
-        """What does not vary, in the form that SciPy takes."""
+        """Return an array that does not vary in the form that SciPy takes."""
 
     @staticmethod
     @abstractmethod
     def lift(value: Any) -> Any:
-        """A dense result of SciPy's, in the form that the model takes."""
+        """Return a dense result of SciPy's in the form that the model takes."""
 
     @staticmethod
     @abstractmethod
     def product(matrix: Any, x: Any) -> Any:
-        """Of a constant matrix with a vector or a dense matrix."""
+        """Multiply a constant sparse matrix, shape (m, n), by `x`, shape (n,) or (n, k)."""
 
     @staticmethod
     def takes(value: Any) -> bool:
-        return bool(_scipy()) and _scipy().issparse(value) and value.ndim == 2
+        """Whether it is a sparse matrix that this class can stand for."""
+        return _scipy() is not None and _scipy().issparse(value) and value.ndim == 2
 
     @staticmethod
     def is_maker(function: Any) -> bool:
@@ -73,6 +81,8 @@ class Sparse(ABC):
 
     @classmethod
     def maker(cls, function: Any) -> Any:
+        """Return the stand-in for a function or a class that makes sparse matrices."""
+
         def make(*arguments: Any, **options: Any) -> Any:
             return cls.call(function, arguments, options)
 
@@ -80,6 +90,7 @@ class Sparse(ABC):
 
     @classmethod
     def call(cls, function: Any, arguments: Any, options: dict[str, Any]) -> Any:
+        """Call a function or a method of `scipy.sparse`, and return a stand-in for its result."""
         if arguments and function.__name__ in _PLACE_THEIR_ENTRIES and cls.varies(arguments[0]):
             return cls._of_entries(function, *arguments, **options)
         options = {name: cls._real(value) for name, value in options.items()}
@@ -88,13 +99,14 @@ class Sparse(ABC):
 
     @classmethod
     def _real(cls, value: Any) -> Any:
+        """Return an argument that does not vary in the form that SciPy takes."""
         if type(value) in (tuple, list):
             return type(value)(map(cls._real, value))
         return value.constant() if isinstance(value, Sparse) else cls.plain(value)
 
     @classmethod
     def _of_entries(cls, function: Any, given: Any, *arguments: Any, **options: Any) -> Self:
-        """SciPy places the numbers 1, 2, ... and so shows where each entry goes."""
+        """Make a matrix of entries that vary. SciPy shows where each goes by placing 1, 2, ..."""
         parts: list[Any] = []
 
         def numbered(value: Any) -> Any:
@@ -112,7 +124,8 @@ class Sparse(ABC):
         else:
             given = numbered(given)
         pattern = function(given, *cls._real(arguments), **options).tocoo()
-        entries, count = np.concatenate(parts)[pattern.data.astype(int) - 1], pattern.nnz
+        entries = np.concatenate(parts)[pattern.data.astype(int) - 1]
+        count = pattern.nnz
 
         def times(into: Any, source: Any, size: int) -> Callable[[Any], Any]:
             sums = _scipy().csr_array((np.ones(count), (into, np.arange(count))), (size, count))
@@ -120,9 +133,11 @@ class Sparse(ABC):
 
         rows, columns = pattern.shape
         forward = times(pattern.row, pattern.col, rows)
-        return cls(pattern, _Operator(forward, times(pattern.col, pattern.row, columns)))
+        transposed = times(pattern.col, pattern.row, columns)
+        return cls(pattern, _LinearMap(forward, transposed))
 
     def constant(self) -> Any:
+        """Return SciPy's own matrix. It is an error if the entries vary."""
         if self._operator is not None:
             raise TypeError(
                 "A sparse matrix that varies can only be scaled, added, transposed and multiplied. "
@@ -143,27 +158,31 @@ class Sparse(ABC):
         return lambda *arguments, **options: self.call(found, arguments, options)
 
     def transpose(self) -> Self:
-        return type(self)(self._matrix.T, self._operator and _Operator(*self._operator[::-1]))
+        """Return the transposed matrix."""
+        if self._operator is None:
+            return type(self)(self._matrix.T)
+        transposed = _LinearMap(self._operator.transposed_times, self._operator.times)
+        return type(self)(self._matrix.T, transposed)
 
     T = property(transpose)
 
     def _varying(self, times: Any, transposed_times: Any, columns: int | None = None) -> Self:
+        """Make a matrix that varies, of this one's class and shape, or with other `columns`."""
         like = self._matrix
         if columns is not None:
-            is_matrix = _scipy().isspmatrix(like)
-            like = (_scipy().coo_matrix if is_matrix else _scipy().coo_array)(
-                (like.shape[0], columns)
-            )
-        return type(self)(like, _Operator(times, transposed_times))
+            make = _scipy().coo_matrix if _scipy().isspmatrix(like) else _scipy().coo_array
+            like = make((like.shape[0], columns))
+        return type(self)(like, _LinearMap(times, transposed_times))
 
     def dot(self, other: Any) -> Any:
+        """Multiply by a vector, a dense matrix or another sparse one."""
         if not isinstance(other, Sparse):
             other = np.stack(other) if type(other) in (tuple, list) else other
             if other.shape[0] != self.shape[1]:
                 raise ValueError(f"Shapes {self.shape} and {other.shape} do not fit in a product.")
-            return (
-                self._operator.times(other) if self._operator else self.product(self._matrix, other)
-            )
+            if self._operator is None:
+                return self.product(self._matrix, other)
+            return self._operator.times(other)
         if not (self._operator or other._operator):
             return type(self)(self._matrix @ other._matrix)
         return self._varying(
@@ -176,6 +195,7 @@ class Sparse(ABC):
         return self.T.dot(other.T).T
 
     def _times(self, other: Any, name: str, product: Callable[[Any], Any]) -> Any:
+        """Apply `*`, which scales by a number, and for SciPy's older classes is the `product`."""
         if isinstance(other, Sparse) or np.ndim(other):
             is_matrix = _scipy().isspmatrix(self._matrix)
             return product(other) if is_matrix else _of_constants(name)(self, other)
@@ -209,4 +229,6 @@ class Sparse(ABC):
         # `sum` starts from zero.
         return self if type(other) is int and not other else self + other
 
-    __rsub__, __getitem__, __pow__ = map(_of_constants, ("__rsub__", "__getitem__", "__pow__"))
+    __rsub__ = _of_constants("__rsub__")
+    __getitem__ = _of_constants("__getitem__")
+    __pow__ = _of_constants("__pow__")

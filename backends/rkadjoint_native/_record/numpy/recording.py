@@ -1,0 +1,89 @@
+"""The tape on which NumPy's stand-ins write, with all else that one recording must remember."""
+
+import sys
+from collections.abc import Callable
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rkadjoint_native._record.emulation.arrays import Caller
+from rkadjoint_native._record.numpy.handlers import is_caught
+from rkadjoint_native._record.numpy.texts import USES_TEXT, Texts
+from rkadjoint_native._record.paths import Recording
+
+CHANGES_WHAT_IS_VIEWED = (
+    "it writes to an array after taking a view of it that cannot be followed, such as a row by an "
+    "index that varies. Copy the array before you take the view."
+)
+
+
+class NumpyRecording(Recording):
+    """A recording of a function that is written with NumPy's functions.
+
+    Attributes:
+        emulation: What the stand-ins hand those functions to.
+        dtype: The precision of the solve.
+        follows_dtypes: Whether each result has the dtype that NumPy gives it. Otherwise every real
+            number has `dtype`, which suits a framework that keeps track of dtypes by itself.
+        redefined: NumPy's functions to which the user has given a derivative rule.
+        is_traced: Says whether a value is one that the framework is differentiating.
+        texts: The text that has been made of stand-ins on this path.
+    """
+
+    def __init__(
+        self,
+        emulation: Caller,
+        dtype: np.dtype[Any],
+        follows_dtypes: bool,
+        redefined: frozenset[Any],
+        is_traced: Callable[[Any], bool],
+    ) -> None:
+        super().__init__()
+        self.emulation = emulation
+        self.dtype = dtype
+        self.follows_dtypes = follows_dtypes
+        self.redefined = redefined
+        self.is_traced = is_traced
+        self.texts = Texts()
+        self._unchanging: list[tuple[NDArray[Any], bytes]] = []
+        self._outermost: FrameType | None = None
+        self._references = 0
+
+    def run_path(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call the function once, and refuse it if it did what only shows at the end."""
+        self.texts.restart()
+        self._unchanging.clear()
+        self._outermost = sys._getframe()
+        try:
+            result = function(*arguments)
+        finally:
+            self._outermost = None
+        if self.texts.may_have_steered:
+            self.refuse(USES_TEXT)
+        if any(ids.tobytes() != before for ids, before in self._unchanging):
+            self.refuse(CHANGES_WHAT_IS_VIEWED)
+        return result
+
+    def keep_unchanged(self, ids: NDArray[Any]) -> None:
+        """Refuse the function if it changes an array, of which a copy is standing for a view."""
+        if ids.flags.writeable:
+            self._unchanging.append((ids, ids.tobytes()))
+
+    def is_caught(self) -> bool:
+        """Whether the function would catch an error that was raised now."""
+        return is_caught(self._outermost)
+
+    def mark_references(self) -> None:
+        """Count what refers to the recording, before any stand-in has been made."""
+        self._references = sys.getrefcount(self)
+
+    def has_stand_ins(self) -> bool:
+        """Whether more refers to it than at the mark. Every stand-in does."""
+        return sys.getrefcount(self) > self._references
+
+
+active: ContextVar[NumpyRecording] = ContextVar("recording")
+"""The recording that is being made on this thread."""
