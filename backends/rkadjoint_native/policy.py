@@ -280,8 +280,23 @@ MOST_PROGRAMS = 256
 MOST_PRODUCTS = 256
 """The most routines for matrix products that are kept. One that was dropped is compiled again."""
 
+# The cache on disk
+
+DISK_BYTES = 256 * 2**20
+"""The most bytes in the cache folder, which are some thousands of small programs. Past it, the
+entries that were used least recently are deleted, and are compiled again if they are needed."""
+
+DISK_STEPS = 16
+"""Into how many steps that size is divided. Listing the folder is slow, so a process makes room for
+one step at a time. Each further process that is writing can exceed the size by a step, until the
+next listing. An entry that is larger than a step is not kept."""
+
 # Interrupts
 
 WORK_BETWEEN_SIGNALS = 20_000_000
 """The operations between two looks for a signal, such as Ctrl-C: some tens of milliseconds. A look
 needs Python's lock, so it must be rare."""
+
+LOOKS_OF_GRACE = 40
+"""For how many such looks a solve on one of XLA's threads goes on after Ctrl-C: about a second.
+Python may already hold its result, which is lost if the solve is ended. After them it is ended."""

@@ -1,5 +1,7 @@
 """Derivatives of ODE solutions by the vectorised discrete adjoint of Runge-Kutta methods."""
 
+from time import time as _time
+
 from rkadjoint import problems, testing
 from rkadjoint._compare.run import compare
 from rkadjoint._contract.adapter import Adapter
@@ -18,6 +20,9 @@ from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
 from rkadjoint._steady_state import steady_state
 from rkadjoint._warnings import AccuracyWarning, EngineWarning
+
+_IMPORTED_AT = _time()
+"""When the source was read. If it has changed since, no compiled code is kept in its name."""
 
 __all__ = [
     "AccuracyWarning",

@@ -5,7 +5,7 @@ those, each by its address and a flag: 1 if it has an axis of members, and 0 if 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class JobLayout(NamedTuple):
     Attributes:
         arena_bytes: The size of its arena.
         counts: Where its counts come from.
+        operands: How many operands it takes.
         width: How many members it runs side by side.
         is_threaded: False if it reports its progress, which takes one member at a time.
         results: What `write` said of each result. Their arrays follow the operands in a job.
@@ -43,6 +44,7 @@ class JobLayout(NamedTuple):
 
     arena_bytes: int
     counts: tuple[CountSource, ...]
+    operands: int
     width: int
     is_threaded: bool
     results: tuple[Any, ...]
@@ -72,6 +74,14 @@ class MemberProgram:
             self.function, self.layout = self._trace(function, types, real, request)
         except OneAtATime:
             self.function, self.layout = self._trace(function, types, real, one_at_a_time)
+
+    @classmethod
+    def restored(cls, function: MachineFunction, layout: JobLayout) -> Self:
+        """Put together a program that an earlier process has traced."""
+        program = cls.__new__(cls)
+        program.function = function
+        program.layout = layout
+        return program
 
     def read(self, operand: Strided) -> Any:
         """Convert one member's part of an operand to what the function takes."""
@@ -111,7 +121,9 @@ class MemberProgram:
             member_by_member(write_all, *function(operands))
             compiled = code.compile_program(["%arena"])
         is_threaded = not code.reports_progress
-        layout = JobLayout(code.arena_bytes, sources, code.width, is_threaded, tuple(written))
+        layout = JobLayout(
+            code.arena_bytes, sources, len(types), code.width, is_threaded, tuple(written)
+        )
         return compiled, layout
 
 

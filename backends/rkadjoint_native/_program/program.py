@@ -114,6 +114,7 @@ class NumpyProgram:
         function: The code. Its arguments are its arena, and that of an earlier run or null.
         layout: How its operands and results are passed.
         kept: What it keeps, as that looks from a program which gets this one's arena as its tape.
+            It is None for a program from the disk.
     """
 
     def __init__(self, function: MachineFunction, layout: ArenaLayout, kept: Any = None) -> None:
@@ -140,6 +141,11 @@ class NumpyProgram:
             compiled = code.compile_program(["%arena", "%tape"])
         layout = ArenaLayout(code.arena_bytes, sources, operands, results, kept is not None)
         return NumpyProgram(compiled, layout, kept)
+
+    @staticmethod
+    def restored(function: MachineFunction, layout: ArenaLayout) -> "NumpyProgram":
+        """Put together a program that an earlier process has traced."""
+        return NumpyProgram(function, layout)
 
     def __call__(
         self, operands: Sequence[NDArray[Any]], tape: Arena | None = None
@@ -174,9 +180,19 @@ class NumpyProgram:
                 results[k] = result.read(arena)
         return tuple(results), arena
 
-    def kept_values(self, operands: Sequence[Any]) -> Any:
-        """Return what a run on `operands` kept, for the program that is being traced to use."""
+    def kept_values(self, function: CoreFunction, operands: Sequence[Any]) -> Any:
+        """Return what a run on `operands` kept, for the program that is being traced to use.
+
+        A program from the disk does not know that, so its `function` is traced again. Should that
+        give other code, the result is None.
+        """
         code = current()
+        if self.kept is None:
+            types = [ArrayType(place.shape, place.dtype) for place in self.layout.operands]  # type: ignore[arg-type]
+            again = NumpyProgram.trace(function, types, code.real_dtype)
+            if again.function.code.digest != self.function.code.digest:
+                return None
+            self.kept = again.kept
         if self.layout.counts:
             with code.inserting(code.prologue):
                 region = code.counted_memory_of("%tape")

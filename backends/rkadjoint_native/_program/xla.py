@@ -37,6 +37,9 @@ class XlaProgram(MemberProgram):
     has an axis of members, and whether each result is wanted. One that is not may have any shape.
     """
 
+    _counts: tuple[int, ...] = ()
+    _target: XlaTarget | None = None
+
     def __init__(
         self,
         function: Callable[[Arrays], Arrays],
@@ -46,9 +49,6 @@ class XlaProgram(MemberProgram):
         lanes: SideBySide | None = None,
     ) -> None:
         self._widest = np.dtype(widest)
-        self._operand_count = len(types)
-        self._counts: tuple[int, ...] = ()
-        self._target: XlaTarget | None = None
         super().__init__(function, types, real, lanes)
 
     def for_operands(self, types: Sequence[ArrayType]) -> Self:
@@ -98,7 +98,7 @@ class XlaProgram(MemberProgram):
         for as long as any program that has been asked for it is alive, and is an error after that.
         """
         if self._target is None:
-            arrays = self._operand_count + len(self.layout.results)
+            arrays = self.layout.operands + len(self.layout.results)
             work = TargetWork(self.arena_bytes, self.width, self._counts, arrays, self.is_threaded)
             target = target_for(self.name, work, include_dir)
             target.hold(self.function)

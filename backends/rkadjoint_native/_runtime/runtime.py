@@ -37,9 +37,6 @@ COUNTED = 7 * WORD
 HEADER_BYTES = 8 * WORD
 """The size of the header, in which those offsets lie."""
 
-LOOKS_OF_GRACE = 40
-"""For how many looks for a signal a solve on one of XLA's threads goes on after Ctrl-C."""
-
 HUGE_PAGE = 2 * 2**20
 """The bytes in one of Linux's transparent huge pages."""
 
@@ -156,7 +153,7 @@ def _constants() -> dict[str, object]:
         "COUNTED": COUNTED,
         "HEADER_BYTES": HEADER_BYTES,
         "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
-        "LOOKS_OF_GRACE": LOOKS_OF_GRACE,
+        "LOOKS_OF_GRACE": policy.LOOKS_OF_GRACE,
         "SPARES": policy.SPARE_WORKSPACES,
         "LARGEST_SPARE": policy.LARGEST_SPARE,
         "PAGE": mmap.PAGESIZE,
