@@ -107,6 +107,10 @@ class AutogradAdapter(Adapter):
             return super().jvp(function, primals, tangents)
         return pullback.value, derivative
 
+    def has_forward_derivative(self, function: Callable[..., Array], primals: Arrays) -> bool:
+        """Whether every operation in the function has a forward rule."""
+        return can_push(_GraphPullback(function, primals).graph)
+
     def _jvp_by_transposition(self, pullback: _GraphPullback, tangents: Arrays) -> Array:
         """Return the derivatives along tangents with a lane axis, by pulling back the pullback."""
         zero = self.traced_xp.zeros_like(pullback.value)

@@ -22,8 +22,10 @@ from rkadjoint.backend import (
 from rkadjoint_jax import _transformations
 from rkadjoint_jax._conversions import JaxConversions
 from rkadjoint_jax._internals import concrete_value
+from rkadjoint_jax._jaxprs import jaxpr_of
 from rkadjoint_jax._loops import JaxLoops
 from rkadjoint_jax._registration import JaxRegistration
+from rkadjoint_jax._rewriting import all_equations
 
 NO_FORWARD_RULE = (
     "The model calls a jax.custom_vjp function, which has no forward derivative. That is needed by "
@@ -73,6 +75,15 @@ class JaxAdapter(Adapter):
             if "(jvp) to a custom_vjp" in str(error):
                 raise TypeError(NO_FORWARD_RULE) from error
             raise
+
+    def has_forward_derivative(self, function: Callable[..., Array], primals: Arrays) -> bool:
+        try:
+            jaxpr = jaxpr_of(function, primals).jaxpr
+        except jax.errors.ConcretizationTypeError:
+            return False
+        # A `custom_jvp` serves both directions, whatever it calls.
+        equations = all_equations(jaxpr, opaque=("custom_jvp_call",))
+        return all(equation.primitive.name != "custom_vjp_call" for equation in equations)
 
     def vmap(self, function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:
         try:

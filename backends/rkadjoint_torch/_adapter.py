@@ -13,7 +13,7 @@ from rkadjoint.backend import Adapter, Array, Arrays, Loops, Pullback
 from rkadjoint_torch import _devices, _internals
 from rkadjoint_torch._compiled import CompiledLoops
 from rkadjoint_torch._conversions import TorchConversions
-from rkadjoint_torch._graphs import pullbacks, substitutes
+from rkadjoint_torch._graphs import nodes, pullbacks, substitutes
 from rkadjoint_torch._graphs.tangents import NoSecondDerivative, tangents_of
 from rkadjoint_torch._loops import TorchLoops
 from rkadjoint_torch._registration import TorchRegistration
@@ -71,6 +71,10 @@ class TorchAdapter(Adapter):
             lanes = tangents[0].shape[0]
             derivative = value.new_zeros((lanes, *value.shape))
         return _for_the_caller(value), derivative
+
+    def has_forward_derivative(self, function: Callable[..., Array], primals: Arrays) -> bool:
+        value, _ = _linearise(function, primals)
+        return not nodes.custom_nodes(value)
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
         if lanes[0].shape[0] == 1:

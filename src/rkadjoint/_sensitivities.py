@@ -34,11 +34,11 @@ def sensitivities(
     wrt: str | Iterable[str] = ("y0", "params"),
     lanes: int | None = None,
     workers: int = 1,
-    mode: str = "adjoint",
+    mode: str = "auto",
     bump: float | None = None,
     **options: Unpack[SolveOptions],
 ) -> Sensitivities:
-    """The derivatives of M objectives of the solution, all in one reverse sweep.
+    """The derivatives of M objectives of the solution, all in one sweep.
 
     `f`, `t_span`, `y0`, `params` and the other options are those of `solve`. The results are plain
     values: to go on differentiating with the framework, use `solve`.
@@ -51,9 +51,9 @@ def sensitivities(
         lanes: How many objectives, or in a forward mode inputs, go together; by default, as many
             as fit the memory budget.
         workers: Threads over the groups of lanes.
-        mode: `"adjoint"` or `"tangent"`, which differentiate the steps exactly; or, for
-            comparison, `"continuous_forward"`, `"continuous_adjoint"`, `"backsolve"` or
-            `"finite_difference"`.
+        mode: `"adjoint"` or `"tangent"`, which differentiate the steps exactly; `"auto"`, the
+            default, for whichever of the two is less work; or, for comparison,
+            `"continuous_forward"`, `"continuous_adjoint"`, `"backsolve"` or `"finite_difference"`.
         bump: For finite differences, moves each input `x` by `bump * (1 + |x|)`. By default, the
             square root of the machine precision.
 
@@ -85,7 +85,7 @@ def _read_wanted(cost: Any, wrt: Any, lanes: Any, workers: Any, mode: Any, bump:
     names = read_names("wrt", wrt, _INPUTS)
     if not names:
         raise ValueError(f"wrt is empty. Give some of {', '.join(map(repr, _INPUTS))}.")
-    mode = one_of("mode", mode, MODES)
+    mode = one_of("mode", mode, ("auto", *MODES))
     if mode == "finite_difference" and not names.isdisjoint(TIME_INPUTS):
         raise ValueError(
             "wrt names a time, which finite differences do not move. Use another mode."

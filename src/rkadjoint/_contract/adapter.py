@@ -97,6 +97,14 @@ class Adapter(ABC):
             derivative = derivative + 1j * along(basis * imaginary_seed)
         return value, xp.reshape(derivative, (lanes, *value.shape))
 
+    def has_forward_derivative(self, function: Callable[..., Array], primals: Arrays) -> bool:
+        """Whether `jvp` is as quick as `vjp` for this function, and is sure to agree with it.
+
+        That is not so if the function has a backward rule of the user's. Only where it is true may
+        `mode="auto"` choose the tangent.
+        """
+        return False
+
     @cached_property
     def conversions(self) -> Conversions:
         """The part that reads the arguments."""

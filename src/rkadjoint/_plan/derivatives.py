@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any, Literal, NamedTuple
 
@@ -16,6 +16,7 @@ from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost
 from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.model import FlatModel, Template
+from rkadjoint._plan.auto_mode import has_forward_derivative, is_tangent_cheaper
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
 from rkadjoint._plan.objectives import on_device, read_objectives
@@ -87,33 +88,45 @@ class Derivatives:
         return DerivativeLeaves(leaves.diagnosis, value, derivatives)
 
     def lay_out(self, value: Array, diagnosis: Array, *results: Array) -> DerivativeLeaves:
-        """Cut the flat objectives and their derivatives into leaves."""
-        wrt = self.operation.wrt
-        members = tuple(value.shape[:-1])
-        found = wrt.named(tuple(self._by_value(result, members) for result in results))
-        derivatives: dict[str, list[Any]] = {}
-        for name, place in TIME_INPUTS.items():
-            if name in self.names:
-                derivatives[name] = [leaf[..., place] for leaf in found.times]
-        if "y0" in self.names:
-            derivatives["y0"] = [self.state.split(leaf) for leaf in found.y0]
-        if "params" in self.names:
-            positions = range(len(self.params.holes))
-            derivatives["params"] = [
-                [found.params[i][k] if i in wrt.params else None for i in positions]
-                for k in range(len(self.values.shapes))
-            ]
-        return DerivativeLeaves(diagnosis, self.values.split(value), derivatives)
+        """Cut the flat objectives and their derivatives into leaves.
 
-    def _by_value(self, derivative: Array, members: tuple[int, ...]) -> Arrays:
-        """Cut an array of shape `(*members, M, *input)` into the leaves of the value."""
+        `results` has an array of shape `(*members, M, *input.shape)` for each input in `wrt`.
+        """
         reshape = self.values.adapter.xp.reshape
+        members = tuple(value.shape[:-1])
         each_member = (slice(None),) * len(members)
-        input_shape = derivative.shape[len(members) + 1 :]
-        return tuple(
-            reshape(derivative[*each_member, rows, ...], (*members, *shape, *input_shape))
-            for rows, shape in zip(self.values.slices(), self.values.shapes, strict=True)
-        )
+        places = self._places
+        values = []
+        derivatives: dict[str, list[Any]] = {name: [] for name in self.names}
+        for rows, shape in self._cuts:
+            parts = []
+            for array in (value, *results):
+                part = array[*each_member, rows, ...]
+                if len(shape) > 1:
+                    part = reshape(part, (*members, *shape, *part.shape[len(members) + 1 :]))
+                parts.append(part)
+            values.append(parts[0])
+            for name, items in derivatives.items():
+                if name == "params":
+                    items.append([None if k is None else parts[k] for k in places.params])
+                elif name == "y0":
+                    items.append(self.state.split(parts[places.y0]))
+                else:
+                    items.append(parts[places.times][..., TIME_INPUTS[name]])
+        return DerivativeLeaves(diagnosis, tuple(values), derivatives)
+
+    @cached_property
+    def _cuts(self) -> list[tuple[int | slice, tuple[int, ...]]]:
+        """For each leaf of the value, its index among the objectives and its shape."""
+        pairs = zip(self.values.slices(), self.values.shapes, strict=True)
+        return [(rows if shape else rows.start, shape) for rows, shape in pairs]
+
+    @cached_property
+    def _places(self) -> Inputs:
+        """For each input, where its derivative stands after the value; or None if it has none."""
+        wrt = self.operation.wrt
+        blank = Inputs(None, None, None, None, (None,) * len(self.params.holes))
+        return wrt.put(blank, tuple(range(1, 1 + len(wrt.mask()))))
 
 
 def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
@@ -132,6 +145,10 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
     if captures.fault:
         raise ValueError(captures.fault)
     _require_room(call, objectives.layout.size, wrt)
+    if request.mode == "auto":
+        is_cheaper = is_tangent_cheaper(call, objectives.layout.size, _input_count(call, wrt))
+        mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
+        request = request._replace(mode=mode)
 
     operation = Differentiate(
         equation.flow,
@@ -228,11 +245,16 @@ def _input_count(call: CheckedCall, wrt: Wrt) -> int:
 
 def _rough_lanes(call: CheckedCall, wanted: Wanted, wrt: Wrt) -> int:
     """About how many lanes there will be, as far as that is known before the cost is captured."""
-    if wanted.request.mode in LIFTED_MODES:
-        return _input_count(call, wrt)
-    if wanted.cost == "ys":
-        return call.layout.size * call.times.output_count
-    return call.layout.size if wanted.cost is None else 1
+    inputs = _input_count(call, wrt)
+    objectives = 1
+    if wanted.cost is None:
+        objectives = call.layout.size
+    elif wanted.cost == "ys":
+        objectives = call.layout.size * call.times.output_count
+    mode = wanted.request.mode
+    if mode in LIFTED_MODES or (mode == "auto" and is_tangent_cheaper(call, objectives, inputs)):
+        return inputs
+    return objectives
 
 
 def _require_room(call: CheckedCall, objectives: int, wrt: Wrt) -> None:

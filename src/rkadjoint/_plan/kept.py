@@ -56,9 +56,7 @@ class _SpanRule:
         self._dt = None
         if call.options.stepping == "dt":
             self._dt = float(operands.settings[0])
-        # Whether a jump at an end of the span counts depends on the values of the parameters.
-        self._jumps = call.known[0].numbers.known.tolist() if call.differentiates else []
-        self.is_free = call.precision.real == _DOUBLE and self._dt is None and not self._jumps
+        self.is_free = call.precision.real == _DOUBLE and self._dt is None
         self.is_shared = not call.maps("t_span")
         if self._first is None or not self.admits(*self._first):
             raise NotPlain
@@ -69,8 +67,6 @@ class _SpanRule:
         """Whether the plan holds for this span."""
         try:
             span = checked_span(self._precision.real, t0, t1)
-            if any(end in self._jumps for end in span):
-                return False
             if span == self._first:
                 return True
             return abs(t1 - t0) < inf and (self._dt is None or self._has_room(self._dt, span))

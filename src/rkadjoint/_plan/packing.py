@@ -17,7 +17,7 @@ class Firings(NamedTuple):
     """The rows that report one event. Those beyond its last firing are NaN."""
 
     times: Array
-    """Of shape `(..., rows)`."""
+    """The times of the firings, of shape `(..., rows)`."""
     entries: Array
     """Which of the event's conditions or times fired, as real numbers of that shape."""
     states: Arrays

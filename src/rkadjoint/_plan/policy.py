@@ -1,4 +1,4 @@
-"""The core's own decisions about engines and plans, each with its reason.
+"""The core's own decisions about engines, modes and plans, each with its reason.
 
 The limits of the native engine itself, which depend on what a recording holds, are in
 `rkadjoint_native.policy`.
@@ -15,6 +15,14 @@ from rkadjoint._reverse.checkpoints.disk import Disk
 
 LEAST_ROOM_FOR_FIXED_STEPS = 2**15
 """The fixed steps that one native program has room for. Past it there is one for each doubling."""
+
+COTANGENTS_PER_TANGENT = 2
+"""How many lanes of the adjoint cost as much as one of the tangent, whose state is longer and is
+not laid out for SIMD. `mode="auto"` weighs the inputs against the objectives by this."""
+
+TANGENT_SURCHARGE = 6
+"""What the tangent's second forward pass costs, in lanes of the adjoint. With no more objectives
+than this, `mode="auto"` is the adjoint."""
 
 MOST_PLANS = 512
 """How many plans are kept. Past it the oldest is dropped, and is made again if it is needed."""

@@ -198,7 +198,7 @@ class _SingleDetails(_Details):
 class _PaddedDetails(_Details):
     """The details of a batch, or of a solve that a compiler is tracing. Its counts are arrays."""
 
-    __slots__ = ("_padded_grid",)
+    __slots__ = ()
 
     def __init__(
         self, plan: Plan, times: Array, outcome: Outcome, reports: NumpyArray | None
@@ -209,18 +209,20 @@ class _PaddedDetails(_Details):
         adapter = plan.outline.adapter
         if reports is None:
             self.counts = Report.of(outcome.report)
-            real = adapter.conversions.dtype(plan.outline.real)
-            self._padded_grid = astype(adapter, outcome.grid, real)
         else:
-            grids = values_of(adapter, outcome.grid)
-            _complain(plan, times, reports, grids)
+            if reports[:, 0].any() or reports[:, _FIRST_DOUBT:].any():
+                _complain(plan, times, reports, values_of(adapter, outcome.grid))
             self.counts = Report.of(self._as_array(reports, None))
-            longest = Report.of(reports).accepted.max() + 1
-            self._padded_grid = self._as_array(grids[:, :longest], plan.outline.real)
         self.status = self.counts.status
 
     def grid(self) -> Array:
-        return self._padded_grid
+        outline = self.plan.outline
+        adapter = outline.adapter
+        reports = values_of(adapter, self.outcome.report)
+        if reports is None:
+            return astype(adapter, self.outcome.grid, adapter.conversions.dtype(outline.real))
+        longest = Report.of(reports).accepted.max() + 1
+        return self._as_array(values_of(adapter, self.outcome.grid)[:, :longest], outline.real)
 
     def t_final(self) -> Array:
         outline = self.plan.outline

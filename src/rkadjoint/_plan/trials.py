@@ -99,7 +99,7 @@ class Trials:
         check = self._side_effects if task.is_action else None
         forms: list[ResultForm] = []
         own_model = self._model if task.role == "f" else self._model._replace(result_forms=forms)
-        arguments = [*map(self._sample, task.leading), *self._arrays]
+        arguments = [*map(self.sample, task.leading), *self._arrays]
         # A recording holds known integers as constants, since they may be indices. Those that
         # differ between the members are therefore recorded as real numbers that are converted.
         integers = {}
@@ -140,7 +140,7 @@ class Trials:
             self._side_effects = SideEffectCheck(outline.adapter, self._engine, request, captured)
         return captured
 
-    def _sample(self, values: NumpyArray) -> Array:
+    def sample(self, values: NumpyArray) -> Array:
         """NumPy values as an argument on which to try a function out."""
         outline = self._outline
         conversions = outline.adapter.conversions

@@ -16,7 +16,7 @@ from rkadjoint._plan.arguments.events import Event, Scheduled, read_events
 from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.model import FlatModel, take_arrays
 from rkadjoint._plan.arguments.numbers import Numbers, as_vector, joined, values_of
-from rkadjoint._plan.arguments.options import read_engine, read_options
+from rkadjoint._plan.arguments.options import STEPS_PER_STOP, read_engine, read_options
 from rkadjoint._plan.arguments.state import read_state
 from rkadjoint._plan.arguments.times import read_known_times, read_times
 from rkadjoint._problem.inputs import Inputs, replaced, selected
@@ -30,6 +30,12 @@ EVENT_ELEMENTS = 2**22
 
 TRIALS_PER_EVENT = 8
 """What finding an event adds to the default `max_steps`."""
+
+FEW_KNOWN_TIMES = 50
+"""Up to so many known times, the default `max_steps` is enough for the stretches between them."""
+
+MOST_STEPS_BETWEEN_STOPS = 2**20
+"""The most that those stretches add to the default `max_steps`."""
 
 
 class KnownTimes(NamedTuple):
@@ -132,6 +138,9 @@ class CheckedCall:
         known = joined([times.numbers for times in self.known])
         firings = sum(self.rows_of(event) for event in self.events if isinstance(event, Event))
         more_steps = known.size + TRIALS_PER_EVENT * firings
+        is_adaptive = given.get("dt") is None and given.get("grid") is None
+        if is_adaptive and known.size > FEW_KNOWN_TIMES:
+            more_steps += min(STEPS_PER_STOP * known.size, MOST_STEPS_BETWEEN_STOPS)
         self.options, settings = read_options(
             given, self.precision, self.layout, self.times, more_steps
         )

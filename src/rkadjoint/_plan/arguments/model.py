@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
-from rkadjoint._contract.trees import Tree
+from rkadjoint._contract.trees import LEAF, Tree
 from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.layout import FlatLayout, to_array
@@ -36,6 +36,8 @@ class Template(NamedTuple):
 
     def of_derivatives(self, arrays: Arrays) -> Any:
         """The tree with derivatives in its holes, and None for what is static."""
+        if self.tree is LEAF and self.holes:
+            return arrays[0]
         leaves: list[Array | None] = [None] * len(self.leaves)
         for hole, array in zip(self.holes, arrays, strict=True):
             leaves[hole] = array
