@@ -1,7 +1,7 @@
 """The native engine: which functions it takes on, and the checks that a recording must pass."""
 
-import sys
 from collections.abc import Callable, Hashable, Sequence
+from importlib import metadata
 from typing import Any, NamedTuple, Protocol, TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -116,7 +116,10 @@ class NativeEngine(Engine):
     def _framework(self) -> str:
         """The name and the version of the framework."""
         name = self._host.name
-        return f"{name} {getattr(sys.modules.get(name), '__version__', '')}".rstrip()
+        try:
+            return f"{name} {metadata.version(name)}"
+        except metadata.PackageNotFoundError:
+            return name
 
     def is_missed(self, reason: str) -> bool:
         # Python's time for each step is what counts, unless the arrays are large or JAX compiles.
