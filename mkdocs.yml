@@ -32,6 +32,7 @@ nav:
       - What works where: frameworks.md
       - The engines: engines.md
       - Events and switches: events.md
+      - Steady states: steady.md
       - What the gradient is: gradient.md
       - API: api.md
       - Performance: performance.md

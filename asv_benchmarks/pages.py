@@ -2,7 +2,7 @@
 
 import io
 import re
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
@@ -57,7 +57,7 @@ def run(page, folder=None):
     matplotlib.use("agg")
     variables, printed = {"__name__": page.stem}, []
     for block in blocks(page):
-        with plt.rc_context(STYLE), patch.object(plt, "show"):
+        with plt.rc_context(STYLE), patch.object(plt, "show"), chdir(ROOT):
             with redirect_stdout(io.StringIO()) as output:
                 exec(compile(block.code, str(page), "exec"), variables)
             if block.picture and folder:

@@ -14,6 +14,7 @@ import numpy as np
 import rkadjoint as rka
 
 from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
+from .fits import whole_fits
 from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .scipy_scripts import scipy_scripts
@@ -427,6 +428,7 @@ SECTIONS = {
         stiff_growth,
         plain_solves,
         scipy_scripts,
+        whole_fits,
         gradients,
         drop_in,
         drop_in_sampling,

@@ -23,7 +23,7 @@ EXPORTS = {
     "Ensemble Linear Loops Mask NotNative Operation Pull Pullback Push Registration Rows Scalar "
     "CaptureRequest Discontinuity LinearSolver Subject Tape Weights find_adapter "
     "flatten_solution "
-    "unflatten_solution untraced warn",
+    "unflatten_solution trial_run untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like",
     rkadjoint.scipy: "odeint solve_ivp",
@@ -55,7 +55,7 @@ SIGNATURES = {
     rka.jit: "(f)",
     rka.namespace: "(array)",
     rka.Cost: "(terminal=None, running=None, observed=None)",
-    rka.Event: "(condition, action=None, *, direction=0, terminal=False)",
+    rka.Event: "(condition, action=None, *, direction=0, terminal=False, across_actions=None)",
     rka.Scheduled: "(times, action)",
     rka.Solution.at: "(self, t)",
     rka.Disk: "(folder)",
@@ -84,7 +84,7 @@ OPTIONS = (
 )
 STATUSES = (
     "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT TOO_MANY_EVENTS "
-    "INCONSISTENT"
+    "INCONSISTENT SLIDING"
 )
 
 
@@ -140,6 +140,7 @@ def test_options_and_results():
         "fallback_reason",
         "t_final",
         "t_events",
+        "i_events",
         "y_events",
         "at",
     }

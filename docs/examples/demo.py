@@ -1,9 +1,8 @@
-"""Fit the lynx and hare counts, then find a whole sensitivity matrix. Needs only SciPy besides."""
+"""Fit the lynx and hare counts, then find a whole sensitivity matrix."""
 
 import time
 
 import numpy as np
-from scipy.optimize import minimize
 
 import rkadjoint as rka
 from rkadjoint import problems
@@ -15,39 +14,23 @@ LYNX = "4 6.1 9.8 35.2 59.4 41.7 19 13 8.3 9.1 7.4 8 12.3 19.5 45.7 51.1 29.7 15
 PELTS = np.array([HARE.split(), LYNX.split()], dtype=float).T
 
 
-def populations(t, y, a, b, c, d):
-    """As for SciPy's solve_ivp."""
+def populations(t, y, p):
     hare, lynx = y
-    dy = np.zeros(2)
-    dy[0] = hare * (a - b * lynx)
-    dy[1] = lynx * (d * hare - c)
-    return dy
-
-
-def misfit(ts, ys, *rates):
-    return np.sum((np.log(ys) - np.log(PELTS)) ** 2)
+    return [hare * (p["a"] - p["b"] * lynx), lynx * (p["d"] * hare - p["c"])]
 
 
 def fit():
-    options = {"t_eval": np.arange(21), "rtol": 1e-8, "atol": 1e-8, "engine": "native"}
-
-    def loss_and_gradient(logarithms):
-        # Logarithms keep all six unknowns positive, and of like size.
-        unknowns = np.exp(logarithms)
-        rates, y0, cost = unknowns[:4], unknowns[4:], rka.Cost(observed=misfit)
-        result = rka.sensitivities(
-            populations, (0, 20), y0, args=rates, cost=cost, throw=False, **options
-        )
-        if not result.solution.success:
-            return np.inf, np.zeros(6)
-        return float(result.value), unknowns * np.array([*result.d_params, *result.d_y0])
-
-    start = np.log([0.5, 0.03, 0.8, 0.03, 30, 4])
-    best = minimize(loss_and_gradient, start, jac=True, method="BFGS", options={"gtol": 1e-4})
-    print(f"Lynx and hare, on the native engine: loss {best.fun:.7f} after {best.nfev} gradients")
-    for name, value in zip(("a", "b", "c", "d", "H0", "L0"), np.exp(best.x), strict=True):
-        print(f"  {name:2} = {value:.6g}")
-    return best.fun, np.exp(best.x)
+    """Fit the logarithms of the counts, and return their sum of squares and the estimates."""
+    counts = rka.Experiment(
+        np.arange(21),
+        np.log(PELTS),
+        y0=lambda p: [p["H0"], p["L0"]],
+        observe=lambda t, y: np.log(y),
+    )
+    guesses = {"a": 0.5, "b": 0.03, "c": 0.8, "d": 0.03, "H0": 30, "L0": 4}
+    result = rka.fit(populations, counts, guesses)
+    print(f"The hares and lynxes of Hudson's Bay, 1900 to 1920\n{result}\n")
+    return np.sum((result.predict().value - np.log(PELTS)) ** 2), list(result.params.values())
 
 
 def matrix(species):

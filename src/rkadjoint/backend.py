@@ -18,7 +18,7 @@ from rkadjoint._contract.rows import Rows, Weights
 from rkadjoint._results import flatten_solution, unflatten_solution
 from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
 from rkadjoint._untraced import untraced
-from rkadjoint._warnings import warn
+from rkadjoint._warnings import trial_run, warn
 
 Subject = CaptureRequest
 """The earlier name of `CaptureRequest`."""
@@ -53,6 +53,7 @@ __all__ = [
     "Weights",
     "find_adapter",
     "flatten_solution",
+    "trial_run",
     "unflatten_solution",
     "untraced",
     "warn",

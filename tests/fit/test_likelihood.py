@@ -232,6 +232,18 @@ def test_a_parameter_that_only_a_later_branch_reads_has_its_derivative(check):
     check(rka.Likelihood(f, experiments, {"late": 1.0}), closed_form)
 
 
+def test_integer_constants_may_be_indices_and_counts(check):
+    def f(t, y, p):
+        return -y * sum(p["k"][p["first"] + i] for i in range(p["count"]))
+
+    experiments = [
+        rka.Experiment([1.0], [0.1], y0=1, sigma=1, constants={"first": first, "count": count})
+        for first, count in [(0, 2), (1, 1)]
+    ]
+    likelihood = rka.Likelihood(f, experiments, {"k": [0.5, 0.2]})
+    check(likelihood, lambda x: normal_nll(anp.exp(-anp.array([sum(x), x[1]])), 0.1, np.ones(2)))
+
+
 def test_a_model_that_unpacks_p(check):
     def rate(k, power):
         return k**power

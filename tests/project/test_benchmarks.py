@@ -13,6 +13,7 @@ from asv_benchmarks import (
     engines,
     ensembles,
     figures,
+    fits,
     from_torchdiffeq,
     memory,
     peers,
@@ -25,7 +26,7 @@ from asv_benchmarks import (
 
 ROOT = Path(__file__).parents[2]
 KINDS = ("time_", "peakmem_", "track_")
-SIZES = ("species", "rows", "states", "steps", "points", "members")
+SIZES = ("species", "rows", "states", "steps", "points", "members", "task")
 
 
 @pytest.fixture(autouse=True)
@@ -35,7 +36,7 @@ def _time_briefly(monkeypatch):
 
 
 def smallest_cases():
-    for module in (speed, memory):
+    for module in (speed, memory, fits):
         for name, suite in vars(module).items():
             if isinstance(suite, type) and hasattr(suite, "params"):
                 pairs = zip(suite.param_names, suite.params, strict=True)
@@ -132,6 +133,11 @@ def test_a_row_beside_scipy(monkeypatch, capsys):
     monkeypatch.setattr(scipy_scripts, "SCRIPTS", {"sir": scipy_scripts.SCRIPTS["sir"]})
     scipy_scripts.scipy_scripts()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| best: `sir` |")
+
+
+def test_a_row_of_the_whole_fits(capsys):
+    fits.print_row("lynx_hare", "LSODA", 1e-5)
+    assert capsys.readouterr().out.startswith("| `lynx_hare`, `rtol=1e-05` |")
 
 
 def test_a_figure(monkeypatch, tmp_path):

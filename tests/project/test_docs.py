@@ -37,14 +37,15 @@ def test_the_standard_errors_of_the_fit_are_scipys():
     page = run("fitting")[0]
 
     def predicted(years, *x):
-        problem = page["populations"], (0, 20), x[4:]
-        return np.log(solve_ivp(*problem, t_eval=years, args=x[:4], rtol=1e-10).y.T).ravel()
+        problem = page["populations"], (0, 20), np.exp(x[4:])
+        rates = dict(zip("abcd", np.exp(x[:4]), strict=True))
+        return np.log(solve_ivp(*problem, t_eval=years, args=[rates], rtol=1e-10).y.T).ravel()
 
-    best, covariance = curve_fit(
-        predicted, page["years"], np.log(page["pelts"]).ravel(), page["fit"].x, epsfcn=1e-10
-    )
-    np.testing.assert_allclose(page["fit"].x, best, rtol=1e-3)
-    np.testing.assert_allclose(page["errors"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+    ours = page["cycles"]
+    data = np.log(page["pelts"]).ravel()
+    best, covariance = curve_fit(predicted, np.arange(21), data, ours.x, epsfcn=1e-10)
+    np.testing.assert_allclose(ours.x, best, rtol=1e-3)
+    np.testing.assert_allclose(np.diag(ours.covariance), np.diag(covariance), rtol=1e-3)
 
 
 def test_the_optimal_control_raises_the_pendulum_at_the_cost_that_it_claims():

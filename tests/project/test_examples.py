@@ -44,6 +44,13 @@ def test_an_ensemble_spread_over_two_dask_workers():
     assert_close(np.array(json.loads(printed)), right, 1e-12)
 
 
+def test_a_fit_spread_over_two_dask_workers():
+    printed = subprocess.check_output([sys.executable, EXAMPLES / "dask_fit.py"], timeout=240)
+    stiffness, low, high = example("dask_fit").fit()
+    assert json.loads(printed) == [stiffness, low, high]
+    assert low < 9.01 < high and high - low < 0.2
+
+
 def test_a_library_for_any_backend(backend):
     library, rates = example("any_backend"), np.array([0.3, 0.1])
     value, gradient = backend.value_and_grad(library.attack_rate, rates)

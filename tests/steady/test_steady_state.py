@@ -99,7 +99,6 @@ def test_a_start_at_rest_has_the_derivative_of_the_steady_state():
     assert rest(1.0).t_final > 20e7
 
 
-@pytest.mark.filterwarnings("ignore:f may jump")
 def test_a_pulse_or_a_dose_after_a_long_rest_is_not_missed():
     def exchange(t, y):
         return [y[1] - y[0] + (1.0 if 5000 < t < 5001 else 0.0), y[0] - y[1]]

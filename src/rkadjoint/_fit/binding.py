@@ -87,15 +87,22 @@ def names_in(setting: Setting, read: frozenset[Any] | set[Any]) -> list[Any]:
     return [name for name in setting if name in read or EVERY_NAME in read]
 
 
-def batch_key(setting: Setting, read: frozenset[Any]) -> Hashable:
-    """Return what must be equal in the settings of one batch, of which these names are read."""
-    return frozenset((name, _kind(setting[name])) for name in names_in(setting, read))
+def batch_key(setting: Setting, read: frozenset[Any], keeps_integers: bool) -> Hashable:
+    """Return what must be equal in the settings of one batch, of which these names are read.
+
+    Integers that differ within a batch become floats, so to keep them they must be equal too.
+    """
+    names = names_in(setting, read)
+    return frozenset((name, _kind(setting[name], keeps_integers)) for name in names)
 
 
-def _kind(entry: Any) -> Hashable:
+def _kind(entry: Any, keeps_integers: bool) -> Hashable:
     """Return the shape of numbers, which may differ within a batch, and anything else itself."""
     numbers = entry.positions if type(entry) is Unknown else as_numeric(entry)
     if numbers is not None:
+        is_kept = keeps_integers and type(entry) is not Unknown
+        if is_kept and np.asarray(entry).dtype.kind != "f":
+            return "integers", numbers.shape, numbers.tobytes()
         return "numbers", numbers.shape
     return ("text", entry) if isinstance(entry, str) else ("object", id(entry))
 

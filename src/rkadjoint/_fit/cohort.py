@@ -94,7 +94,9 @@ class Cohort:
 
         Those are sorted and distinct, and a member with fewer repeats its last.
         """
-        outputs, points, columns = [], [], []
+        outputs: list[Floats] = []
+        points = []
+        columns = []
         for course in courses:
             rows, measured = np.nonzero(course.wanted)
             times, output_of_row = np.unique(course.times[rows], return_inverse=True)
@@ -137,11 +139,11 @@ class Cohort:
 
         members = self._member_of_row
         if self._observer is None:
-            places = members, self._output_of_row, self._column_of_row
+            entries = members, self._output_of_row, self._column_of_row
             blocks = [
-                JacobianBlock(slopes[places], positions[members]) for slopes, positions in links
+                JacobianBlock(slopes[entries], positions[members]) for slopes, positions in links
             ]
-            return solved.value[places], blocks
+            return solved.value[entries], blocks
         seen = self._observe(solved.value, values)
         points = self._member_of_point, self._output_of_point
         places = self._point_of_row, self._column_of_row
@@ -179,6 +181,7 @@ class Cohort:
             pulled = trajectories.pull(states_bar, by_start=settling is not None)
             np.add.at(gradient, self._dynamics.binding.positions, pulled.by_free)
             if self._settling is not None and settling is not None:
+                assert pulled.by_start is not None
                 rest_bar = np.zeros(self._starts.shape)
                 np.add.at(rest_bar, self._settled_as, pulled.by_start)
                 pulled = settling.pull(rest_bar[:, None], by_start=False)

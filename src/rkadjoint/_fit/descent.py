@@ -18,9 +18,8 @@ CONVERGED = 1e-10
 """The gain that a further step may still promise. It is that of 1e-5 standard errors."""
 LOST_IN_NOISE = 1e-6
 """A promised gain so small that the solver's error explains a step that does not bring it."""
-NEGLIGIBLE = 1e-9
-IDLE_STEPS = 4
-"""After so many steps in a row with a negligible gain, the search is on a plateau."""
+IDLE_STEPS = 10
+"""After so many steps in a row with a gain that small, the search is on a plateau."""
 SHORTEST_STEP = 1e-11
 COLLINEAR = 1e-8
 """The relative singular value below which a direction promises nothing."""
@@ -196,7 +195,7 @@ class _Descent:
         columns = matrix[:, is_open] / np.sqrt(squares[is_open])
         removable = columns @ np.linalg.lstsq(columns, residuals, rcond=COLLINEAR)[0]
         self._promised = removable @ removable / 2 + np.abs(gradient * distances)[is_blocked].sum()
-        self._idle_steps = self._idle_steps + 1 if gain < NEGLIGIBLE else 0
+        self._idle_steps = self._idle_steps + 1 if gain < LOST_IN_NOISE else 0
         if self._promised < CONVERGED or self._idle_steps >= IDLE_STEPS:
             raise _Finished
 

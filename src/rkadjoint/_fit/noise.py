@@ -1,6 +1,7 @@
 """The negative log-likelihood of the measurements, given their predictions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import log, pi
 from typing import Any, NamedTuple
 
@@ -106,7 +107,7 @@ class NoiseFunction:
             return self._call(predictions, p)
 
         for k in {int(k) for name in free for k in setting[name].positions.flat}:
-            by_value = slope(lambda value, k=k: with_value(k, value), values[k], results, steps[k])
+            by_value = slope(partial(with_value, k), values[k], results, steps[k])
             by_x[:, k] = by_value * slopes[k]
         return by_x
 

@@ -23,7 +23,7 @@ def read_numbers(what: str, value: Any, row_labels: Sequence[Any] | None = None)
             its label or else by its position.
     """
     if isinstance(value, np.ma.MaskedArray):
-        return read_numbers(what, np.where(value.mask, None, value.data.astype(object)))
+        return read_numbers(what, value.astype(object).filled(np.nan))
     try:
         array = np.asarray(value)
     except ValueError:
@@ -120,7 +120,7 @@ class Arrangement(NamedTuple):
             return parts[0]
         return np.concatenate([np.zeros((*leading, 0)), *parts], axis=-1)
 
-    def unpack(self, flat: Floats) -> Any:
+    def unpack(self, flat: Floats | Indices) -> Any:
         """Return an array `(..., size)` as a value whose arrays start with its other axes."""
         leading = flat.shape[:-1]
         pairs = zip(self.spans, self.shapes, strict=True)

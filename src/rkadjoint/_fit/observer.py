@@ -36,10 +36,10 @@ class _Columns(NamedTuple):
 
 
 class PointObserver:
-    """Evaluates `observe(t, y, p)` as the cost of a batch of solves that have no length.
+    """Evaluates `observe(t, y, p)` as the slope of one Euler step of length 1 from zero.
 
-    Each point is a member of that batch. So `observe` is recorded for one point alone, and what is
-    compiled does not grow with the data.
+    Each point is a member of a batch of such solves. So `observe` is recorded for one point alone,
+    and what is compiled does not grow with the data.
 
     Args:
         observe: The user's function.
@@ -75,23 +75,23 @@ class PointObserver:
             end_of_fixed,
         )
         caller = partial(_at_a_point, self._columns, state, observed, takes_p(observe))
-        self._f = rkadjoint.jit(_no_change)
-        self._cost = rkadjoint.Cost(terminal=binding.bind(caller, observe))
+        self._f = binding.bind(caller, observe)
+        self._zeros = np.zeros(observed.shapes[0] if observed.keys is None else observed.size)
 
     def __call__(self, states: Floats, values: Floats) -> Observations:
         """Observe `(points, n)` states, for the linear `values` of the free parameters."""
         points = np.hstack([states, self.binding.free(values)[self._members], self._constants])
         found = rkadjoint.sensitivities(
             self._f,
-            (0.0, 0.0),
-            0.0,
+            (0.0, 1.0),
+            self._zeros,
             points,
-            cost=self._cost,
             wrt="params",
             mode="adjoint",
             batch="params",
             method="euler",
             dt=1.0,
+            check_finite=False,
             **self._options,
         )
         slopes = found.d_params.reshape(len(points), self._size, -1)
@@ -109,15 +109,11 @@ def _at_a_point(
     with_p: bool,
     observe: Any,
     make_p: Any,
-    y0: Any,
-    y_final: Any,
+    step_time: Any,
+    zeros: Any,
     point: Any,
 ) -> Any:
     arguments = [point[columns.time], state.unpack_recorded(point[columns.state])]
     if with_p:
         arguments.append(make_p({"free": point[columns.free], "fixed": point[columns.fixed]}))
     return observed.pack_recorded(observe(*arguments))
-
-
-def _no_change(t: Any, y: Any, point: Any) -> Any:
-    return 0 * y

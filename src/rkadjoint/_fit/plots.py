@@ -145,5 +145,6 @@ def starts(ax: Any, values: Floats, converged: Any) -> Any:
     ax.set(xlim=(0, len(values) + 1), xlabel="starts, from best to worst")
     ax.set_ylabel("negative log-likelihood above the best")
     ax.locator_params(axis="x", integer=True)
-    ax.legend(loc="upper left")
+    if not converged.all():
+        ax.legend(loc="lower right", frameon=True)
     return ax.figure

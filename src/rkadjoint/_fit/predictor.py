@@ -50,6 +50,7 @@ class Predictor:
         self._solver = solver
         self._reads = reads
         self._batches: _Batches | None = None
+        self._keeps_integers = False
         counts = [int(course.wanted.sum()) for course in courses]
         ends = accumulate(counts)
         self.spans = [slice(end - count, end) for count, end in zip(counts, ends, strict=True)]
@@ -95,8 +96,12 @@ class Predictor:
             batches = self._current_batches()
             try:
                 results = [_naming_experiments(act, cohort) for cohort in batches.cohorts]
-            except Exception:
-                if batches.foreseen == self._reads:
+            except Exception as error:
+                if isinstance(error, TypeError | IndexError) and not self._keeps_integers:
+                    # An integer that the batch made a float may be wanted as an index or a count.
+                    self._keeps_integers = True
+                    self._batches = None
+                elif batches.foreseen == self._reads:
                     raise
                 continue
             if batches.foreseen == self._reads:
@@ -114,9 +119,9 @@ class Predictor:
         groups: dict[Hashable, list[int]] = {}
         for k, course in enumerate(self._courses):
             if course.wanted.any():
-                settling = batch_key(course.settling or {}, foreseen.dynamics)
-                key = course.program_key(), batch_key(course.setting, either), settling
-                groups.setdefault(key, []).append(k)
+                setting = batch_key(course.setting, either, self._keeps_integers)
+                settling = batch_key(course.settling or {}, either, self._keeps_integers)
+                groups.setdefault((course.program_key(), setting, settling), []).append(k)
         guess = self._space.linear(self._space.nominal)
         all_rows = np.arange(self.size)
         cohorts, rows = [], []

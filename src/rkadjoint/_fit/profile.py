@@ -15,8 +15,13 @@ from rkadjoint._fit.objective import Objective
 STRIDE = 0.4
 """The rise that a step aims at, in standard errors."""
 STRIDE_CHANGE = (0.5, 2.0)
-MOST_STEPS = 60
-FARTHEST_LOG = 20.0
+LEAP = 3 * STRIDE
+"""A step that rises by more may have lost the valley, and is taken again more shortly."""
+MOST_RETREATS = 6
+MOST_STEPS = 100
+LONGEST_LOG_STEP = 1.0
+"""In e-foldings."""
+FARTHEST_LOG = 14.0
 """In e-foldings: how far a profile is followed before it counts as open."""
 FARTHEST_LINEAR = 1e6
 """The same on a linear scale, as a multiple of the parameter's size."""
@@ -115,13 +120,21 @@ class _Walker:
         size = max(abs(self._best.x[k]), space.units[k])
         farthest = FARTHEST_LOG * space.units[k] if space.is_log[k] else FARTHEST_LINEAR * size
         last = self._best
+        retreats = 0
         for _ in range(MOST_STEPS):
             if last.x[k] == bound or abs(last.x[k] - self._best.x[k]) > farthest:
                 return float(bound)
+            if space.is_log[k]:
+                step = step * min(1, LONGEST_LOG_STEP * space.units[k] / abs(step[k]))
             point = self._refit(last.x + step, last)
-            if point is None:
-                step = step / 2
+            if self._leaps(last, point) and retreats < MOST_RETREATS:
+                step = step / 4
+                retreats += 1
                 continue
+            if point is None:
+                break
+            retreats = 0
+            self.points.append(point)
             if self._height(point) >= self._target:
                 return self._crossing(last, point)
             climb = abs(self._height(point) - self._height(last))
@@ -132,6 +145,9 @@ class _Walker:
     def _height(self, point: ProfilePoint) -> float:
         """Return the rise in standard errors, which is nearly linear along the profile."""
         return sqrt(2 * max(point.value - self._best.value, 0.0))
+
+    def _leaps(self, last: ProfilePoint, point: ProfilePoint | None) -> bool:
+        return point is None or self._height(point) > self._height(last) + LEAP
 
     def _refit(self, guess: Floats, last: ProfilePoint) -> ProfilePoint | None:
         """Fit with the parameter held as in `guess`, from there or else from the last point."""
@@ -146,11 +162,8 @@ class _Walker:
                 raise KeyboardInterrupt
             if outcome.value < (np.inf if found is None else found.value):
                 found = ProfilePoint(outcome.x, outcome.value)
-            # A leap may mean that the guess led to a worse valley, so the other start is tried.
-            if found is not None and self._height(found) < self._height(last) + 3 * STRIDE:
+            if not self._leaps(last, found):
                 break
-        if found is not None:
-            self.points.append(found)
         return found
 
     def _crossing(self, inside: ProfilePoint, outside: ProfilePoint) -> float:
@@ -160,6 +173,7 @@ class _Walker:
             point: ProfilePoint | None = {0.0: inside, 1.0: outside}.get(share)
             if point is None:
                 point = self._refit(inside.x + share * (outside.x - inside.x), inside)
+                self.points += [] if point is None else [point]
             return self._target if point is None else self._height(point) - self._target
 
         share = brentq(excess, 0.0, 1.0, xtol=CROSSING_TOLERANCE)

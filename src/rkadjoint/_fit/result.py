@@ -11,9 +11,10 @@ import rkadjoint.backend
 from rkadjoint._fit import plots
 from rkadjoint._fit.course import Course
 from rkadjoint._fit.descent import INTERRUPTED, Start
-from rkadjoint._fit.experiment import arrangement_of_data, read_times
+from rkadjoint._fit.experiment import read_times
 from rkadjoint._fit.numbers import Floats
 from rkadjoint._fit.objective import Objective, laid_out_like_data
+from rkadjoint._fit.panels import curve_times, panels_of
 from rkadjoint._fit.profile import STRIDE, Profile, ProfilePoint, Side, walk
 from rkadjoint._fit.tables import Summary, counted
 from rkadjoint._fit.uncertainty import Uncertainty
@@ -23,12 +24,7 @@ SAME_OPTIMUM = 0.01
 """Starts whose values differ by less are taken to have found the same optimum."""
 BLIND_STEP = 0.2
 """In its units: the first step of the profile of a parameter that has no standard error."""
-CURVE_POINTS = 300
 MOST_PANELS = 36
-LOG_TIME_RATIO = 30.0
-"""Times are drawn on a logarithmic axis if the last is so many times the median."""
-ALIKE_RANGES = 20.0
-"""Named quantities share a panel unless one is so many times larger than another."""
 
 
 class Starts(tuple[Start, ...]):
@@ -228,55 +224,32 @@ class Fit:
         """
         objective = self._objective
         if experiments is None:
-            experiments = range(min(len(objective.courses), MOST_PANELS))
+            experiments = range(len(objective.courses))
         courses = [objective.course_of(experiment) for experiment in experiments]
-        times = [_curve_times(course) for course in courses]
-        measured = [course.times for course in courses]
-        curves = self._curves(courses, [*map(np.concatenate, zip(times, measured, strict=True))])
+        shown = courses[:MOST_PANELS]
+        times = [np.concatenate([curve_times(course), course.times]) for course in shown]
+        is_weighted = not objective.noise.is_estimated[objective.noise.is_normal].all()
         panels = []
-        for course, own, (values, errors) in zip(courses, times, curves, strict=True):
-            panels += self._panels(course, own, values, errors)
-        figure = plots.fit(panels[:MOST_PANELS], "residual")
-        if len(panels) > MOST_PANELS or len(objective.courses) > MOST_PANELS == len(courses):
+        for course, (values, errors) in zip(shown, self._curves(shown, times), strict=True):
+            reach = self._uncertainty.quantile() * errors
+            sigmas = self._sigmas(course) if is_weighted else 1.0
+            title = course.experiment.name
+            if title is None:
+                title = f"experiment {course.name}" if len(objective.courses) > 1 else ""
+            panels += panels_of(course, title, values, reach, sigmas)
+        figure = plots.fit(panels[:MOST_PANELS], "residual / sigma" if is_weighted else "residual")
+        if max(len(panels), len(courses)) > MOST_PANELS:
             figure.suptitle("Not all is shown. Choose with plot(experiments=[...]).")
         return figure
 
-    def _panels(
-        self, course: Course, times: Floats, values: Floats, errors: Floats
-    ) -> list[plots.Panel]:
-        """Return the panels of a course, from its predictions at `times` and then at its own."""
-        experiment = course.experiment
-        arrangement = arrangement_of_data(experiment.data)
-        data = arrangement.pack(experiment.data, course.times.shape)
-        curves, fitted = np.split(values.reshape(-1, arrangement.size), [len(times)])
-        reach = self._uncertainty.quantile() * errors.reshape(-1, arrangement.size)[: len(times)]
-        residuals = data - fitted
+    def _sigmas(self, course: Course) -> Floats | float:
+        """Return the sigma of each measurement, or NaN for a course outside the fit."""
         objective = self._objective
-        if course in objective.courses:
-            rows = objective.predictor.spans[objective.courses.index(course)]
-            residuals[course.wanted] /= self._uncertainty.misfit.sigmas[rows]
-        columns = (data, residuals, curves, curves - reach, curves + reach)
-        series = [
-            plots.Series(label, course.times, measured, residual, times, curve, lower, upper)
-            for label, measured, residual, curve, lower, upper in zip(
-                arrangement.labels(), *map(np.transpose, columns), strict=True
-            )
-            if not np.isnan(measured).all() or not course.wanted.any()
+        if course not in objective.courses:
+            return np.nan
+        return self._uncertainty.misfit.sigmas[
+            objective.predictor.spans[objective.courses.index(course)]
         ]
-        title = (
-            course.name
-            if experiment.name or len(objective.courses) == 1
-            else f"experiment {course.name}"
-        )
-        title = title if experiment.name or len(objective.courses) > 1 else ""
-        time_label, value_label = experiment._axis_labels
-        has_log_time = _has_log_time(course)
-        ranges = [np.fmax.reduce(np.abs(each.curve)) for each in series]
-        if arrangement.keys is None or (
-            len(series) > 1 and max(ranges) < ALIKE_RANGES * min(ranges)
-        ):
-            return [plots.Panel(title, time_label, value_label, has_log_time, series)]
-        return [plots.Panel(title, time_label, x.label, has_log_time, [x]) for x in series]
 
     def _summary(self) -> Summary:
         objective = self._objective
@@ -324,19 +297,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self._summary().html()
-
-
-def _has_log_time(course: Course) -> bool:
-    times = course.times[np.isfinite(course.times)]
-    return bool(times.size and times.min() > 0 and times.max() > LOG_TIME_RATIO * np.median(times))
-
-
-def _curve_times(course: Course) -> Floats:
-    """Return the times at which to draw a course's curve, with infinity if that was measured."""
-    t0 = course.experiment.t0
-    finite = course.times[np.isfinite(course.times)]
-    if _has_log_time(course):
-        times = np.geomspace(finite.min(), finite.max(), CURVE_POINTS)
-    else:
-        times = np.linspace(t0, finite.max(initial=t0), CURVE_POINTS)
-    return np.unique([*times, *course.times])

@@ -72,7 +72,7 @@ class Uncertainty:
 
         self._count = objective.noise.estimated_count
         self.degrees = np.inf
-        self.sigma = None
+        self.sigma: float | None = None
         if self.misfit.estimated_sigma is not None:
             self._allow_for_estimated_sigma(objective, matrix, self.misfit.estimated_sigma)
         self.covariance = self._root @ self._root.T

@@ -4,7 +4,6 @@ import os
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -13,7 +12,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-import rkadjoint
+import rkadjoint.backend
 from rkadjoint._fit.objective import Objective
 
 Result = TypeVar("Result")
@@ -29,34 +28,11 @@ LOGGING_SECONDS = 10.0
 BAR_LAYOUT = "{l_bar}{bar}| {n}/{total} [{elapsed}<{remaining}{postfix}]"
 
 
-class _TrialPoints:
-    """Silences the warnings of the trial points, for as long as any thread is trying one."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._filters: Any = None
-
-    @contextmanager
-    def quiet(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._filters = warnings.catch_warnings(
-                    action="ignore", category=rkadjoint.AccuracyWarning
-                )
-                self._filters.__enter__()
-            self._users += 1
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._filters.__exit__(None, None, None)
-
-
-quiet = _TrialPoints().quiet
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence this thread's warnings about trial points. Those about the best fit come later."""
+    with rkadjoint.backend.trial_run(), np.errstate(all="ignore"):
+        yield
 
 
 class _Progress:

@@ -1,6 +1,7 @@
 """The search for the state at which a solve comes to rest."""
 
 from collections.abc import Callable, Mapping
+from math import ceil, log10
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from rkadjoint._results import Solution
 from rkadjoint._solve import solve
 from rkadjoint._steady.linearisation import Floats, fastest_rate, linearise
 from rkadjoint._steady.search import CALLING_OPTIONS, ESCAPE, NEWTON_STEPS, SettlingSearch
+from rkadjoint._warnings import trial_run
 
 FIRST_ROUND = 0.9137
 """In units of the fastest time scale. It is no round number, since an event that is scheduled
@@ -27,6 +29,8 @@ ROUNDINGS = 1000.0
 SLOPE_STEP_EXPONENT = -1.2
 """The Euler step that reads `f` is this power of the rounding unit, in the fastest time scale. It
 is so long that the state is lost beside the step times even the slowest slope."""
+ENDLESS_STEP = 1e38
+"""A fixed step that covers any span at once, in single precision too."""
 LOOK_AHEAD_EXPONENT = -0.6
 """The look ahead is this power of the rounding unit, in the fastest time scale. Over a longer
 time, rounding would move the conserved totals."""
@@ -53,12 +57,14 @@ class EquilibriumSearch(SettlingSearch):
     ) -> None:
         options = {"method": "rodas5p", "max_steps": MOST_STEPS_IN_A_ROUND, **options}
         # A solve of no length checks y0, and converts it to arrays of the framework.
-        first = solve(f, (0.0, 0.0), y0, params, **_euler_options(options, 0.0, 0.0))
+        with trial_run():
+            first = solve(f, (0.0, 0.0), y0, params, **_euler_options(options))
         super().__init__(f, params, options, first)
         self._mass = self._mass_matrix(options.get("mass"))
         self.t = 0.0
         self._time_scale = 1.0
-        self._time_scale = 1 / fastest_rate(self._slope_and_jacobian()[1])
+        # As a power of ten, it gives calls with similar parameters the same options, and so plans.
+        self._time_scale = 10.0 ** -ceil(log10(fastest_rate(self._slope_and_jacobian()[1])))
 
     def run(self) -> Solution:
         """Find the steady state of each member."""
@@ -108,7 +114,7 @@ class EquilibriumSearch(SettlingSearch):
         """
         end = self.t + self._time_scale * self.rows.eps**SLOPE_STEP_EXPONENT
         end = max(end, 2 * self.t)
-        return (self.t, end), _euler_options(self.options, self.t, end)
+        return (self.t, end), _euler_options(self.options)
 
     def _slope_and_jacobian(self) -> tuple[Floats, Floats]:
         """Return `f` and its Jacobian at the state, as `(members, n)` and `(members, n, n)`."""
@@ -172,7 +178,7 @@ class EquilibriumSearch(SettlingSearch):
         return entries.reshape(size, size) if entries.size == size**2 else np.diag(entries)
 
 
-def _euler_options(options: Mapping[str, Any], start: float, end: float) -> dict[str, Any]:
+def _euler_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of a single Euler step. A failed member passes through it as NaN."""
     calling = {name: options[name] for name in CALLING_OPTIONS if name in options}
-    return calling | {"method": "euler", "grid": [start, end], "throw": False}
+    return calling | {"method": "euler", "dt": ENDLESS_STEP, "throw": False}

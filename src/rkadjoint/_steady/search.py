@@ -10,7 +10,7 @@ from rkadjoint._sensitivities import sensitivities
 from rkadjoint._solve import solve
 from rkadjoint._steady.linearisation import Floats
 from rkadjoint._steady.states import StateRows
-from rkadjoint._warnings import warn
+from rkadjoint._warnings import trial_run, warn
 
 NEWTON_STEPS = 2
 """With a frozen matrix, one step makes the first derivatives exact, and a second the second."""
@@ -83,7 +83,8 @@ class SettlingSearch:
         """
         start = self.rows.split(self.rows.constant(values))
         options = {**options, "throw": False, "_values_only": True}
-        found = sensitivities(self.f, t_span, start, self.params, wrt="y0", **options)
+        with trial_run():
+            found = sensitivities(self.f, t_span, start, self.params, wrt="y0", **options)
         return self.rows.values(found.value), self.rows.matrices(found.d_y0)
 
     def newton_step(self, matrices: Floats, t_span: Any, options: Mapping[str, Any]) -> None:
@@ -93,7 +94,8 @@ class SettlingSearch:
         rows = self.rows
         xp = rows.adapter.traced_xp
         y = rows.join(self.state)
-        residual = rows.join(self.solve(self.state, t_span, options).y_final) - y
+        with trial_run():
+            residual = rows.join(self.solve(self.state, t_span, options).y_final) - y
         step = xp.sum(rows.constant(matrices) * residual[:, None, :], axis=2)
         self.state = rows.split(y - step)
         self.values = rows.values(self.state)
@@ -130,7 +132,7 @@ class SettlingSearch:
             blanks = np.where(self.failed, np.nan, 0.0)[:, None]
             solution.y_final = rows.split(rows.join(self.state) + rows.constant(blanks))
         if rows.is_batch:
-            like = solution.status
+            like: Any = solution.status
             solution.status = rows.adapter.conversions.asarray(self.statuses, like.dtype, like)
         else:
             solution.status = Status(self.statuses[0])
