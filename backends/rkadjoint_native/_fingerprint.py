@@ -8,10 +8,12 @@ such as a controller of the user's, may behave differently in the next process u
 import dataclasses
 from collections.abc import Iterator
 from enum import Enum
+from functools import cached_property
 from hashlib import sha256
 
 import numpy as np
 
+from rkadjoint.backend import Adapter, Weights
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._llvm.disk import source_digest
 
@@ -29,7 +31,7 @@ def fingerprint(key: object) -> str | None:
     """Hash a key, or return None if it holds something that cannot be told by its content."""
     try:
         return _hash(key)
-    except _Unknown:
+    except (_Unknown, RecursionError):
         return None
 
 
@@ -72,22 +74,39 @@ def _sequence(label: str, items: tuple[object, ...] | list[object]) -> Iterator[
 
 
 def _record(value: object) -> Iterator[str]:
-    """Spell out an instance of one of our own classes."""
-    kind = type(value)
+    """Spell out one of our own classes, or an instance of one."""
+    kind = value if isinstance(value, type) else type(value)
     package = kind.__module__.partition(".")[0]
     source = source_digest(package) if package in _OUR_PACKAGES else None
     if source is None:
         raise _Unknown(kind)
     label = f"{kind.__module__}.{kind.__qualname__} in {source}"
-    if isinstance(value, Enum):
+    if value is kind:
+        yield f"class {label}"
+    elif isinstance(value, Adapter):
+        # A program runs under the tracing adapter, whichever framework's arrays it gets.
+        yield label
+    elif isinstance(value, Weights):
+        # Its other attributes are caches.
+        yield from _sequence(label, [value.matrix])
+    elif isinstance(value, Enum):
         yield f"{label}: {value.name}"
     elif isinstance(value, tuple):
         yield from _sequence(label, value)
-    elif dataclasses.is_dataclass(value):
-        compared = [field.name for field in dataclasses.fields(value) if field.compare]
-        yield from _sequence(label, [getattr(value, name) for name in compared])
     else:
+        yield from _sequence(label, [(name, getattr(value, name)) for name in _state_of(value)])
+
+
+def _state_of(value: object) -> list[str]:
+    """Name the attributes that make an instance what it is."""
+    kind = type(value)
+    if dataclasses.is_dataclass(value) and kind.__eq__ is not object.__eq__:
+        return [field.name for field in dataclasses.fields(value) if field.compare]
+    # A base class or slots might hold more than can be seen here.
+    if kind.__bases__ != (object,) or hasattr(kind, "__slots__"):
         raise _Unknown(kind)
+    derived = {name for name, member in vars(kind).items() if isinstance(member, cached_property)}
+    return sorted(vars(value).keys() - derived)
 
 
 def _of_graph(graph: Graph) -> str:

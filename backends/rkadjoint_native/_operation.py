@@ -19,6 +19,7 @@ from rkadjoint_native._program.program import CoreFunction, NumpyProgram
 from rkadjoint_native._program.xla import XlaProgram
 from rkadjoint_native._runtime.arena import Arena
 from rkadjoint_native._runtime.runtime import Trapped
+from rkadjoint_native._stored import stored_or_made
 
 AnyProgram = TypeVar("AnyProgram", NumpyProgram, NumpyBatchProgram, XlaProgram)
 
@@ -67,6 +68,7 @@ class Compiled(Operation):
         self.work = work
         self.side_by_side = side_by_side
         self.differentiable_results = traced.differentiable_results
+        self.auditor = getattr(traced, "auditor", None)
         self._used: dict[Hashable, Any] = {}
         """The programs that it has run on NumPy's arrays, which a kept plan runs again."""
 
@@ -100,7 +102,7 @@ class Compiled(Operation):
         forward: _FinishedRun = tape.runs.pop(mask)
 
         def function(values: Arrays) -> tuple[Arrays, tuple[()] | None]:
-            kept = forward.program.kept_values(operands)
+            kept = forward.program.kept_values(partial(self.traced.record, mask=mask), operands)
             pulled = pull.run(values, kept)
             # The core leaves a run on its tape if the sweep has not spoilt it.
             return pulled, () if kept is not None and kept.runs else None
@@ -281,10 +283,14 @@ class Compiled(Operation):
 
         program = None
         if general != specific:
-            program = PROGRAMS.get((self.key, task, general), make_general, self.work)
+            program = self._kept((self.key, task, general), make_general)
         if program is None:
-            program = PROGRAMS.get((self.key, task, specific), partial(make, specific), self.work)
+            program = self._kept((self.key, task, specific), partial(make, specific))
         return program
+
+    def _kept(self, key: Hashable, make: Callable[[], AnyProgram | None]) -> Any:
+        """Return what `make()` gives, from memory or from the disk if it is there."""
+        return PROGRAMS.get(key, partial(stored_or_made, key, make), self.work)
 
     def _to_numpy(self, arrays: Arrays) -> Arrays:
         adapter = self.adapter
