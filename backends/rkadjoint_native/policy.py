@@ -34,17 +34,19 @@ LANES_AT_ONCE = 4
 
 # Which switches are located
 
-MOST_ON_THE_STATE = 32
-"""The most switches that depend on the state. With more, as in a network of ReLUs, there is one in
-every step and each matters little, so only the switches in time are located."""
+MOST_KINKS = 128
+"""The most kinks on the state that are located. With more, as in the flux limiters of a grid, most
+steps would hold one and each matters little, so they are stepped over. Jumps are always located."""
 
-MOST_SWITCHES = 256
-"""The most switches that are held, since each enlarges every stage. Past it those on the state are
-dropped, and if there are still too many, none is located."""
+MOST_NETWORK_KINKS = 32
+"""The like for kinks that follow the product with a matrix, as the ReLUs of a network do."""
 
-MOST_KNOTS = 2048
-"""The most knots of a table that are located. Landing on each knot of a longer table would cost
-more steps than its kinks do, so it is stepped over."""
+NARROWEST_LAYER = 8
+"""The fewest rows with which a matrix counts as a layer of a network."""
+
+MOST_SLIDING = 256
+"""The most jumps on the state with which a model can slide along one. Sliding couples them all, and
+fills the Jacobian. With more, a state that slides gives a warning or `Status.SLIDING`."""
 
 # Telling jumps from kinks. A switch that is not shown to be a kink counts as a jump, so it is
 # located, or the user is warned.

@@ -53,6 +53,15 @@ INTEGRALS = {
     "floor": (lambda t, p: math.floor(t + p), 8.0, 4.0),
     "a table of steps": (lambda t, p: TABLE[min(int(t + p), 3)], 3.25, -0.5),
     "knots": (lambda t, p: np.interp(t + p, [1, 1.001, 1.002, 3], [0, 1, 0, 0]), 1e-3, 0.0),
+    "copysign": (lambda t, p: math.copysign(1, t - p), 3.0, -2.0),
+    "a pole": (lambda t, p: 1.0 if 1 / (t - p) > 1 else 0.0, 1.0, 0.0),
+    "the wrap of an angle": (
+        lambda t, p: np.arctan2(np.sin(t + p), np.cos(t + p)),
+        10 - 2 * np.pi * (4.5 - np.pi),
+        4 - 2 * np.pi,
+    ),
+    "argmax": (lambda t, p: TABLE[np.argmax(np.array([p, t]))], -6.5, 3.0),
+    "sort": (lambda t, p: np.sort(np.array([3, t, p]))[0], 1.875, 3.5),
     "nested": (lambda t, p: 2.0 if (1.0 if t > p else -1.0) * t > 0 else 0.0, 7.0, -2.0),
 }
 

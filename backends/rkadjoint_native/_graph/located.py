@@ -8,14 +8,10 @@ from enum import IntEnum
 from itertools import chain, compress
 from typing import NamedTuple
 
+from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Block, Graph
 from rkadjoint_native._graph.jumps import SWITCHING, is_guard, jumps_among
 from rkadjoint_native._graph.rules import PARTIALS
-
-MOST_KINKS = 128
-MOST_NETWORK_KINKS = 32
-NARROWEST_LAYER = 8
-MOST_SLIDING = 256
 
 KINKS = frozenset({"maximum", "minimum", "absolute"})
 """The operations that are continuous, but whose slope is not."""
@@ -106,7 +102,7 @@ def may_slide(graph: Graph, located: Located) -> bool:
     jumps = [i for i in located.searched if i not in located.kinks]
     state = graph.inputs[1]
     slopes = graph.outputs[0]
-    if not jumps or len(jumps) > MOST_SLIDING or len(slopes) != len(state):
+    if not jumps or len(jumps) > policy.MOST_SLIDING or len(slopes) != len(state):
         return False
     jumping = graph.reached_from(jumps)
     steered = graph.reached_from(compress(state, (jumping[i] for i in slopes)))
@@ -116,9 +112,9 @@ def may_slide(graph: Graph, located: Located) -> bool:
 def _too_many(kinks: list[int], survey: _Survey) -> set[int]:
     """The kinks that are stepped over, because there would be one in most steps."""
     in_network = {i for i in kinks if survey.in_network[i]}
-    skipped = in_network if len(in_network) > MOST_NETWORK_KINKS else set()
+    skipped = in_network if len(in_network) > policy.MOST_NETWORK_KINKS else set()
     on_state = {i for i in kinks if survey.on_state[i]} - skipped
-    return skipped | on_state if len(on_state) > MOST_KINKS else skipped
+    return skipped | on_state if len(on_state) > policy.MOST_KINKS else skipped
 
 
 def _survey(graph: Graph) -> _Survey | None:
@@ -147,7 +143,7 @@ def _make_survey(graph: Graph) -> _Survey | None:
         reading = _reads_smooth(block, smooth)
         if block.op not in _FLAT:
             smooth[block.span] = reading
-        if block.op == "dot" and block.size >= NARROWEST_LAYER:
+        if block.op == "dot" and block.size >= policy.NARROWEST_LAYER:
             products += compress(block.ids, reading)
         if block.op in _ROOTS:
             bases += block.operands[0]

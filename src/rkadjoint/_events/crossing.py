@@ -108,7 +108,9 @@ class Crosser:
         self.wrt = wrt
         self.editor = self.timetable = self.cascade = None
         if events.switches is not None:
-            self.editor = ModeEditor(loops, ode, events.switches, firings.f.params)
+            self.editor = ModeEditor(
+                loops, ode, events.switches, firings.f.params, timeline.direction
+            )
             if events.timed_count:
                 self.timetable = Timetable(self.editor, timeline)
         self.agenda = agenda = Agenda(loops, events, timeline, self.timetable)

@@ -20,8 +20,11 @@ class ModeEditor:
     Times `t` are on the device. Marks are boolean vectors on the host, one for each margin.
     """
 
-    def __init__(self, loops: Loops, ode: Ode, switches: Switches, params: Arrays) -> None:
+    def __init__(
+        self, loops: Loops, ode: Ode, switches: Switches, params: Arrays, direction: Scalar
+    ) -> None:
         self.loops = loops
+        self._direction = direction
         self.switches = switches
         self.params = params[: ode.primal.param_count]
         self._coupled = ode.primal.coupled
@@ -75,7 +78,7 @@ class ModeEditor:
 
     def is_sliding(self, z: Array) -> Scalar:
         """Whether the state slides along a switch."""
-        return self.read(z, "surface") > 0
+        return self.read(z, "surface") != 0
 
     def without_slide(self, z: Array, ends: Scalar, to_far_side: Scalar) -> Array:
         """The state off its slide, if that `ends`: on the near side, or else on the far one."""
@@ -91,7 +94,9 @@ class ModeEditor:
     def sliding(self, t: Array, z: Array, crossed: Array, surface: Scalar) -> Array:
         """The state sliding along the margin `surface`, with all that have `crossed` beside it."""
         far = self.switches.mode_of(z).near
-        z = self.written(self.chosen(t, z, crossed), surface=self.loops.scalar(surface + 1))
+        z = self.written(
+            self.chosen(t, z, crossed), surface=self._direction * self.loops.scalar(surface + 1)
+        )
         return self.switches.with_mode(z, self.switches.mode_of(z)._replace(far=far))
 
     def would_slide(self, t: Array, z: Array, crossed: Array, surface: Scalar) -> Scalar:

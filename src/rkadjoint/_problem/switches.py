@@ -55,7 +55,8 @@ class Mode(NamedTuple):
     far: Array
     """The like for the far side, while the state slides."""
     surface: Array
-    """The margin along which the state slides, counted from 1; or 0."""
+    """The margin along which the state slides, counted from 1; or 0. It is negative if the solve
+    runs backwards."""
 
 
 class BranchedFunction(NamedTuple):
@@ -209,7 +210,7 @@ class Switches:
         def rhs(t: Array, z: Array, *params: Array) -> Array:
             xp = self._xp
             near, far, rates = self._both_sides(one_sided, t, z, params)
-            is_sliding = self.mode_of(z).surface > 0
+            is_sliding = self.mode_of(z).surface != 0
             gap = rates[:1] - rates[1:]
             share = rates[:1] / xp.where(is_sliding, gap, xp.zeros_like(gap) + 1)
             return xp.where(is_sliding, near + share * (far - near), near)
@@ -224,11 +225,12 @@ class Switches:
 
         def margins(t: Array, z: Array, *params: Array) -> Array:
             xp = self._xp
-            is_sliding = self.mode_of(z).surface > 0
+            is_sliding = self.mode_of(z).surface != 0
             near = self.margins(t, z, *params)
             far = self.margins(t, self._on_far_side(z), *params)
             _, _, rates = self._both_sides(one_sided, t, z, params)
             exits = xp.concat([-rates[1:], rates[:1]])
+            exits = xp.where(self.mode_of(z).surface < 0, -exits, exits)
             return xp.concat(
                 [
                     xp.where(is_sliding & (far < near), far, near),
@@ -250,7 +252,7 @@ class Switches:
     def _on_far_side(self, z: Array) -> Array:
         """The state with the branches of the far side held, if it slides."""
         mode = self.mode_of(z)
-        numbers = self._xp.where(mode.surface > 0, mode.far, mode.near)
+        numbers = self._xp.where(mode.surface != 0, mode.far, mode.near)
         return self.with_mode(z, mode._replace(near=numbers))
 
     def _both_sides(
@@ -258,7 +260,7 @@ class Switches:
     ) -> tuple[Array, Array, Array]:
         """The right-hand side on the near side and on the far one, and the rate of `g` with each.
 
-        Here `g` is the margin of the far side, so a rate that is positive leads there.
+        Here `g` is the margin of the far side, so a positive rate leads there as `t` grows.
         """
         xp = self._xp
         count = self._coupled
@@ -269,7 +271,7 @@ class Switches:
         if self._mass is not None:
             loops = self._adapter.loops(z.dtype, None, True)
             slopes = self._mass.inverse.times(loops, count, slopes)
-        is_surface = self._constant(np.arange(1, self.count + 1), z) == self.mode_of(z).surface
+        is_surface = self._constant(np.arange(1, self.count + 1), z) == abs(self.mode_of(z).surface)
 
         def surface(t: Array, y: Array) -> Array:
             margins = self.margins(t, xp.concat([y, z_far[count:]]), *params)

@@ -294,7 +294,7 @@ class Timeline:
         """The time at which `f` gives the slope with which the solution leaves `s`."""
         position = s
         if self._has_timed_switches:
-            position = self._loops.scalars.minimum(s + self._nudge(s), self.end)
+            position = self._loops.scalars.minimum(s + self._nudge(s), self.end - self._nudge(s))
         return self.direction * self._in_stretch_after(position, s)
 
     def time_before(self, s: Array) -> Array:
