@@ -25,7 +25,7 @@ EXPORTS = {
     "flatten_solution "
     "unflatten_solution trial_run untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
-    "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like",
+    "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like record_any_paths",
     rkadjoint.scipy: "odeint solve_ivp",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",

@@ -12,6 +12,7 @@ from rkadjoint_native._record.emulation.libraries import Emulation
 from rkadjoint_native._record.emulation.primitives import Primitives
 from rkadjoint_native._record.emulation.sandbox import Sandbox
 from rkadjoint_native._record.emulation.sparse import Sparse
+from rkadjoint_native._record.joining.attempts import record_any_paths
 from rkadjoint_native._record.numpy.recorder import NumpyRecorder
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS
 from rkadjoint_native._record.numpy.trace import Trace
@@ -33,4 +34,5 @@ __all__ = [
     "Trace",
     "XlaProgram",
     "class_like",
+    "record_any_paths",
 ]

@@ -15,9 +15,9 @@ MOST_ENTRIES = 20_000
 """The most separate operations in a recording, which are compiled one by one. Past it the
 framework's engine runs."""
 
-MOST_PATHS = 256
-"""The most paths through a model's `if` statements, since the model is called once for each. Past
-it the framework's engine runs."""
+MOST_PATHS = 1024
+"""The most paths through a model's `if` statements that do not meet again, since the model is
+called once for each. Past it the framework's engine runs, and warns of any jump."""
 
 WORK_PER_OPERATION = 50_000
 """The operations on single numbers that machine code gets through while an eager framework starts
@@ -59,6 +59,10 @@ DEEPEST_EVALUATED = 16
 """The most operations behind a branch that are evaluated. What lies further back gets an arbitrary
 value, and a kink that depends on its true one counts as a jump."""
 
+LONGEST_EVALUATED = 64
+"""The most entries of a table of computed numbers that are evaluated. Those of a longer one get
+arbitrary values, and a kink that depends on their true ones counts as a jump."""
+
 MOST_FOLLOWED = 64
 """The most operations through which a flip is followed to see it vanish. Past it, it is a jump."""
 
@@ -74,6 +78,18 @@ WIDEST_GUARD = 1e-3
 """The widest band around a 0/0 that counts as a guard. The edges of a wider one are jumps."""
 
 # How a model is recorded
+
+FEW_PATHS = 16
+"""The most paths along which a model is simply run. With more, they are joined where they meet
+again, which needs the model's source and costs more for each `if`."""
+
+LARGEST_SNAPSHOT = 5000
+"""The most objects that an `if` may reach, all of which are saved to join its paths. Past it the
+model goes on along each, and they count towards `MOST_PATHS`."""
+
+FEWEST_REGROUPED = 8
+"""The fewest switches on single numbers for which a graph's like operations are gathered into
+blocks, so that what locates them compiles as loops. With fewer it stays as it was written."""
 
 LARGEST_LIFTED = 4096
 """The most entries of a closed-over array that is put on the tape whole. Of a larger one, only the

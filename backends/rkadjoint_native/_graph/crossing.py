@@ -171,7 +171,7 @@ class LineAcross:
         values = [operand.values for operand in operands]
         is_free = any(operand.is_free for operand in operands)
         if block.table:
-            return self._looked_up(i, block, operands[0])
+            return self._looked_up(i, block, operands[0], depth)
         if block.op == "dot":
             half = len(values) // 2
             return LineValues(
@@ -193,8 +193,8 @@ class LineAcross:
             return LineValues(result, False)
         return _arbitrary(i, values)
 
-    def _looked_up(self, i: int, block: Block, key: LineValues) -> LineValues:
-        """The value of a `take` or a `search`. Entries that are not constants count as free."""
+    def _looked_up(self, i: int, block: Block, key: LineValues, depth: int) -> LineValues:
+        """The value of a `take` or a `search`."""
         table = np.array(block.table)
         is_known = self._constants.known[table]
         if key.is_free or (block.op == "search" and not is_known.all()):
@@ -206,8 +206,11 @@ class LineAcross:
         ids = table[places]
         if is_known.all():
             return LineValues(self._constants.read(ids), False)
-        known = self._constants.known[ids]
-        return LineValues(np.where(known, self._constants.read(ids), free_values(ids)), True)
+        values = np.where(self._constants.known[ids], self._constants.read(ids), free_values(ids))
+        if len(table) <= policy.LONGEST_EVALUATED:
+            for entry in np.unique(ids).tolist():
+                values = np.where(ids == entry, self.value(entry, depth + 1).values, values)
+        return LineValues(values, True)
 
     def reaches_output(self, switch: int, jumps: Callable[[LineValues], bool]) -> bool:
         """Whether the jump of a switch may reach the output. `jumps` tells if a value has one."""

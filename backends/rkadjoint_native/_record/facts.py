@@ -49,6 +49,13 @@ class Facts:
         self._answers: dict[Question, bool] = {}
         self._bounds: dict[int, tuple[_Level, _Level]] = {}
 
+    def copy(self) -> "Facts":
+        """The same facts, for a path that branches off here."""
+        facts = Facts(self._numbers)
+        facts._answers = self._answers.copy()
+        facts._bounds = self._bounds.copy()
+        return facts
+
     def answer(self, question: Question) -> bool | None:
         """The answer that follows from the earlier ones, or None if either is possible."""
         if question in self._answers:

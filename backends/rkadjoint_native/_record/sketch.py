@@ -19,11 +19,13 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from rkadjoint.backend import Discontinuity
+from rkadjoint_native import policy
 from rkadjoint_native._engine import Recorded
 from rkadjoint_native._graph.graph import ZERO, Graph
 from rkadjoint_native._graph.jumps import discontinuities_of
 from rkadjoint_native._graph.rules import PARTIALS, Entries
 from rkadjoint_native._record.lines import is_library, is_users, quoted
+from rkadjoint_native._record.paths import most_paths
 
 _Result = TypeVar("_Result")
 _Formula: TypeAlias = Callable[..., Entries]
@@ -196,7 +198,7 @@ class Sketch:
         ]
         found += self._unfollowed_switches(graph, ids)
         if record is not None and (found or self._unfollowed):
-            with suppress(Exception):
+            with suppress(Exception), most_paths(policy.FEW_PATHS):
                 return _recorded_discontinuities(record(), found[0].line if found else "")
         return tuple(found)
 

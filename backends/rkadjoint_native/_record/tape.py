@@ -7,7 +7,6 @@ data, and no part of the key.
 """
 
 from array import array
-from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from itertools import chain, pairwise
 from math import prod
@@ -47,8 +46,9 @@ class GraphTape:
         self.count = 0
         self.numbers = array("d", (0.0, 1.0))
         self.products = 0
-        self._added: list[tuple[Hashable, int]] = []
-        self._spare: dict[Hashable, deque[int]] = {}
+        self._uses: dict[Hashable, int] = {}
+        """How often this run of the function has used each constant."""
+        self._first_ids: dict[tuple[Hashable, int], int] = {}
 
     @property
     def work(self) -> int:
@@ -59,34 +59,41 @@ class GraphTape:
 
     def number(self, value: float) -> int:
         """Add a constant, and return its id."""
-        if self._spare and self._spare.get(value):
-            return self._spare[value].popleft()
-        index = ~len(self.numbers)
-        self.numbers.append(value)
-        self._added.append((value, index))
+        # As text, 0.0 differs from -0.0.
+        index = self._first_id(value if value else repr(float(value)))
+        if index == ~len(self.numbers):
+            self.numbers.append(value)
         return index
 
     def constant(self, values: NDArray[Any]) -> IdArray:
         """Add an array of constants, and return their ids in its shape."""
         self.require_room(values.size)
         raw = values.astype(np.float64, copy=False).tobytes()
-        if self._spare and self._spare.get(raw):
-            first = self._spare[raw].popleft()
-        else:
-            first = ~len(self.numbers)
+        first = self._first_id(raw)
+        if first == ~len(self.numbers):
             self.numbers.frombytes(raw)
-            self._added.append((raw, first))
         return np.arange(first, first - values.size, -1).reshape(values.shape)
+
+    def _first_id(self, value: Hashable) -> int:
+        """The id for one more use of a value: what that use had in an earlier run, or the next."""
+        use = self._uses.get(value, 0)
+        self._uses[value] = use + 1
+        return self._first_ids.setdefault((value, use), ~len(self.numbers))
 
     def values(self, ids: IdArray) -> NDArray[np.float64]:
         """The values of the constants that have these ids."""
         return np.asarray(np.frombuffer(self.numbers)[~ids])
 
-    def rewind(self) -> None:
-        """Prepare for another run of the function, in which a constant gets the id that it had."""
-        self._spare = defaultdict(deque)
-        for value, index in self._added:
-            self._spare[value].append(index)
+    def mark(self) -> dict[Hashable, int]:
+        """The point that the function has reached, to `rewind` to."""
+        return self._uses.copy()
+
+    def rewind(self, mark: dict[Hashable, int] | None = None) -> None:
+        """Prepare to run the function again from a mark, or else from its start.
+
+        A constant then gets the id that it had.
+        """
+        self._uses = {} if mark is None else mark.copy()
 
     # Operations
 

@@ -97,6 +97,7 @@ class Ledger:
         """Begin a path."""
         zeros: Any = np.zeros_like(self.trace.constant(np.zeros(1)))
         self.tape = zeros.tape
+        self.tape.stand_ins = self
         self.zero = zeros.ids.item()
         self._array_class = type(zeros)
         self.on_call = on_call
@@ -105,6 +106,7 @@ class Ledger:
 
     def close_path(self) -> None:
         """End a path. Nothing of the native engine's may be held after it."""
+        self.tape.stand_ins = None
         self.tape = None
         self.on_call = None
         self._picked_views = []
@@ -190,6 +192,38 @@ class Ledger:
         overflows = np.any((integers < least) | (integers > most))
         hazard = f"it computes an integer in {dtype} outside [{least}, {most}]. Use floats."
         self.tape.trap_if(self.ids_of_array(overflows).item(), hazard)
+
+    # Joining two paths where they meet again
+
+    def memory(self, value: object) -> Ids | None:
+        """The ids of a value, if it is a stand-in."""
+        return value.ids if type(value) is TensorStandIn else None
+
+    def select(self, condition: int, a: Any, b: Any) -> TensorStandIn | None:
+        """The stand-in that is `a` where the condition holds and `b` elsewhere, if one can be.
+
+        Python's numbers become a tensor of no dimensions, which promotes as they do.
+        """
+        tensors = [x for x in (a, b) if isinstance(x, Tensor)]
+        dtypes = {x.dtype for x in tensors}
+        for number in (a, b):
+            if type(number) is bool:
+                dtypes.add(torch.bool)
+            elif isinstance(number, int | float):
+                if not any(dtype.is_floating_point for dtype in dtypes):
+                    dtypes.add(self.unrounded_dtypes[0])
+            elif not isinstance(number, Tensor):
+                return None
+        if len(dtypes) > 1:
+            return None
+        (dtype,) = dtypes
+        taken = self.converted(a, dtype)
+        other = self.converted(b, dtype)
+        if taken.shape != other.shape:
+            return None
+        merged = self.stand_in(self.tape.selected(condition, taken, other), dtype)
+        merged.is_number = len(tensors) < 2 or any(getattr(x, "is_number", False) for x in tensors)
+        return merged
 
     # Known values
 

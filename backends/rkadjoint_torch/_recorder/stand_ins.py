@@ -43,6 +43,8 @@ def _arithmetic(op: str, name: str, reflected: bool = False) -> Callable[..., An
     in_place = name.startswith("__i")
 
     def method(self: "TensorStandIn", other: Any) -> Any:
+        if in_place and self.is_number:
+            return getattr(self, name.replace("__i", "__"))(other)
         if not self.is_plain_number():
             return general(self, other)
         ledger = self.ledger
@@ -55,7 +57,10 @@ def _arithmetic(op: str, name: str, reflected: bool = False) -> Callable[..., An
         own = self.ids.item()
         result = ledger.tape.scalar((op, operand, own) if reflected else (op, own, operand))
         if not in_place:
-            return ledger.stand_in(np.array(result), self.kind)
+            new = ledger.stand_in(np.array(result), self.kind)
+            if self.is_number:
+                new.is_number = type(other) in _NUMBERS or other.is_number
+            return new
         self.ids[()] = result
         ledger.after_write()
         return self
@@ -70,11 +75,13 @@ class TensorStandIn(Tensor):
         ids: They lie in memory as the tensor's entries would, and its views share them.
         kind: The dtype that it reports.
         ledger: The one that made it.
+        is_number: Whether it stands for one of Python's numbers, which `+=` does not change.
     """
 
     ids: Ids
     kind: torch.dtype
     ledger: _StandInLedger
+    is_number = False
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -167,6 +174,7 @@ class TensorStandIn(Tensor):
     __rmul__ = _arithmetic("multiply", "__rmul__", reflected=True)
     __truediv__ = _arithmetic("divide", "__truediv__")
     __rtruediv__ = _arithmetic("divide", "__rtruediv__", reflected=True)
+    __itruediv__ = _arithmetic("divide", "__itruediv__")
 
 
 def _ledger_among(args: Any, kwargs: Any) -> _StandInLedger:

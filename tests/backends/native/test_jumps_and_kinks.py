@@ -100,6 +100,11 @@ def test_a_jump_is_never_taken_for_a_kink(name):
     assert jumps(JUMPS[name])
 
 
+def test_a_long_table_of_computed_numbers_counts_as_a_jump(monkeypatch):
+    monkeypatch.setattr(policy, "LONGEST_EVALUATED", 1)
+    assert jumps(lambda t, y, p: np.interp(t, [0.0, 1.0, 3.0], np.exp(p)) - y)
+
+
 def test_the_verdict_follows_the_numbers_that_the_function_closes_over():
     def with_floor(floor):
         return lambda t, y, p: np.where(y > 0.5, y, floor)

@@ -2,7 +2,7 @@
 
 import builtins
 from collections.abc import Callable, Hashable
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 from weakref import WeakSet
 
 import numpy as np
@@ -11,6 +11,7 @@ from rkadjoint.backend import Adapter, Array, Arrays, CaptureRequest, Conversion
 from rkadjoint_native import policy
 from rkadjoint_native._engine import Recorded
 from rkadjoint_native._record.emulation.sandbox import ATOMS, Sandbox
+from rkadjoint_native._record.joining.attempts import record_any_paths
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.numpy.buffers import ClosedOverArrays
 from rkadjoint_native._record.numpy.conversions import as_array, lifted
@@ -55,6 +56,13 @@ class _StandInAdapter(Adapter):
 
 
 _ADAPTER = _StandInAdapter()
+
+
+class _WithBuffers(NamedTuple):
+    """A recording, and whether the model writes to arrays that it closes over."""
+
+    recorded: Recorded
+    has_buffers: bool
 
 
 class NumpyRecorder:
@@ -125,17 +133,28 @@ class NumpyRecorder:
         return self._record(subject, arguments, is_trial=False)
 
     def _record(self, subject: CaptureRequest, arguments: Arrays, is_trial: bool) -> Recorded:
+        """Record the function, however many paths it has."""
+        recorded, _ = record_any_paths(
+            lambda: self._record_with_buffers(subject, arguments, is_trial),
+            subject.build,
+            lambda found: found.recorded.writes or found.has_buffers,
+        )
+        return recorded
+
+    def _record_with_buffers(
+        self, subject: CaptureRequest, arguments: Arrays, is_trial: bool
+    ) -> _WithBuffers:
         """Record the function, and once more if it has buffers that need a check."""
         values = [self._adapter.to_numpy(x) for x in arguments]
         arrays = ClosedOverArrays(values)
         recorded = self._record_once(subject, arguments, arrays, is_trial)
         if not arrays.buffers:
-            return recorded
+            return _WithBuffers(recorded, False)
         marked = ClosedOverArrays(values, arrays)
         recorded = self._record_once(subject, arguments, marked, is_trial)
         if recorded.writes or not marked.are_scratch(recorded):
             raise NotNative(KEEPS_STATE)
-        return recorded
+        return _WithBuffers(recorded, True)
 
     def _record_once(
         self, subject: CaptureRequest, arguments: Arrays, arrays: ClosedOverArrays, is_trial: bool

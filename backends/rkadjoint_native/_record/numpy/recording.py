@@ -7,17 +7,11 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rkadjoint_native._record.emulation.arrays import Caller
 from rkadjoint_native._record.numpy.handlers import is_caught
 from rkadjoint_native._record.numpy.texts import USES_TEXT, Texts
 from rkadjoint_native._record.paths import Recording
-
-CHANGES_WHAT_IS_VIEWED = (
-    "it writes to an array after taking a view of it that cannot be followed, such as a row by an "
-    "index that varies. Copy the array before you take the view."
-)
 
 
 class NumpyRecording(Recording):
@@ -48,14 +42,12 @@ class NumpyRecording(Recording):
         self.redefined = redefined
         self.is_traced = is_traced
         self.texts = Texts()
-        self._unchanging: list[tuple[NDArray[Any], bytes]] = []
         self._outermost: FrameType | None = None
         self._references = 0
 
     def run_path(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call the function once, and refuse it if it did what only shows at the end."""
         self.texts.restart()
-        self._unchanging.clear()
         self._outermost = sys._getframe()
         try:
             result = function(*arguments)
@@ -63,14 +55,7 @@ class NumpyRecording(Recording):
             self._outermost = None
         if self.texts.may_have_steered:
             self.refuse(USES_TEXT)
-        if any(ids.tobytes() != before for ids, before in self._unchanging):
-            self.refuse(CHANGES_WHAT_IS_VIEWED)
         return result
-
-    def keep_unchanged(self, ids: NDArray[Any]) -> None:
-        """Refuse the function if it changes an array, of which a copy is standing for a view."""
-        if ids.flags.writeable:
-            self._unchanging.append((ids, ids.tobytes()))
 
     def is_caught(self) -> bool:
         """Whether the function would catch an error that was raised now."""

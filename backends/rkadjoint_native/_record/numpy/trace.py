@@ -11,6 +11,7 @@ from rkadjoint_native._engine import Recorded
 from rkadjoint_native._graph.graph import IdArray
 from rkadjoint_native._record.numpy import leftovers
 from rkadjoint_native._record.numpy.conversions import as_array, lifted
+from rkadjoint_native._record.numpy.joins import NumpyJoins
 from rkadjoint_native._record.numpy.libraries import RECORDING
 from rkadjoint_native._record.numpy.recording import NumpyRecording, active
 from rkadjoint_native._record.numpy.stand_ins import wrap
@@ -54,6 +55,8 @@ class Trace:
         self._argument_count = len(arguments)
         is_traced = adapter.conversions.is_traced
         self._tape = NumpyRecording(RECORDING, dtype, follows_dtypes, redefined, is_traced)
+        if follows_dtypes:
+            self._tape.stand_ins = NumpyJoins()
         self._positions: list[int] = []
         self._closed_over: dict[int, Callable[[], Any]] = {}
 
