@@ -14,7 +14,7 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from rkadjoint.backend import Adapter, Arrays, Captured, CaptureRequest, NotNative
-from rkadjoint_native import NativeEngine, Recorded, Trace
+from rkadjoint_native import NativeEngine, Recorded, Trace, record_any_paths
 from rkadjoint_torch import _internals, policy
 from rkadjoint_torch._graphs.nodes import edge_of, upstream
 from rkadjoint_torch._interception import Interceptor, TorchCall
@@ -195,6 +195,12 @@ class TorchRecorder:
         return _unwrapped(value).numpy(force=True)
 
     def record(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
+        # All that a model could write to is in reach, so a piece's writes are put back.
+        return record_any_paths(
+            lambda: self._record_once(subject, arguments), subject.build, lambda _: False
+        )
+
+    def _record_once(self, subject: CaptureRequest, arguments: Arrays) -> Recorded:
         trace = Trace(self._adapter, arguments, subject.dtype)
         ledger = Ledger(trace, subject.dtype)
         recording = TorchRecording(ledger, subject.build(), arguments)
