@@ -28,14 +28,14 @@ class Task(NamedTuple):
 
     f: Callable
     experiments: list
-    params: dict
+    parameters: dict
     residuals: Callable
     """Of the logarithms of the parameters, and of the options of `solve_ivp`."""
     races: list
     """The peer's method, and `rtol` for both sides: our default, and then the peer's quickest."""
     atol_share: float = 1e-2
     diff_step: float | None = None
-    """With the default, the error of a stiff method swamps the peer's differences."""
+    """With the default, the error of LSODA or BDF may swamp the peer's differences."""
 
 
 def _logarithmic(guesses, **options):
@@ -90,7 +90,7 @@ def theophylline():
         return np.concatenate(parts)
 
     params = _logarithmic({"ka": 1.5, "ke": 0.1}, each=True) | _logarithmic({"V": 0.5})
-    return Task(f, runs, params, residuals, [("LSODA", 1e-8), ("LSODA", 1e-5)])
+    return Task(f, runs, params, residuals, [("LSODA", 1e-8), ("LSODA", 1e-5)], diff_step=1e-4)
 
 
 def robertson():
@@ -121,12 +121,12 @@ TASKS = {make.__name__: cache(make) for make in (lynx_hare, theophylline, robert
 
 
 def ours(task, **options):
-    return rka.fit(task.f, task.experiments, task.params, progress=False, **options)
+    return rka.fit(task.f, task.experiments, task.parameters, progress=False, **options)
 
 
 def peer(task, options):
     """Return the peer's estimates, on their logarithmic scale."""
-    guess = rka.Likelihood(task.f, task.experiments, task.params).nominal
+    guess = rka.Likelihood(task.f, task.experiments, task.parameters).nominal
     return least_squares(task.residuals, guess, diff_step=task.diff_step, args=(options,)).x
 
 

@@ -23,7 +23,7 @@ def read_numbers(what: str, value: Any, row_labels: Sequence[Any] | None = None)
             its label or else by its position.
     """
     if isinstance(value, np.ma.MaskedArray):
-        return read_numbers(what, value.astype(object).filled(np.nan))
+        return read_numbers(what, np.ma.filled(value.astype(object), np.nan))
     try:
         array = np.asarray(value)
     except ValueError:
