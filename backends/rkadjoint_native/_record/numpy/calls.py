@@ -36,7 +36,7 @@ from rkadjoint_native._record.numpy.stand_ins import (
     wrap,
 )
 from rkadjoint_native._record.numpy.templates import arrays_in, dummy, in_the_form_of, is_view_of
-from rkadjoint_native._record.numpy.ufuncs import apply_ufunc, where
+from rkadjoint_native._record.numpy.ufuncs import apply_to_doubles, apply_ufunc, where
 
 _RULES_FOR_MEMORY: dict[Any, Callable[..., Any]] = {
     **ARRAY_RULES,
@@ -59,6 +59,9 @@ class RecordingPrimitives(Primitives):
         self._run_source = run_source
 
     def call(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+        result = None if options else apply_to_doubles(function, arguments)
+        if result is not None:
+            return result
         # Only the outermost formula need give its result in just the form that NumPy does.
         return self.compute(function, arguments, options, exact_form=False)
 
@@ -144,7 +147,8 @@ class RecordingPrimitives(Primitives):
 
     def rearranged(self, move: Callable[..., Any], *arrays: Any) -> Any:
         operands = [as_array(array) for array in arrays]
-        dtype = np.result_type(*{operand.kind for operand in operands})
+        kinds = {operand.kind for operand in operands}
+        dtype = np.dtype(*kinds) if len(kinds) == 1 else np.result_type(*kinds)
         moved = move(*(np.asarray(ids_as(operand, dtype)) for operand in operands))
         if isinstance(moved, tuple | list):
             return type(moved)(wrap(part, dtype.type) for part in moved)
@@ -167,7 +171,8 @@ class RecordingPrimitives(Primitives):
         table = as_array(table)
         key_ids = np.asarray(keys.ids)
         columns = [take(column, key_ids) for column in table.ids.reshape(len(table), -1).T]
-        found = np.stack(columns, axis=-1).reshape(key_ids.shape + table.shape[1:])
+        found = columns[0] if len(columns) == 1 else np.stack(columns, axis=-1)
+        found = found.reshape(key_ids.shape + table.shape[1:])
         return wrap(found if found.ndim else found[()], table.kind)
 
     def forbid(self, condition: Any, message: str) -> None:

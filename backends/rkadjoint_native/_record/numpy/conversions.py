@@ -46,7 +46,7 @@ def record(op: str, *operands: Ids) -> Ids:
         if op in _ORDERINGS:
             tape.comparisons[index] = entry
         return index
-    result = tape.apply(op, *[ids if np.ndim(ids) else int(ids) for ids in operands])
+    result = tape.apply(op, *[ids if getattr(ids, "ndim", 0) else int(ids) for ids in operands])
     return in_the_order_of(result, arrays) if result.ndim > 1 else result
 
 

@@ -21,6 +21,7 @@ from rkadjoint_native._record.numpy.conversions import lifted, plain
 from rkadjoint_native._record.numpy.products import RecordedSparse
 from rkadjoint_native._record.numpy.recording import active
 from rkadjoint_native._record.numpy.stand_ins import has_unknown
+from rkadjoint_native._record.numpy.ufuncs import apply_to_doubles
 
 IS_RANDOM = "it is random. Draw any noise beforehand, and pass it in params."
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -82,6 +83,10 @@ class RecordingEmulation(Emulation):
         }
         for name in _LOG_METHODS:
             self._replacements[id(getattr(logging, name))] = _printing(getattr(logging, name))
+
+    def call(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+        result = None if options else apply_to_doubles(function, arguments)
+        return super().call(function, arguments, options) if result is None else result
 
     def compute(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         return self.xp.compute(function, arguments, options, exact_form=True)

@@ -90,6 +90,8 @@ def _as_double(x: Any) -> Any:
         return [_as_double(item) for item in x]
     if type(x) not in STAND_INS:
         return np.float64(float(x))
+    if type(x) is Scalar and x.kind is np.float64:
+        return x
     return _with_kind(convert(float, x), np.float64)
 
 

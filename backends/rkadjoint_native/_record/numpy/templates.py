@@ -57,11 +57,15 @@ def in_the_form_of(template: Any, result: Any) -> Any:
     """Return a copy of a formula's result with the type, dtype and memory order of `template`."""
     if type(template) in (tuple, list):
         return type(template)(map(in_the_form_of, template, result))
+    is_a_number = type(result) is Scalar and type(template) is not np.ndarray
+    if is_a_number and result.kind is type(template):
+        return result
     dtype = np.result_type(template)
-    if dtype.kind in "iu" and np.result_type(result).kind == "f":
+    result = as_array(result)
+    if dtype.kind in "iu" and result.dtype.kind == "f":
         result = from_double(result, dtype)
     ids = np.empty_like(template, PAIR if dtype.kind == "c" else np.int64)
-    if np.size(result) != ids.size and np.ndim(result):
+    if result.size != ids.size and result.ndim:
         active.get().refuse("a formula gave a result of another shape than NumPy's function does.")
     ids[...] = ids_as(result, dtype)
     if type(template) is np.ndarray:

@@ -24,7 +24,7 @@ from rkadjoint_native._record.numpy.conversions import (
     trap_if_any,
 )
 from rkadjoint_native._record.numpy.recording import active
-from rkadjoint_native._record.numpy.stand_ins import STAND_INS, has_unknown, wrap
+from rkadjoint_native._record.numpy.stand_ins import STAND_INS, Array, Scalar, has_unknown, wrap
 from rkadjoint_native._record.tape import FALSE
 
 _BOOL = np.dtype(bool)
@@ -57,6 +57,13 @@ _ON_TRUTHS: dict[np.ufunc, Callable[..., Ids]] = {
     **dict.fromkeys((np.logical_not, np.invert), lambda a: record("equal", a, FALSE)),
 }
 """The same for truth values, of which NumPy's sum is their `or`."""
+
+_IN_DOUBLE: dict[np.ufunc, type] = {
+    ufunc: np.bool if f"{'d' * ufunc.nin}->?" in ufunc.types else np.float64
+    for ufunc in _ON_REALS
+    if ufunc not in (np.positive, np.conjugate)
+}
+"""The kind of result that each of the graph's operations has for doubles."""
 
 _LOGICAL = (np.logical_or, np.logical_and, np.logical_xor, np.logical_not)
 _MAY_BE_HUGE = (np.multiply, np.power, np.square, np.floor_divide)
@@ -94,6 +101,32 @@ def _as_operand(value: Any) -> Any:
 
 def _kind_of(operand: Any) -> type:
     return operand.kind if type(operand) in STAND_INS else type(operand)
+
+
+def _ids_of_doubles(operands: Sequence[Any]) -> list[Ids] | None:
+    """Return the ids of operands that meet in double precision and that vary, or else None."""
+    varies = False
+    for x in operands:
+        if type(x) is Scalar or type(x) is Array:
+            if x.kind is not np.float64 and x.kind is not float:
+                return None
+            varies = varies or type(x) is Scalar or (x.ids.size > 0 and x.ids.item(0) >= 0)
+        elif type(x) not in (float, int, np.float64):
+            return None
+    if not varies:
+        return None
+    return [x.ids if type(x) in STAND_INS else active.get().number(x) for x in operands]
+
+
+def apply_to_doubles(function: Any, operands: Sequence[Any]) -> Any:
+    """Record the commonest calls by a short cut, or return None for any other.
+
+    A model is recorded in every call, and would spend most of that time finding out dtypes.
+    """
+    if function not in _IN_DOUBLE or function in active.get().redefined:
+        return None
+    ids = _ids_of_doubles(operands)
+    return None if ids is None else wrap(_ON_REALS[function](*ids), _IN_DOUBLE[function])
 
 
 def apply_ufunc(xp: Primitives, ufunc: np.ufunc, operands: Sequence[Any], dtype: Any = None) -> Any:
@@ -162,11 +195,16 @@ def _apply_complex(ufunc: np.ufunc, operands: Sequence[Any], loop: _Loop) -> Any
     return from_double(COMPLEX_UFUNCS[ufunc](*map(in_double, operands, dtypes)), loop.results[0])
 
 
+@cache
+def _common_dtype(*kinds: type) -> np.dtype[Any]:
+    return np.result_type(*(kind() if kind in _WEAK else kind for kind in kinds))
+
+
 def where(condition: Any, a: Any, b: Any) -> Any:
     """Record `np.where`, and return a single number as such."""
-    a, b = _as_operand(a), _as_operand(b)
-    kinds = (_kind_of(a), _kind_of(b))
-    dtype = np.result_type(*(kind() if kind in _WEAK else kind for kind in kinds))
+    a = _as_operand(a)
+    b = _as_operand(b)
+    dtype = _common_dtype(_kind_of(a), _kind_of(b))
     choices = ids_as(a, dtype), ids_as(b, dtype)
     if not has_unknown(condition):
         chosen = np.where(np.asarray(condition), *choices)

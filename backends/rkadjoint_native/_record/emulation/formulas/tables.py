@@ -27,6 +27,13 @@ def _piece(xp: Primitives, knots: Array, x: Array) -> Array:
     return xp.searchsorted(knots[1:-1], x, "right")
 
 
+def _inexact(xp: Primitives, a: Any) -> Array:
+    """Return `a` in floating point. A constant stays NumPy's own, which is quicker to slice."""
+    if not xp.varies(a):
+        return np.multiply(xp.plain(a), 1.0)
+    return a if getattr(a, "dtype", None) == np.float64 else xp.multiply(a, 1.0)
+
+
 @FORMULAS.of(np.interp)
 def _interp(
     arrays: Primitives,
@@ -39,7 +46,7 @@ def _interp(
     period: Any = None,
 ) -> Array:
     """Take NumPy's names for the arguments, among which `xp` means the knots."""
-    x, knots, values = (arrays.multiply(array, 1.0) for array in (x, xp, fp))
+    x, knots, values = (_inexact(arrays, array) for array in (x, xp, fp))
     if period is None:
         return _broken_line(arrays, x, knots, values, left, right)
     period = abs(period)
