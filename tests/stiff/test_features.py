@@ -179,9 +179,9 @@ def test_the_backward_modes_refuse(mode):
         rka.sensitivities(absorbed, (0, 1), [1.0, 0.0], RATES, mode=mode, method="auto")
 
 
-def test_a_complex_state_is_refused():
+def test_a_complex_state_with_a_mass_is_refused():
     with pytest.raises(ValueError, match="real and imaginary"):
-        rka.solve(lambda t, y: -y, (0, 1), 1j, method="rodas5p")
+        rka.solve(lambda t, y: -y, (0, 1), 1j, method="rodas5p", mass=[2.0])
 
 
 def test_so_is_a_random_model():

@@ -110,7 +110,7 @@ class Derivatives:
                 if name == "params":
                     items.append([None if k is None else parts[k] for k in places.params])
                 elif name == "y0":
-                    items.append(self.state.split(parts[places.y0]))
+                    items.append(self.state.split_derivative(parts[places.y0]))
                 else:
                     items.append(parts[places.times][..., TIME_INPUTS[name]])
         return DerivativeLeaves(diagnosis, tuple(values), derivatives)

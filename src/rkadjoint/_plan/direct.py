@@ -22,7 +22,9 @@ def can_run_directly(plan: Plan, sources: Sources) -> bool:
     """
     outline = plan.outline
     is_on_numpy = outline.adapter.xp is np and sources.like is None
-    return is_on_numpy and not (plan.mapped or plan.sorts or outline.dense_output)
+    return is_on_numpy and not (
+        outline.layout.pairs or plan.mapped or plan.sorts or outline.dense_output
+    )
 
 
 class DirectRun:

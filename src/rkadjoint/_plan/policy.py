@@ -6,6 +6,8 @@ The limits of the native engine itself, which depend on what a recording holds, 
 
 from dataclasses import replace
 
+import numpy as np
+
 from rkadjoint._contract.engine import Engine
 from rkadjoint._plan.arguments.call import CheckedCall, Outline
 from rkadjoint._plan.arguments.options import rounded_up
@@ -37,8 +39,8 @@ def reason_against_native(call: CheckedCall) -> str | None:
 
     The framework's engine runs such a call, and `engine="native"` raises with the reason.
     """
-    # Machine code holds a state as real numbers.
-    if call.state.is_complex:
+    # Machine code holds a state as real numbers, and only NumPy's recorder takes complex ones.
+    if call.state.is_complex and call.adapter.xp is not np:
         return "the state is complex. Solve for its real and imaginary parts."
     # The model would have to round its results to half precision, as its framework does.
     if call.layout.is_narrow:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rkadjoint import _memory
 from rkadjoint._contract.adapter import Adapter, is_inexact
+from rkadjoint._methods.catalogue import find_method, is_stiff
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.batch import Batch
 from rkadjoint._plan.arguments.checks import flag, positive_integer
@@ -130,7 +131,7 @@ class CheckedCall:
             self.batch = Batch(adapter, given["batch"], arguments)
             arguments = self.batch.member
 
-        self._read_model(f, arguments["y0"], arguments["params"], given.get("args") is not None)
+        self._read_model(f, arguments["y0"], arguments["params"], given)
         self._read_events(given)
         self.times = read_times(self.precision, arguments["t_span"], arguments["t_eval"])
         self.traced_ends = self.times.traced_ends
@@ -168,7 +169,7 @@ class CheckedCall:
             dense_output=flag(given, "dense_output", False),
         )
 
-    def _read_model(self, f: Any, y0: Any, params: Any, has_args: bool) -> None:
+    def _read_model(self, f: Any, y0: Any, params: Any, given: Mapping[str, Any]) -> None:
         """Read the state, and take the arrays out of `params` and `f`."""
         conversions = self.adapter.conversions
         if self.differentiates or self.maps("params"):
@@ -179,20 +180,38 @@ class CheckedCall:
         self.param_leaves = [in_machine_form(leaf) for leaf in leaves]
 
         self.state = read_state(self.adapter, y0, self.param_leaves)
+        if self.state.is_complex and self._needs_real_state(given.get("method")):
+            self.state = self.state.in_pairs()
         self.layout = self.state.layout
         self.precision = self.state.precision
 
-        param_template, param_arrays = take_arrays(self.precision, self.param_leaves, tree, True)
+        # Machine code takes no complex operand, but NumPy's recorder takes complex constants.
+        complex_too = self.differentiates or self.maps("params") or self.adapter.xp is not np
+        param_template, param_arrays = take_arrays(
+            self.precision, self.param_leaves, tree, True, complex_too
+        )
         f_leaves, f_tree = conversions.flatten(self.adapter.registration.hold(f))
         f_template, f_arrays = take_arrays(self.precision, f_leaves, f_tree, False)
         spread = None
         if params is None:
             spread = 0
-        elif has_args:
+        elif given.get("args") is not None:
             spread = len(params)
         self.model = FlatModel(self.layout, f_template, param_template, spread)
         self.arrays = *param_arrays, *f_arrays
         self.param_count = len(param_arrays)
+
+    def _needs_real_state(self, method: object) -> bool:
+        """Whether a complex state is integrated as its real and imaginary parts.
+
+        The stiff method needs that, since `f` need not be holomorphic. So does machine code, which
+        can take a NumPy model unless it is differentiated by complex parameters.
+        """
+        if method is not None and is_stiff(find_method(method)):
+            return True
+        if self.adapter.xp is not np:
+            return False
+        return not (self.differentiates and any(map(np.iscomplexobj, self.param_leaves)))
 
     def _read_events(self, given: Mapping[str, Any]) -> None:
         """Read `events`, `max_events` and `jumps`."""

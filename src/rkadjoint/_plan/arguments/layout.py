@@ -71,10 +71,23 @@ class FlatLayout(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     dtype: Any
-    """The dtype of the flat vector, which is complex if any leaf is."""
+    """The dtype of the flat vector, which is complex if any leaf is, unless it holds `pairs`."""
     size: int
     is_narrow: bool = False
     """Whether some leaves are in half precision. They are integrated in single."""
+    pairs: tuple[bool, ...] = ()
+    """Which leaves stand in a real vector as their real parts and then their imaginary ones. It is
+    empty if none does."""
+
+    def in_pairs(self, real: Any) -> "FlatLayout":
+        """This layout for a vector of the dtype `real`, with two numbers for each complex one."""
+        pairs = tuple(self.adapter.xp.isdtype(x, "complex floating") for x in self.dtypes)
+        layout = self._replace(dtype=real, pairs=pairs)
+        return layout._replace(size=layout.slices()[-1].stop)
+
+    def is_pair(self, leaf: int) -> bool:
+        """Whether the leaf with this number takes two real numbers for each of its own."""
+        return bool(self.pairs) and self.pairs[leaf]
 
     def describe(self) -> str:
         """The shapes in words, for a message."""
@@ -90,7 +103,8 @@ class FlatLayout(NamedTuple):
 
     def slices(self) -> list[slice]:
         """Where each leaf stands in the flat vector."""
-        edges = accumulate(map(prod, self.shapes), initial=0)
+        sizes = (prod(shape) * (1 + self.is_pair(k)) for k, shape in enumerate(self.shapes))
+        edges = accumulate(sizes, initial=0)
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def join(self, leaves: Any, leading: tuple[int, ...] = ()) -> Array:
@@ -98,13 +112,19 @@ class FlatLayout(NamedTuple):
         xp = self.adapter.traced_xp
         axis = len(leading)
         parts = []
-        for leaf in leaves:
+        for k, leaf in enumerate(leaves):
             flat = leaf if len(leaf.shape) == axis + 1 else xp.reshape(leaf, (*leading, -1))
-            parts.append(astype(self.adapter, flat, self.dtype))
+            if self.is_pair(k):
+                flat = astype(self.adapter, flat, self.dtypes[k])
+                parts += [xp.real(flat), xp.imag(flat)]
+            else:
+                parts.append(astype(self.adapter, flat, self.dtype))
         return parts[0] if len(parts) == 1 else xp.concat(parts, axis=axis)
 
     def split(self, flat: Array) -> Arrays:
         """Cut the last axis into the leaves, and drop any components that follow them."""
+        if self.pairs:
+            return tuple(self._from_pairs(flat, k) for k in range(len(self.shapes)))
         if self.tree is None and self.shapes[0] == flat.shape[-1:] and not self.is_narrow:
             # The usual state is the vector itself.
             return (flat,)
@@ -123,6 +143,21 @@ class FlatLayout(NamedTuple):
                 xp.real(leaf) if is_real_in_complex else astype(self.adapter, leaf, dtype)
             )
         return tuple(leaves)
+
+    def split_derivative(self, flat: Array) -> Arrays:
+        """`split` for a derivative by the vector. A complex leaf has the framework's convention."""
+        leaves = self.split(flat)
+        if self.adapter.conjugates or not self.pairs:
+            return leaves
+        return tuple(map(self.adapter.traced_xp.conj, leaves))
+
+    def _from_pairs(self, flat: Array, leaf: int) -> Array:
+        """The leaf with this number, from a real vector that has `pairs`."""
+        values = astype(self.adapter, flat[..., self.slices()[leaf]], self.dtypes[leaf])
+        if self.is_pair(leaf):
+            size = prod(self.shapes[leaf])
+            values = values[..., :size] + 1j * values[..., size:]
+        return self.adapter.traced_xp.reshape(values, (*flat.shape[:-1], *self.shapes[leaf]))
 
     def unflatten(self, flat: Array) -> Any:
         """The tree that a flat vector, or the last axis of an array, stands for."""

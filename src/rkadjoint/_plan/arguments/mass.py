@@ -18,6 +18,10 @@ def read_mass(adapter: Adapter, given: Any, layout: FlatLayout) -> Mass | None:
     """
     if given is None:
         return None
+    if layout.pairs:
+        raise ValueError(
+            "mass is given, but y0 is complex. Solve for its real and imaginary parts."
+        )
     if callable(given):
         raise TypeError("mass is a function, but it must be constant. Solve with it inside f.")
     if hasattr(given, "toarray"):

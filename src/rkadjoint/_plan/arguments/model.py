@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.registry import NEUTRAL
 from rkadjoint._contract.trees import LEAF, Tree
 from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments import records
@@ -52,17 +53,23 @@ class ResultForm(NamedTuple):
 
 
 def take_arrays(
-    precision: Precision, leaves: list[Any], tree: Any, numbers_too: bool
+    precision: Precision,
+    leaves: list[Any],
+    tree: Any,
+    numbers_too: bool,
+    complex_too: bool = True,
 ) -> tuple[Template, Arrays]:
     """Split a flattened tree into its template and its arrays.
 
     The framework's arrays stay as they are. With `numbers_too`, NumPy's arrays and floats are
     converted, to the precision of the solve. Without it, only a framework that computes on NumPy's
-    arrays takes them.
+    arrays takes them. Without `complex_too`, NumPy's and Python's complex numbers are static.
     """
     adapter = precision.adapter
     arrays = {}
     for position, leaf in enumerate(leaves):
+        if not complex_too and isinstance(leaf, NEUTRAL) and np.iscomplexobj(leaf):
+            continue
         if is_framework_array(adapter, leaf):
             arrays[position] = leaf
         elif isinstance(leaf, np.ndarray) and adapter.owns(leaf):
@@ -206,7 +213,7 @@ class FlatModel(NamedTuple):
         owns = layout.adapter.owns
         reshape = layout.adapter.traced_xp.reshape
         shape = layout.shapes[0]
-        is_array = layout.tree is None and not layout.is_narrow
+        is_array = layout.tree is None and not layout.is_narrow and not layout.pairs
         is_vector = is_array and len(shape) == 1
 
         def rhs(t: Array, y: Array, *arrays: Array) -> Array:

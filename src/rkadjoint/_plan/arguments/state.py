@@ -25,7 +25,13 @@ class InitialState(NamedTuple):
     @property
     def is_complex(self) -> bool:
         """Whether any leaf is complex."""
-        return self.layout.dtype != self.layout.adapter.conversions.dtype(self.precision.real)
+        real = self.layout.adapter.conversions.dtype(self.precision.real)
+        return bool(self.layout.pairs) or self.layout.dtype != real
+
+    def in_pairs(self) -> "InitialState":
+        """This state as a real vector, with two numbers for each complex one."""
+        real = self.layout.adapter.conversions.dtype(self.precision.real)
+        return self._replace(layout=self.layout.in_pairs(real))
 
     def require_finite(self) -> None:
         """Refuse NaN and infinity, as far as the values are known."""
@@ -40,6 +46,10 @@ class InitialState(NamedTuple):
             for known, shape in zip(self.values, self.layout.shapes, strict=True)
         ]
         real = self.precision.real
+        if self.layout.pairs:
+            pairs = zip(pieces, self.layout.pairs, strict=True)
+            parts = [np.append(x.real, x.imag) if is_pair else x for x, is_pair in pairs]
+            return np.concatenate(parts, dtype=real, casting="unsafe")
         dtype = np.promote_types(real, np.complex64) if self.is_complex else real
         return np.concatenate(pieces, dtype=dtype, casting="unsafe")
 

@@ -76,7 +76,8 @@ def _per_component(adapter: Adapter, name: str, value: Any, layout: FlatLayout) 
         return read(adapter, name, value)
     try:
         pairs = zip(layout.leaves_like(value), layout.shapes, strict=True)
-        return joined([_broadcast(adapter, name, leaf, shape) for leaf, shape in pairs])
+        parts = [_broadcast(adapter, name, leaf, shape) for leaf, shape in pairs]
+        return joined([x for k, x in enumerate(parts) for _ in range(1 + layout.is_pair(k))])
     except ValueError as error:
         raise ValueError(
             f"{name} is {value!r}, which does not match y0, of {layout.describe()}. "
