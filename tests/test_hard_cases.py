@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import rkadjoint as rka
-from frameworks import assert_close, to_numpy
+from frameworks import ROUTES, assert_close, to_numpy
 from models import TIGHT, decay
 
 ALL = ("y0", "params", "t0", "t1", "t_eval")
@@ -115,7 +115,14 @@ def rotation(t, y, w):
     return -1j * rka.namespace(y).astype(w, y.dtype) * y
 
 
-@pytest.mark.falls_back
+@pytest.mark.parametrize(
+    "route",
+    [
+        pytest.param(name, marks=[] if name.startswith("native") else pytest.mark.falls_back)
+        for name in ROUTES
+    ],
+    indirect=True,
+)
 def test_a_complex_state(route):
     found = route(rotation, (0.0, 1.0), 1 + 0j, 1.0, wrt=ALL, **TIGHT)
     assert not np.iscomplexobj(found.params)

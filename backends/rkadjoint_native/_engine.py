@@ -1,6 +1,6 @@
 """The native engine: which functions it takes on, and the checks that a recording must pass."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from importlib import metadata
 from typing import Any, NamedTuple, Protocol, TypeAlias
 from weakref import WeakKeyDictionary
@@ -33,6 +33,10 @@ from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_b
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.paths import TOO_LARGE, Recording
 
+DISAGREES = (
+    "its recording and an ordinary call of it disagree: it is random, keeps state, or looks at the "
+    "types of its arguments."
+)
 FRAMEWORK_IS_QUICKER = "the framework is quicker for arrays this large."
 
 
@@ -94,6 +98,8 @@ class NativeEngine(Engine):
         self._host = host
         self._recorder = recorder
         self._optional = optional
+        self._new: list[tuple[CaptureRequest, Recorded, Graph]] = []
+        """The rates whose recordings are new, and so have been checked only at the start."""
 
     def capture(self, subject: CaptureRequest) -> Captured:
         """Take a function on, or raise `NotNative`. A fault of the recorder is such a refusal.
@@ -138,8 +144,49 @@ class NativeEngine(Engine):
                 if checked.get(graph) == recorded.tape.numbers:
                     return self.captured(subject, recorded, graph)
         recorded, graph = self._record_and_check(subject, recorded)
+        if subject.is_rate and graph not in checked:
+            self._new.append((subject, recorded, graph))
         checked[graph] = recorded.tape.numbers
         return self.captured(subject, recorded, graph)
+
+    def check_along(self, points: Iterable[tuple[float, NDArray[Any]]]) -> None:
+        new = self._new
+        self._new = []
+        for time, state in points if new else ():
+            for subject, recorded, graph in new:
+                if not self._agrees_at(time, state, subject, recorded, graph):
+                    _checked_graphs(subject).pop(graph, None)
+                    raise NotNative(f"at t = {time:.6g}, {DISAGREES}")
+
+    def _agrees_at(
+        self,
+        time: float,
+        state: NDArray[Any],
+        subject: CaptureRequest,
+        recorded: Recorded,
+        graph: Graph,
+    ) -> bool:
+        """Whether a recording agrees with an ordinary call at a point, if both have a value."""
+        sample_time, sample_state, *params = subject.arguments
+        convert = self._host.conversions.asarray
+        arguments = (
+            convert(time, sample_time.dtype, sample_state),
+            convert(state, sample_state.dtype, sample_state),
+            *params,
+        )
+        try:
+            expected = self._recorder.call(subject, arguments)
+        except (NotNative, RuntimeError):
+            # The point is outside the model's domain, or a transform of PyTorch's hides the value.
+            return True
+        arrays = (*arguments, *recorded.closed_over)
+        inputs = [np.asarray(self._host.to_numpy(arrays[k])) for k in recorded.positions]
+
+        def evaluate_at(point: Sequence[NDArray[Any]]) -> NDArray[np.float64] | None:
+            return evaluate(graph, [*point, recorded.tape.numbers])
+
+        found = evaluate_at(inputs)
+        return found is None or agrees(evaluate_at, inputs, found, expected)
 
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether machine code is likely to be quicker than the framework.
@@ -275,7 +322,4 @@ def _require_agreement(
     if found is None:
         raise NotNative(_one_of(tape.hazards))
     if not agrees(evaluate_at, inputs, found, expected):
-        raise NotNative(
-            "its recording and an ordinary call of it disagree: it is random, keeps state, or "
-            "looks at the types of its arguments."
-        )
+        raise NotNative(DISAGREES)

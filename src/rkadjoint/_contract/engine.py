@@ -1,6 +1,6 @@
 """Who runs and differentiates the user's functions: their framework, or the native engine."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +105,12 @@ class Engine:
     def capture(self, subject: CaptureRequest) -> Captured:
         """Try out the requested function, or raise `NotNative` to hand it to the framework."""
         return self.adapter.registration.capture_subject(subject)
+
+    def check_along(self, points: Iterable[tuple[float, Any]]) -> None:
+        """Check what was captured at some times and flat NumPy states of its first solution.
+
+        Raise `NotNative` if it does not hold there. The points are found only if they are read.
+        """
 
     def is_missed(self, reason: str) -> bool:
         """Whether a model that it has declined for this reason is far slower without it."""

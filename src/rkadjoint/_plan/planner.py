@@ -15,6 +15,7 @@ from rkadjoint._plan.kept import Finish, KeptPlan, Result
 from rkadjoint._plan.plan import Plan
 from rkadjoint._plan.signature import Signature
 from rkadjoint._plan.sources import NotPlain
+from rkadjoint._plan.verification import check_along_solution
 from rkadjoint._typing import Array
 
 PLANS: dict[Signature | None, KeptPlan[Any]] = {}
@@ -67,6 +68,7 @@ def first_call(
             operands = operands.as_constants(plan.outline.adapter)
         plan = plan.for_times(operands.times)
         outcome = plan.run(operands)
+        check_along_solution(captures, outcome)
         attempts.append(_Attempt(captures, plan, operands, outcome.report))
         return finish(plan, operands, outcome)
 

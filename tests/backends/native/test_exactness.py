@@ -275,3 +275,19 @@ def test_the_callers_state_is_not_clamped(engine):
     found = rka.sensitivities(f, (0, 1), y0, 1.0, engine=engine)
     assert_close(found.d_params, np.array([-1 / np.e, 0]), 1e-5)
     assert y0.tolist() == [1, -1]
+
+
+@pytest.mark.falls_back
+@pytest.mark.parametrize("wrap", [lambda f: f, rka.jit], ids=["plain", "jit"])
+@pytest.mark.parametrize("t_eval", [None, [0.5, 1.0]])
+def test_a_recording_that_is_right_only_at_the_start_is_never_used(wrap, t_eval):
+    @wrap
+    def f(t, y):
+        # Only a stand-in has this attribute.
+        is_real = not hasattr(y, "ids")
+        return (2 * t if is_real else 0 * t) + 0 * y
+
+    for _ in range(2):
+        solution = rka.solve(f, (0, 1), [0.0], t_eval=t_eval)
+        assert_close(solution.y_final, np.ones(1), 1e-9)
+        assert "at t = 0.2361" in solution.fallback_reason

@@ -254,7 +254,7 @@ def test_a_model_sets_itself_up_on_real_values_and_may_count_its_calls():
     for model in (Model(), Model()):
         assert rka.solve(model, (0, 1), [1.0]).engine == "native"
         assert type(model.weights) is np.ndarray
-        assert 0 < model.calls < 5
+        assert 0 < model.calls < 10
 
 
 @pytest.mark.falls_back
