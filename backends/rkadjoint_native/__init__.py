@@ -3,7 +3,7 @@
 `engine=` chooses it. The names here are for a backend that adds a recorder of its own.
 """
 
-from rkadjoint_native._engine import NativeEngine, Recorded, Recorder
+from rkadjoint_native._engine import NativeEngine, Recorder
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._program.xla import XlaProgram
 from rkadjoint_native._record.emulation.arrays import EmulatedArray
@@ -16,6 +16,7 @@ from rkadjoint_native._record.joining.attempts import record_any_paths
 from rkadjoint_native._record.numpy.recorder import NumpyRecorder
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS
 from rkadjoint_native._record.numpy.trace import Trace
+from rkadjoint_native._record.recorded import Recorded
 from rkadjoint_native._record.sketch import Sketch
 
 __all__ = [

@@ -24,7 +24,7 @@ from rkadjoint_native._adapter import ADAPTER
 from rkadjoint_native._agreement import agrees
 from rkadjoint_native._branches import branches_of, fused
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
-from rkadjoint_native._graph.graph import Graph, IdArray
+from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
 from rkadjoint_native._graph.located import Located, located_in
 from rkadjoint_native._llvm.host import require_machine_code
@@ -32,31 +32,13 @@ from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.paths import TOO_LARGE, Recording
+from rkadjoint_native._record.recorded import Recorded
 
 DISAGREES = (
     "its recording and an ordinary call of it disagree: it is random, keeps state, or looks at the "
     "types of its arguments."
 )
 FRAMEWORK_IS_QUICKER = "the framework is quicker for arrays this large."
-
-
-class Recorded(NamedTuple):
-    """One recording of a function, along all its paths.
-
-    Attributes:
-        output: The ids of its result.
-        trap: The id of the condition under which it would do something that was not recorded.
-        positions: Where the tape's inputs stand among the arguments, followed by `closed_over`.
-        closed_over: The arrays that the function closes over and the framework is tracing.
-        writes: Whether it tried to change something outside itself, such as a count of its calls.
-    """
-
-    tape: Recording
-    output: IdArray
-    trap: int
-    positions: tuple[int, ...]
-    closed_over: Arrays
-    writes: bool
 
 
 class Recorder(Protocol):

@@ -20,12 +20,12 @@ import numpy as np
 
 from rkadjoint.backend import Discontinuity
 from rkadjoint_native import policy
-from rkadjoint_native._engine import Recorded
 from rkadjoint_native._graph.graph import ZERO, Graph
 from rkadjoint_native._graph.jumps import discontinuities_of
 from rkadjoint_native._graph.rules import PARTIALS, Entries
 from rkadjoint_native._record.lines import is_library, is_users, quoted
 from rkadjoint_native._record.paths import most_paths
+from rkadjoint_native._record.recorded import Recorded
 
 _Result = TypeVar("_Result")
 _Formula: TypeAlias = Callable[..., Entries]

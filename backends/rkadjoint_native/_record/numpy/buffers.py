@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
-from rkadjoint_native._engine import Recorded
 from rkadjoint_native._record.numpy.conversions import lifted, record
 from rkadjoint_native._record.numpy.recording import active
 from rkadjoint_native._record.numpy.stand_ins import Array
 from rkadjoint_native._record.numpy.trace import read_only
+from rkadjoint_native._record.recorded import Recorded
 
 SHARES_MEMORY = (
     "it writes into an array that it did not make, and that shares its memory with another. Make "

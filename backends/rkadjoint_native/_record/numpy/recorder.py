@@ -9,7 +9,6 @@ import numpy as np
 
 from rkadjoint.backend import Adapter, Array, Arrays, CaptureRequest, Conversions, NotNative
 from rkadjoint_native import policy
-from rkadjoint_native._engine import Recorded
 from rkadjoint_native._record.emulation.sandbox import ATOMS, Sandbox
 from rkadjoint_native._record.joining.attempts import record_any_paths
 from rkadjoint_native._record.lines import RAISES, describe
@@ -18,6 +17,7 @@ from rkadjoint_native._record.numpy.conversions import as_array, lifted
 from rkadjoint_native._record.numpy.libraries import IS_RANDOM, RECORDING
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS, has_unknown
 from rkadjoint_native._record.numpy.trace import KEEPS_STATE, Trace, read_only
+from rkadjoint_native._record.recorded import Recorded
 
 _STATE = 1
 """The position of the state among the arguments. A model may write to its own copy of that."""

@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rkadjoint.backend import Adapter, Array, Arrays, NotNative
-from rkadjoint_native._engine import Recorded
 from rkadjoint_native._graph.graph import IdArray
 from rkadjoint_native._record.numpy import leftovers
 from rkadjoint_native._record.numpy.conversions import as_array, lifted
@@ -16,6 +15,7 @@ from rkadjoint_native._record.numpy.libraries import RECORDING
 from rkadjoint_native._record.numpy.recording import NumpyRecording, active
 from rkadjoint_native._record.numpy.stand_ins import wrap
 from rkadjoint_native._record.numpy.texts import Texts
+from rkadjoint_native._record.recorded import Recorded
 
 KEEPS_STATE = (
     "it keeps state from one call to the next: it stores what depends on t, y or the parameters. "
