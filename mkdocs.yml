@@ -24,6 +24,7 @@ nav:
       - Moving from SciPy or Diffrax: moving.md
       - Moving from torchdiffeq: torchdiffeq.md
       - Choosing an engine and a method: choosing.md
+      - Arguments, and calls in a loop: calls.md
       - JAX: jax.md
       - PyTorch: pytorch.md
       - Ensembles, memory and many machines: memory.md

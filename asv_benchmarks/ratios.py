@@ -19,6 +19,7 @@ from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .scipy_scripts import scipy_scripts
 from .timing import best_times, duration
+from .warm_calls import warm_calls
 from .workloads import (
     BACKENDS,
     error,
@@ -427,6 +428,7 @@ SECTIONS = {
         stiff_models_on_jax,
         stiff_growth,
         plain_solves,
+        warm_calls,
         scipy_scripts,
         whole_fits,
         gradients,

@@ -56,6 +56,12 @@ def test_a_warm_solve_makes_few_python_calls():
     assert python_calls(lambda: call()) <= 30
 
 
+def test_a_warm_gradient_makes_few_python_calls():
+    cost = rka.Cost(observed=rka.jit(lambda ts, ys, p: (ys * ys).sum()))
+    problem = rka.jit(chain), (0.0, 1.0), np.ones(4), np.ones(4)
+    assert python_calls(lambda: rka.sensitivities(*problem, t_eval=TIMES, cost=cost)) <= 45
+
+
 def by_name(t, y, p):
     return -(p["fast"] + 2 * p["slow"]) * y
 
@@ -122,6 +128,16 @@ def test_a_frameworks_gradient_by_a_kept_plan(first_calls, name, batch):
     for rates in np.array([[1.0, 2.0], [3.0, 0.5], [0.1, 0.2]]):
         assert_close(backend.grad(loss, rates), -np.exp(-rates) * (2 if batch else 1), 1e-8)
     assert len(first_calls) == 1
+
+
+def test_solves_that_wait_for_their_sweeps_keep_tapes_of_their_own():
+    f = rka.jit(decay)
+
+    def loss(rates):
+        return sum(rka.solve(f, (0, 1), 1.0, rate, **TIGHT).y_final for rate in rates)
+
+    for rates in np.linspace(0.5, 3, 12).reshape(3, 4):
+        assert_close(autograd.grad(loss)(rates), -np.exp(-rates), 1e-8)
 
 
 @pytest.mark.parametrize("throw", [True, False])

@@ -144,3 +144,8 @@ def test_a_figure(monkeypatch, tmp_path):
     monkeypatch.setattr(figures, "FOLDER", tmp_path)
     figures.error_control()
     assert (tmp_path / "error_control.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_rows_of_the_warm_calls(capsys):
+    ratios.warm_calls()
+    assert capsys.readouterr().out.splitlines()[-1].startswith("| a gradient through PyTorch |")

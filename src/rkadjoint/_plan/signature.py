@@ -18,6 +18,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rkadjoint._contract import registry
+from rkadjoint._contract.adapter import Adapter
 from rkadjoint._jit import Jitted
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._plan.arguments import options as solve_options
@@ -44,6 +45,9 @@ _NO_NUMBERS = ""
 
 _DESCRIPTIONS = (Event, Scheduled, Cost)
 _PLAIN_REALS = frozenset({float, int, np.float64})
+
+_IS_INEXACT: dict[tuple[Adapter, Any], bool] = {}
+"""Whether each dtype that has been seen is floating-point. A traced array is slow to ask."""
 
 
 class _NoSignature(Exception):
@@ -120,6 +124,11 @@ def _describe_other(item: Any, data: str, tokens: list[object], leaves: list[Any
     """Append the tokens and the leaves of one item of a less usual type."""
     kind = type(item)
     tokens.append(kind)
+    adapter = registry.owner(item)
+    if adapter is not None and adapter.owns(item):
+        tokens += _tokens_of_framework_array(adapter, item, data)
+        leaves.append(item)
+        return
     contents = contents_of(item)
     if contents is not item:
         _describe((contents,), data, tokens, leaves)
@@ -131,8 +140,6 @@ def _describe_other(item: Any, data: str, tokens: list[object], leaves: list[Any
             arrays = (leaf for leaf in leaves if type(leaf) is np.ndarray)
             is_shared = any(np.may_share_memory(item, array) for array in arrays)
             tokens += (_bytes_of(item), is_shared)
-    elif is_array_of_a_framework(item):
-        tokens += _tokens_of_framework_array(item, data)
     else:
         # A function that is given twice may stand in either place when its plan is made.
         first = next((k for k, leaf in enumerate(leaves) if leaf is item), None)
@@ -148,24 +155,20 @@ def contents_of(item: Any) -> Any:
     return item if adapter is None else adapter.conversions.unwrap(item)
 
 
-def is_array_of_a_framework(item: Any) -> bool:
-    """Whether `item` is an array of any framework that has an adapter, and not NumPy's."""
-    adapter = registry.owner(item)
-    return adapter is not None and adapter.owns(item)
-
-
-def _tokens_of_framework_array(array: Any, data: str) -> Signature:
-    adapter = registry.owner(array)
-    assert adapter is not None
+def _tokens_of_framework_array(adapter: Adapter, array: Any, data: str) -> Signature:
+    """The tokens of an array that is not NumPy's. One that is an option has none."""
     conversions = adapter.conversions
     leaves, _ = conversions.flatten(array)
     is_taken_apart = len(leaves) != 1 or leaves[0] is not array
     if is_taken_apart or data == _NO_NUMBERS:
         raise _NoSignature
-    is_data = data == _ALL_NUMBERS or conversions.numpy_dtype(array) is not None
+    dtype = array.dtype
+    if (adapter, dtype) not in _IS_INEXACT:
+        _IS_INEXACT[adapter, dtype] = conversions.numpy_dtype(array) is not None
+    is_data = data == _ALL_NUMBERS or _IS_INEXACT[adapter, dtype]
     return (
-        array.dtype,
-        tuple(array.shape),
+        dtype,
+        array.shape,
         getattr(array, "device", None),
         conversions.is_traced(array),
         None if is_data else _bytes_of(adapter.to_numpy(array)),

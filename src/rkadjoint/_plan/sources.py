@@ -39,9 +39,9 @@ class Source(NamedTuple):
     pieces: tuple[Piece, ...]
     shape: tuple[int, ...]
     dtype: Any
-    """The dtype of the operand, which may be the framework's."""
+    """The framework's dtype to which a leaf is converted, or None if it has the right one."""
     host_dtype: np.dtype[Any] | None
-    """NumPy's version of that dtype. None if the operand is one array of the framework."""
+    """The dtype of an operand that is made in NumPy. None for one array of the framework."""
 
     def on_host(self, adapter: Adapter, leaves: list[Any]) -> NumpyArray:
         """The operand as a new NumPy array."""
@@ -55,7 +55,8 @@ class Source(NamedTuple):
     def operand(self, adapter: Adapter, leaves: list[Any], like: Array | None) -> Array:
         """The operand as the framework takes it, on the device of `like`."""
         if self.host_dtype is None:
-            return astype(adapter, leaves[self.pieces[0].leaf], self.dtype)
+            leaf = leaves[self.pieces[0].leaf]
+            return leaf if self.dtype is None else astype(adapter, leaf, self.dtype)
         array = self.on_host(adapter, leaves)
         return array if adapter.xp is np else adapter.conversions.as_operand(array, None, like)
 
@@ -151,7 +152,8 @@ class _Finder:
             return self._copied((piece,), operand)
         if tuple(leaf.shape) != tuple(operand.shape):
             raise NotPlain
-        return Source((piece,), tuple(operand.shape), operand.dtype, None)
+        dtype = None if leaf.dtype == operand.dtype else operand.dtype
+        return Source((piece,), tuple(operand.shape), dtype, None)
 
     def times(self, t_span: Any, t_eval: Any, operand: Array) -> Source:
         """The source of the times, which have a row for each member of a batch."""
@@ -193,7 +195,7 @@ class _Finder:
             leaf = self._leaves[position]
             if not self._is_constant(leaf) or len(getattr(leaf, "shape", ())) > values[part].ndim:
                 raise NotPlain
-        return Source(pieces, values.shape, operand.dtype, values.dtype)
+        return Source(pieces, values.shape, None, values.dtype)
 
     def _is_constant(self, leaf: Any) -> bool:
         """Whether `leaf` holds numbers that have no derivative."""
