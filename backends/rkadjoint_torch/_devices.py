@@ -49,7 +49,8 @@ def beside(values: Any, like: Tensor) -> Tensor:
 def on_the_host(values: Any) -> Tensor:
     """Convert a tensor, an array or numbers to double precision on the CPU. A graph is kept."""
     if isinstance(values, Tensor):
-        return values.to(device="cpu").double()
+        # It is moved first, since its device may be unable to convert it.
+        return values.to(device="cpu", copy=True).double()
     return torch.as_tensor(values, dtype=torch.float64, device="cpu")
 
 

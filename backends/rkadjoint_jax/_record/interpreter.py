@@ -29,7 +29,7 @@ _CALLS = {
 }
 """The primitives that only call a jaxpr, and the param that holds it."""
 
-_MAY_OVERFLOW = ("add", "sub", "mul", "neg", "reduce_sum", "cumsum", "convert_element_type")
+_MAY_OVERFLOW = ("add", "sub", "mul", "neg", "abs", "reduce_sum", "cumsum", "convert_element_type")
 """The primitives whose integer results wrap around."""
 
 _MAY_ROUND = ("mul", "integer_pow", "pow", "square", "reduce_prod", "cumprod", "dot_general")
@@ -161,8 +161,12 @@ class _Interpreter:
     def _as_integer(self, equation: JaxprEqn, operands: Sequence[Array], result: Array) -> Array:
         """Convert a result that was computed as a real number to what XLA's integers give."""
         name = equation.primitive.name
+        limits = np.iinfo(_result_dtype(equation))
         if name == "div":
-            return np.where(operands[1] == 0, -1, np.trunc(result))
+            all_bits_set = -1 if limits.min else float(limits.max)
+            result = np.where(operands[1] == 0, all_bits_set, np.trunc(result))
+            # The least integer over -1 is the only quotient that overflows.
+            return np.where(result > limits.max, limits.min, result)
         if name == "rem":
             return np.where(operands[1] == 0, operands[0], result)
         if is_known(result):
@@ -170,7 +174,6 @@ class _Interpreter:
         is_exact_product = name == "mul" and any(map(_is_small_constant, operands))
         if name in _MAY_ROUND and not is_exact_product:
             self._refuse("it multiplies integers that vary. Convert them to floats.")
-        limits = np.iinfo(_result_dtype(equation))
         if name in _MAY_OVERFLOW and limits.bits < 64:
             period = 2.0**limits.bits
             return result - period * np.floor((result - limits.min) / period)

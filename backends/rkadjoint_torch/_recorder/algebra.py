@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rkadjoint_torch._recorder.formulas import TorchFormula, as_formulas
+from rkadjoint_torch._recorder.formulas import TorchFormula, as_formulas, require
 from rkadjoint_torch._recorder.ledger import active_ledger
 from rkadjoint_torch._recorder.stand_ins import Ids
 
@@ -77,8 +77,19 @@ def _cross(x: Any, other: Any, dim: int | None = None) -> Any:
     return np.cross(x, other, axis=x.shape.index(3) if dim is None else dim)
 
 
+def _require_uncaught() -> None:
+    """Refuse a model that could catch PyTorch's error for a singular matrix, as we raise none."""
+    require(not active_ledger.get().trace.is_caught(), "a linear system inside a try")
+
+
+def _inverse(matrix: Any) -> Any:
+    _require_uncaught()
+    return np.linalg.inv(matrix)
+
+
 def _solve(matrix: Any, right: Any) -> Any:
     """`torch.linalg.solve`, which takes a stack of vectors where NumPy would see a matrix."""
+    _require_uncaught()
     if right.ndim > 1 and right.shape == matrix.shape[:-1]:
         return np.linalg.solve(matrix, right[..., None])[..., 0]
     return np.linalg.solve(matrix, right)
@@ -95,7 +106,7 @@ _PRODUCTS: dict[str, Callable[..., Any]] = {
     "linear": linear,
     "cross": _cross,
     "solve": _solve,
-    "inv inverse": lambda x: np.linalg.inv(x),
+    "inv inverse": _inverse,
     "det": lambda x: np.linalg.det(x),
 }
 

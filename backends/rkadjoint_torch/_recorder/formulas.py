@@ -120,18 +120,27 @@ def _compute(ledger: Ledger, formula: TorchFormula, call: TorchCall, dtype: torc
     if options.pop("dtype", None) is not None:
         args = (ledger.stand_in(ledger.converted(args[0], dtype), dtype), *args[1:])
     call = TorchCall(formula.compute, args, options)
-    if formula.gives is Gives.VALUES and not dtype.is_floating_point:
-        call = _with_integers(ledger, call, dtype)
+    if formula.gives is Gives.VALUES and dtype not in ledger.unrounded_dtypes:
+        call = _with_floats_in(ledger, call, dtype)
+    elif formula.gives is Gives.TRUTHS and _compares_rounded(ledger, call):
+        call = _with_floats_in(ledger, call, torch.float32)
     return call.mapped(ledger.operand).make()
 
 
-def _with_integers(ledger: Ledger, call: TorchCall, dtype: torch.dtype) -> TorchCall:
-    """Convert the floats of a call whose result has none, such as the value of `masked_fill`."""
+def _compares_rounded(ledger: Ledger, call: TorchCall) -> bool:
+    """Whether a comparison is of tensors that the model has rounded, so a number is rounded too."""
+    is_rounded = torch.float32 not in ledger.unrounded_dtypes
+    return is_rounded and all(x.dtype is torch.float32 for x in call.tensors())
+
+
+def _with_floats_in(ledger: Ledger, call: TorchCall, dtype: torch.dtype) -> TorchCall:
+    """Convert the floats among the arguments to the dtype that PyTorch computes the call in."""
 
     def convert(value: Any) -> Any:
-        is_float_tensor = isinstance(value, Tensor) and value.dtype.is_floating_point
-        if is_float_tensor or isinstance(value, (float, np.floating)):
+        if isinstance(value, Tensor) and value.dtype.is_floating_point:
             return ledger.stand_in(ledger.converted(value, dtype), dtype)
+        if isinstance(value, (float, np.floating)):
+            return torch.tensor(value, dtype=dtype, device="cpu").item()
         return value
 
     options = {name: convert(value) for name, value in call.options.items()}

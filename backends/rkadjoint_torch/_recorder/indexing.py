@@ -6,6 +6,7 @@ native engine's arrays, which follow NumPy. The two differ in one point: PyTorch
 *advanced* ones (masks and lists of integers), which gives a copy.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,9 +28,9 @@ _MASK_DTYPES = (torch.bool, torch.uint8)
 class _VaryingIndex(NamedTuple):
     """An index that varies, as indices for arrays that are applied one after the other."""
 
-    basic: tuple[Any, ...] | None
+    basic: Any
     """None if it has no single integer, in which case `advanced` is the whole index."""
-    advanced: tuple[Any, ...] | None
+    advanced: Any
     """None if it has no advanced part, so that it picks a view."""
 
 
@@ -75,9 +76,9 @@ def _split(ledger: Ledger, index: Any) -> _VaryingIndex:
     parts = index if isinstance(index, tuple) else (index,)
     converted = tuple(_for_arrays(ledger, part) for part in parts)
     if not any(map(_is_integer, parts)):
-        return _VaryingIndex(None, converted)
+        return _VaryingIndex(None, _as_index(converted))
     if not any(map(_is_advanced, parts)):
-        return _VaryingIndex(converted, None)
+        return _VaryingIndex(_as_index(converted), None)
     basic: list[Any] = []
     advanced: list[Any] = []
     for part, for_arrays in zip(parts, converted, strict=True):
@@ -88,14 +89,20 @@ def _split(ledger: Ledger, index: Any) -> _VaryingIndex:
             basic.append(for_arrays)
             if not _is_integer(part):
                 advanced.append(... if part is ... else _WHOLE_AXIS)
-    return _VaryingIndex(tuple(basic), tuple(advanced))
+    return _VaryingIndex(_as_index(basic), _as_index(advanced))
+
+
+def _as_index(parts: Sequence[Any]) -> Any:
+    """Join parts in an index. An array takes one that varies best by itself, outside a tuple."""
+    return parts[0] if len(parts) == 1 else tuple(parts)
 
 
 def _getitem(ledger: Ledger, function: TorchFunction, x: Tensor, index: Any) -> Tensor:
     if not _varies(ledger, index):
         return rearrange(ledger, function, x, index)
     basic, advanced = _split(ledger, index)
-    picked = ledger.operand(x)
+    # The array is a copy, since the native engine refuses a write to one that it has picked from.
+    picked = ledger.array(ledger.ids(x).copy())
     for stage in (basic, advanced):
         if stage is not None:
             picked = picked[stage]
@@ -134,14 +141,11 @@ def _setitem(ledger: Ledger, function: TorchFunction, x: Tensor, index: Any, val
 def _write_where_varying(array: Any, index: _VaryingIndex, value: Any) -> None:
     if index.advanced is None:
         array[index.basic] = value
-        return
-    # An array takes a mask that varies only by itself, and not in a tuple.
-    advanced = index.advanced[0] if len(index.advanced) == 1 else index.advanced
-    if index.basic is None:
-        array[advanced] = value
+    elif index.basic is None:
+        array[index.advanced] = value
     else:
-        part = array[index.basic].copy()
-        part[advanced] = value
+        part = array.copy()[index.basic].copy()
+        part[index.advanced] = value
         array[index.basic] = part
 
 

@@ -176,7 +176,7 @@ class Ledger:
         if dtype is torch.bool:
             return self.tape.apply("not_equal", ids, self.zero)
         if dtype is torch.float32:
-            return ids
+            return self.tape.apply("to_single", ids)
         self._trap_overflow(ids, dtype)
         return ids
 
@@ -309,5 +309,7 @@ class Ledger:
                 picked.mark_as_agreeing()
         for picked in self._picked_views:
             if picked.source.tobytes() != picked.source_as_seen:
-                picked.view[...] = self.ids_of_array(self.array(picked.source)[picked.index])
+                # The native engine would refuse a later write to the array that it picks from.
+                source = self.array(picked.source.copy())
+                picked.view[...] = self.ids_of_array(source[picked.index])
                 picked.mark_as_agreeing()

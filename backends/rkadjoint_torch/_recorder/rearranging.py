@@ -6,7 +6,7 @@ function to a tensor of the ids, so that whatever is a view there stays one.
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any, Concatenate, TypeAlias
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from rkadjoint_torch._recorder.refusals import CUTS_THE_GRADIENT, IS_RANDOM
 from rkadjoint_torch._recorder.stand_ins import Ids, TensorStandIn
 
 TorchFunction: TypeAlias = Callable[..., Any]
-Rule: TypeAlias = Callable[..., Any]
+Rule: TypeAlias = Callable[Concatenate[Ledger, TorchFunction, ...], Any]
 
 # Functions that look only at shapes and dtypes
 
@@ -191,7 +191,7 @@ _BY_NAME: dict[str, Rule] = {
     "get_device result_type element_size": _describe,
     "zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full": _make_like,
     "view reshape flatten unflatten ravel squeeze unsqueeze expand broadcast_to permute "
-    "transpose swapaxes swapdims movedim moveaxis t T mT contiguous clone narrow select "
+    "transpose swapaxes swapdims movedim moveaxis t T mT mH contiguous clone narrow select "
     "diagonal unfold split split_with_sizes chunk tensor_split unbind hsplit vsplit flip "
     "fliplr flipud roll rot90 repeat tile repeat_interleave index_select gather take "
     "take_along_dim cat concat concatenate stack hstack vstack dstack column_stack "

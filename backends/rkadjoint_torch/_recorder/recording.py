@@ -8,6 +8,7 @@ import sys
 import traceback
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 import numpy as np
@@ -38,6 +39,7 @@ from rkadjoint_torch._recorder.refusals import (
     has_derivative,
 )
 from rkadjoint_torch._recorder.stand_ins import Ids, TensorStandIn
+from rkadjoint_torch._recorder.texts import MAKING_TEXT, following_texts
 from rkadjoint_torch._transforms import is_wrapped
 from rkadjoint_torch._weak import on_new_buffer
 
@@ -59,6 +61,10 @@ class _FirstBranch(BaseException):
     """The model is about to take a path that the solve may never take."""
 
 
+class _FirstText(BaseException):
+    """The model is about to make text of a stand-in, and nothing follows where that goes."""
+
+
 class TorchRecording(Interceptor):
     """Records a function of real `arguments`. `Trace.record` calls `run` once for each path."""
 
@@ -70,6 +76,7 @@ class TorchRecording(Interceptor):
         self._real_calls = RealCalls(ledger)
         self._python_state: PythonState | None = None
         """What the model could change outside PyTorch. It is taken only if the model branches."""
+        self._makes_text = False
         self._leftovers: list[tuple[TensorStandIn, Any]] = []
         """The stand-ins that the model kept, each with an array that the trace will give values."""
 
@@ -81,13 +88,7 @@ class TorchRecording(Interceptor):
         ledger.open_path(self.__torch_function__)
         token = active_ledger.set(ledger)
         try:
-            try:
-                return ledger.array(self._call(arrays))
-            except _FirstBranch:
-                pass
-            self._python_state = PythonState(self._function)
-            ledger.tape.rewind()
-            return ledger.array(self._call(arrays))
+            return ledger.array(self._call_until_prepared(arrays))
         except BaseException as error:
             # The frames would keep stand-ins alive, which would then count as kept by the model.
             traceback.clear_frames(error.__traceback__)
@@ -99,6 +100,24 @@ class TorchRecording(Interceptor):
             ledger.close_path()
             if not writes_as_other_paths:
                 ledger.refuse(KEEPS_STATE)
+
+    def _call_until_prepared(self, arrays: Arrays) -> Ids:
+        """Call the model, and start again if it does something rare that needs preparing for."""
+        trace = self._ledger.trace
+        while True:
+            try:
+                with following_texts(trace) if self._makes_text else nullcontext():
+                    return self._call(arrays)
+            except _FirstBranch:
+                pass
+            except _FirstText:
+                self._makes_text = True
+                self._ledger.tape.rewind()
+                continue
+            # This is outside the handler, where the error would keep the call's stand-ins alive.
+            self._python_state = PythonState(self._function)
+            trace.texts.restart()
+            self._ledger.tape.rewind()
 
     def _call(self, arrays: Arrays) -> Ids:
         ledger = self._ledger
@@ -128,6 +147,12 @@ class TorchRecording(Interceptor):
         if self._python_state is None:
             raise _FirstBranch
         return ledger.tape.decide(ledger.converted(condition, torch.bool).item())
+
+    def _text(self) -> str:
+        """The text of a stand-in that has no value."""
+        if not self._makes_text:
+            raise _FirstText
+        return self._ledger.trace.texts.placeholder()
 
     # Stand-ins that the model keeps
 
@@ -159,6 +184,8 @@ class TorchRecording(Interceptor):
         call = TorchCall(func, args, kwargs if kwargs else {})
         tensors = call.tensors()
         has_stand_ins = TensorStandIn in map(type, tensors)
+        if func in MAKING_TEXT and not all(map(_has_values, tensors)):
+            return self._text()
         self._require_plain_call(func, tensors, has_stand_ins)
         if not has_stand_ins:
             if not any(map(is_wrapped, tensors)):

@@ -67,6 +67,8 @@ def _first_best(is_better: Comparing, x: Any, dim: int, keepdim: bool) -> list[A
 
     Of equal entries the first is taken, with all of the derivative. NaN beats every number.
     """
+    if not x.ndim:
+        return [x, 0]
     x = np.moveaxis(x, dim, 0)
     value = x[0]
     index: Any = np.zeros(x.shape[1:])
@@ -194,8 +196,8 @@ _VALUES: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": mean,
     "prod": _reduction(np.prod),
-    "cumsum": lambda x, dim: np.cumsum(x, dim).reshape(x.shape),
-    "cumprod": lambda x, dim: np.cumprod(x, dim).reshape(x.shape),
+    "cumsum": lambda x, dim: np.cumsum(x, dim) if x.ndim else x,
+    "cumprod": lambda x, dim: np.cumprod(x, dim) if x.ndim else x,
     "diff": lambda x, n=1, dim=-1, prepend=None, append=None: np.diff(x, n, dim, prepend, append),
     "trace": lambda x: np.trace(x),
     "vecdot": lambda x, y, *, dim=-1: _sum(x * y, dim),

@@ -125,12 +125,6 @@ class TensorStandIn(Tensor):
         # Code that attaches a hook asks this first, and must not skip the hook unseen.
         return self.kind.is_floating_point and not self.is_constant
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
-        return "<recorded>"
-
-    def __format__(self, format_spec: str) -> str:
-        return repr(self)
-
     def __getitem__(self, index: Any) -> Any:
         if type(index) is int and torch.is_grad_enabled():
             return self.ledger.stand_in(self.ids[index, ...], self.kind)

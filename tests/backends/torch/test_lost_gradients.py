@@ -161,6 +161,7 @@ def test_a_cached_parametrisation(way):
 
 @ways
 @pytest.mark.parametrize("first_needs_grad", [False, True])
+@pytest.mark.steps_over_a_jump
 def test_weights_that_only_later_branches_use(solved, first_needs_grad):
     first, second, third = tensor(0.3).requires_grad_(first_needs_grad), rate(), rate(0.2)
     unused, derived = rate(), third.exp()

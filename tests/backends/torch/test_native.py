@@ -142,6 +142,7 @@ FRAMEWORK = {
 
 
 @pytest.mark.parametrize("name", NATIVE | FRAMEWORK)
+@pytest.mark.steps_over_a_jump
 def test_the_gradient_is_that_of_the_steps(name):
     def differentiated(final):
         torch.manual_seed(0)
@@ -188,6 +189,7 @@ def test_the_drop_in_with_a_tuple_in_single_precision():
     assert_close(torch.autograd.grad(places[-1, 0], k)[0], torch.tensor(-math.sin(4) / 2), 1e-4)
 
 
+@pytest.mark.steps_over_a_jump
 def test_transforms_of_a_module_s_parameters():
     model, y0 = Model(branching), torch.tensor([1.0, 0.5])
 
@@ -285,6 +287,7 @@ def test_a_log_holds_real_tensors(known):
     assert_close(model.log[0], 2 * y0, 0)
 
 
+@pytest.mark.steps_over_a_jump
 def test_a_path_that_is_never_taken_sets_no_flag():
     def latching(m, t, y):
         if y[0] > 100:

@@ -43,6 +43,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.steps_over_a_jump
 def test_against_autograd_through_the_steps(name):
     f, inputs = MODELS[name], tensor(([1.0, 0.5], [0.7, 0.4]))
 
