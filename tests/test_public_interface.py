@@ -37,7 +37,7 @@ EXPORTS = {
 SIGNATURES = {
     rka.solve: "(f, t_span, y0, params=None, **options)",
     rka.sensitivities: "(f, t_span, y0, params=None, *, cost=None, wrt=('y0', 'params'), "
-    "lanes=None, workers=1, mode='adjoint', bump=None, **options)",
+    "lanes=None, workers=1, mode='auto', bump=None, **options)",
     rka.compare: "(f, t_span, y0, params=None, *, backends=None, modes='adjoint', repeats=3, "
     "**options)",
     rka.steady_state: "(f, y0, params=None, *, period=None, **options)",
@@ -80,11 +80,11 @@ SIGNATURES = {
 OPTIONS = (
     "method mass rtol atol dt grid first_step max_step max_steps controller error_control t_eval "
     "jumps events max_events dense_output check_finite checkpoints engine args batch compile "
-    "backend throw progress"
+    "backend throw progress estimate_error nonnegative time_limit"
 )
 STATUSES = (
     "SUCCESS TOO_MANY_STEPS STEP_UNDERFLOW NON_FINITE STIFF INVALID_INPUT TOO_MANY_EVENTS "
-    "INCONSISTENT SLIDING"
+    "INCONSISTENT SLIDING TIME_LIMIT"
 )
 
 
@@ -137,6 +137,7 @@ def test_options_and_results():
         "status",
         "success",
         "engine",
+        "errors",
         "fallback_reason",
         "t_final",
         "t_events",
@@ -145,4 +146,4 @@ def test_options_and_results():
         "at",
     }
     names = [field.name for field in fields(rka.Sensitivities)]
-    assert names == ["value", "d_y0", "d_params", "solution", "d_t0", "d_t1", "d_t_eval"]
+    assert " ".join(names) == "value d_y0 d_params solution d_t0 d_t1 d_t_eval doubtful errors"

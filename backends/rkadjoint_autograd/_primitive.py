@@ -108,11 +108,19 @@ def _vjp(
         cotangents = [np.zeros(operands[_SETTINGS].shape)] if _SETTINGS in positions else []
         if mask:
             lanes = [bar[None] for bar in _unpacked(application.operation, bars)]
-            pulled = apply(Pull(application.operation, mask), (*operands, *lanes), application.tape)
+            pull = Pull(application.operation, mask, _forward_results(application, results))
+            pulled = apply(pull, (*operands, *lanes), application.tape)
             cotangents += [bar[0, ...] for bar in pulled]
         return cotangents
 
     return pullback
+
+
+def _forward_results(application: _Application, results: Any) -> Arrays | None:
+    """Return the outputs and the report of a solve, or None for one of its derivatives."""
+    if application.operation.order:
+        return None
+    return getval(results), application.other_results[0]
 
 
 def _jvp(

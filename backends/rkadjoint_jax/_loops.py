@@ -4,6 +4,7 @@ Branches and batches are masks. A `Buffer` is never selected as a whole, which w
 every step: each write looks at the mask instead.
 """
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
@@ -19,6 +21,8 @@ from rkadjoint.backend import Array, Buffer, LinearSolver, Loops, Rows, Scalar, 
 from rkadjoint_jax import policy
 
 Carry = TypeVar("Carry")
+
+_IMPORTED_AT = time.monotonic()
 
 _mask: ContextVar[Array | None] = ContextVar("mask", default=None)
 """The condition under which the code that is being traced takes effect, or None for always."""
@@ -204,6 +208,14 @@ class JaxLoops(Loops):
             fraction = _largest_in_batch(fraction)
             after = _largest_in_batch(self.integer(after))
         jax.debug.callback(lambda fraction, _: listener(float(fraction)), fraction, after)
+
+    def clock(self, after: Scalar) -> Scalar:
+        def read(after: Array) -> Array:
+            # Counted from the import, the time stays precise in single precision.
+            return np.full(np.shape(after), time.monotonic() - _IMPORTED_AT, self.real_dtype)
+
+        seconds = jax.ShapeDtypeStruct((), self.real_dtype)
+        return jax.pure_callback(read, seconds, self.scalar(after), vmap_method="broadcast_all")
 
     def empty(self, shape: tuple[int, ...], dtype: Any = None) -> Array:
         return self.zeros(shape, dtype)

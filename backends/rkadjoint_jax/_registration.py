@@ -20,7 +20,7 @@ from rkadjoint.backend import (
     Ensemble,
     Registration,
 )
-from rkadjoint_jax import policy
+from rkadjoint_jax import _audit, policy
 from rkadjoint_jax._engine import JaxEngine
 from rkadjoint_jax._internals import or_else
 from rkadjoint_jax._jaxprs import as_function_of_data, footprint, jaxpr_of
@@ -98,6 +98,9 @@ class JaxRegistration(Registration):
             if len(self.programs) > policy.KEPT_PROGRAMS:
                 self.programs.popitem(last=False)
         return compiled
+
+    def audited(self, function: Callable[..., Any], audit: Callable[..., None]) -> Any:
+        return _audit.audited(function, audit)
 
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
         if isinstance(operation, Ensemble):

@@ -3,6 +3,7 @@
 `rkadjoint.backend.Loops` says what each method is for. The docstrings here say how it is done.
 """
 
+import time
 from collections.abc import Callable
 from functools import cached_property
 from math import inf
@@ -12,7 +13,7 @@ from rkadjoint.backend import Array, Arrays, Buffer, LinearSolver, Loops, Rows, 
 from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._linear.system import SparseSolver
-from rkadjoint_native._llvm.assembly import pointers
+from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._llvm.host import vector_doubles
 from rkadjoint_native._program import groups, namespace
 from rkadjoint_native._program.carried import Carried, Variable, writable
@@ -164,6 +165,15 @@ class NativeLoops(Loops):
         code.call(
             "void", runtime.function("notify"), *places, ("double", self.scalar(fraction).name)
         )
+
+    def clock(self, after: Scalar) -> Scalar:
+        """Write a call of the C library's monotonic clock, which gives seconds and nanoseconds."""
+        code = current()
+        place = code.variable("[2 x i64]", "zeroinitializer")
+        code.call("i32", "clock_gettime", ("i32", str(time.CLOCK_MONOTONIC)), ("ptr", place))
+        seconds = Register(Number(code.load("i64", place), INT))
+        nanoseconds = Register(Number(code.load("i64", code.offset(place, WORD)), INT))
+        return self.scalar(seconds) + 1e-9 * self.scalar(nanoseconds)
 
     # Sums and products
 

@@ -68,7 +68,7 @@ class Compiled(Operation):
         self.work = work
         self.side_by_side = side_by_side
         self.differentiable_results = traced.differentiable_results
-        self.auditor = getattr(traced, "auditor", None)
+        self.auditor = traced.auditor
         self._used: dict[Hashable, Any] = {}
         """The programs that it has run on NumPy's arrays, which a kept plan runs again."""
 

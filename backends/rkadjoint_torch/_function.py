@@ -33,6 +33,8 @@ class _Application:
     """What the forward pass kept, if anything."""
     models: Sequence[ScopedModel]
     """Those that the solve calls in Python, and that may have changed by the backward pass."""
+    results: Arrays | None = None
+    """The outputs and the report of a solve that was recorded, by which its gradient is checked."""
 
 
 def apply(
@@ -115,7 +117,7 @@ class _OperationNode(torch.autograd.Function):
 
         def pull(*cotangents: Tensor) -> Arrays:
             lanes = [cotangent[None] for cotangent in cotangents]
-            derivative = Pull(operation, mask)
+            derivative = Pull(operation, mask, application.results)
             results = apply(derivative, (*operands, *lanes), application.models, application.tape)
             return tuple(result[0] for result in results)
 
@@ -167,6 +169,7 @@ def _run(application: _Application, arrays: Arrays) -> Arrays:
     if operation.order or not application.mask:
         return operation.run(arrays, application.tape)
     results, application.tape = operation.record(arrays, application.mask)
+    application.results = results[:2]
     # The tape must not hold the tensor whose graph holds the tape.
     return results[0].clone(), *results[1:]
 

@@ -30,6 +30,8 @@ class Status(IntEnum):
     """The algebraic equations of a DAE could not be solved, at the start or after an event."""
     SLIDING = 8
     """The state slides along several switches at once, or chatters between them without end."""
+    TIME_LIMIT = 9
+    """It used up `time_limit`."""
 
 
 class Report(NamedTuple):
@@ -55,6 +57,8 @@ class Report(NamedTuple):
     """Whether `f` was seen to jump with the state, where no step was made to land."""
     unresolved: Scalar = False
     """Whether a tangent grew so much that its rounding may swamp the derivatives."""
+    unmet: Scalar = False
+    """Whether global error control could not show that the results meet the tolerances."""
 
     @staticmethod
     def of(array: Array) -> "Report":
@@ -129,6 +133,24 @@ class _OnDemand:
         setattr(solution, self._slot, value)
 
 
+class SolutionErrors(NamedTuple):
+    """Estimates of the global error of a `Solution`, in size, each laid out like its result."""
+
+    y_final: Any
+    ys: Any
+
+
+class SensitivityErrors(NamedTuple):
+    """Estimates of the global error of `Sensitivities`, in size, each laid out like its result."""
+
+    value: Any
+    d_y0: Any
+    d_params: Any
+    d_t0: Any = None
+    d_t1: Any = None
+    d_t_eval: Any = None
+
+
 class Solution:
     """The result of `solve`. Under `jit` and `vmap`, the status and the counts are arrays.
 
@@ -138,6 +160,7 @@ class Solution:
         ts: The times `t_eval`, or None.
         ys: The states at `ts`, with time on the leading axis and NaN where not reached; or None.
         grid: The accepted step times, from `t0` on. Under `jit` and `vmap`, padded with `t1`.
+        errors: With `estimate_error=True`, the estimated errors of `y_final` and `ys`; or None.
         stats: The counts `accepted`, `rejected` and `f_evals`.
         status: A `Status`.
         engine: Who ran `f`: `"native"`, or the name of the backend.
@@ -158,6 +181,7 @@ class Solution:
         "_t_final",
         "_y_events",
         "engine",
+        "errors",
         "fallback_reason",
         "status",
         "ts",
@@ -187,6 +211,7 @@ class Solution:
         dense: Any = None,
         fallback_reason: str | None = None,
         i_events: list[Array] | Callable[[], list[Array]] | None = None,
+        errors: SolutionErrors | None = None,
     ) -> None:
         self.y_final = y_final
         self.ts = ts
@@ -201,6 +226,7 @@ class Solution:
         self._i_events = i_events
         self._dense = dense
         self.fallback_reason = fallback_reason
+        self.errors = errors
 
     @untraced
     def at(self, t: Any) -> Any:
@@ -241,6 +267,7 @@ _ARRAY_FIELDS = (
     "grid",
     "stats",
     "status",
+    "errors",
     "t_final",
     "t_events",
     "y_events",
@@ -291,6 +318,10 @@ class Sensitivities:
         d_t0: Their derivatives by the initial time.
         d_t1: Their derivatives by the final time.
         d_t_eval: Their derivatives by the output times.
+        doubtful: Whether the default check found the derivatives far off, or not finite where the
+            value is. It has an entry for each member of a batch.
+        errors: With `estimate_error=True`, the estimated errors of `value` and of each
+            derivative, under the same names; or None.
     """
 
     value: Any
@@ -300,3 +331,5 @@ class Sensitivities:
     d_t0: Any = None
     d_t1: Any = None
     d_t_eval: Any = None
+    doubtful: Any = False
+    errors: SensitivityErrors | None = None

@@ -56,7 +56,15 @@ def solve(
             `minimum`, `maximum` and `where`. The manual lists its optional members.
         error_control (str): `"state"`, or `"sensitivity"` for steps that resolve the derivatives
             too. By default the derivatives are controlled only where they are being taken and
-            the state's error hides what they need.
+            the state's error hides what they need, and a warning says if they are far off.
+            `"global"` repeats the work until the results and their derivatives meet the
+            tolerances themselves, and warns if they cannot.
+        estimate_error (bool): Repeat the work with tighter tolerances, to fill `errors` with
+            estimates of the global error.
+        nonnegative (bool | array): True, or a mask like `y0`: these components stay at or above
+            zero.
+        time_limit (float): The seconds after which the solve, or a member of a batch, ends with
+            `Status.TIME_LIMIT`. The time to compile does not count.
         t_eval (array): Output times within `t_span`, in any order. In a batch they may be a list
             of vectors of different lengths, for which the results are padded with NaN.
         jumps (array | callable): The times at which `f` is discontinuous, or a function of

@@ -16,6 +16,8 @@ class EngineWarning(RuntimeWarning):
     """A warning that a model runs far more slowly than it would on the native engine."""
 
 
+_PACKAGES = ("rkadjoint", "autograd", "jax", "torch")
+
 _given = 0
 _silenced = ContextVar("silenced", default=False)
 
@@ -50,7 +52,7 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    """Whether the frame is in rkadjoint, in a backend, or in PyTorch's wrapper of our entries."""
+    """Whether the frame is in rkadjoint, in a backend, or in a framework that has called us."""
     module = frame.f_globals.get("__name__", "")
     package = module.partition(".")[0]
-    return package == "rkadjoint" or module.startswith(("rkadjoint_", "torch._dynamo."))
+    return package in _PACKAGES or package.startswith("rkadjoint_")

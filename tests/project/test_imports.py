@@ -15,7 +15,7 @@ PACKAGES = [CORE, *sorted((ROOT / "backends").glob("rkadjoint_*"))]
 LAYERS = (
     "_typing _warnings _untraced "
     "_memory _progress _jit _results _contract backend _problem _methods _events "
-    "_forward _reverse _derivatives _plan _solve _sensitivities _steady _steady_state "
+    "_forward _reverse _derivatives _trust _plan _solve _sensitivities _steady _steady_state "
     "_fit problems testing _compare scipy "
     "_command __main__ __init__"
 )

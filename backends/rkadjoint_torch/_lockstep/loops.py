@@ -1,5 +1,6 @@
 """The core's loops and branches for all the members, as masks."""
 
+import time
 from collections.abc import Callable
 from functools import cached_property
 from math import inf
@@ -28,6 +29,8 @@ from rkadjoint_torch._lockstep.summing import SummedCotangent, current_summing
 from rkadjoint_torch._loops import TorchLinearSolver
 
 Carry = TypeVar("Carry")
+
+_IMPORTED_AT = time.monotonic()
 
 
 class _MemberRows(NamedTuple):
@@ -174,6 +177,10 @@ class LockstepLoops(Loops):
 
         _, carry = self.while_loop(unfinished, one_row, (start, carry))
         return carry
+
+    def clock(self, after: Scalar) -> Scalar:
+        # Counted from the import, the time stays precise in single precision.
+        return self.scalar(time.monotonic() - _IMPORTED_AT)
 
     def notify(
         self, listener: Callable[[float], None], fraction: Scalar, after: Scalar = 0

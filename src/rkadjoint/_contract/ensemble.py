@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rkadjoint._contract.adapter import Adapter
-from rkadjoint._contract.operation import Derived, Operation, Pull, Push
+from rkadjoint._contract.operation import Auditor, Derived, Operation, Pull, Push
 from rkadjoint._typing import Array, Arrays, Mask
 
 
@@ -38,6 +38,10 @@ class Ensemble(Operation):
     @property
     def differentiable_results(self) -> int:  # type: ignore[override]
         return self.base.differentiable_results
+
+    @property
+    def auditor(self) -> Auditor | None:  # type: ignore[override]
+        return self.base.auditor
 
     def each(self, operation: Operation, operands: Arrays, mapped: tuple[bool, ...]) -> Arrays:
         """Run `base`, or a derivative of it, for each member. A backend may have a quicker way."""

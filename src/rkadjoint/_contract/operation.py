@@ -6,9 +6,9 @@ have a leading axis of lanes.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn, Protocol, Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, NoReturn, Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -51,6 +51,41 @@ class ArgumentBlock(Protocol):
         """Compute the results, as NumPy arrays that no later run changes."""
 
 
+class PulledGradient(NamedTuple):
+    """A gradient that a framework has pulled through a solve, with all that it came from.
+
+    Cotangents have the shapes of their arrays, after any axis of lanes.
+    """
+
+    settings: Array
+    report: Array
+    inputs: Arrays
+    """The inputs that are differentiated."""
+    outputs: Arrays
+    bars: Arrays
+    """The cotangents of the outputs."""
+    cotangents: Arrays
+    """The cotangents of the inputs."""
+    again: Callable[[Array], Arrays]
+    """A function that finds the `cotangents` anew, with other settings."""
+
+    def on_host(self, adapter: Adapter) -> "PulledGradient | None":
+        """The same with NumPy's arrays, or None if a transformation hides any of their values."""
+
+        def known(arrays: Arrays) -> Arrays:
+            return tuple([x if type(x) is np.ndarray else adapter.to_numpy(x) for x in arrays])
+
+        groups = (self.settings, self.report), self.inputs, self.outputs, self.bars, self.cotangents
+        (settings, report), inputs, outputs, bars, cotangents = map(known, groups)
+        if any(x is None for x in (settings, report, *inputs, *outputs, *bars, *cotangents)):
+            return None
+        return PulledGradient(settings, report, inputs, outputs, bars, cotangents, self.again)
+
+
+Auditor: TypeAlias = Callable[[Adapter, PulledGradient], None]
+"""What checks a gradient, and warns if it cannot be trusted."""
+
+
 class Operation(ABC):
     """A function of arrays that knows its own derivatives: a solve, or a derivative of one.
 
@@ -66,6 +101,9 @@ class Operation(ABC):
 
     differentiable_results: int
     """How many of the leading results have derivatives."""
+
+    auditor: Auditor | None = None
+    """What checks the gradients that are pulled through it, if anything does."""
 
     @property
     def differentiates_by(self) -> Mask:
@@ -290,6 +328,9 @@ class Pull(Linear):
     Second derivatives are symmetric, so both of its derivatives are pulls of a push.
     """
 
+    forward: Arrays | None = field(default=None, compare=False, repr=False)
+    """The first two results of `base`. If they are given, `run` has the gradient checked."""
+
     @property
     def lane_count(self) -> int:
         return self.base.differentiable_results
@@ -308,7 +349,19 @@ class Pull(Linear):
 
     def run(self, operands: Arrays, tape: Any = None) -> Arrays:
         point, bars = self.split(operands)
-        return self.base.pull(point, self.mask, bars, tape)
+        cotangents = self.base.pull(point, self.mask, bars, tape)
+        auditor = self.base.auditor
+        if auditor is not None and self.forward is not None:
+            settings, *others = point
+            outputs, report = self.forward
+
+            def again(settings: Array) -> Arrays:
+                return self.base.pull((settings, *others), self.mask, bars, None)
+
+            inputs = tuple([point[i] for i in self.mask])
+            pulled = PulledGradient(settings, report, inputs, (outputs,), bars, cotangents, again)
+            auditor(self.adapter, pulled)
+        return cotangents
 
     def _push_point(self, point: Arrays, lanes: Arrays, mask: Mask, tangents: Arrays) -> Arrays:
         bars = tuple(lane[:, None, ...] for lane in lanes)

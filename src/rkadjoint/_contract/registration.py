@@ -108,6 +108,15 @@ class Registration:
         """Compile a function of nested tuples of arrays. Equal keys, None aside, may share code."""
         return function
 
+    def audited(self, function: Callable[..., Any], audit: Callable[..., None]) -> Any:
+        """Wrap a `program`, so that the core can check the gradients that are pulled through it.
+
+        Only a backend whose `Pull` runs inside that program needs this. Others give their `Pull`
+        the `forward` results. The function takes the settings first, and its result has the fields
+        `states` and `report`. `audit` takes the fields of a `PulledGradient` by name.
+        """
+        return function
+
     def apply(self, operation: Any, operands: Arrays, compile: bool) -> Arrays:
         """Run an `Operation` so that the framework knows its derivatives.
 

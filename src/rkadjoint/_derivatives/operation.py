@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from rkadjoint._contract.adapter import Adapter
-from rkadjoint._contract.operation import ArrayType, Operation, Tape
+from rkadjoint._contract.operation import ArrayType, Auditor, Operation, Tape
 from rkadjoint._derivatives.adjoint import Adjoint
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import integrate
@@ -43,6 +43,7 @@ class SolveOperation(Operation):
     adapter: Adapter
     ode: Ode
     options: Options
+    auditor: Auditor | None = None
 
     differentiable_results = 1
 

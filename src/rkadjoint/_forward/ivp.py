@@ -10,6 +10,7 @@ from rkadjoint._methods.catalogue import Auto, MethodData, method_of
 from rkadjoint._problem.constraints import Constraints, slope_of
 from rkadjoint._problem.equation import Field, Ode
 from rkadjoint._problem.inputs import Inputs, Wrt
+from rkadjoint._problem.nonnegative import Nonnegative
 from rkadjoint._problem.options import Options, Settings, Tolerance
 from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array
@@ -48,6 +49,13 @@ class Ivp:
         loops = _loops(
             adapter, inputs.y0.dtype, getattr(inputs.y0, "device", None), options.compile
         )
+        self.settings = Settings.of(loops, options, inputs.settings)
+        self.nonnegative = None
+        if options.nonnegative:
+            self.nonnegative = Nonnegative(
+                loops, self.settings, options.nonnegative, ode.primal.size
+            )
+            ode = self.nonnegative.restricted(ode)
         self.adapter = adapter
         self.ode = ode
         self.options = options
@@ -59,7 +67,6 @@ class Ivp:
         self.f = Field(adapter, ode.rhs, inputs.params[: ode.param_count])
         self.output_count = inputs.times.shape[0] - 2
         self.method = method_of(loops, options.method, ode, interpolates=self.output_count > 0)
-        self.settings = Settings.of(loops, options, inputs.settings)
         self.tolerance = Tolerance.of(loops, self.settings, ode.controlled)
         self.timeline = Timeline(
             loops,
@@ -75,7 +82,10 @@ class Ivp:
         if ode.events.switches is not None and loops.grows:
             self.most_steps += MOST_STEPS_FOR_SWITCHES
         self.slope = self.slope_of(ode)
-        self.constraints = Constraints.of(loops, ode)
+        self.constraints = None
+        if ode.primal.mass is not None:
+            own = Tolerance.of(loops, self.settings, ode.primal.coupled)
+            self.constraints = Constraints.of(loops, ode, own)
         if isinstance(options.method, Auto):
             self.stiff = self._with_second_method(options.method.stiff)
 

@@ -53,6 +53,7 @@ class Stepper:
         self._method = ivp.method.under(self._loops) if compact else ivp.method
         self._tolerance = ivp.tolerance
         self._ode = ivp.ode
+        self._nonnegative = ivp.nonnegative
         self._controller = ivp.options.controller if ivp.options.stepping == "adaptive" else None
         self._checks = ivp.options.check_finite
         judge = self._checks, type(self._controller), norm_of(self._controller)
@@ -76,12 +77,18 @@ class Stepper:
         """A trial step and its error ratio. A fixed step's is 0, or NaN if it is not finite."""
         kernel = self._loops.fuse(self._attempt_key, self._attempt)
         taken, error = kernel(times, h, y, memory, self._f.params, self._tolerance, linearise)
-        return taken, self._loops.scalar(error)
+        return self._settled(taken), self._loops.scalar(error)
 
     def retake(self, times: Array, h: Scalar, y: Array, linearise: bool = False) -> Step:
         """An accepted step, taken again as far as its adjoint needs it."""
         kernel = self._loops.fuse(self._retake_key, self._retake)
-        return kernel(times, h, y, self._f.params, linearise)
+        return self._settled(kernel(times, h, y, self._f.params, linearise))
+
+    def _settled(self, taken: Step) -> Step:
+        """The step, with any component that has fallen through its floor put to rest."""
+        if self._nonnegative is None:
+            return taken
+        return taken._replace(y_next=self._nonnegative.settled(taken.y_next))
 
     # The kernels, which depend on nothing but their arguments and their keys
 

@@ -22,6 +22,11 @@ def failure(outline: Outline, status: Status, t: float, t1: float | None) -> Sol
 def _cause(outline: Outline, status: Status) -> str:
     """What the status means, and the remedies."""
     options = outline.options
+    if status is Status.TIME_LIMIT:
+        return (
+            f"it ran for time_limit={options.time_limit} seconds. Raise time_limit or loosen rtol "
+            "and atol. If the problem is stiff, give method='auto'."
+        )
     if status is Status.TOO_MANY_STEPS:
         return (
             f"it took max_steps={options.max_steps} steps. Raise max_steps, loosen rtol and atol, "

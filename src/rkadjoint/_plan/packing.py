@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rkadjoint._plan.arguments.layout import FlatLayout
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._problem.nonnegative import clipped, lower_bounds
+from rkadjoint._typing import Array, Arrays, Mask
 
 
 class Firings(NamedTuple):
@@ -48,6 +49,8 @@ class Packing(NamedTuple):
     has_t_eval: bool
     maps_y0: bool
     """Whether the initial state has a leading axis of members."""
+    nonnegative: Mask = ()
+    """The components whose outputs are shown as zero where they are negative."""
 
     def initial_state(self, leaves: Arrays) -> Array:
         """The vector with which the solve starts: the user's state, then zeros."""
@@ -64,6 +67,10 @@ class Packing(NamedTuple):
     def states(self, outputs: Array, times: Array) -> OutputStates:
         """Name the parts of `outputs`, of shape `(..., rows, size)`, for `Inputs.times`."""
         layout = self.layout
+        if self.nonnegative:
+            bounds = lower_bounds(self.nonnegative, self.size)[(None,) * (outputs.ndim - 1)]
+            bounds = layout.adapter.conversions.asarray(bounds, outputs.dtype, outputs)
+            outputs = clipped(layout.adapter.traced_xp, outputs, bounds)
         y_final = layout.split(outputs[..., -1, :])
         ts = ys = None
         if self.has_t_eval:

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.ensemble import Ensemble
-from rkadjoint._contract.operation import Operation
+from rkadjoint._contract.operation import Operation, PulledGradient
 from rkadjoint._contract.registration import Captured
+from rkadjoint._derivatives.modes.differentiate import Differentiate
 from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._plan.arguments.call import Operands, Outline
 from rkadjoint._plan.arguments.numbers import values_of
@@ -19,10 +20,18 @@ from rkadjoint._plan.output_order import OutputOrder, is_in_order
 from rkadjoint._plan.packing import OutputStates, Packing
 from rkadjoint._problem.controllers import is_frozen
 from rkadjoint._problem.inputs import Inputs
+from rkadjoint._trust.audit import GradientAudit
+from rkadjoint._trust.refinement import Refined
+from rkadjoint._trust.screening import Screened
 from rkadjoint._typing import Array, Arrays, NumpyArray
 
 LEAST_TO_SORT = 4
 """The fewest times that can be out of order: `t0`, `t1` and two outputs."""
+
+IMPURE = (
+    "estimate_error and error_control='global' repeat the solve, but f is random or keeps "
+    "statistics, so the repeat would be of another problem. Omit the option, or make f pure."
+)
 
 
 class Outcome(NamedTuple):
@@ -39,7 +48,7 @@ class Extension(Protocol):
     """An operation that runs in place of the plain solve, and gives further results."""
 
     @property
-    def operation(self) -> Operation: ...
+    def operation(self) -> Differentiate: ...
 
     @property
     def key(self) -> Hashable:
@@ -91,6 +100,7 @@ class Plan:
             tuple(equation.rows),
             call.outline.has_t_eval,
             maps_y0=bool(mapped) and Inputs.of(mapped).y0,
+            nonnegative=call.outline.options.nonnegative,
         )
         captures_key = captures.key
         return Plan(
@@ -150,8 +160,17 @@ class Plan:
     @cached_property
     def runnable(self) -> Operation:
         """The operation, over all the members, in the form that takes the backend's arrays."""
-        operation = self.solve if self.extension is None else self.extension.operation
-        runnable = self.engine.runnable(operation, self.captured, self.operation_key)
+        options = self.solve.options
+        repeats = options.estimates_error or options.error_control == "global"
+        if repeats and self.solve.ode.first_rhs is not None:
+            raise ValueError(IMPURE)
+        operation: SolveOperation | Screened
+        if self.extension is None:
+            operation = replace(self.solve, auditor=GradientAudit(options, self.solve.ode))
+        else:
+            operation = Screened(self.extension.operation)
+        whole = Refined(operation) if options.error_control == "global" else operation
+        runnable = self.engine.runnable(whole, self.captured, self.operation_key)
         return Ensemble(runnable, self.mapped) if self.mapped else runnable
 
     @cached_property
@@ -163,7 +182,14 @@ class Plan:
             key = self.operation_key, self.packing, self.mapped
         # A bound method would close a cycle, which keeps the user's model alive until it is found.
         function = partial(_run, self.runnable, self.packing, self.extension, compile)
-        return self.outline.adapter.registration.program(function, key, compile)
+        adapter = self.outline.adapter
+        program = adapter.registration.program(function, key, compile)
+        auditor = self.runnable.auditor
+        if auditor is None:
+            return program
+        return adapter.registration.audited(
+            program, lambda **fields: auditor(adapter, PulledGradient(**fields))
+        )
 
     def run(self, operands: Operands) -> Outcome:
         """Run the operation, as a function that the framework can differentiate."""
@@ -194,7 +220,9 @@ def _run(
     arrays: Arrays,
 ) -> Outcome:
     inputs = Inputs(settings, times, jumps, packing.initial_state(y0_leaves), arrays)
-    registration = packing.layout.adapter.registration
-    outputs, report, grid, *further = registration.apply(runnable, inputs.operands(), compile)
+    adapter = packing.layout.adapter
+    outputs, report, grid, *further = adapter.registration.apply(
+        runnable, inputs.operands(), compile
+    )
     laid_out = None if extension is None else extension.lay_out(*further)
     return Outcome(packing.states(outputs, times), report, grid, laid_out)

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from rkadjoint._plan import doubts
 from rkadjoint._plan.arguments.call import Operands
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.derivatives import DerivativeLeaves, Derivatives
+from rkadjoint._plan.estimates import Repeat
 from rkadjoint._plan.plan import Outcome, Plan
 from rkadjoint._plan.solution import solution
-from rkadjoint._results import Sensitivities, Solution, SolverError, Status
-from rkadjoint._typing import Array
+from rkadjoint._results import Sensitivities, SensitivityErrors, Solution, SolverError, Status
+from rkadjoint._typing import Array, Arrays, NumpyArray
 from rkadjoint._warnings import warn
 
 UNCLEAR_JUMP = (
@@ -28,34 +30,69 @@ def sensitivities_of(plan: Plan, operands: Operands, outcome: Outcome) -> Sensit
     extension = plan.extension
     assert isinstance(extension, Derivatives)
     leaves: DerivativeLeaves = outcome.further
-    values = extension.values
 
     # This is done while an asynchronous backend computes. The solution then waits for the status.
-    found: dict[str, Any] = {"d_y0": None, "d_params": None}
-    for name, items in leaves.derivatives.items():
+    found = _as_trees(extension, leaves.value, leaves.derivatives)
+
+    forward = solution(plan, operands, outcome)
+    diagnosis = values_of(plan.outline.adapter, leaves.diagnosis)
+    doubtful: bool | Array
+    if diagnosis is None:
+        doubtful = doubts.traced_doubts(plan, operands, outcome)
+    elif np.count_nonzero(diagnosis):
+        mode = extension.operation.request.mode
+        diagnosis = _diagnose(plan, mode, operands.times, forward, leaves.diagnosis)
+        doubtful = doubts.known_doubts(plan, operands, outcome, diagnosis)
+    else:
+        doubtful = doubts.no_doubts(plan, outcome) if plan.mapped else False
+
+    errors = None
+    if plan.solve.options.estimates_error:
+        repeat = Repeat(plan, operands, outcome)
+        forward.errors = repeat.solution_errors()
+        errors = _errors(extension, leaves, repeat)
+    return Sensitivities(solution=forward, doubtful=doubtful, errors=errors, **found)
+
+
+def _as_trees(
+    extension: Derivatives, value: Arrays, derivatives: dict[str, list[Any]]
+) -> dict[str, Any]:
+    """The value and its derivatives, by their names in the result and laid out like the inputs."""
+    values = extension.values
+    found: dict[str, Any] = {"value": values.tree_of(value), "d_y0": None, "d_params": None}
+    for name, items in derivatives.items():
         if name == "y0":
             items = [extension.state.tree_of(item) for item in items]
         elif name == "params":
             items = [extension.params.of_derivatives(item) for item in items]
         found[f"d_{name}"] = values.tree_of(items)
-
-    forward = solution(plan, operands, outcome)
-    _diagnose(plan, extension.operation.request.mode, operands.times, forward, leaves.diagnosis)
-    return Sensitivities(value=values.tree_of(leaves.value), solution=forward, **found)
+    return found
 
 
-def _diagnose(plan: Plan, mode: str, times: Array, forward: Solution, diagnosis: Array) -> None:
+def _errors(extension: Derivatives, leaves: DerivativeLeaves, repeat: Repeat) -> SensitivityErrors:
+    """The estimated errors of the value and its derivatives."""
+    repeated: DerivativeLeaves = repeat.outcome.further
+    derivatives = {
+        name: repeat.errors(items, repeated.derivatives[name])
+        for name, items in leaves.derivatives.items()
+    }
+    value = repeat.errors(leaves.value, repeated.value)
+    return SensitivityErrors(**_as_trees(extension, value, derivatives))
+
+
+def _diagnose(
+    plan: Plan, mode: str, times: Array, forward: Solution, diagnosis: Array
+) -> NumpyArray:
     """Raise or warn for what went wrong in the mode's own work, and add that to the status.
 
-    Only the members whose state was integrated count.
+    Only the members whose state was integrated count. The result is the diagnosis, with zeros for
+    the members that have failed.
     """
     adapter = plan.outline.adapter
     known = values_of(adapter, diagnosis)
-    if known is None or not np.count_nonzero(known):
-        return
     statuses = values_of(adapter, forward.status)
     known = np.where(statuses[..., None] == Status.SUCCESS, known, 0)
-    worst_status, drift, unclear = np.max(np.atleast_2d(known), axis=0).tolist()
+    worst_status, drift, unclear = np.max(np.atleast_2d(known), axis=0)[:3].tolist()
     if unclear:
         raise ValueError(UNCLEAR_JUMP)
     if worst_status and plan.outline.throw:
@@ -75,3 +112,4 @@ def _diagnose(plan: Plan, mode: str, times: Array, forward: Solution, diagnosis:
         forward.status = Status(int(statuses))
     if not drift <= 1:
         warn(DRIFTED)
+    return np.where(statuses[..., None] == Status.SUCCESS, known, 0)

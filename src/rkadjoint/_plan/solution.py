@@ -8,6 +8,7 @@ from rkadjoint._contract.adapter import astype
 from rkadjoint._plan.arguments.call import Operands
 from rkadjoint._plan.arguments.numbers import Precision, values_of
 from rkadjoint._plan.dense import Dense, Resolver
+from rkadjoint._plan.estimates import Repeat
 from rkadjoint._plan.failure import failure
 from rkadjoint._plan.packing import Firings
 from rkadjoint._plan.plan import Outcome, Plan
@@ -46,6 +47,11 @@ DOUBTS = {
         "The derivatives spike so high on the way that their rounding errors may swamp the result, "
         "as in the jumps of a relaxation oscillator. Use float64, or a shorter span."
     ),
+    "unmet": (
+        "error_control='global' could not meet the tolerances: the results still changed by more "
+        "when the precision or max_steps ran out. You get the best that was found. Loosen rtol and "
+        "atol, raise max_steps or use float64. If the solution is chaotic, shorten the span."
+    ),
 }
 """The warning that each flag of a `Report` calls for."""
 
@@ -82,6 +88,9 @@ def solution(plan: Plan, operands: Operands, outcome: Outcome) -> Solution:
         found.t_events = details.t_events
         found.y_events = details.y_events
         found.i_events = details.i_events
+    # The estimates of sensitivities come from one repeat, which serves the solution too.
+    if outline.options.estimates_error and plan.extension is None:
+        found.errors = Repeat(plan, operands, outcome).solution_errors()
     if outline.dense_output:
         resolver = Resolver(plan, Precision(outline.adapter, outline.real, None))
         found._dense = Dense(resolver, operands, states.y_final)

@@ -8,45 +8,93 @@ One matrix, `A = M - P df/dy`, serves everything here. It is regular just when t
 """
 
 from math import inf, nan
-from typing import Any
+from typing import NamedTuple
 
-from rkadjoint._contract.loops import Loops, finite_part
+from rkadjoint._contract.linear_solver import finite_part
+from rkadjoint._contract.loops import Loops
 from rkadjoint._contract.operation import add
 from rkadjoint._problem.equation import Field, Ode, pull
 from rkadjoint._problem.linear_system import LinearSystem
 from rkadjoint._problem.mass import ConstantMatrix
+from rkadjoint._problem.options import Tolerance
 from rkadjoint._problem.probes import irregular
 from rkadjoint._typing import Array, Arrays, Rhs, Scalar
 
 MOST_ITERATIONS = 200
-"""Of Newton's method. From far out on an exponential, as of a diode, each gains little."""
+"""The most rounds of Newton's method. From far out on a diode's exponential, each gains little."""
 LEAST_DAMPING = 2.0**-30
-NEAR_ZERO_POWER = 0.25
-"""Of the machine precision: the share of the largest component at which another counts as zero."""
+"""The share of Newton's step below which the search along it is given up."""
+NEGLIGIBLE = 1e-6
+"""The share of its absolute tolerance below which the change of a component needs no more work."""
+FIRST_NUDGE = 0.01
+NUDGE_GROWTH = 10.0
+LARGEST_NUDGE = 2.0
+"""The shares of `1 + |y|` by which a guess is moved, in turn, where Newton's method is stuck."""
+
+
+class _Guess(NamedTuple):
+    """The state of Newton's method."""
+
+    y: Array
+    rounds: Scalar = 0
+    nudge: Scalar = FIRST_NUDGE
+    """The share by which `y` is moved if the method gets stuck."""
+    error: Scalar = inf
+    """The largest change of any component in the last round, over its tolerance."""
+    goes_on: Scalar = True
 
 
 class Constraints:
-    def __init__(self, loops: Loops, ode: Ode, projector: ConstantMatrix) -> None:
-        self.loops, self.ode, self.projector = loops, ode, projector
+    """The algebraic equations of an ODE with a singular mass, which may carry tangents.
+
+    The `tolerance` says how closely each of the user's components must meet them.
+    """
+
+    def __init__(
+        self, loops: Loops, ode: Ode, projector: ConstantMatrix, tolerance: Tolerance
+    ) -> None:
+        self.loops = loops
+        self.ode = ode
+        self.projector = projector
+        self.tolerance = tolerance
 
     @staticmethod
-    def of(loops: Loops, ode: Ode) -> "Constraints | None":
+    def of(loops: Loops, ode: Ode, tolerance: Tolerance | None = None) -> "Constraints | None":
+        """The constraints of an ODE, or None if it has none.
+
+        Without a `tolerance`, they are met nearly as closely as the precision allows.
+        """
         mass = ode.primal.mass
-        return Constraints(loops, ode, mass.constraints) if mass and mass.constraints else None
+        if mass is None or mass.constraints is None:
+            return None
+        if tolerance is None:
+            tolerance = Tolerance(rtol=loops.eps**0.5, atol=loops.eps**0.5)
+        return Constraints(loops, ode, mass.constraints, tolerance)
 
     def _project(self, x: Array) -> Array:
+        """The product `P x`."""
         return self.projector.times(self.loops, self.ode.primal.size, x)
 
     def _system(self, ode: Ode, t: Array, y: Array, params: Arrays) -> LinearSystem:
+        """The matrix `A` at `y`."""
         return LinearSystem(self.loops, ode, params, t, y, 1.0, self.projector)
 
     def _residual(self, ode: Ode, t: Array, y: Array, params: Arrays) -> Array:
+        """The part `P f` that must be zero."""
         return self._project(ode.rhs(t, y, *params[: ode.param_count]))
+
+    # The consistent state
 
     def consistent(self, t: Array, y: Array, params: Arrays) -> Array:
         """The state with the same `M y` that meets the constraints, or else NaN."""
-        ode, size = self.ode, self.ode.primal.size
-        found = self._newton(t, y[:size], params)
+        ode = self.ode
+        size = ode.primal.size
+        guess = self.loops.while_loop(
+            lambda guess: guess.goes_on & (guess.rounds < MOST_ITERATIONS),
+            lambda guess: self._improved(t, guess, params),
+            _Guess(y[:size]),
+        )
+        found = guess.y * self.loops.scalar(self.loops.scalars.where(guess.error <= 1, 1.0, nan))
         if not ode.lifts:
             return found
         # The constraints of each level of tangents are linear, so one step meets them.
@@ -56,59 +104,88 @@ class Constraints:
             y = y + system.solve_blocks(self._residual(ode, t, y, params))
         return y
 
-    def _newton(self, t: Array, y: Array, params: Arrays) -> Array:
-        """Damped until the next step would be shorter (Deuflhard's natural monotonicity test)."""
-        loops, xp, scalars, ode = self.loops, self.loops.xp, self.loops.scalars, self.ode.primal
+    def _improved(self, t: Array, guess: _Guess, params: Arrays) -> _Guess:
+        """The guess after one round of Newton's method.
+
+        The step is damped until the next would be shorter (Deuflhard's natural monotonicity test).
+        Each component is measured by its own size, so that no large one hides a small one.
+        """
+        loops = self.loops
+        xp = loops.xp
+        scalars = loops.scalars
+        ode = self.ode.primal
+        rtol, atol = self.tolerance
+        y = guess.y
+        system = self._system(ode, t, y, params)
         # Even a start that is consistent must show a singular matrix.
         trial = self._project(loops.to_device(irregular(ode.size), loops.dtype))
+        dy = system.solve(self._residual(ode, t, y, params)) + 0 * system.solve(trial)
+        sizes = xp.abs(y[: ode.coupled])
 
-        def length(x: Array) -> Scalar:
-            return loops.scalar(xp.linalg.vector_norm(x))
+        def length(step: Array, scale: Array) -> Scalar:
+            return loops.scalar(xp.linalg.vector_norm(step[: ode.coupled] / scale))
 
-        def iterate(state: Any) -> Any:
-            count, y, _, _ = state
-            system = self._system(ode, t, y, params)
-            dy = system.solve(self._residual(ode, t, y, params)) + 0 * system.solve(trial)
-            sizes = xp.abs(y[: ode.coupled])
-            largest = loops.scalar(xp.max(sizes)) + loops.tiny**0.5
-            sizes = sizes + loops.eps**NEAR_ZERO_POWER * largest
-            relative = length(dy[: ode.coupled] / sizes)
+        error = length(dy, atol + rtol * sizes)
+        is_exact = length(dy, NEGLIGIBLE * atol + loops.eps**0.5 * sizes) <= 1
+        is_close = error <= 1
+        is_regular = loops.flag(xp.all(xp.isfinite(dy)))
+        scale = atol + sizes + xp.abs(dy[: ode.coupled])
+        # What is left within the tolerance may be rounding, which no damping can shorten.
+        least_damping = scalars.where(is_close, 0.5, LEAST_DAMPING)
 
-            def overshoots(damping: Scalar) -> Scalar:
-                following = system.solve(self._residual(ode, t, y + damping * dy, params))
-                shorter = length(following) <= (1 - damping / 2) * length(dy)
-                return scalars.logical_not(shorter) & (damping > LEAST_DAMPING)
+        def overshoots(damping: Scalar) -> Scalar:
+            following = system.solve(self._residual(ode, t, y + damping * dy, params))
+            is_shorter = length(following, scale) <= (1 - damping / 2) * length(dy, scale)
+            return scalars.logical_not(is_shorter) & (damping > least_damping)
 
-            damping = loops.rarely(
-                relative > loops.eps**0.5,
-                lambda whole: loops.while_loop(overshoots, lambda damping: damping / 2, whole),
-                1.0,
-            )
-            goes_on = (relative > loops.eps**0.5) & (damping > LEAST_DAMPING)
-            return count + 1, y + damping * dy, length(dy) / largest, goes_on
-
-        _, y, last, _ = loops.while_loop(
-            lambda state: state[3] & (state[0] < MOST_ITERATIONS), iterate, (0, y, inf, True)
+        damping = loops.rarely(
+            is_regular & scalars.logical_not(is_exact),
+            lambda whole: loops.while_loop(overshoots, lambda damping: damping / 2, whole),
+            1.0,
         )
-        return y * loops.scalar(scalars.where(last <= loops.eps**0.5, 1.0, nan))
+        is_stuck = scalars.logical_not(is_regular) | (damping <= least_damping)
+        is_done = is_exact | (is_stuck & is_close)
+        nudges = is_stuck & scalars.logical_not(is_done)
+        return _Guess(
+            y=loops.rarely(nudges, lambda _: self._nudged(guess), y + damping * dy),
+            rounds=guess.rounds + 1,
+            nudge=scalars.where(nudges, NUDGE_GROWTH * guess.nudge, guess.nudge),
+            error=scalars.where(is_exact, 0.0, error),
+            goes_on=scalars.where(
+                nudges, guess.nudge <= LARGEST_NUDGE, scalars.logical_not(is_done)
+            ),
+        )
+
+    def _nudged(self, guess: _Guess) -> Array:
+        """A guess with the same `M y`, moved off a point at which the matrix is singular."""
+        loops = self.loops
+        ode = self.ode.primal
+        assert ode.mass is not None
+        upwards = loops.to_device(abs(irregular(ode.size)), loops.dtype)
+        move = guess.nudge * upwards * (1 + loops.xp.abs(guess.y))
+        return guess.y + ode.mass.freedoms.times(loops, ode.size, move)
+
+    # Its derivatives
 
     def consistent_tangent(
         self, f: Field, t: Array, y: Array, y_dot: Array, p_dot: Arrays
     ) -> Array:
-        """At the consistent `y`."""
+        """The tangent with the same `M y_dot` that keeps the consistent `y` consistent."""
         residual = self._project(f.push(t, y, y_dot, p_dot))
         return y_dot + self._system(self.ode, t, y, f.params).solve(residual)
 
     def consistent_adjoint(
-        self, f: Field, t: Array, y: Array, y_bar: Array, param_bars: Arrays
+        self, f: Field, t: Array, y: Array, y_bar: Array, p_bar: Arrays
     ) -> tuple[Array, Arrays]:
-        """From the cotangents at the consistent `y`, those before it was made so."""
+        """The cotangents from before `y` was made consistent, given those from after."""
         system = self._system(self.ode, t, y, f.params)
         multipliers = system.solve(y_bar, transposed=True)
-        _, *bars = pull(f.adapter, f.vjp(t, y)[1], self._project(multipliers))
-        return system.mass_times(multipliers, transposed=True), tuple(map(add, param_bars, bars))
+        _, pullback = f.vjp(t, y)
+        _, *terms = pull(f.adapter, pullback, self._project(multipliers))
+        return system.mass_times(multipliers, transposed=True), tuple(map(add, p_bar, terms))
 
     def slope(self, t: Array, y: Array, *params: Array) -> Array:
+        """The slope `y'` of the solution through the state that is consistent with `y`."""
         y = self.consistent(t, y, params)
         f, drift = Field(self.loops.adapter, self.ode.rhs, params).with_time_derivative(t, y)
         b = f + self._project(finite_part(self.loops.xp, drift) - f)
@@ -116,10 +193,11 @@ class Constraints:
 
 
 def slope_of(loops: Loops, ode: Ode) -> Rhs:
-    """`y'`, as a function like `rhs`. That of a DAE cannot be differentiated."""
-    mass, width = ode.primal.mass, ode.primal.size
+    """The slope `y'`, as a function like `rhs`. That of a DAE cannot be differentiated."""
+    mass = ode.primal.mass
     if mass is None:
         return ode.rhs
-    if constraints := Constraints.of(loops, ode):
+    constraints = Constraints.of(loops, ode)
+    if constraints is not None:
         return constraints.slope
-    return lambda *arguments: mass.inverse.times(loops, width, ode.rhs(*arguments))
+    return lambda *arguments: mass.inverse.times(loops, ode.primal.size, ode.rhs(*arguments))

@@ -42,6 +42,8 @@ class Ode:
     """The ODE of the leading components and parameters, if this one carries tangents of it."""
     best_workers: int = 1
     """The threads that stand in for those which a framework's matrix products would use."""
+    free_rhs: Rhs | None = None
+    """The `rhs` as the user gave it, if this one keeps some components from going negative."""
 
     @property
     def primal(self) -> "Ode":

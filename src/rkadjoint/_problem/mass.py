@@ -99,6 +99,12 @@ class Mass:
         return ConstantMatrix(values, 1.0)
 
     @cached_property
+    def freedoms(self) -> ConstantMatrix:
+        """The projector onto the changes of `y` that leave `M y` as it is, for a singular `M`."""
+        projector = Mass(self.values.T).constraints
+        return ConstantMatrix(np.zeros(len(self.values)), 0.0) if projector is None else projector
+
+    @cached_property
     def constraints(self) -> ConstantMatrix | None:
         """The projector onto the part of `f` that must be zero, or None if `M` is regular."""
         values = self.values

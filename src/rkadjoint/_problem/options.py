@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from rkadjoint._contract.loops import Loops
 from rkadjoint._problem.mass import Mass
-from rkadjoint._typing import Array, Scalar
+from rkadjoint._typing import Array, Mask, Scalar
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Options:
     controller: Any = field(compare=False)
     stepping: Literal["adaptive", "dt", "grid"]
     max_steps: int
-    error_control: Literal["auto", "state", "sensitivity"]
+    error_control: Literal["auto", "state", "sensitivity", "global"]
     checkpoints: Any
     compile: bool
     progress: bool
@@ -30,6 +30,11 @@ class Options:
     """How parameters are pulled back. None chooses by shapes; tests and benchmarks force it."""
     steps_per_switch: int = 0
     """The steps that are added to `max_steps` each time that a switch is located."""
+    estimates_error: bool = field(default=False, compare=False)
+    """The option `estimate_error`, for which the same program runs twice."""
+    nonnegative: Mask = ()
+    """The positions of the components that stay at or above zero."""
+    time_limit: float | None = None
 
 
 class Settings(NamedTuple):

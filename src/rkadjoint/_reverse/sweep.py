@@ -102,6 +102,7 @@ class Reverse:
         self.method = ivp.method
         self.timeline = ivp.timeline
         self.params = ivp.f.params
+        self.nonnegative = ivp.nonnegative
         self.run = run
         self.recall = recall
         self.parameters = parameters
@@ -150,6 +151,8 @@ class Reverse:
         if self.outputs.count:
             y_bar, stage_bars, y_next_bar = self.outputs.fill_adjoint(self.output_bars, s, s_next)
         y_next_bar = add(bars.y, y_next_bar)
+        if self.nonnegative is not None:
+            y_next_bar = self.nonnegative.settled_adjoint(taken.y_next, y_next_bar)
 
         # Kept on self, the kernel would make a cycle, and the trajectory would outlive the sweep.
         step_adjoint = self.loops.fuse(self._key, self._step_adjoint)

@@ -1,5 +1,6 @@
 """Loops and branches. What they change is their *carry*: nested tuples of arrays and scalars."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -41,3 +42,12 @@ class ControlFlow(HostAndDevice):
     ) -> None:
         """Call `listener(fraction)`, but not before `after` has been computed."""
         listener(fraction)
+
+    def clock(self, after: Scalar) -> Scalar:
+        """The seconds since some fixed moment, read not before `after` has been computed."""
+        if self.compiled:
+            raise NotImplementedError(
+                f"time_limit is given, but the loops of backend {self.adapter.name!r} have no "
+                "clock. Limit the work with max_steps."
+            )
+        return time.monotonic()

@@ -87,7 +87,7 @@ def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
         output_dots, own_run = Lifted(ivp, objectives.wrt, tangents, steers).run()
-        if not objectives.reads_inputs:
+        if not objectives.reads_inputs and ivp.nonnegative is None:
             return objectives.at(output_dots), own_run
         primals = run.outputs, *objectives.direct_inputs()
         direct_dots = objectives.direct.pick(objectives.wrt.named(tangents))
@@ -127,7 +127,7 @@ def finite_difference(objectives: Objectives) -> Answer:
         distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, originals, strict=True))
         inputs = follow_params(objectives.wrt.put(ivp.inputs, moved))
         own_run = integrate(Ivp(ivp.adapter, ivp.ode, ivp.options, inputs, ivp.wrt))
-        slopes = (objectives.function(own_run.outputs, inputs) - value) / distance
+        slopes = (objectives.of(own_run.outputs, inputs) - value) / distance
         return slopes[None, :], own_run
 
     return _by_inputs(objectives, run, value, along, lanes=1)

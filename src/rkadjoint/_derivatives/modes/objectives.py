@@ -73,7 +73,13 @@ class Objectives:
 
     def at(self, outputs: Array, *direct: Array) -> Array:
         """The objectives as a function of the outputs and of the inputs in `direct`."""
-        return self.function(outputs, self.direct.put(self.ivp.inputs, direct))
+        return self.of(outputs, self.direct.put(self.ivp.inputs, direct))
+
+    def of(self, outputs: Array, inputs: Inputs) -> Array:
+        """The objectives as a function of the outputs and of all the inputs."""
+        if self.ivp.nonnegative is not None:
+            outputs = self.ivp.nonnegative.outputs(outputs)
+        return self.function(outputs, inputs)
 
     def direct_inputs(self) -> Arrays:
         """The values of the inputs in `direct`."""

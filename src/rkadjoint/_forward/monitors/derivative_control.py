@@ -14,7 +14,13 @@ from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._contract.linear_solver import finite_part
 from rkadjoint._forward.error import leading
 from rkadjoint._forward.ivp import Ivp
-from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial, controls_derivatives
+from rkadjoint._forward.monitors.monitor import (
+    ForwardPass,
+    Monitor,
+    Trial,
+    always_controls_derivatives,
+    controls_derivatives,
+)
 from rkadjoint._methods.explicit import Explicit
 from rkadjoint._problem.controllers import NOT_ZERO, rms
 from rkadjoint._problem.equation import Field
@@ -68,7 +74,7 @@ class DerivativeControl(Monitor[NextLook]):
         self._method = ivp.method.under(self.loops)
         self._least = Tolerance.least(self.loops, ivp.settings)
         self._tolerance = Tolerance.of(self.loops, ivp.settings, self._ode.primal.controlled)
-        self._always = ivp.options.error_control == "sensitivity"
+        self._always = always_controls_derivatives(ivp)
 
         f = ivp.field_of(self._ode)
         every = tuple(range(len(f.params)))
@@ -80,7 +86,7 @@ class DerivativeControl(Monitor[NextLook]):
 
     @staticmethod
     def applies(ivp: Ivp, forward_pass: ForwardPass) -> bool:
-        left_to_probe = ivp.stiff is not None and ivp.options.error_control == "sensitivity"
+        left_to_probe = ivp.stiff is not None and always_controls_derivatives(ivp)
         is_able = ivp.method.has_local_tangent_error
         return controls_derivatives(ivp) and is_able and not left_to_probe
 

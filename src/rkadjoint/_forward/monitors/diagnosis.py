@@ -94,6 +94,9 @@ class JumpDiagnosis(Monitor[ShortestRejectedStep]):
         xp = loops.xp
         where = loops.scalars.where
         f = self.ivp.field_of(self._ode)
+        if self._ode.free_rhs is not None:
+            # The derivatives do follow the jump with which a component comes to rest at zero.
+            f = f._replace(rhs=self._ode.free_rhs)
         t = loops.to_device(step.t, loops.real_dtype)
         halvings = HALVINGS[xp.finfo(loops.real_dtype).bits]
 

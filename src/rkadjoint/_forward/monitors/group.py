@@ -10,6 +10,8 @@ from rkadjoint._forward.monitors.observers import ControllerObserver, ProgressOb
 from rkadjoint._forward.monitors.probe import ProbeControl
 from rkadjoint._forward.monitors.singular_start import SingularStart
 from rkadjoint._forward.monitors.stability import StabilityCap
+from rkadjoint._forward.monitors.time_limit import TimeLimit
+from rkadjoint._forward.monitors.zero_barrier import ZeroBarrier
 from rkadjoint._forward.run import Path
 from rkadjoint._forward.step_size import Search
 from rkadjoint._results import Report
@@ -17,10 +19,12 @@ from rkadjoint._typing import Array, Scalar
 
 MONITORS: tuple[type[Monitor[Any]], ...] = (
     JumpDiagnosis,  # It comes first, since it must see the error of the state alone.
+    ZeroBarrier,
     SingularStart,
     DerivativeControl,
     ProbeControl,
     StabilityCap,
+    TimeLimit,
     ControllerObserver,
     ProgressObserver,
 )

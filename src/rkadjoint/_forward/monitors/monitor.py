@@ -128,6 +128,11 @@ def controls_derivatives(ivp: Ivp) -> bool:
     """Whether the steps are chosen to suit the derivatives, as well as the state."""
     if ivp.options.stepping != "adaptive":
         return False
-    if ivp.options.error_control == "auto":
+    if ivp.options.error_control in ("auto", "global"):
         return ivp.wrt is not None
     return ivp.options.error_control == "sensitivity"
+
+
+def always_controls_derivatives(ivp: Ivp) -> bool:
+    """Whether every step must then resolve them, rather than only where the default sees a need."""
+    return ivp.options.error_control in ("sensitivity", "global")

@@ -12,7 +12,13 @@ from rkadjoint._contract.adapter import astype, is_inexact
 from rkadjoint._contract.linear_solver import finite_part
 from rkadjoint._forward.error import leading
 from rkadjoint._forward.ivp import Ivp
-from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial, controls_derivatives
+from rkadjoint._forward.monitors.monitor import (
+    ForwardPass,
+    Monitor,
+    Trial,
+    always_controls_derivatives,
+    controls_derivatives,
+)
 from rkadjoint._forward.run import Path
 from rkadjoint._problem.constraints import Constraints
 from rkadjoint._problem.controllers import rms
@@ -55,7 +61,7 @@ class ProbeControl(Monitor[Probe]):
     def __init__(self, ivp: Ivp, forward_pass: ForwardPass) -> None:
         super().__init__(ivp, forward_pass)
         self._ode = ivp.ode.primal
-        self._always = ivp.options.error_control == "sensitivity"
+        self._always = always_controls_derivatives(ivp)
         self._constraints = Constraints.of(self.loops, self._ode)
         self._tolerance = Tolerance.of(self.loops, ivp.settings, self._ode.controlled)
 

@@ -10,6 +10,7 @@ from rkadjoint import _memory
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._methods.catalogue import Auto, find_method, is_stiff
 from rkadjoint._methods.tableau import Tableau
+from rkadjoint._plan.arguments import trust
 from rkadjoint._plan.arguments.checks import flag, one_of, positive_integer
 from rkadjoint._plan.arguments.events import has_terminal_event
 from rkadjoint._plan.arguments.layout import FlatLayout
@@ -58,7 +59,10 @@ class SolveOptions(TypedDict, total=False):
     max_step: Any
     max_steps: int | None
     controller: Any
-    error_control: Literal["state", "sensitivity"] | None
+    error_control: Literal["state", "sensitivity", "global"] | None
+    estimate_error: bool
+    nonnegative: Any
+    time_limit: float | None
     t_eval: Any
     jumps: Any
     events: Any
@@ -167,6 +171,9 @@ def read_options(
         atol_size=atol.size,
         route=given.get("_route"),
         steps_per_switch=STEPS_PER_STOP if given.get("max_steps") is None else TRIALS_PER_SWITCH,
+        estimates_error=trust.read_estimate_error(given, stepping),
+        nonnegative=trust.read_nonnegative(given, layout),
+        time_limit=trust.read_time_limit(given.get("time_limit")),
     )
     return options, joined([dt, first_step, max_step, rtol, atol, grid])
 
@@ -233,6 +240,7 @@ def _read_max_steps(
         steps = rounded_up(fixed_steps + forced_steps, 1)
     else:
         steps = fixed_steps + forced_steps
+    steps *= trust.room_for_repeats(given)
     if given.get("max_steps") is None:
         return steps
     limit = positive_integer("max_steps", given["max_steps"])
@@ -244,10 +252,11 @@ def rounded_up(steps: int, least: int) -> int:
     return max(1 << steps.bit_length(), least)
 
 
-def _read_error_control(given: Any) -> Literal["auto", "state", "sensitivity"]:
+def _read_error_control(given: Any) -> Literal["auto", "state", "sensitivity", "global"]:
     if given is None:
         return "auto"
-    choices: tuple[Literal["state", "sensitivity"], ...] = "state", "sensitivity"
+    choices: tuple[Literal["state", "sensitivity", "global"], ...]
+    choices = "state", "sensitivity", "global"
     return one_of("error_control", given, choices)
 
 
