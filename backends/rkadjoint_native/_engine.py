@@ -140,6 +140,11 @@ class NativeEngine(Engine):
                     _checked_graphs(subject).pop(graph, None)
                     raise NotNative(f"at t = {time:.6g}, {DISAGREES}")
 
+    def abandon(self) -> None:
+        for subject, _, graph in self._new:
+            _checked_graphs(subject).pop(graph, None)
+        self._new = []
+
     def _agrees_at(
         self,
         time: float,

@@ -18,6 +18,7 @@ import rkadjoint as rka
 from frameworks import FRAMEWORKS, Backend, assert_close, to_numpy
 from models import TIGHT, decay
 from rkadjoint._plan import planner
+from rkadjoint_native import NativeEngine
 
 TIMES = np.linspace(0, 1, 50)
 Rates = namedtuple("Rates", "fast slow")
@@ -294,3 +295,34 @@ def test_the_limits_on_what_is_kept_change_no_number(monkeypatch, limit):
     within = third_result()
     monkeypatch.setattr(limit, 0)
     assert_close(third_result(), within, 0)
+
+
+def test_a_recording_that_turns_out_new_is_checked_along_its_solution(monkeypatch):
+    settings = SimpleNamespace(power=False)
+
+    def f(t, y):
+        return -y * (y if settings.power else 1)
+
+    rka.solve(f, (0, 1), 1.0)
+    times = []
+    monkeypatch.setattr(NativeEngine, "_agrees_at", lambda _, t, *rest: not times.append(t))
+    rka.solve(f, (0, 1), 1.0)
+    assert not times
+    settings.power = True
+    rka.solve(f, (0, 1), 1.0)
+    assert times
+
+
+@pytest.mark.parametrize("throw", [True, False])
+def test_a_large_batch_makes_room_for_as_many_firings_as_it_has(monkeypatch, first_calls, throw):
+    monkeypatch.setattr("rkadjoint._plan.policy.LARGEST_EVENT_REPORTS", 0)
+    f = rka.jit(lambda t, y, rate: rate)
+    event = rka.Event(rka.jit(lambda t, y: y - 1), rka.jit(lambda t, y: 0 * y))
+    call = partial(rka.solve, f, (0, 1), 0.0, events=event, max_events=200, batch="params")
+    for firings, room in [(3, 8), (8, 8), (9, 128), (150, 200)]:
+        sol = call(np.array([1.5, firings + 0.5]), throw=throw)
+        assert np.isfinite(sol.t_events[0]).sum(axis=1).tolist() == [1, firings]
+        assert [kept._plan.packing.event_rows for kept in planner.PLANS.values()] == [(room,)]
+    assert len(first_calls) == 3
+    with pytest.raises(rka.SolverError, match="max_events=200"):
+        call(np.array([1.5, 300.5]))

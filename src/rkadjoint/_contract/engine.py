@@ -112,6 +112,9 @@ class Engine:
         Raise `NotNative` if it does not hold there. The points are found only if they are read.
         """
 
+    def abandon(self) -> None:
+        """Hear that no solution will follow, along which to check what was captured."""
+
     def is_missed(self, reason: str) -> bool:
         """Whether a model that it has declined for this reason is far slower without it."""
         return False

@@ -107,6 +107,9 @@ class KeptPlan(Generic[Result]):
         self._span_rule = _SpanRule(call, operands)
         self._plan = replace(plan, engine=new_engine(plan.outline, plan.engine.name))
         self._finish: Finish[Result] = finish
+        self._suspect_statuses = {Status.INVALID_INPUT}
+        if call.event_room < call.max_events:
+            self._suspect_statuses.add(Status.TOO_MANY_EVENTS)
         self._settings = operands.settings
         self._jumps = operands.jumps
         self._widest = call.adapter.conversions.dtype(_DOUBLE)
@@ -195,9 +198,9 @@ class KeptPlan(Generic[Result]):
         return Operands(self._settings, times, self._jumps, y0_leaves, params + closed_over)
 
     def _is_valid(self, status: Status | Array) -> bool:
-        """Whether the solver is known to have found no fault with any member's input."""
+        """Whether the solver is known to have found no fault with the input, and no lack of room."""
         known = values_of(self._plan.outline.adapter, status)
-        return known is not None and Status.INVALID_INPUT not in known.ravel().tolist()
+        return known is not None and self._suspect_statuses.isdisjoint(known.ravel().tolist())
 
 
 def _holds_for_other_values(captures: Captures, plan: Plan) -> bool:

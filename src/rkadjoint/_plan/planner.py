@@ -12,11 +12,12 @@ from rkadjoint._plan.arguments.sizes import require_reasonable
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.engines import with_engine
 from rkadjoint._plan.kept import Finish, KeptPlan, Result
-from rkadjoint._plan.plan import Plan
+from rkadjoint._plan.plan import Outcome, Plan
 from rkadjoint._plan.signature import Signature
 from rkadjoint._plan.sources import NotPlain
 from rkadjoint._plan.verification import check_along_solution
-from rkadjoint._typing import Array
+from rkadjoint._results import Report, Status
+from rkadjoint._typing import NumpyArray
 
 PLANS: dict[Signature | None, KeptPlan[Any]] = {}
 """The kept plans, oldest first. A call without a signature has none."""
@@ -46,7 +47,12 @@ class _Attempt(NamedTuple):
     captures: Captures
     plan: Plan
     operands: Operands
-    report: Array
+    outcome: Outcome
+
+    @property
+    def reports(self) -> NumpyArray | None:
+        """The report of each member, or None if a compiler is tracing the run."""
+        return values_of(self.plan.outline.adapter, self.outcome.report)
 
 
 def first_call(
@@ -56,35 +62,58 @@ def first_call(
     differentiates: bool = False,
 ) -> Result:
     """Check a call, plan it and run it. Keep the plan if it can serve later calls."""
-    require_reasonable({"y0": given.y0, "params": given.params, "t_span": given.t_span})
-    require_reasonable(given.options)
-    values_only = bool(given.options.get("_values_only"))
+    f, t_span, y0, params, options, signature, leaves = given
+    require_reasonable({"y0": y0, "params": params, "t_span": t_span, **options})
+    values_only = bool(options.get("_values_only"))
     attempts: list[_Attempt] = []
 
-    def attempt(captures: Captures) -> Result:
-        plan = make_plan(captures)
-        operands = captures.call.operands(captures.closed_over)
-        if values_only:
-            operands = operands.as_constants(plan.outline.adapter)
-        plan = plan.for_times(operands.times)
-        outcome = plan.run(operands)
-        check_along_solution(captures, outcome)
-        attempts.append(_Attempt(captures, plan, operands, outcome.report))
-        return finish(plan, operands, outcome)
+    def on_one_engine(captures: Captures) -> Result:
+        attempt = _with_room_for_events(captures, make_plan, values_only)
+        check_along_solution(attempt.captures, attempt.outcome)
+        attempts.append(attempt)
+        return finish(attempt.plan, attempt.operands, attempt.outcome)
 
     warnings_before = _warnings.count()
-    f, t_span, y0, params, options, signature, leaves = given
-    result = with_engine(f, t_span, y0, params, options, attempt, differentiates)
+    result = with_engine(f, t_span, y0, params, options, on_one_engine, differentiates)
 
-    captures, plan, operands, report = attempts[-1]
+    last = attempts[-1]
     # A kept plan would not repeat a warning that was given while it was made.
     is_quiet = _warnings.count() == warnings_before
     # It also relies on the solver's own checks, whose verdict a compiler's trace does not show.
-    has_run = values_of(plan.outline.adapter, report) is not None
-    if signature is not None and is_quiet and has_run and not values_only:
+    if signature is not None and is_quiet and last.reports is not None and not values_only:
         with suppress(NotPlain):
-            _store(signature, KeptPlan(captures, plan, finish, operands, given.arguments(), leaves))
+            arguments = given.arguments()
+            kept = KeptPlan(last.captures, last.plan, finish, last.operands, arguments, leaves)
+            _store(signature, kept)
     return result
+
+
+def _with_room_for_events(
+    captures: Captures, make_plan: Callable[[Captures], Plan], values_only: bool
+) -> _Attempt:
+    """Plan and run a call, with more and more room until all its firings fit."""
+    call = captures.call
+    *smaller_rooms, full_room = policy.event_rooms(captures.engine, call.outline)
+    for room in smaller_rooms:
+        call.event_room = room
+        attempt = _plan_and_run(captures, make_plan, values_only)
+        reports = attempt.reports
+        if reports is not None and Status.TOO_MANY_EVENTS not in Report.of(reports).status:
+            return attempt
+        captures = Captures(call, captures.engine, captures.fallback_reason)
+    call.event_room = full_room
+    return _plan_and_run(captures, make_plan, values_only)
+
+
+def _plan_and_run(
+    captures: Captures, make_plan: Callable[[Captures], Plan], values_only: bool
+) -> _Attempt:
+    plan = make_plan(captures)
+    operands = captures.call.operands(captures.closed_over)
+    if values_only:
+        operands = operands.as_constants(plan.outline.adapter)
+    plan = plan.for_times(operands.times)
+    return _Attempt(captures, plan, operands, plan.run(operands))
 
 
 def _store(signature: Signature, kept: KeptPlan[Any]) -> None:

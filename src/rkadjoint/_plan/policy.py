@@ -26,6 +26,16 @@ TANGENT_SURCHARGE = 6
 """What the tangent's second forward pass costs, in lanes of the adjoint. With no more objectives
 than this, `mode="auto"` is the adjoint."""
 
+LARGEST_EVENT_REPORTS = 2**20
+"""The most numbers in a batch's room for `max_events` firings. Past it the batch first runs with
+room for `FIRST_EVENT_ROOM`, and again with more if a member needs that."""
+
+FIRST_EVENT_ROOM = 8
+"""How many firings of each event such a batch has room for at first."""
+
+EVENT_ROOM_GROWTH = 16
+"""The factor by which that room grows. Each size is a program of its own, so there are few."""
+
 MOST_PLANS = 512
 """How many plans are kept. Past it the oldest is dropped, and is made again if it is needed."""
 
@@ -65,3 +75,25 @@ def options_on(engine: Engine, outline: Outline) -> Options:
     if options.stepping == "adaptive" or outline.has_max_steps or not has_free_room:
         return options
     return replace(options, max_steps=rounded_up(options.max_steps, LEAST_ROOM_FOR_FIXED_STEPS))
+
+
+def event_rooms(engine: Engine, outline: Outline) -> list[int]:
+    """For how many firings of each event a call makes room, in one run after another.
+
+    Only the native engine can repeat a solve unseen. Under a framework's compiler, the shapes of
+    the results must be fixed before it is known how many firings there are.
+    """
+    numbers = outline.members * outline.max_events * outline.layout.size
+    can_repeat = engine.name == "native" and not outline.adapter.registration.compiles_by_default
+    rooms = []
+    if (
+        can_repeat
+        and outline.has_events
+        and outline.members > 1
+        and numbers > LARGEST_EVENT_REPORTS
+    ):
+        room = FIRST_EVENT_ROOM
+        while room < outline.max_events:
+            rooms.append(room)
+            room *= EVENT_ROOM_GROWTH
+    return [*rooms, outline.max_events]

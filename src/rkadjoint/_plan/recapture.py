@@ -78,19 +78,21 @@ class Recapture:
         if len(params) < len(self._static_params):
             static = tuple(None if k is None else leaves[k] for k in self._static_params)
             model = model._replace(params=model.params._replace(leaves=static))
-        trials = Trials(
-            outline, new_engine(outline, self._engine_name), model, params, y0_leaves, like
-        )
+        engine = new_engine(outline, self._engine_name)
+        trials = Trials(outline, engine, model, params, y0_leaves, like)
+        try:
+            return self._repeat_captures(trials, leaves)
+        finally:
+            # A recording that is new gets all its checks in the first call that follows.
+            engine.abandon()
 
+    def _repeat_captures(self, trials: Trials, leaves: list[Any]) -> Arrays | None:
         arrays: Arrays = ()
         for task, positions, key in self._repeats:
+            functions = [leaves[position] for position in positions]
             if task.role == "f":
-                functions: tuple[Any, ...] = (
-                    outline.adapter.registration.hold(leaves[positions[0]]),
-                )
-            else:
-                functions = tuple(leaves[position] for position in positions)
-            captured = trials.capture(task, functions)
+                functions[0] = self._outline.adapter.registration.hold(functions[0])
+            captured = trials.capture(task, tuple(functions))
             if captured.key != key or captured.fault is not None:
                 return None
             arrays += captured.arrays

@@ -110,6 +110,7 @@ class CheckedCall:
     Attributes:
         arrays: The arrays of `params`, of which there are `param_count`, then those of `f`.
         known: The times of `jumps`, then those of each `Scheduled`.
+        event_room: How many firings of each event the next plan is to have room for.
         outline: The part of the call that its plan keeps.
     """
 
@@ -220,6 +221,7 @@ class CheckedCall:
             self.max_events = min(DEFAULT_MAX_EVENTS, max(EVENT_ELEMENTS // self.layout.size, 1))
         else:
             self.max_events = positive_integer("max_events", given["max_events"])
+        self.event_room = self.max_events
         self.known = [self._read_known("jumps", given.get("jumps"))]
         for event in self.events:
             if isinstance(event, Scheduled):
@@ -265,7 +267,7 @@ class CheckedCall:
 
     def rows_of(self, event: Event) -> int:
         """How many firings of `event` there is room to report."""
-        return min(int(event.terminal), self.max_events) if event.terminal else self.max_events
+        return min(int(event.terminal), self.event_room) if event.terminal else self.event_room
 
     # The operands of all the members
 
