@@ -198,7 +198,7 @@ class KeptPlan(Generic[Result]):
         return Operands(self._settings, times, self._jumps, y0_leaves, params + closed_over)
 
     def _is_valid(self, status: Status | Array) -> bool:
-        """Whether the solver is known to have found no fault with the input, and no lack of room."""
+        """Whether the solver is known to have had valid inputs, and room enough for events."""
         known = values_of(self._plan.outline.adapter, status)
         return known is not None and self._suspect_statuses.isdisjoint(known.ravel().tolist())
 

@@ -1,5 +1,6 @@
 """The arguments of one call of `solve` or `sensitivities`, checked."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint import _memory
-from rkadjoint._contract.adapter import Adapter, is_inexact
+from rkadjoint._contract.adapter import Adapter
 from rkadjoint._methods.catalogue import find_method, is_stiff
 from rkadjoint._plan.arguments import records
 from rkadjoint._plan.arguments.batch import Batch
@@ -277,7 +278,8 @@ class CheckedCall:
             return ()
         flags = self.batch.maps_params(self.model.params.holes)
         mapped = (position for position, flag in enumerate(flags) if flag)
-        return tuple(k for k in mapped if not is_inexact(self.adapter, self.arrays[k]))
+        # JAX's random keys are neither these nor floating-point.
+        return tuple(k for k in mapped if re.search("int|bool", str(self.arrays[k].dtype)))
 
     def _maps_jumps(self) -> bool:
         """Whether the members have known times of their own."""
