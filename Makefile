@@ -3,7 +3,7 @@ BIN = .venv/bin
 # Benchmarks let OpenBLAS detect the processor.
 UNTUNED = env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 
-.PHONY: demo test pytest lint docs benchmarks ratios figures
+.PHONY: demo test pytest lint docs benchmarks ratios race figures
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python docs/examples/demo.py
@@ -32,8 +32,17 @@ benchmarks: .venv/installed
 ratios: .venv/installed
 	$(UNTUNED) $(BIN)/python -m asv_benchmarks.publish $(SECTIONS)
 
+RACE ?= --publish
+race: .venv-race/installed
+	$(UNTUNED) .venv-race/bin/python -m asv_benchmarks.race $(RACE)
+
 figures: .venv/installed
 	$(UNTUNED) $(BIN)/python -m asv_benchmarks.figures
+
+.venv-race/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-race
+	.venv-race/bin/pip install --quiet --only-binary heyoka --editable ".[race]"
+	touch $@
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

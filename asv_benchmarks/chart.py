@@ -1,9 +1,10 @@
-"""The README's chart and its list of losses, from the tables of the performance page.
+"""The README's chart, its summary of the race and its other losses, from the performance page.
 
 It measures nothing: `python -m asv_benchmarks.chart`.
 """
 
 from itertools import groupby
+from statistics import geometric_mean
 from typing import NamedTuple
 
 from . import pages
@@ -19,19 +20,40 @@ class Result(NamedTuple):
     ratio: float
 
 
-def results(text):
-    """Of each row that has a `peer` and a figure for `times quicker`."""
+def results(text, peer_column="peer"):
+    """Read each row that names a peer in that column, and has a figure for `times quicker`."""
     found, topic, columns = [], "", None
     for line in text.splitlines():
         topic = line.lstrip("# ") if line.startswith("#") else topic
         cells = [cell.strip() for cell in line.split("|")[1:-1]] if line.startswith("|") else None
         columns = cells and (columns or cells)
         row = dict(zip(columns, cells, strict=True)) if cells else {}
-        if "peer" in row and row.get("times quicker", "")[:1].isdigit():
+        if peer_column in row and row.get("times quicker", "")[:1].isdigit():
             workload = row["workload"] + (f", on {row['backend']}" if "backend" in row else "")
-            peer = row["peer"].replace("`", "")
+            peer = row[peer_column].replace("`", "")
             found.append(Result(topic, peer, workload, float(row["times quicker"])))
     return found
+
+
+def race_results(text):
+    """Read the rows of the race, each of which is against the quickest peer."""
+    return results(text, "quickest peer")
+
+
+def race_summary(found):
+    """Return a table with a row for each job of the race."""
+    lines = [
+        "| against the quickest peer | won | times quicker, geometric mean | worst |",
+        "|---|---|---|---|",
+    ]
+    for job, group in groupby(found, lambda result: result.topic):
+        races = list(group)
+        won = sum(race.ratio >= 1 for race in races)
+        mean = geometric_mean(race.ratio for race in races)
+        worst = min(races, key=lambda race: race.ratio)
+        against = f"{_figure(worst.ratio)}, against {worst.peer} on {worst.workload}"
+        lines.append(f"| {job} | {won} of {len(races)} | {_figure(mean)} | {against} |")
+    return "\n".join(lines)
 
 
 def losses(found):
@@ -87,9 +109,11 @@ def draw(found, path):
 
 
 def update_readme():
-    found = results(PAGE.read_text())
-    draw(found, pages.ROOT / "docs/figures/speed.png")
-    pages.fill(README, "losses", losses(found))
+    text = PAGE.read_text()
+    race = race_results(text)
+    draw(race, pages.ROOT / "docs/figures/speed.png")
+    pages.fill(README, "race", race_summary(race))
+    pages.fill(README, "losses", losses(results(text)))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ def measured(section):
 
 def publish(sections):
     known, failed = pages.generated(PAGE), []
+    # The race needs peers that this environment lacks, and publishes itself.
+    del known["race"]
     if unknown := set(sections) - known.keys():
         raise SystemExit(f"The page has no {', '.join(unknown)}. Give some of {', '.join(known)}.")
     for section in sections or known:

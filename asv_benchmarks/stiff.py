@@ -27,7 +27,7 @@ def robertson():
     return rate, 40.0, [1, 0, 0], [0.04, 3e7, 1e4]
 
 
-def _mass_action(network, size, source=None):
+def mass_action(network, size, source=None):
     """Each reaction is its reactants and its products, with the species counted from 1."""
 
     def rate(t, y, k):
@@ -51,7 +51,7 @@ def hires():
     network = [(k, [a], [b]) for k, a, b in changes]
     network += [(6, [6, 8], [7]), (1, [7], [5, 8]), (7, [7], [6, 8]), (8, [7], [8])]
     rates = [1.71, 0.43, 8.32, 0.69, 0.035, 8.32, 280, 0.69, 0.69, 0.0007]
-    return _mass_action(network, 8, source=9), 321.8122, [1, 0, 0, 0, 0, 0, 0, 0.0057], rates
+    return mass_action(network, 8, source=9), 321.8122, [1, 0, 0, 0, 0, 0, 0, 0.0057], rates
 
 
 _POLLUTION = """
@@ -72,7 +72,7 @@ def pollution():
     ]
     start = np.zeros(20)
     start[[1, 3, 6, 7, 8, 16]] = 0.2, 0.04, 0.1, 0.3, 0.01, 0.007
-    return _mass_action(network, 20), 60.0, start, list(map(float, rates))
+    return mass_action(network, 20), 60.0, start, list(map(float, rates))
 
 
 def brusselator(points=100):

@@ -7,9 +7,11 @@ import sys
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from asv_benchmarks import (
+    chart,
     engines,
     ensembles,
     figures,
@@ -23,6 +25,7 @@ from asv_benchmarks import (
     timing,
     workloads,
 )
+from asv_benchmarks.race import formulas, measure, models, tables
 
 ROOT = Path(__file__).parents[2]
 KINDS = ("time_", "peakmem_", "track_")
@@ -149,3 +152,31 @@ def test_a_figure(monkeypatch, tmp_path):
 def test_the_rows_of_the_warm_calls(capsys):
     ratios.warm_calls()
     assert capsys.readouterr().out.splitlines()[-1].startswith("| a gradient through PyTorch |")
+
+
+@pytest.mark.parametrize("name", models.NAMES)
+def test_a_model_of_the_race_is_the_same_for_the_peers(name):
+    model = models.model(name)
+    y = model.y0 + np.linspace(0.1, 0.2, model.y0.size)
+    slopes = np.empty_like(y)
+    if model.rate_in_place is None:
+        names = {"t": 0.5, "y": y, "p": model.params, "exp": np.exp, "cos": np.cos}
+        slopes[:] = [eval(text, names) for text in formulas.as_text(model, "y[{}]", "p[{}]")]
+    else:
+        model.rate_in_place(0.5, y, slopes, model.params)
+    assert slopes == pytest.approx(model.rate_with(np)(0.5, y, model.params), rel=1e-9, abs=1e-8)
+
+
+def test_a_row_of_the_race_is_against_the_quickest_peer_that_is_accurate(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(measure, "TARGETS", (1e-4,))
+    (ours,) = measure.timings("rkadjoint", models.model("predators"), "solve", "dopri5")
+    assert 0.4e-4 <= ours.error <= 1.5e-4
+    peers = [
+        ours._replace(contender="Snail", seconds=9 * ours.seconds),
+        ours._replace(contender="Hare", seconds=ours.seconds / 2),
+        ours._replace(contender="Hasty", seconds=ours.seconds / 9, error=1e-2),
+    ]
+    (row,) = chart.race_results(tables.tables([ours, *peers]))
+    assert (row.peer, row.ratio) == ("Hare", 0.5)
+    assert "| 0 of 1 | 0.5 | 0.5, against Hare" in chart.race_summary([row])
