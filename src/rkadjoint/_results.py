@@ -232,7 +232,9 @@ class Solution:
     def at(self, t: Any) -> Any:
         """The solution at a time, or at several in any order, which then lead its axes.
 
-        It needs `dense_output=True`. Each call repeats the solve, so ask for many times at once.
+        It needs `dense_output=True`. It evaluates the interpolant that the solve stored. Under a
+        framework's transformations, and in a batch, each call repeats the solve, so ask for many
+        times at once there.
         """
         if self._dense is None:
             raise ValueError(

@@ -1,5 +1,6 @@
 """`rkadjoint.scipy.solve_ivp` against SciPy's, and its derivatives against closed forms."""
 
+import pickle
 from inspect import signature
 
 import jax
@@ -61,6 +62,7 @@ def test_the_explicit_methods_take_scipys_own_steps(method):
     assert isinstance(ours.sol, integrate.OdeSolution)
     for t in (3, 2.5, [9.0, 1.0], np.linspace(-0.01, 10.1, 7), 10.05):
         assert_close(ours.sol(t), theirs.sol(t), 1e-8)
+        assert_close(pickle.loads(pickle.dumps(ours)).sol(t), theirs.sol(t), 1e-8)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -7,6 +7,7 @@ that are large, or whose sizes depend on the counts, stay outside: the arena hol
 import ctypes
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,18 +76,21 @@ class CallerArray(NamedTuple):
 
 
 class GrownVector(NamedTuple):
-    """A result that is a `GrowableBuffer` of numbers, whose header is at `offset` in the arena."""
+    """A result that is a `GrowableBuffer`, whose header is at `offset` in the arena."""
 
     dtype: np.dtype[Any]
     offset: int
+    item_shape: tuple[int, ...]
+    """The shape of an item, which is a number or a vector."""
 
     def read(self, arena: Arena) -> NDArray[Any]:
         """Copy it out, after the run."""
         words = np.ndarray(growable.HEADER_BYTES // WORD, np.uint64, arena.memory, self.offset)
         header = words.tolist()
-        size = header[growable.FILLED // WORD] * self.dtype.itemsize
+        shape = (header[growable.FILLED // WORD], *self.item_shape)
+        size = prod(shape) * self.dtype.itemsize
         items = ctypes.string_at(header[growable.ITEMS // WORD], size)
-        return np.frombuffer(bytearray(items), self.dtype)
+        return np.frombuffer(bytearray(items), self.dtype).reshape(shape)
 
 
 class ArenaLayout(NamedTuple):
@@ -226,7 +230,7 @@ def _view_of(place: ArenaArray | CallerArray) -> Strided:
 def _place_of_result(result: Any) -> ArenaArray | CallerArray | GrownVector:
     """Write the code that puts a result where the caller will find it, and say where that is."""
     if isinstance(result, GrowableBuffer):
-        return GrownVector(result.item.dtype, result.offset)
+        return GrownVector(result.item.dtype, result.offset, tuple(map(known, result.item.shape)))
     if not isinstance(result, Strided) or typical(result.nbytes) < policy.LEAST_OUTSIDE:
         view = _lasting(laid_out(result, result.dtype, row_major))
         return ArenaArray(tuple(map(known, view.shape)), view.dtype, known(view.offset))

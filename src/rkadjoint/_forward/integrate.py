@@ -156,6 +156,7 @@ def _finish(
         trajectory=path.trajectory,
         log=None if path.track is None else path.track.log,
         stiff_steps=stiff_steps,
+        samples=advance.monitors.samples(state.notes),
     )
 
 

@@ -66,7 +66,8 @@ class Ivp:
         self.loops = loops
         self.f = Field(adapter, ode.rhs, inputs.params[: ode.param_count])
         self.output_count = inputs.times.shape[0] - 2
-        self.method = method_of(loops, options.method, ode, interpolates=self.output_count > 0)
+        interpolates = options.keeps_interpolant or self.output_count > 0
+        self.method = method_of(loops, options.method, ode, interpolates)
         self.tolerance = Tolerance.of(loops, self.settings, ode.controlled)
         self.timeline = Timeline(
             loops,
@@ -86,8 +87,12 @@ class Ivp:
         if ode.primal.mass is not None:
             own = Tolerance.of(loops, self.settings, ode.primal.coupled)
             self.constraints = Constraints.of(loops, ode, own)
+        self.interpolant_degree = self.method.interpolant_degree
+        """The degree of the method's interpolant, or the higher of two that take turns."""
         if isinstance(options.method, Auto):
             self.stiff = self._with_second_method(options.method.stiff)
+            degree = max(self.interpolant_degree, self.stiff.method.interpolant_degree)
+            self.interpolant_degree = self.stiff.interpolant_degree = degree
 
     def _with_second_method(self, data: MethodData) -> "Ivp":
         """The same problem, for another method that takes turns with this one's."""

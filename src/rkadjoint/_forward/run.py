@@ -75,6 +75,8 @@ class Run(NamedTuple):
     """The firings of the events, if they were kept for a sweep."""
     stiff_steps: Buffer | None = None
     """Whether each step was a stiff one, if two methods took turns."""
+    samples: Array | None = None
+    """The samples of each step's interpolant, in rows, if the options ask for them."""
 
     @property
     def counts(self) -> Report:

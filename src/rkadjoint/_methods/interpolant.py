@@ -14,6 +14,10 @@ class WithSlopes(Method):
     def polynomials(self) -> Array:
         """The coefficients of each `b_m`, from that of `theta` up, of shape `(nodes, degree)`."""
 
+    @property
+    def interpolant_degree(self) -> int:
+        return self.polynomials.shape[1]
+
     def _b_at(self, h: Scalar, theta: Array) -> Array:
         """The weights `h b_m(theta_j)` by Horner's rule, of shape `(len(theta), nodes)`."""
         b = 0.0

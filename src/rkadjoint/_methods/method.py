@@ -140,6 +140,11 @@ class Method(ABC):
 
     # The interpolant
 
+    @property
+    @abstractmethod
+    def interpolant_degree(self) -> int:
+        """The degree of `interpolate` as a polynomial in `theta`."""
+
     @abstractmethod
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
         """The states at the fractions `theta`, a host array, of shape `(len(theta), size)`.

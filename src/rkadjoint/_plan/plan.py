@@ -16,6 +16,7 @@ from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.arguments.options import LEAST_FORCED_STEPS, rounded_up
 from rkadjoint._plan.capture import Captures, lasting_part
 from rkadjoint._plan.equation import Equation
+from rkadjoint._plan.interpolant import SamplingSolve
 from rkadjoint._plan.output_order import OutputOrder, is_in_order
 from rkadjoint._plan.packing import OutputStates, Packing
 from rkadjoint._problem.controllers import is_frozen
@@ -41,7 +42,7 @@ class Outcome(NamedTuple):
     report: Array
     grid: Array
     further: Any
-    """What the plan's `Extension` made of its own results, or None."""
+    """What the plan's `Extension` made of its own results, or else the results after the grid."""
 
 
 class Extension(Protocol):
@@ -141,6 +142,7 @@ class Plan:
         )
         return replace(
             self,
+            outline=self.outline._replace(dense_output=False),
             packing=self.packing._replace(has_t_eval=True),
             solve=replace(self.solve, options=options),
             extension=None,
@@ -191,8 +193,25 @@ class Plan:
             program, lambda **fields: auditor(adapter, PulledGradient(**fields))
         )
 
+    def stores_steps(self, operands: Operands) -> bool:
+        """Whether a run keeps its steps for `sol.at`, as one plain solve does unless traced."""
+        if not self.outline.dense_output or self.mapped or self.extension is not None:
+            return False
+        if self.solve.options.error_control == "global":
+            return False
+        arrays = (operands.times, operands.jumps, *operands.y0_leaves, *operands.arrays)
+        return not any(map(self.outline.adapter.conversions.is_traced, arrays))
+
+    @cached_property
+    def _sampling(self) -> "Plan":
+        """The plan that gives the samples of the steps as its further result."""
+        outline = self.outline._replace(dense_output=False)
+        return replace(self, outline=outline, solve=SamplingSolve.of(self.solve))
+
     def run(self, operands: Operands) -> Outcome:
         """Run the operation, as a function that the framework can differentiate."""
+        if self.outline.dense_output and self.stores_steps(operands):
+            return self._sampling.run(operands)
         if not self.sorts:
             return self._function(*operands)
         order = OutputOrder.of(self.outline.adapter, operands.times, self.present)
@@ -224,5 +243,5 @@ def _run(
     outputs, report, grid, *further = adapter.registration.apply(
         runnable, inputs.operands(), compile
     )
-    laid_out = None if extension is None else extension.lay_out(*further)
+    laid_out = further if extension is None else extension.lay_out(*further)
     return Outcome(packing.states(outputs, times), report, grid, laid_out)

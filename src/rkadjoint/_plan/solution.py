@@ -6,8 +6,8 @@ import numpy as np
 
 from rkadjoint._contract.adapter import astype
 from rkadjoint._plan.arguments.call import Operands
-from rkadjoint._plan.arguments.numbers import Precision, values_of
-from rkadjoint._plan.dense import Dense, Resolver
+from rkadjoint._plan.arguments.numbers import values_of
+from rkadjoint._plan.dense import Dense, DenseSource
 from rkadjoint._plan.estimates import Repeat
 from rkadjoint._plan.failure import failure
 from rkadjoint._plan.packing import Firings
@@ -92,8 +92,7 @@ def solution(plan: Plan, operands: Operands, outcome: Outcome) -> Solution:
     if outline.options.estimates_error and plan.extension is None:
         found.errors = Repeat(plan, operands, outcome).solution_errors()
     if outline.dense_output:
-        resolver = Resolver(plan, Precision(outline.adapter, outline.real, None))
-        found._dense = Dense(resolver, operands, states.y_final)
+        found._dense = Dense(DenseSource.of(plan, operands, outcome), operands, states.y_final)
     if not isinstance(states.y_final[0], np.ndarray):
         details.settle_what_is_traced(found)
     return found

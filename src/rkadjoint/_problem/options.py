@@ -35,6 +35,8 @@ class Options:
     nonnegative: Mask = ()
     """The positions of the components that stay at or above zero."""
     time_limit: float | None = None
+    keeps_interpolant: bool = False
+    """Whether the forward pass samples each step, for `sol.at`."""
 
 
 class Settings(NamedTuple):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import OdeSolution
+from scipy.interpolate import BPoly
 
 import rkadjoint as rka
 from rkadjoint.backend import Array, untraced
@@ -14,6 +15,9 @@ from rkadjoint.scipy._arrays import CallArrays
 
 EXTRAPOLATION_NODES = np.linspace(0, 1, 5)
 """The fractions of the first or last step through which the extrapolating polynomial goes."""
+
+PICKLED_DEGREE = 7
+"""The degree of a pickled step, which is that of SciPy's interpolant for DOP853."""
 
 
 class DenseSolution(OdeSolution):
@@ -41,6 +45,19 @@ class DenseSolution(OdeSolution):
         """The times of the steps, in increasing order."""
         assert self._known_ts is not None
         return np.sort(self._known_ts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle it as a polynomial for each step, which needs neither the model nor its code."""
+        if self.t_min == self.t_max:
+            return DenseSolution, (ConstantStates(self._at(self.t_min)), self.ts)
+        edges = np.unique(self.ts_sorted)
+        # Chebyshev's points, of which none lies on an edge.
+        nodes = (1 + np.polynomial.chebyshev.chebpts1(PICKLED_DEGREE + 1)) / 2
+        states = self._at(edges[:-1] + nodes[:, None] * np.diff(edges))
+        samples = np.asarray(CallArrays(states).known(states))
+        basis = BPoly(np.eye(len(nodes))[:, None, :], [0, 1])(nodes)
+        coefficients = np.tensordot(np.linalg.inv(basis), samples, 1)
+        return DenseSolution, (BPoly(coefficients, edges), self._known_ts)
 
     @untraced
     def __call__(self, t: Any) -> Array:

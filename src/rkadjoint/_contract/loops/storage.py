@@ -76,5 +76,5 @@ class Storage(HostAndDevice):
         return shelf.content[index]
 
     def as_vector(self, shelf: Buffer) -> Array:
-        """Convert a shelf of scalars to a `host` vector."""
+        """Stack the items of a shelf, which are scalars or `host` vectors, as a `host` array."""
         return np.array(list(shelf.content.values()))

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.monitors.derivative_control import DerivativeControl
 from rkadjoint._forward.monitors.diagnosis import JumpDiagnosis
+from rkadjoint._forward.monitors.interpolant import InterpolantKeeper
 from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial
 from rkadjoint._forward.monitors.observers import ControllerObserver, ProgressObserver
 from rkadjoint._forward.monitors.probe import ProbeControl
@@ -25,6 +26,7 @@ MONITORS: tuple[type[Monitor[Any]], ...] = (
     ProbeControl,
     StabilityCap,
     TimeLimit,
+    InterpolantKeeper,
     ControllerObserver,
     ProgressObserver,
 )
@@ -81,6 +83,11 @@ class MonitorGroup:
         for place, monitor in self._by_place.items():
             new[place] = monitor.end_turn(notes[place], was_stiff, stiff_steps_pay)
         return tuple(new)
+
+    def samples(self, notes: AllNotes) -> Array | None:
+        """What the `InterpolantKeeper` has kept, or None if it does not apply."""
+        kept = notes[MONITORS.index(InterpolantKeeper)]
+        return None if kept is None else self._loops.as_vector(kept.shelf)
 
     def report(self, notes: AllNotes, path: Path, report: Report) -> Report:
         for place, monitor in self._by_place.items():
