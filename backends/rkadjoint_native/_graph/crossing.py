@@ -187,7 +187,7 @@ class LineAcross:
         result = np.asarray(formula(*values), np.float64)
         if not is_free or block.op not in _UNDECIDED:
             return LineValues(result, is_free)
-        if block.op in ("less", "less_equal") and flips(result):
+        if block.op in ("less", "less_equal") and _flips(result):
             return LineValues(result, False)
         if block.op in ("equal", "not_equal") and sources[0] == sources[1]:
             return LineValues(result, False)
@@ -211,6 +211,12 @@ class LineAcross:
             for entry in np.unique(ids).tolist():
                 values = np.where(ids == entry, self.value(entry, depth + 1).values, values)
         return LineValues(values, True)
+
+    def crosses(self, switch: int) -> bool:
+        """Whether the line does cross a switch. One that was left undecided only seems to move."""
+        value = self.value(switch)
+        is_undecided = value.is_free and self._wiring.block(switch).op in _UNDECIDED
+        return not is_undecided and _flips(value.values)
 
     def reaches_output(self, switch: int, jumps: Callable[[LineValues], bool]) -> bool:
         """Whether the jump of a switch may reach the output. `jumps` tells if a value has one."""
@@ -238,7 +244,7 @@ class LineAcross:
         return False
 
 
-def flips(values: Values) -> bool:
+def _flips(values: Values) -> bool:
     """Whether a switch changes among the inner points, at each place in the first trial."""
     if len(values) == 1:
         return False

@@ -22,7 +22,6 @@ from rkadjoint_native._graph.crossing import (
     LineValues,
     Values,
     Wiring,
-    flips,
     free_values,
     jumps_across,
     jumps_at_centre,
@@ -178,7 +177,7 @@ class _Inspection:
         with np.errstate(all="ignore"):
             for pivot, root in self._roots(switch):
                 is_fixed = pivot in self._time and not root.is_free and root.values.size == 1
-                if is_fixed and flips(self._across(pivot, root).value(switch).values):
+                if is_fixed and self._across(pivot, root).crosses(switch):
                     return float(root.values.item())
         return None
 
@@ -187,8 +186,7 @@ class _Inspection:
         if op not in SWITCHING:
             return True
         for crossing in self._crossings(switch):
-            flipping = crossing.value(switch)
-            if flips(flipping.values) and not crossing.reaches_output(switch, jumps_across):
+            if crossing.crosses(switch) and not crossing.reaches_output(switch, jumps_across):
                 return True
         return self._is_guard(switch)
 
