@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 import rkadjoint as rka
 from frameworks import BACKENDS, FRAMEWORKS, assert_close
 from models import decay
+from rkadjoint_native import policy
 
 TWO_STEPS = {"dt": 0.5, "method": "euler"}
 
@@ -96,3 +97,36 @@ def test_integers_and_booleans_may_differ_between_the_members(every_engine):
     right = rates[0, group] * (1 + doubled)
     assert_close((found.value, found.d_params["lag"]), (0.75 * right, -right), 1e-9)
     assert found.d_params["group"] is None
+
+
+@pytest.mark.parametrize("every_engine", NATIVE, indirect=True)
+@pytest.mark.parametrize("members", [(), (2,)])
+def test_a_cost_that_cannot_be_recorded_runs_on_the_framework(every_engine, members, monkeypatch):
+    """An infusion that stops at `p[0]`, and a dose at `p[1]`, both into a store."""
+    monkeypatch.setattr(policy, "MOST_WORK", 500)
+    weights = every_engine.array(np.full(1000, 1e-3))
+
+    def f(t, y, p):
+        return rka.namespace(y).where(t < p[0], 1 + 0 * y, 0 * y)
+
+    def observed(ts, ys, p):
+        total = (weights * ys[-1] ** 2).sum() + p[0] * ts[0]
+        return rka.namespace(ys).stack([total, ys[0]])
+
+    dose = rka.Scheduled(lambda p: p[1:], lambda t, y, p, i: y + t)
+    p = np.broadcast_to([0.75, 1.5], (*members, 2))
+    for _ in range(2):
+        found = rka.sensitivities(
+            f,
+            (0, 2),
+            *every_engine.array((0.25, p)),
+            t_eval=[0.5, 2.0],
+            events=dose,
+            cost=rka.Cost(observed=observed),
+            wrt=("y0", "params", "t_eval"),
+            batch=("params",) if members else None,
+        )
+        assert found.solution.engine == "native"
+        right = [6.625, 0.75], [5, 1], [[5.5, 5], [0, 0]], [[0.75, 0], [1, 0]]
+        right = tuple(np.broadcast_to(x, members + np.shape(x)) for x in right)
+        assert_close((found.value, found.d_y0, found.d_params, found.d_t_eval), right, 1e-9)

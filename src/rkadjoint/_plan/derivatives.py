@@ -1,13 +1,14 @@
 """The plan of a call of `sensitivities`: which derivatives it takes, and in which mode."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any, Literal, NamedTuple
 
 from rkadjoint import _memory
 from rkadjoint._contract.adapter import is_inexact
+from rkadjoint._contract.engine import Engine, NotNative
 from rkadjoint._derivatives.modes.differentiate import Differentiate
 from rkadjoint._derivatives.modes.objectives import Request
 from rkadjoint._methods.catalogue import is_stiff
@@ -19,7 +20,8 @@ from rkadjoint._plan.arguments.model import FlatModel, Template
 from rkadjoint._plan.auto_mode import has_forward_derivative, is_tangent_cheaper
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
-from rkadjoint._plan.objectives import on_device, read_objectives
+from rkadjoint._plan.framework_cost import DifferentiateByParts, EngineWithFrameworkCost
+from rkadjoint._plan.objectives import FlatObjectives, on_device, read_objectives
 from rkadjoint._plan.output_order import OutputOrder
 from rkadjoint._plan.plan import Plan
 from rkadjoint._problem.inputs import Inputs, Wrt
@@ -31,6 +33,9 @@ TIME_INPUTS = {"t0": 0, "t1": -1, "t_eval": slice(1, -1)}
 
 BACKWARD_MODES = ("continuous_adjoint", "backsolve")
 """The modes that solve an ODE of their own backwards, which knows nothing of events."""
+
+EXACT_MODES = ("auto", "adjoint", "tangent")
+"""The modes that differentiate the steps, and so give the same numbers."""
 
 LIFTED_MODES = ("tangent", "continuous_forward")
 """The modes that carry a tangent for each input beside the state."""
@@ -140,10 +145,10 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
     lanes = _rough_lanes(call, wanted, wrt)
     captures.mode_locates = request.mode not in BACKWARD_MODES
     equation = Equation(captures, cost, lanes, locates=captures.mode_locates)
-    objectives = read_objectives(captures, equation, wanted.cost)
-    time_functions = _capture_time_functions(captures)
-    if captures.fault:
-        raise ValueError(captures.fault)
+    of_cost, objectives, time_functions = _capture_cost(captures, equation, wanted)
+    fault = of_cost.fault if captures.fault is None else captures.fault
+    if fault is not None:
+        raise ValueError(fault)
     _require_room(call, objectives.layout.size, wrt)
     if request.mode == "auto":
         is_cheaper = is_tangent_cheaper(call, objectives.layout.size, _input_count(call, wrt))
@@ -159,6 +164,8 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         objectives.reads_inputs,
         time_functions,
     )
+    if of_cost is not captures:
+        operation = DifferentiateByParts.of(operation, Plan.of(captures, equation))
 
     names = paths.roots(wanted.wrt)
     key = (
@@ -182,7 +189,47 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         reads_order=cost is not None and cost.observed is not None,
         values_are_outputs=wanted.cost == "ys",
     )
-    return Plan.of(captures, equation, extension)
+    plan = Plan.of(captures, equation, extension)
+    if of_cost is captures:
+        return plan
+    # An eager framework has no key, and compiles nothing that would need one.
+    is_keyed = of_cost.key is not None or not call.options.compile
+    return replace(
+        plan,
+        engine=EngineWithFrameworkCost(captures.engine),
+        equation_key=(plan.equation_key, of_cost.key) if is_keyed else None,
+    )
+
+
+class _CapturedCost(NamedTuple):
+    """The objectives and the functions that give known times, with what has captured them."""
+
+    captures: Captures
+    objectives: FlatObjectives
+    time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
+
+
+def _capture_cost(captures: Captures, equation: Equation, wanted: Wanted) -> _CapturedCost:
+    """Capture the cost on the engine of `f` if that takes it, and else on the framework's."""
+    try:
+        return _capture_cost_with(captures, equation, wanted)
+    except NotNative as refusal:
+        # Plain jumps are matched with the parameters inside the whole operation.
+        needs_links = equation.flow.ode.events.jumps.need_links
+        if refusal.__cause__ is not None or wanted.request.mode not in EXACT_MODES or needs_links:
+            raise
+    adapter = captures.call.adapter
+    by_framework = Captures(captures.call, Engine(adapter))
+    by_framework.closed_over = captures.closed_over
+    capture = partial(_capture_cost_with, by_framework, equation, wanted)
+    found: _CapturedCost = adapter.registration.attempt(capture, differentiates=True)
+    captures.closed_over = by_framework.closed_over
+    return found
+
+
+def _capture_cost_with(captures: Captures, equation: Equation, wanted: Wanted) -> _CapturedCost:
+    objectives = read_objectives(captures, equation, wanted.cost)
+    return _CapturedCost(captures, objectives, _capture_time_functions(captures))
 
 
 def _require_possible(call: CheckedCall, wanted: Wanted) -> None:

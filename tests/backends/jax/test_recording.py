@@ -159,6 +159,7 @@ def mixed(group):
     return f
 
 
+@pytest.mark.steps_over_a_jump
 @pytest.mark.parametrize("group", GROUPS)
 def test_values_and_derivatives_are_jaxs(group):
     f, options = mixed(group), {"method": "euler", "dt": 1.0, "engine": "native"}

@@ -85,7 +85,7 @@ JUMPS = {
     "sawtooth": lambda t, y, p: t % 24 - y,
     "floor": lambda t, y, p: np.floor(y),
     "table of steps": lambda t, y, p: np.where(np.searchsorted(KNOTS, t) == 400, 1.0, 0) - y,
-    "steps at a scaled time": lambda t, y, p: np.take(RAIN, np.searchsorted(KNOTS[1:], p[0] * t)),
+    "steps at a scaled time": lambda t, y, p: np.searchsorted(KNOTS, p[0] * t) - y,
     "level that follows the state": lambda t, y, p: np.where(y[0] + 1 > np.exp(y[0]) * p, 1.0, 0),
     "table with another end": lambda t, y, p: np.interp(t, KNOTS, RAIN, right=1.0) - y,
     "angle": lambda t, y, p: np.arctan2(y[0], y[1]),
