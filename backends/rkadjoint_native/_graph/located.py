@@ -9,7 +9,7 @@ from itertools import chain, compress
 from typing import NamedTuple
 
 from rkadjoint_native import policy
-from rkadjoint_native._graph.graph import Block, Graph
+from rkadjoint_native._graph.graph import ZERO, Block, Graph
 from rkadjoint_native._graph.jumps import SWITCHING, is_guard, jumps_among
 from rkadjoint_native._graph.rules import PARTIALS
 
@@ -23,7 +23,9 @@ _FLAT = frozenset(op for op, partials in PARTIALS.items() if not any(partials)) 
 _LINEAR = frozenset({"add", "subtract", "negative"})
 _PRODUCTS = frozenset({"multiply", "multiply_no_nan"})
 _ROOTS = frozenset({"sqrt", "cbrt", "power"})
-_NOT_FACTORS = tuple({*PARTIALS, "dot", "take", "search"} - _PRODUCTS - {"divide", "negative"})
+_KEEP_ZEROS = _PRODUCTS | KINKS | {"divide", "negative", "select"}
+"""The operations whose result may be zero just because an operand is."""
+_NOT_FACTORS = tuple({*PARTIALS, "dot", "take", "search"} - _KEEP_ZEROS)
 
 
 class Degree(IntEnum):
@@ -76,7 +78,9 @@ def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Locate
     skipped = {*guards, *chain(*(survey.absolute_under.get(i, ()) for i in guards))}
     kinks = [i for i in survey.switches if i not in jumps and i not in skipped]
     # Beyond its switch, the held branch of `sqrt(max(y, 0))` is not defined.
-    skipped |= {i for i in kinks if survey.on_state[i] and survey.under_root[i]}
+    # On the switch its slope is infinite, so a stage that landed there would spoil the derivatives.
+    at_roots = _at_roots(graph, survey.under_root, numbers)
+    skipped |= {i for i in kinks if survey.on_state[i] and (survey.under_root[i] or i in at_roots)}
     skipped |= _too_many([i for i in kinks if i not in skipped], survey)
     if not of_state:
         skipped |= {i for i in survey.switches if survey.on_state[i]}
@@ -107,6 +111,24 @@ def may_slide(graph: Graph, located: Located) -> bool:
     jumping = graph.reached_from(jumps)
     steered = graph.reached_from(compress(state, (jumping[i] for i in slopes)))
     return any(steered[i] for i in jumps)
+
+
+def _at_roots(graph: Graph, under_root: bytearray, numbers: Sequence[float]) -> set[int]:
+    """The comparisons that switch just where something under a root is zero."""
+    if not any(under_root):
+        return set()
+    zeros = [ZERO, *(i for i, value in zip(graph.inputs[-1], numbers, strict=False) if value == 0)]
+    sides = {frozenset((i, zero)) for i in compress(range(graph.count), under_root) for zero in zeros}
+    for block in graph.blocks:
+        if block.op == "subtract":
+            pairs = zip(*block.operands, strict=True)
+            sides.update(map(frozenset, compress(pairs, under_root[block.span])))
+    found = set()
+    for block in graph.blocks:
+        if block.op in ("less", "less_equal"):
+            pairs = zip(*block.operands, strict=True)
+            found.update(compress(block.ids, (frozenset(pair) in sides for pair in pairs)))
+    return found
 
 
 def _too_many(kinks: list[int], survey: _Survey) -> set[int]:
