@@ -25,7 +25,9 @@ _PRODUCTS = frozenset({"multiply", "multiply_no_nan"})
 _ROOTS = frozenset({"sqrt", "cbrt", "power"})
 _KEEP_ZEROS = _PRODUCTS | KINKS | {"divide", "negative", "select"}
 """The operations whose result may be zero just because an operand is."""
-_NOT_FACTORS = tuple({*PARTIALS, "dot", "take", "search"} - _KEEP_ZEROS)
+_OPERATIONS = frozenset({*PARTIALS, "dot", "take", "search"})
+_NOT_EXTREMA = tuple(_OPERATIONS - {"maximum", "minimum"})
+_NOT_FACTORS = tuple(_OPERATIONS - _KEEP_ZEROS)
 
 
 class Degree(IntEnum):
@@ -45,7 +47,7 @@ class Located(NamedTuple):
     timed: tuple[int, ...]
     """Those that are affine in the time, so that their next time can be computed."""
     kinks: frozenset[int]
-    """Those, of both sorts, at which the output is continuous."""
+    """Those, of both sorts, at which the output is sure to be continuous."""
 
 
 class _Survey(NamedTuple):
@@ -54,6 +56,10 @@ class _Survey(NamedTuple):
     switches: list[int]
     doubtful: list[int]
     """Those that may be jumps."""
+    selecting: list[int]
+    """The maxima and minima that are tested for equality, as by `argmax`. They are jumps."""
+    tested: set[int]
+    """The kinks that a test reads. It may flip with them, as `max(x, 0) > 0` does."""
     degrees: bytearray
     on_state: bytearray
     in_network: bytearray
@@ -62,6 +68,7 @@ class _Survey(NamedTuple):
     """The marks of the factors of what a root or a power is taken of."""
     absolute_under: dict[int, list[int]]
     """For a comparison, those of its operands that are absolute values."""
+    has_cusp: bool
 
 
 def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Located | None:
@@ -72,7 +79,7 @@ def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Locate
     survey = _survey(graph)
     if survey is None:
         return None
-    jumps = set(jumps_among(graph, survey.doubtful, numbers))
+    jumps = {*jumps_among(graph, survey.doubtful, numbers), *survey.selecting}
     # At the edge of a guard the derivative of a 0/0 is all rounding, so no step may land there.
     guards = [i for i in survey.doubtful if i not in jumps and is_guard(graph, i, numbers)]
     skipped = {*guards, *chain(*(survey.absolute_under.get(i, ()) for i in guards))}
@@ -94,8 +101,14 @@ def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Locate
     return Located(
         searched=tuple(i for i in switches if degrees[i] == Degree.GENERAL),
         timed=tuple(i for i in switches if degrees[i] != Degree.GENERAL),
-        kinks=frozenset(kinks) - skipped,
+        kinks=frozenset(kinks) - skipped - survey.tested,
     )
+
+
+def has_cusp(graph: Graph) -> bool:
+    """Whether a switch on the state lies at the foot of a root, as in `sqrt(max(y, 0))`."""
+    survey = _survey(graph)
+    return survey is not None and survey.has_cusp
 
 
 def may_slide(graph: Graph, located: Located) -> bool:
@@ -118,7 +131,9 @@ def _at_roots(graph: Graph, under_root: bytearray, numbers: Sequence[float]) -> 
     if not any(under_root):
         return set()
     zeros = [ZERO, *(i for i, value in zip(graph.inputs[-1], numbers, strict=False) if value == 0)]
-    sides = {frozenset((i, zero)) for i in compress(range(graph.count), under_root) for zero in zeros}
+    sides = {
+        frozenset((i, zero)) for i in compress(range(graph.count), under_root) for zero in zeros
+    }
     for block in graph.blocks:
         if block.op == "subtract":
             pairs = zip(*block.operands, strict=True)
@@ -157,6 +172,7 @@ def _make_survey(graph: Graph) -> _Survey | None:
     doubtful: list[int] = []
     products: list[int] = []
     bases: list[int] = []
+    equated: list[int] = []
     absolutes: set[int] = set()
     absolute_under: dict[int, list[int]] = {}
     for block in graph.blocks:
@@ -167,6 +183,9 @@ def _make_survey(graph: Graph) -> _Survey | None:
             smooth[block.span] = reading
         if block.op == "dot" and block.size >= policy.NARROWEST_LAYER:
             products += compress(block.ids, reading)
+        if block.op in EQUALITIES:
+            pairs = compress(zip(*block.operands, strict=True), needed[block.span])
+            equated += chain(*(pair for pair in pairs if pair[0] != pair[1]))
         if block.op in _ROOTS:
             bases += block.operands[0]
         if block.op not in _SWITCHES:
@@ -181,14 +200,23 @@ def _make_survey(graph: Graph) -> _Survey | None:
                 absolute_under[i] = [j for j in block.reads(i - block.first) if j in absolutes]
     if not switches:
         return None
+    kinks = set(switches).difference(doubtful)
+    in_equality = graph.needed_for(equated, not_through=_NOT_EXTREMA)
+    is_tested = graph.needed_for(chain(equated, doubtful))
+    on_state = graph.reached_from(graph.inputs[1])
+    under_root = graph.needed_for(bases, not_through=_NOT_FACTORS)
+    at_roots = _at_roots(graph, under_root, ())
     return _Survey(
         switches,
         doubtful,
+        [i for i in kinks if in_equality[i]],
+        {i for i in kinks if is_tested[i]},
         _degrees(graph, set(switches)),
-        graph.reached_from(graph.inputs[1]),
+        on_state,
         graph.reached_from(products),
-        graph.needed_for(bases, not_through=_NOT_FACTORS),
+        under_root,
         absolute_under,
+        any(on_state[i] and (under_root[i] or i in at_roots) for i in switches),
     )
 
 

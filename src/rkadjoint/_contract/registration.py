@@ -44,6 +44,8 @@ class Captured(NamedTuple):
         fleeting: Whether it closes over what may be gone by the reverse pass, such as a cache. If
             so, it is not called there for the sake of speed alone.
         best_workers: How many threads should share the lanes, even if the caller asks for fewer.
+        has_cusp: Whether its slope by the state is known to be infinite at a switch, as that of
+            `sqrt(max(y, 0))` is. Explicit steps then always resolve the derivatives.
         discontinuities: What finds the places at which it may jump, for a warning if they are not
             located. The default finds none.
     """
@@ -60,6 +62,7 @@ class Captured(NamedTuple):
     fleeting: bool = False
     best_workers: int = 1
     discontinuities: Callable[[], tuple[Discontinuity, ...]] = tuple
+    has_cusp: bool = False
 
 
 class Registration:

@@ -44,6 +44,8 @@ class Ode:
     """The threads that stand in for those which a framework's matrix products would use."""
     free_rhs: Rhs | None = None
     """The `rhs` as the user gave it, if this one keeps some components from going negative."""
+    has_cusp: bool = False
+    """Whether the slope of `rhs` is known to be infinite at a switch that is not located."""
 
     @property
     def primal(self) -> "Ode":

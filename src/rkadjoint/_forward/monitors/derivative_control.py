@@ -74,7 +74,8 @@ class DerivativeControl(Monitor[NextLook]):
         self._method = ivp.method.under(self.loops)
         self._least = Tolerance.least(self.loops, ivp.settings)
         self._tolerance = Tolerance.of(self.loops, ivp.settings, self._ode.primal.controlled)
-        self._always = always_controls_derivatives(ivp)
+        # No look at a nearby problem can tell where the solution will meet a cusp.
+        self._always = always_controls_derivatives(ivp) or self._ode.primal.has_cusp
 
         f = ivp.field_of(self._ode)
         every = tuple(range(len(f.params)))
