@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from rkadjoint import _memory
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative
-from rkadjoint._derivatives.modes.differentiate import Differentiate
+from rkadjoint._derivatives.modes.differentiate import LIFTED_MODES, Differentiate
 from rkadjoint._derivatives.modes.objectives import Request
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan.arguments import paths
@@ -37,8 +37,10 @@ BACKWARD_MODES = ("continuous_adjoint", "backsolve")
 EXACT_MODES = ("auto", "adjoint", "tangent")
 """The modes that differentiate the steps, and so give the same numbers."""
 
-LIFTED_MODES = ("tangent", "continuous_forward")
-"""The modes that carry a tangent for each input beside the state."""
+
+OUTPUT_NUMBERS_ALLOWED_FOR = 2**15
+"""The lanes are planned as if the outputs held at least so many numbers, which leaves room for
+hundreds of lanes. So one program serves any smaller number of output times."""
 
 
 class Wanted(NamedTuple):
@@ -155,14 +157,20 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
         request = request._replace(mode=mode)
 
+    if call.outline.has_t_eval and cost is None:
+        room = max(call.times.all.size, OUTPUT_NUMBERS_ALLOWED_FOR // max(call.layout.size, 1))
+        request = request._replace(output_room=room)
+
+    is_per_output = wanted.cost == "ys"
     operation = Differentiate(
         equation.flow,
         request,
         wrt,
-        objectives.layout.size,
+        call.layout.size if is_per_output else objectives.layout.size,
         objectives.function,
         objectives.reads_inputs,
         time_functions,
+        is_per_output,
     )
     if of_cost is not captures:
         operation = DifferentiateByParts.of(operation, Plan.of(captures, equation))
@@ -174,7 +182,8 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         names,
         wanted.cost if cost is None else Cost,
         call.param_count,
-        objectives.layout,
+        call.layout.shapes,
+        None if cost is None else objectives.layout.shapes,
         tuple(times.function is None for times in call.known),
     )
     # The static leaves have no derivative, and a plan must not keep them alive.
@@ -187,7 +196,7 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         objectives.layout,
         params,
         reads_order=cost is not None and cost.observed is not None,
-        values_are_outputs=wanted.cost == "ys",
+        values_are_outputs=is_per_output,
     )
     plan = Plan.of(captures, equation, extension)
     if of_cost is captures:

@@ -53,7 +53,11 @@ class Extension(Protocol):
 
     @property
     def key(self) -> Hashable:
-        """Equal for extensions that compute the same, given equal solves."""
+        """Equal for extensions that compute the same, given equal solves and operands."""
+
+    @property
+    def values(self) -> Hashable:
+        """The layout that `lay_out` gives the values, which may differ where the `key` is equal."""
 
     @property
     def reads_order(self) -> bool:
@@ -181,7 +185,8 @@ class Plan:
         compile = self.solve.options.compile
         key = None
         if self.operation_key is not None:
-            key = self.operation_key, self.packing, self.mapped
+            values = None if self.extension is None else self.extension.values
+            key = self.operation_key, self.packing, self.mapped, values
         # A bound method would close a cycle, which keeps the user's model alive until it is found.
         function = partial(_run, self.runnable, self.packing, self.extension, compile)
         adapter = self.outline.adapter

@@ -1,7 +1,8 @@
 """The part of the default check of `sensitivities` that runs with the solver: its suspicion."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.linear_solver import finite_part
@@ -118,6 +119,9 @@ class Screened(Operation):
 
     def record(self, operands: Arrays, mask: Mask) -> NoReturn:
         self.refuse_derivative()
+
+    def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
+        return self.base.shortest_lengths(operands)
 
     def working_bytes(self, operands: Arrays) -> int:
         return self.base.working_bytes(operands)

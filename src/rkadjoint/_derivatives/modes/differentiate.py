@@ -1,16 +1,16 @@
 """`sensitivities` as one operation: pick the mode, and credit jump times to the parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.operation import Operation, Tape, add
 from rkadjoint._derivatives.modes import continuous, forward, reverse
 from rkadjoint._derivatives.modes.jump_links import JumpLinks
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives, Request
-from rkadjoint._derivatives.operation import SolveOperation, results_of
+from rkadjoint._derivatives.operation import SPAN_ENDS, SolveOperation, results_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._problem.inputs import Inputs, Wrt, replaced, selected
@@ -25,6 +25,9 @@ MODES: dict[str, Callable[[Objectives], Answer]] = {
     "finite_difference": forward.finite_difference,
 }
 """The function behind each mode."""
+
+LIFTED_MODES = ("tangent", "continuous_forward")
+"""The modes that carry a tangent for each input beside the state."""
 
 OBJECTIVES_PER_COPY = 8
 """Roughly how many objectives take as much memory as the solve itself."""
@@ -44,13 +47,14 @@ class Differentiate(Operation):
     request: Request
     wrt: Wrt
     count: int
-    """M, the number of objectives."""
+    """M, the number of objectives; or if `is_per_output`, their number for each output time."""
     objective: Callable[[Array, Inputs], Array]
     """The vector of the objectives, from the outputs and the inputs."""
     reads_inputs: bool
     """False if the objectives are just some entries of the outputs."""
     time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
     """The known times that were given as functions of the parameters, and where they stand."""
+    is_per_output: bool
 
     differentiable_results = 0
 
@@ -62,6 +66,22 @@ class Differentiate(Operation):
     def differentiates_by(self) -> Mask:
         return self.wrt.mask()
 
+    def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
+        """The grid may have any length, and so may the times unless the lanes depend on those."""
+        lengths = self.solve.shortest_lengths(operands)
+        is_forward = self.request.mode in LIFTED_MODES
+        has_lane_for_each = self.wrt.times or (self.is_per_output and not is_forward)
+        if has_lane_for_each or self.request.output_room is None:
+            del lengths[Inputs._fields.index("times")]
+        lengths.pop(Inputs._fields.index("jumps"), None)
+        return lengths
+
+    def _count_of(self, operands: Arrays) -> int:
+        """M, for these operands."""
+        if not self.is_per_output:
+            return self.count
+        return self.count * (Inputs.of(operands).times.shape[0] - SPAN_ENDS)
+
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
         has_jumps = bool(self.time_functions) or self.solve.ode.events.jumps.need_links
         jumps_may_move = has_jumps and bool(self.wrt.params)
@@ -71,7 +91,13 @@ class Differentiate(Operation):
             ivp = self.solve.ivp(operands, wrt, first=True)
             pull_jumps = partial(self._pull_jumps, ivp) if jumps_may_move else None
             objectives = Objectives(
-                ivp, self.request, wrt, self.count, self.objective, self.reads_inputs, pull_jumps
+                ivp,
+                self.request,
+                wrt,
+                self._count_of(operands),
+                self.objective,
+                self.reads_inputs,
+                pull_jumps,
             )
             answer = MODES[self.request.mode](objectives)
 
@@ -89,7 +115,7 @@ class Differentiate(Operation):
         """
         jump_bars = found.jumps
         if jump_bars is None:
-            shape = (self.count, *ivp.timeline.jumps.shape)
+            shape = (self._count_of(ivp.inputs.operands()), *ivp.timeline.jumps.shape)
             jump_bars = ivp.loops.zeros(shape, ivp.loops.real_dtype)
         via_jumps, unclear = self._pull_jumps(ivp, run.outputs[-1, :], jump_bars)
         wanted = self.wrt.params
@@ -127,7 +153,9 @@ class Differentiate(Operation):
         self.refuse_derivative()
 
     def working_bytes(self, operands: Arrays) -> int:
-        return self.solve.working_bytes(operands) * (1 + self.count // OBJECTIVES_PER_COPY)
+        return self.solve.working_bytes(operands) * (
+            1 + self._count_of(operands) // OBJECTIVES_PER_COPY
+        )
 
 
 def _diagnosis(ivp: Ivp, trouble: Array | None, unclear: Array) -> Array:

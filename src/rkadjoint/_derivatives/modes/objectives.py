@@ -28,6 +28,8 @@ class Request(NamedTuple):
     lanes: int | None
     workers: int
     bump: float | None
+    output_room: int | None = None
+    """The output times that the budget of the lanes allows for. None takes their exact number."""
 
 
 class Answer(NamedTuple):
@@ -113,10 +115,12 @@ class Objectives:
     def _bytes_per_lane(self) -> int:
         """Roughly the memory of one lane, counting the copies that a sweep makes."""
         ivp = self.ivp
-        outputs = ivp.inputs.times.shape[0] + ivp.ode.events.rows
+        room = self.request.output_room
+        outputs = (ivp.inputs.times.shape[0] if room is None else room) + ivp.ode.events.rows
+        objectives = self.count if room is None else room * ivp.ode.size
         states = 2 * len(ivp.method.nodes) + 3 * outputs
         inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
-        numbers = states * ivp.ode.size + ivp.ode.footprint + 2 * inputs + self.count
+        numbers = states * ivp.ode.size + ivp.ode.footprint + 2 * inputs + objectives
         return numbers * ivp.loops.itemsize
 
     def unit_vectors(self, first: Scalar, lanes: int, size: int, dtype: Any) -> Array:
