@@ -26,7 +26,7 @@ from rkadjoint_native._branches import branches_of, fused
 from rkadjoint_native._function import GraphFunction, evaluate, number_bits
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
-from rkadjoint_native._graph.located import Located, located_in
+from rkadjoint_native._graph.located import Located, has_cusp, located_in
 from rkadjoint_native._llvm.host import require_machine_code
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
@@ -223,6 +223,7 @@ class NativeEngine(Engine):
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
+            has_cusp=is_of_time and has_cusp(graph),
             discontinuities=lambda: tuple(discontinuities_of(graph, function.numbers).values()),
         )
 
