@@ -13,7 +13,7 @@ from rkadjoint_native._cache import Cache
 from rkadjoint_native._counts import with_counts
 from rkadjoint_native._parallelism import best_width
 from rkadjoint_native._program.batch import NumpyBatchProgram
-from rkadjoint_native._program.block import NativeBlock, block_bytes
+from rkadjoint_native._program.block import Loan, NativeBlock, RepeatedProgram, fits_a_block
 from rkadjoint_native._program.members import SideBySide
 from rkadjoint_native._program.program import CoreFunction, NumpyProgram
 from rkadjoint_native._program.xla import XlaProgram
@@ -34,7 +34,7 @@ class _FinishedRun(NamedTuple):
 
     results: Arrays
     program: NumpyProgram
-    arena: Arena
+    arena: Arena | Loan
 
 
 class Compiled(Operation):
@@ -80,8 +80,8 @@ class Compiled(Operation):
 
     def argument_block(self, operands: Arrays) -> NativeBlock | None:
         """Return the memory for repeated runs on operands like these, unless it is too large."""
-        program = self._numpy_program("run", self.traced, self._run_traced, operands)
-        if block_bytes(program, operands) > policy.LARGEST_BLOCK:
+        program = self._numpy_program("run", self.traced, self._run_traced, operands).program
+        if not fits_a_block(program, operands):
             return None
         return NativeBlock(program, operands, self.trapped)
 
@@ -165,26 +165,26 @@ class Compiled(Operation):
         operation: Operation,
         function: CoreFunction,
         operands: Arrays,
-        tape: Arena | None = None,
+        tape: Arena | Loan | None = None,
     ) -> _FinishedRun:
         """Run the program for `function`, which `task` names. It takes `operation`'s operands."""
         arrays = self._to_numpy(operands)
-        program = self._numpy_program(task, operation, function, arrays)
+        repeated = self._numpy_program(task, operation, function, arrays)
         try:
-            results, arena = program(arrays, tape)
+            results, arena = repeated(arrays, tape)
         except Trapped:
             raise self.trapped() from None
-        return _FinishedRun(self._from_numpy(results, operands), program, arena)
+        return _FinishedRun(self._from_numpy(results, operands), repeated.program, arena)
 
     def _numpy_program(
         self, task: Hashable, operation: Operation, function: CoreFunction, arrays: Arrays
-    ) -> NumpyProgram:
+    ) -> RepeatedProgram:
         """Return the program for `function` on arrays of these types."""
         key = task, *map(_SHAPE_AND_DTYPE, arrays)
         if key not in self._used:
             types = [ArrayType(array.shape, array.dtype) for array in arrays]
             make = partial(NumpyProgram.trace, function, real=self.dtype)
-            self._used[key] = self._program(task, operation, types, make)
+            self._used[key] = RepeatedProgram(self._program(task, operation, types, make))
         return self._used[key]
 
     # Batches

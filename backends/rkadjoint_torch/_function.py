@@ -6,6 +6,7 @@ and `vmap` an ensemble. So the transforms nest in any order.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, NoReturn
 
 import numpy as np
@@ -58,7 +59,12 @@ def apply(
         )
     if not mask:
         mask = tuple(i for i in traced if i != _SETTINGS and _is_differentiated(operands[i]))
-    return _OperationNode.apply(_Application(operation, mask, tape, models), *operands)
+    application = _Application(operation, mask, tape, models)
+    if not traced and not models and current_scope() is None:
+        # A node would cost more than a small solve, as in every plain backward pass.
+        arrays = tuple(_detached(x) if isinstance(x, Tensor) else x for x in operands)
+        return tuple(map(_as_output, _run(application, arrays)))
+    return _OperationNode.apply(application, *operands)
 
 
 def _is_differentiated(traced: Tensor) -> bool:
@@ -158,6 +164,10 @@ class _OperationNode(torch.autograd.Function):
             ensemble = Lockstep(operation, tuple(axis is not None for axis in axes))
             results = apply(ensemble, members, application.models, mask=application.mask)
         return results, (0,) * len(results)
+
+
+# `apply` asks for this in every call, and working it out costs as much as a small solve.
+_OperationNode.forward.__signature__ = signature(_OperationNode.forward)  # type: ignore[attr-defined]
 
 
 def _run(application: _Application, arrays: Arrays) -> Arrays:

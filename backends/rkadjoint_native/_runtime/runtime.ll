@@ -30,25 +30,23 @@ define i64 @run(ptr %program, ptr %arena, ptr %tape) {
   ret i64 %reason
 }
 
-; An argument block: a program, its arena, an image of that arena before any run, and the offset and
-; the size of the part that follows the operands.
-%block = type {ptr, ptr, ptr, i64, i64}
+; An argument block: its arena, an image of that arena before any run, and the offset and the size
+; of the part that follows the operands.
+%block = type {ptr, ptr, i64, i64}
 
-; Undo what the last run has left in a block's arena, and run its program on the operands there.
-define i64 @run_again(ptr %block) {
+; Undo all that a run has left in a block's arena, and free what it has allocated.
+define i64 @clear_up(ptr %block) {
   %fields = load %block, ptr %block
-  %program = extractvalue %block %fields, 0
-  %arena = extractvalue %block %fields, 1
-  %image = extractvalue %block %fields, 2
-  %start = extractvalue %block %fields, 3
-  %bytes = extractvalue %block %fields, 4
+  %arena = extractvalue %block %fields, 0
+  %image = extractvalue %block %fields, 1
+  %start = extractvalue %block %fields, 2
+  %bytes = extractvalue %block %fields, 3
   call i64 @release(ptr %arena)
   call void @llvm.memset.p0.i64(ptr %arena, i8 0, i64 $HEADER_BYTES, i1 false)
   %used = getelementptr i8, ptr %arena, i64 %start
   %fresh = getelementptr i8, ptr %image, i64 %start
   call void @llvm.memcpy.p0.p0.i64(ptr %used, ptr %fresh, i64 %bytes, i1 false)
-  %reason = call i64 @run(ptr %program, ptr %arena, ptr null)
-  ret i64 %reason
+  ret i64 0
 }
 
 ; Take Python's lock, and return the reason to stop.
@@ -212,6 +210,7 @@ start:
   %counted_field = getelementptr i8, ptr %arena, i64 $COUNTED
   %counted = load ptr, ptr %counted_field
   call void @free(ptr %counted)
+  store ptr null, ptr %counted_field
   %first_field = getelementptr i8, ptr %arena, i64 $BUFFERS
   br label %look
 look:
@@ -225,6 +224,8 @@ free:
   %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
   br label %look
 done:
+  ; The garbage collector may end an arena and a loan of it in either order.
+  store ptr null, ptr %first_field
   ret i64 0
 }
 

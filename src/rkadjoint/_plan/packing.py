@@ -76,7 +76,7 @@ class Packing(NamedTuple):
         if self.has_t_eval:
             ys = layout.split(outputs[..., sum(self.event_rows) : -1, :])
             ts = times[..., 1:-1]
-            if not layout.adapter.owns(ts):
+            if layout.adapter.xp is not np and not layout.adapter.owns(ts):
                 ts = layout.adapter.conversions.asarray(ts, None, outputs)
         if not self.event_rows:
             return OutputStates(y_final, ts, ys, None, ())

@@ -39,7 +39,7 @@ def sensitivities_of(plan: Plan, operands: Operands, outcome: Outcome) -> Sensit
     doubtful: bool | Array
     if diagnosis is None:
         doubtful = doubts.traced_doubts(plan, operands, outcome)
-    elif np.count_nonzero(diagnosis):
+    elif any(diagnosis.ravel().tolist()):
         mode = extension.operation.request.mode
         diagnosis = _diagnose(plan, mode, operands.times, forward, leaves.diagnosis)
         doubtful = doubts.known_doubts(plan, operands, outcome, diagnosis)
@@ -62,9 +62,9 @@ def _as_trees(
     found: dict[str, Any] = {"value": values.tree_of(value), "d_y0": None, "d_params": None}
     for name, items in derivatives.items():
         if name == "y0":
-            items = [extension.state.tree_of(item) for item in items]
+            items = list(map(extension.state.tree_of, items))
         elif name == "params":
-            items = [extension.params.of_derivatives(item) for item in items]
+            items = list(map(extension.params.of_derivatives, items))
         found[f"d_{name}"] = values.tree_of(items)
     return found
 
