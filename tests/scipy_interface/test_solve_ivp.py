@@ -81,6 +81,13 @@ def test_a_condition_that_starts_at_zero_fires_there(direction, terminal):
     assert_alike(*both(spring, (0, 7), [0, 1], t_eval=[0, 1, 5], events=crossing, **TIGHT), 1e-7)
 
 
+def test_a_parabola_is_extrapolated_far_past_a_terminal_event():
+    ground = event(lambda t, y: y[0], terminal=True, direction=-1)
+    options = {"events": ground, "max_step": 0.01, "dense_output": True}
+    found = solve_ivp(lambda t, y: [y[1], -2], (0, np.inf), [0, 1], **options)
+    assert_close(found.sol(20.0), np.array([20.0 - 400, 1 - 40]), 1e-7)
+
+
 ODDITIES = {
     "a number for a slope": (lambda t, y: 2.0, (0, 1), [1, 2], {}),
     "single precision": (spring, (0, 1), np.float32([1, 0]), {}),

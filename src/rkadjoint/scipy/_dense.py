@@ -13,8 +13,14 @@ import rkadjoint as rka
 from rkadjoint.backend import Array, untraced
 from rkadjoint.scipy._arrays import CallArrays
 
-EXTRAPOLATION_NODES = np.linspace(0, 1, 5)
-"""The fractions of the first or last step through which the extrapolating polynomial goes."""
+EXTRAPOLATED_DEGREE = 4
+"""The degree of the polynomial that goes on past an end, which is that of RK45's interpolant."""
+
+SLIVER = 1e-3
+"""The share of its neighbour's length below which a step is too short to extrapolate from."""
+
+ROUNDING = 256
+"""The differences of a polynomial's values that count as rounding, in spacings of the numbers."""
 
 PICKLED_DEGREE = 7
 """The degree of a pickled step, which is that of SciPy's interpolant for DOP853."""
@@ -87,19 +93,40 @@ class DenseSolution(OdeSolution):
             return self._at(t)
         states = self._at(np.clip(known, self.t_min, self.t_max))
         arrays = CallArrays(states)
-        for is_outside, step in ((is_early, self.ts_sorted[:2]), (is_late, self.ts_sorted[-2:])):
+        for is_outside, edges in (
+            (is_early, self.ts_sorted[:3]),
+            (is_late, self.ts_sorted[::-1][:3]),
+        ):
             if is_outside.any():
-                beyond = self._extrapolated(arrays, known, *step)
+                beyond = self._extrapolated(arrays, known, edges)
                 mask = arrays.like(is_outside[:, None], states) != 0
                 states = rka.namespace(states).where(mask, beyond, states)
         return states
 
-    def _extrapolated(self, arrays: CallArrays, t: NDArray[Any], start: float, end: float) -> Array:
-        """The polynomial of the step from `start` to `end`, at the times `t`."""
-        samples = self._at(np.linspace(start, end, len(EXTRAPOLATION_NODES)))
-        powers = np.vander((t - start) / (end - start), len(EXTRAPOLATION_NODES))
-        weights = powers @ np.linalg.inv(np.vander(EXTRAPOLATION_NODES))
-        return rka.namespace(samples).matmul(arrays.like(weights, samples), samples)
+    def _extrapolated(self, arrays: CallArrays, t: NDArray[Any], edges: NDArray[Any]) -> Array:
+        """The polynomial of the step between the first two `edges`, by Newton's differences."""
+        lengths = np.abs(np.diff(edges))
+        start, end = edges[1:] if lengths[0] < SLIVER * lengths[-1] else edges[:2]
+        differences = self._at(np.linspace(start, end, EXTRAPOLATED_DEGREE + 1))
+        # Both the states and their times are rounded.
+        slope = abs(differences[-1] - differences[0]) / abs(end - start)
+        noise = (
+            ROUNDING * arrays.eps(differences) * (abs(differences[0]) + slope * abs(edges).max())
+        )
+        places = EXTRAPOLATED_DEGREE * (t[:, None] - start) / (end - start)
+        xp = rka.namespace(differences)
+        total = differences[0]
+        weights = np.ones_like(places)
+        for order in range(EXTRAPOLATED_DEGREE):
+            differences = differences[1:] - differences[:-1]
+            weights = weights * (places - order) / (order + 1)
+            term = differences[0]
+            # Far from the step, rounding in a high difference would swamp the result. But one that
+            # is zero may still have a derivative.
+            if not arrays.adapter.conversions.is_traced(term):
+                term = xp.where(abs(term) > noise, term, 0 * term)
+            total = total + arrays.like(weights, total) * term
+        return total
 
 
 class ConstantStates:
