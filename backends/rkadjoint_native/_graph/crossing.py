@@ -5,7 +5,7 @@ moved across the switch. Any other number that is not a constant is *free*: it g
 value, so what holds here holds for every state and every parameter. For the same reason another
 switch on a free number is not decided, but replaced by an arbitrary smooth function.
 
-A value has the shape `(5, points, 3)`, or one that broadcasts to it. The first axis runs along
+A value has the shape `(5, points, 4)`, or one that broadcasts to it. The first axis runs along
 the line, as `OFFSETS` says; the second over the places where the switch can be crossed; the third
 over trials with different free values.
 """
@@ -37,7 +37,7 @@ SHRINKING = 0.1
 """A continuous function changes less, between the near points, than this share of its change from
 there to the far points. So does a cube root."""
 
-_TRIALS = 3
+_TRIALS = 4
 _TINY = 1e-12
 """The size of the free values in the second trial, where they cannot swamp a small constant."""
 
@@ -185,6 +185,8 @@ class LineAcross:
         if formula is None:
             return _arbitrary(i, values)
         result = np.asarray(formula(*values), np.float64)
+        if is_free and block.op == "absolute" and not _has_both_signs(values[0]):
+            return _arbitrary(i, values)
         if not is_free or block.op not in _UNDECIDED:
             return LineValues(result, is_free)
         if block.op in ("less", "less_equal") and _flips(result):
@@ -252,9 +254,19 @@ def _flips(values: Values) -> bool:
     return bool(((below != centre) | (centre != above)).all())
 
 
+def _has_both_signs(values: Values) -> bool:
+    """Whether a value is positive at some point of the first trial, and negative at another."""
+    first_trial = values[..., 0]
+    return bool((first_trial > 0).any() and (first_trial < 0).any())
+
+
 def jumps_across(value: LineValues) -> bool:
-    """Whether a value differs between the two sides of the switch."""
-    return _has_gap(value, BELOW, ABOVE)
+    """Whether a value differs between the two sides of the switch, or on it.
+
+    The pivot may rest on the switch, as `max(x, 0)` does at zero. A 0/0 there does not count.
+    """
+    is_defined = len(value.values) > 1 and np.isfinite(value.values[CENTRE, :, 0]).all()
+    return jumps_at_centre(value) if is_defined else _has_gap(value, BELOW, ABOVE)
 
 
 def jumps_at_centre(value: LineValues) -> bool:
@@ -277,10 +289,10 @@ def _has_gap(value: LineValues, first: int, second: int) -> bool:
 
 
 def free_values(ids: IdArray | int) -> Values:
-    """Arbitrary values that depend on the id alone: near 1, tiny, and of either sign."""
+    """Arbitrary values that depend on the id alone: near 1, tiny, near -1, and of either sign."""
     seeds = np.reshape(ids, np.shape(ids) or (1, 1, 1)) * _TRIALS + np.arange(_TRIALS)
     waves = np.sin(np.square(seeds + 0.5))
-    return np.array([1, _TINY, 0]) + np.array([0.4, 0.4 * _TINY, 2]) * waves
+    return np.array([1, _TINY, -1, 0]) + np.array([0.4, 0.4 * _TINY, 0.4, 2]) * waves
 
 
 def _arbitrary(i: int, operands: Sequence[Values]) -> LineValues:

@@ -75,6 +75,8 @@ JUMPS = {
     "tiny current": lambda t, y, p: y[0] + 1e-18 if t > 5 else y[0],
     "two parameters": lambda t, y, p: np.where(y > 0, p[0], p[1]),
     "one edge of a band": lambda t, y, p: np.where(abs(y) < 1, y, 1),
+    "edge of a band that moves": lambda t, y, p: np.where(abs(y[0] - p[0]) < t, y[0] - p[0], t),
+    "sign of a plateau": lambda t, y, p: np.sign(np.maximum(y, 0)) ** 2,
     "other root of a product": lambda t, y, p: np.where(y[0] * y[1] > 0, y[0], 0),
     "behind a maximum": lambda t, y, p: np.maximum(np.where(y > 0, 0.1, 0.2), p),
     "behind a parameter's test": lambda t, y, p: np.where(p == 7, 1.0 * (y > 0), 0),
@@ -143,3 +145,53 @@ def test_past_a_limit_a_kink_counts_as_a_jump(limit, monkeypatch):
     assert jumps(ramp(math.e))
     monkeypatch.undo()
     assert not jumps(ramp(math.tau))
+
+
+def random_expression(random, depth):
+    """A function of `(t, y, p)`. Its parts recur, so that many of its switches are only kinks."""
+    if not depth:
+        constant = float(random.choice([0, 0, 0.5, 1, -1]))
+        k = random.integers(3)
+        leaves = [lambda t, y, p: y[k], lambda t, y, p: t, lambda t, y, p: p[k] + 0 * t]
+        return random.choice([*leaves, leaves[0], lambda t, y, p: constant])
+    operation = random.choice(
+        [
+            lambda a, b, c: a + b,
+            lambda a, b, c: a - b,
+            lambda a, b, c: a * b,
+            lambda a, b, c: np.sin(a) * c,
+            lambda a, b, c: abs(a),
+            lambda a, b, c: np.maximum(a, b),
+            lambda a, b, c: np.where(a > b, a, b),
+            lambda a, b, c: np.where(a > b, a, c),
+            lambda a, b, c: np.where(a * c >= b, (a * c - b) * c, 0),
+            lambda a, b, c: np.where((a > 0) & (b < c), a * (c - b), 0),
+            lambda a, b, c: np.where((a > 0) | (b < c), a, 0),
+            lambda a, b, c: np.where(abs(a) < b, a, b),
+            lambda a, b, c: np.sign(a) * b,
+            lambda a, b, c: np.sign(a - b) * (a - b) * c,
+            lambda a, b, c: np.interp(a * b, [-1.0, 0.0, 0.5, 2.0], [1.0, 0.0, 0.0, 3.0]),
+            lambda a, b, c: np.searchsorted([-1.0, 0.0, 1.0], a * c) * b,
+        ]
+    )
+    parts = [random_expression(random, random.integers(depth)) for _ in range(3)]
+    return lambda t, y, p: operation(*(part(t, y, p) for part in parts))
+
+
+def test_a_random_function_that_is_said_to_have_no_jump_has_none():
+    random = np.random.default_rng(0)
+    share = np.linspace(0, 1, 20_001)
+    continuous = 0
+    for trial in range(200):
+        f = random_expression(random, 3)
+        graph, numbers = recorded(lambda t, y, p, f=f: f(t, y, p) + 0 * y[0])
+        switches = switches_in(graph)
+        if not switches or any(jumps_among(graph, switches, numbers)):
+            continue
+        continuous += 1
+        for start, end in random.uniform(-2, 2, (5, 2, 4, 1)):
+            t, *y = start + share * (end - start)
+            steps = np.abs(np.diff(f(t, y, random.uniform(-2, 2, 3)) + 0 * t))
+            # A jump is a step far larger than those on either side of it.
+            assert (steps[1:-1] <= 1e-3 + 10 * (steps[:-2] + steps[2:])).all(), trial
+    assert continuous > 40

@@ -116,6 +116,7 @@ def test_a_checkpoint_around_a_solve(engine):
 
 
 @pytest.mark.parametrize("way", ["batch", "a loop over the members", "vmap", "a penalty"])
+@pytest.mark.steps_over_a_jump
 def test_a_model_that_changes_before_it_is_run_again_is_refused(way):
     def f(t, y):
         sign = 1 if way != "a loop over the members" or y[0] > 0 else -1

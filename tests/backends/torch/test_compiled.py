@@ -26,6 +26,7 @@ def compiled(monkeypatch):
     return kernels
 
 
+@pytest.mark.steps_over_a_jump
 def test_compiled_steps_give_the_same_gradient_and_a_branch_is_not_frozen():
     def branching(t, y, k):
         return -k * y if t < 0.5 else y

@@ -187,6 +187,7 @@ def test_times_are_kept_in_dtype():
         }
 
 
+@pytest.mark.steps_over_a_jump
 def test_a_jump_that_single_precision_cannot_resolve():
     def f(t, y):
         return torch.ones_like(y) * (t > 100)
