@@ -326,3 +326,10 @@ def test_a_large_batch_makes_room_for_as_many_firings_as_it_has(monkeypatch, fir
     assert len(first_calls) == 3
     with pytest.raises(rka.SolverError, match="max_events=200"):
         call(np.array([1.5, 300.5]))
+
+
+def test_each_warm_solution_has_its_own_dense_output():
+    f = rka.jit(decay)
+    rates = np.array([1.0, 2.0, 3.0, 4.0])
+    solutions = [rka.solve(f, (0, 1), np.ones(2), k, dense_output=True, **TIGHT) for k in rates]
+    assert_close(np.array([sol.at(0.5)[1] for sol in solutions]), np.exp(-rates / 2), 1e-8)

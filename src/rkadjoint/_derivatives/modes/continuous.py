@@ -52,7 +52,7 @@ def _answer(objectives: Objectives, run: Run, dense: DenseTrajectory | None) -> 
     return by_objectives(objectives, run, pull)
 
 
-class _Parts(NamedTuple):
+class _BackwardState(NamedTuple):
     """The parts of the backward problem's state. The cotangents lead with lanes; None is zero."""
 
     y_bar: Array | None = None
@@ -63,7 +63,7 @@ class _Parts(NamedTuple):
 
 
 class _BackwardProblem:
-    """The adjoint ODE for one group of lanes. Its state is the `_Parts`, in one vector.
+    """The adjoint ODE for one group of lanes. Its state is the `_BackwardState`, in one vector.
 
     Attributes:
         trouble: The `trouble_rows` of the solve, once that is done.
@@ -88,7 +88,7 @@ class _BackwardProblem:
         self.shapes.append((ivp.ode.size if dense is None else 0,))
         self.edges = list(accumulate(map(prod, self.shapes), initial=0))
 
-    def pack(self, parts: _Parts) -> Array:
+    def pack(self, parts: _BackwardState) -> Array:
         """The parts as one vector."""
         xp = self.xp
         param_bars = parts.param_bars if parts.param_bars else (None,) * len(self.params)
@@ -101,12 +101,12 @@ class _BackwardProblem:
 
         return xp.concat([flat(*pair) for pair in zip(arrays, self.shapes, strict=True)])
 
-    def unpack(self, z: Array) -> _Parts:
+    def unpack(self, z: Array) -> _BackwardState:
         """The parts of one vector."""
         places = zip(pairwise(self.edges), self.shapes, strict=True)
         arrays = [self.xp.reshape(z[start:stop], shape) for (start, stop), shape in places]
         y_bar, jump_bars, *param_bars, y = arrays
-        return _Parts(y_bar, jump_bars, tuple(param_bars), y)
+        return _BackwardState(y_bar, jump_bars, tuple(param_bars), y)
 
     def _y_bar(self, z: Array) -> Array:
         return self.xp.reshape(z[: self.edges[1]], self.shapes[0])
@@ -119,12 +119,12 @@ class _BackwardProblem:
         """The right-hand side at the top of this module."""
         slope, pullback = self.ivp.f._replace(wanted=self.wanted).vjp(t, self._state(t, z))
         y_rate, *param_rates = self.ivp.adapter.map_lanes(pullback, -self._y_bar(z))
-        return self.pack(_Parts(y_bar=y_rate, param_bars=tuple(param_rates), y=slope))
+        return self.pack(_BackwardState(y_bar=y_rate, param_bars=tuple(param_rates), y=slope))
 
     def at_output(self, times: Array, z: Array, entry: Array) -> Array:
         """The action at an output time, where that output's cotangent joins the state's."""
         y_bar = self.loops.read(self._output_bars, self.loops.integer(entry), 1, axis=1)
-        return z + self.pack(_Parts(y_bar=y_bar))
+        return z + self.pack(_BackwardState(y_bar=y_bar))
 
     def at_jump(self, times: Array, z: Array, entry: Array) -> Array:
         """The action at a jump. A later jump lets the earlier slope act for longer."""
@@ -147,7 +147,9 @@ class _BackwardProblem:
         T_bar = xp.where(is_shared & jumps, xp.full_like(T_bar, nan), T_bar)[:, None]
         is_entry = loops.host.arange(timeline.jumps.shape[0]) == loops.integer(entry)
         is_entry = loops.to_device(is_entry[None, :], xp.bool)
-        return z + self.pack(_Parts(jump_bars=xp.where(is_entry, T_bar, xp.zeros_like(T_bar))))
+        return z + self.pack(
+            _BackwardState(jump_bars=xp.where(is_entry, T_bar, xp.zeros_like(T_bar)))
+        )
 
     def _events(self) -> Events:
         """The outputs and the jumps, as actions at known times."""
@@ -189,7 +191,7 @@ class _BackwardProblem:
         xp = self.xp
         where = self.loops.scalars.where
         self._output_bars = output_bars
-        at_t1 = self.pack(_Parts(y_bar=output_bars[:, -1, :], y=self.run.outputs[-1, :]))
+        at_t1 = self.pack(_BackwardState(y_bar=output_bars[:, -1, :], y=self.run.outputs[-1, :]))
         backward = integrate(self._backward_ivp(at_t1))
 
         status = backward.counts.status
