@@ -42,7 +42,8 @@ class JaxConversions(Conversions):
             return jax.device_put(np.array(value, dtype))
 
     def as_operand(self, value: Any, dtype: Any, like: Array | None) -> Array:
-        return np.asarray(value, dtype)
+        # JAX may hold on to it without a copy, and the caller may refill it before the sweep.
+        return np.array(value, dtype)
 
     def double_precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(True)

@@ -213,18 +213,22 @@ def test_a_copy_of_an_object_with_a_jitted_method_is_its_own_model(first_calls, 
     assert_close(rka.solve(duplicate(second.f), (0, 1), 1.0).y_final, np.exp(-3.0), 1e-5)
 
 
-@pytest.mark.parametrize("wrap", [rka.jit, lambda f: f], ids=["jit", "plain"])
-def test_a_buffer_that_is_refilled_does_not_change_the_gradient(wrap):
-    f = wrap(decay)
+@pytest.mark.parametrize("batch", [None, "params"])
+@pytest.mark.parametrize("name", FRAMEWORKS)
+def test_a_buffer_that_is_refilled_does_not_change_the_gradient(name, batch):
+    # JAX takes an aligned array of NumPy's without a copy.
+    memory = np.zeros(32)
+    rates = memory[-memory.ctypes.data % 64 // 8 :][:2]
 
     def loss(y0):
-        rate = np.zeros(1)
         total = 0.0
-        for rate[0] in (1.0, 2.0, 3.0):
-            total = total + rka.solve(f, (0, 1), y0, rate, **TIGHT).y_final[0]
+        for rate in (1.0, 2.0, 3.0):
+            rates[:] = rate
+            total = total + rka.solve(decay, (0, 1), y0, rates, batch=batch, **TIGHT).y_final.sum()
         return total
 
-    assert_close(autograd.grad(loss)(np.ones(1)), np.exp([[-1.0], [-2], [-3]]).sum(0), 1e-8)
+    expected = np.exp([-1.0, -2.0, -3.0]).sum() * (2 if batch else 1)
+    assert_close(Backend(name).grad(loss, [1.0, 1.0]), np.full(2, expected), 1e-8)
 
 
 def test_a_plain_function_is_followed_as_it_changes(first_calls):
