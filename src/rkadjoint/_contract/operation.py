@@ -71,6 +71,9 @@ class PulledGradient(NamedTuple):
 
     def on_host(self, adapter: Adapter) -> "PulledGradient | None":
         """The same with NumPy's arrays, or None if a transformation hides any of their values."""
+        arrays = self.settings, self.report, *self.inputs, *self.outputs, *self.bars
+        if set(map(type, arrays + self.cotangents)) == {np.ndarray}:
+            return self
 
         def known(arrays: Arrays) -> Arrays:
             return tuple([x if type(x) is np.ndarray else adapter.to_numpy(x) for x in arrays])

@@ -22,6 +22,26 @@ def no_doubts(plan: Plan, outcome: Outcome) -> bool | Array:
     return _for_the_user(plan, outcome, np.zeros(plan.outline.members, bool))
 
 
+def is_cleared(plan: Plan, operands: Operands, outcome: Outcome, diagnosis: NumpyArray) -> bool:
+    """Whether all that a single solve's diagnosis holds is a suspicion like one that was cleared.
+
+    An optimiser may come here on every call, so it is kept quick.
+    """
+    if plan.mapped:
+        return False
+    numbers = diagnosis.tolist()
+    first = len(numbers) - len(Screening._fields)
+    screening = Screening(*numbers[first:])
+    if screening.not_finite or any(numbers[:first]):
+        return False
+    adapter = plan.outline.adapter
+    steps = Report(*values_of(adapter, outcome.report).tolist()).accepted
+    settings = values_of(adapter, operands.settings)
+    solve = plan.solve
+    suspect = suspicion.Suspect.of(solve.options, solve.ode, settings, steps, screening.suspicion)
+    return suspicion.was_cleared(suspect)
+
+
 def known_doubts(
     plan: Plan, operands: Operands, outcome: Outcome, diagnosis: NumpyArray
 ) -> bool | Array:
@@ -87,10 +107,8 @@ def _confirmed(
     settings = values_of(adapter, operands.settings)
     counts = Report.of(values_of(adapter, outcome.report))
     is_suspect = screening.suspicion != 0
-    kind = ode.size, ode.footprint, options.method, settings.tobytes()
-    suspect = suspicion.Suspect(
-        kind, float(counts.accepted.sum()), float(screening.suspicion.sum())
-    )
+    steps = float(counts.accepted.sum())
+    suspect = suspicion.Suspect.of(options, ode, settings, steps, float(screening.suspicion.sum()))
     if suspicion.was_cleared(suspect):
         return np.zeros_like(is_suspect)
 

@@ -1,10 +1,15 @@
-"""The default check of a gradient that a framework has pulled through `solve`."""
+"""The default check of a gradient that a framework has pulled through `solve`.
 
+It runs after every reverse sweep, so it turns to Python's numbers as soon as it can.
+"""
+
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
 from rkadjoint._contract.adapter import Adapter
+from rkadjoint._contract.loops import Loops
 from rkadjoint._contract.operation import PulledGradient
 from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.inputs import is_network
@@ -16,7 +21,7 @@ from rkadjoint._warnings import warn
 
 
 class GradientAudit(NamedTuple):
-    """The `Auditor` of the solves of one ODE. It works on the host, after the reverse sweep."""
+    """The `Auditor` of the solves of one ODE."""
 
     options: Options
     ode: Ode
@@ -26,69 +31,87 @@ class GradientAudit(NamedTuple):
         known = gradient.on_host(adapter)
         if known is None:
             return
-        counts = Report.of(known.report)
-        if counts.status.any():
+        counts = _worst_of(known.report)
+        if counts.status:
             return
-        with np.errstate(all="ignore"):
-            message = self._complaint(adapter, known, counts)
-        if message is not None:
-            warn(message)
+        weight = objective = response = 0.0
+        for bar, output in zip(known.bars, known.outputs, strict=True):
+            weights = np.abs(bar)
+            weight += _total(weights)
+            objective += _weighted_size(weights, output)
+        if not isfinite(objective + weight):
+            return
+        for cotangent, x in zip(known.cotangents, known.inputs, strict=True):
+            # Each entry moves by its own size, or by 1 if all are zero.
+            response += _weighted_size(np.abs(cotangent), x) or _total(np.abs(cotangent))
 
-    def _complaint(self, adapter: Adapter, gradient: PulledGradient, counts: Report) -> str | None:
-        """The warning that is due, if any."""
-        response = sum(map(_response, gradient.cotangents, gradient.inputs))
-        weights = [np.abs(bar) for bar in gradient.bars]
-        objective = sum(map(_weighted_size, weights, gradient.outputs))
-        if not np.isfinite(objective):
-            return None
-        if not np.isfinite(response):
-            is_finite = all(np.isfinite(x).all() for x in gradient.cotangents)
-            return None if is_finite else suspicion.NOT_FINITE
-        if not suspicion.can_be_repeated(self.options, self.ode):
-            return None
+        if not isfinite(response):
+            if not all(np.isfinite(x).all() for x in known.cotangents):
+                warn(suspicion.NOT_FINITE)
+        elif suspicion.can_be_repeated(self.options, self.ode):
+            settings = known.settings.tolist()
+            rtol = min(tightening.rtols_of(self.options, settings))
+            atol = min(tightening.atols_of(self.options, settings))
+            sizes = suspicion.Sizes(objective, rtol * objective + atol * weight, response)
+            if self._is_far_off(adapter, known, counts, sizes):
+                warn(suspicion.DOUBTFUL)
 
-        rtol = min(tightening.rtols_of(self.options, gradient.settings).tolist())
-        atol = min(tightening.atols_of(self.options, gradient.settings).tolist())
-        allowed = rtol * objective + atol * sum(float(x.sum()) for x in weights)
-        sizes = suspicion.Sizes(objective, allowed, response)
-        steps = float(counts.accepted.max())
-        level = float(sizes.suspicion(np, steps))
+    def _is_far_off(
+        self, adapter: Adapter, gradient: PulledGradient, counts: Report, sizes: suspicion.Sizes
+    ) -> bool:
+        """Whether the gradient is suspect, and a repeat confirms that."""
+        level = sizes.suspicion(Loops.scalars, counts.accepted)
         if level <= suspicion.SUSPECT:
-            return None
+            return False
         if level <= suspicion.SUSPECT_IN_NETWORK and is_network(gradient.inputs):
-            return None
-        kind = self.ode.size, self.ode.footprint, self.options.method, rtol, atol
-        suspect = suspicion.Suspect(kind, steps, level)
+            return False
+        suspect = suspicion.Suspect.of(
+            self.options, self.ode, gradient.settings, counts.accepted, level
+        )
         if suspicion.was_cleared(suspect):
-            return None
-
-        error = self._relative_error(adapter, gradient, counts, rtol)
-        least = float(sizes.noise(np)) / response
+            return False
+        error = self._relative_error(adapter, gradient, counts)
+        least = sizes.noise(Loops.scalars) / sizes.response
         if error <= max(suspicion.CLEARLY_GOOD, least):
             suspicion.CLEARED.append(suspect)
-        return suspicion.DOUBTFUL if error > max(suspicion.FAR_OFF, least) else None
+        return error > max(suspicion.FAR_OFF, least)
 
-    def _relative_error(
-        self, adapter: Adapter, gradient: PulledGradient, counts: Report, rtol: float
-    ) -> float:
+    def _relative_error(self, adapter: Adapter, gradient: PulledGradient, counts: Report) -> float:
         """The largest change of the gradient in a repeat, over its largest entry; or NaN."""
         eps = float(np.finfo(gradient.outputs[0].dtype).eps)
-        attempts = (counts.accepted + counts.rejected).max()
+        rtol = tightening.rtols_of(self.options, gradient.settings).min()
+        attempts = counts.accepted + counts.rejected
         factor = float(tightening.factor_for_check(np, self.options, rtol, eps, attempts))
         settings = tightening.scaled(np, self.options, gradient.settings, factor)
-        repeat = [adapter.to_numpy(x) for x in gradient.again(settings)]
-        change = _largest(tuple(map(np.subtract, repeat, gradient.cotangents)))
-        return float(change / np.minimum(_largest(gradient.cotangents), _largest(tuple(repeat))))
+        repeat = tuple(adapter.to_numpy(x) for x in gradient.again(settings))
+        with np.errstate(all="ignore"):
+            change = _largest(tuple(map(np.subtract, repeat, gradient.cotangents)))
+            return float(change / np.minimum(_largest(gradient.cotangents), _largest(repeat)))
 
 
-def _response(cotangent: NumpyArray, x: NumpyArray) -> float:
-    """The change of the objective if each entry of `x` moved by its size (if all are 0, by 1)."""
-    return float(np.abs(cotangent * x if x.any() else cotangent).sum())
+def _worst_of(reports: NumpyArray) -> Report:
+    """The report of a solve, or the largest of each count among the members of a batch."""
+    if reports.ndim > 1:
+        reports = reports.reshape(-1, reports.shape[-1]).max(axis=0)
+    return Report(*reports.tolist())
 
 
-def _weighted_size(weights: NumpyArray, outputs: NumpyArray) -> float:
-    """The sum of the sizes of the outputs, by their weights. Those of no weight may be NaN."""
-    return float(np.abs(weights * outputs).sum(where=weights != 0))
+def _total(sizes: NumpyArray) -> float:
+    return float(np.add.reduce(sizes, axis=None))
+
+
+def _weighted_size(weights: NumpyArray, values: NumpyArray) -> float:
+    """The sum of the sizes of the values, by weights that may have a leading axis of lanes.
+
+    A value of no weight does not count, and may be NaN.
+    """
+    if weights.size != values.size:
+        weights = weights.sum(axis=0)
+    total = float(np.vdot(weights, np.abs(values)))
+    if isfinite(total):
+        return total
+    counted = np.where(weights.reshape(values.shape) == 0, 0, np.abs(values))
+    return float(np.vdot(weights, counted))
 
 
 def _largest(arrays: Arrays) -> float:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from rkadjoint._problem.controllers import NOT_ZERO
 from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.options import Options
-from rkadjoint._typing import Array, Namespace
+from rkadjoint._typing import Array, Namespace, NumpyArray
 
 SUSPECT = 1e-3
 """The suspicion from which the computation is repeated."""
@@ -75,7 +75,7 @@ class Sizes(NamedTuple):
         tolerance = self.allowed / (self.objective + self.allowed + NOT_ZERO)
         amplification = self.response / (self.objective + self.allowed + NOT_ZERO)
         suspicion = steps * tolerance * (1 + amplification)
-        return xp.where(self.response > self.noise(xp), suspicion, xp.zeros_like(suspicion))
+        return xp.where(self.response > self.noise(xp), suspicion, 0 * steps)
 
 
 class Suspect(NamedTuple):
@@ -86,7 +86,16 @@ class Suspect(NamedTuple):
     steps: float
     suspicion: float
 
+    @staticmethod
+    def of(
+        options: Options, ode: Ode, settings: NumpyArray, steps: float, suspicion: float
+    ) -> "Suspect":
+        """The suspect that a solve of this ODE is."""
+        kind = ode.size, ode.footprint, options.method, settings.tobytes()
+        return Suspect(kind, steps, suspicion)
+
     def is_like(self, other: "Suspect") -> bool:
+        """Whether the errors of the two are likely to be of one size."""
         return (
             self.kind == other.kind
             and other.steps / ALIKE <= self.steps <= other.steps * ALIKE
