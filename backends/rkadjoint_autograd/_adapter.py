@@ -29,7 +29,7 @@ from rkadjoint_autograd._recorder import AutogradRecorder
 from rkadjoint_native import NativeEngine
 
 
-class _GraphPullback:
+class _RecordedPullback:
     """The pullback of a function that has one result. `map_lanes` looks at its `graph`."""
 
     __slots__ = ("graph",)
@@ -90,13 +90,13 @@ class AutogradAdapter(Adapter):
         return np.asarray(getval(array))
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
-        pullback = _GraphPullback(function, primals)
+        pullback = _RecordedPullback(function, primals)
         return pullback.value, pullback
 
     def jvp(
         self, function: Callable[..., Array], primals: Arrays, tangents: Arrays
     ) -> tuple[Array, Array]:
-        pullback = _GraphPullback(function, primals)
+        pullback = _RecordedPullback(function, primals)
         graph = pullback.graph
         try:
             if can_push(graph):
@@ -109,9 +109,9 @@ class AutogradAdapter(Adapter):
 
     def has_forward_derivative(self, function: Callable[..., Array], primals: Arrays) -> bool:
         """Whether every operation in the function has a forward rule."""
-        return can_push(_GraphPullback(function, primals).graph)
+        return can_push(_RecordedPullback(function, primals).graph)
 
-    def _jvp_by_transposition(self, pullback: _GraphPullback, tangents: Arrays) -> Array:
+    def _jvp_by_transposition(self, pullback: _RecordedPullback, tangents: Arrays) -> Array:
         """Return the derivatives along tangents with a lane axis, by pulling back the pullback."""
         zero = self.traced_xp.zeros_like(pullback.value)
         # A rule may take a short cut where its cotangent is zero, as a sum of ones can be too.
@@ -128,7 +128,7 @@ class AutogradAdapter(Adapter):
         return derivative
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
-        if isinstance(linear, _GraphPullback) and broadcasts_over_lanes(linear.graph):
+        if isinstance(linear, _RecordedPullback) and broadcasts_over_lanes(linear.graph):
             return linear(*lanes)
         firsts = [lane[0, ...] for lane in lanes]
         if lanes[0].shape[0] == 1:

@@ -29,7 +29,7 @@ class _Visit(NamedTuple):
     builder: Builder | None
 
 
-class _Parts(NamedTuple):
+class _Contents(NamedTuple):
     """What a value holds, and what makes a copy of it from replacements for those parts."""
 
     items: Sequence[Any]
@@ -78,18 +78,18 @@ class ClosedOverBoxes:
         return build
 
 
-def _take_apart(value: Any) -> _Parts:
+def _take_apart(value: Any) -> _Contents:
     kind = type(value)
     if kind is FunctionType:
         return _function_parts(value)
     if kind is MethodType:
-        return _Parts((value.__func__, value.__self__), lambda parts: MethodType(*parts))
+        return _Contents((value.__func__, value.__self__), lambda parts: MethodType(*parts))
     if kind is partial:
-        return _Parts((value.func, value.args, value.keywords), _assemble_partial)
+        return _Contents((value.func, value.args, value.keywords), _assemble_partial)
     if isinstance(value, tuple | list):
-        return _Parts(value, getattr(kind, "_make", kind))
+        return _Contents(value, getattr(kind, "_make", kind))
     if kind is dict:
-        return _Parts(list(value.values()), lambda parts: dict(zip(value, parts, strict=True)))
+        return _Contents(list(value.values()), lambda parts: dict(zip(value, parts, strict=True)))
     attributes = dict(getattr(value, "__dict__", {}))
 
     def assemble(parts: list[Any]) -> Any:
@@ -97,7 +97,7 @@ def _take_apart(value: Any) -> _Parts:
         vars(twin).update(zip(attributes, parts, strict=True))
         return twin
 
-    return _Parts(list(attributes.values()), assemble)
+    return _Contents(list(attributes.values()), assemble)
 
 
 def _assemble_partial(parts: list[Any]) -> Callable[..., Any]:
@@ -112,7 +112,7 @@ def _mentioned_names(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys(chain(code.co_names, *map(_mentioned_names, inner))))
 
 
-def _function_parts(function: FunctionType) -> _Parts:
+def _function_parts(function: FunctionType) -> _Contents:
     """Take a function apart into its defaults, the globals that it mentions, and its cells."""
     code = function.__code__
     scope = function.__globals__
@@ -124,7 +124,7 @@ def _function_parts(function: FunctionType) -> _Parts:
         contents = [cell.cell_contents for cell in function.__closure__ or ()]
     except ValueError:
         # A cell is still empty, so the function cannot be called yet.
-        return _Parts((), list)
+        return _Contents((), list)
 
     def assemble(parts: list[Any]) -> FunctionType:
         defaults, keyword_defaults, new_globals, *new_contents = parts
@@ -135,4 +135,4 @@ def _function_parts(function: FunctionType) -> _Parts:
         return twin
 
     items = function.__defaults__, function.__kwdefaults__, globals_used, *contents
-    return _Parts(items, assemble)
+    return _Contents(items, assemble)

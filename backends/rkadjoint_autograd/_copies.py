@@ -15,7 +15,7 @@ from rkadjoint_autograd._emulation import TRACKING
 from rkadjoint_autograd._graph import OpGraph, record
 from rkadjoint_autograd._internals import isbox
 from rkadjoint_autograd._pullback import pull
-from rkadjoint_autograd._tracked import Tracked, Usage, unwrap, usage, wrap
+from rkadjoint_autograd._tracked import TrackedArray, Usage, unwrap, usage, wrap
 from rkadjoint_native import Sandbox
 
 STATE = 1
@@ -28,7 +28,7 @@ class _TrackedConversions(AutogradConversions):
     """The conversions of what a translated model returns."""
 
     def stack_numbers(self, items: Any) -> Array | None:
-        are_numbers = all(type(x) is not Tracked and np.isscalar(x) for x in items)
+        are_numbers = all(type(x) is not TrackedArray and np.isscalar(x) for x in items)
         return np.array(items) if are_numbers else None
 
 
@@ -41,7 +41,7 @@ class _TrackedAdapter(Adapter):
     conversions = _TrackedConversions(np)
 
     def owns(self, value: object) -> bool:
-        return isinstance(value, Tracked | np.ndarray | np.number) or isbox(value)
+        return isinstance(value, TrackedArray | np.ndarray | np.number) or isbox(value)
 
     def vjp(self, *_: Any) -> NoReturn:
         raise NotImplementedError("What tracked arrays hold is differentiated by autograd.")
@@ -220,7 +220,7 @@ def _descendants(graph: OpGraph, roots: list[int]) -> set[int]:
 
 def _holds_traced(value: Any, depth: int = 0) -> bool:
     """Whether there is a box in a value, or in its items or attributes."""
-    if type(value) is Tracked or isbox(value):
+    if type(value) is TrackedArray or isbox(value):
         return isbox(unwrap(value))
     if depth == policy.DEEPEST_STORED or callable(value):
         return False

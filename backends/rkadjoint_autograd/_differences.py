@@ -76,7 +76,7 @@ class _Point(NamedTuple):
         for index in np.ndindex(argument.shape):
             direction = np.zeros_like(argument)
             direction[index] = unit
-            slopes.append(self.slope(position, direction, abs(argument[index])))
+            slopes.append(self.slope(position, direction, float(abs(argument[index]))))
         return anp.reshape(as_array(slopes), (argument.size, self.value.size))
 
 

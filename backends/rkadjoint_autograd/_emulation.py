@@ -16,7 +16,7 @@ from rkadjoint.backend import Array
 from rkadjoint_autograd._internals import getval
 from rkadjoint_autograd._rewrites.arrays import holds_box
 from rkadjoint_autograd._rewrites.traced_numpy import TracedNumpy
-from rkadjoint_autograd._tracked import Tracked, unwrap, wrap, wrap_part
+from rkadjoint_autograd._tracked import TrackedArray, unwrap, wrap, wrap_part
 from rkadjoint_native import Emulation, Sparse
 
 
@@ -27,7 +27,7 @@ def _varies(value: Any) -> bool:
 def _plain(value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value)(map(_plain, value))
-    return value.plain() if type(value) is Tracked else value
+    return value.plain() if type(value) is TrackedArray else value
 
 
 def _numbers(value: Any) -> Any:
@@ -75,8 +75,8 @@ class TrackingEmulation(Emulation):
         super().__init__()
         self.xp = TracedNumpy(self._run_source_on_boxes)
 
-    def lift(self, result: Any) -> Any:
-        return wrap(self, result)
+    def lift(self, value: Any) -> Any:
+        return wrap(self, value)
 
     def compute(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
         values = unwrap(tuple(arguments))
@@ -86,9 +86,9 @@ class TrackingEmulation(Emulation):
             # It may pass what it is given on to NumPy's functions, which take tracked arrays.
             return self.lift(function(*arguments, **options))
         result = self.xp.call(function, *values, **plain_options)
-        if isinstance(function, np.ufunc) or not arguments or type(arguments[0]) is not Tracked:
+        first = arguments[0] if arguments else None
+        if isinstance(function, np.ufunc) or type(first) is not TrackedArray:
             return self.lift(result)
-        first: Tracked = arguments[0]
         if result is values[0]:
             return first
 

@@ -20,7 +20,7 @@ under_autograd: ContextVar[bool] = ContextVar("under_autograd", default=False)
 
 
 @dataclass
-class _Application:
+class _PrimitiveCall:
     """One application of an operation: what its derivatives need, and what autograd must not see.
 
     Attributes:
@@ -40,7 +40,7 @@ def apply(operation: Operation, operands: Arrays, tape: Tape | None = None) -> A
     if not any(map(isbox, operands)):
         return operation.run(operands, tape)
     mask = tuple(k for k, operand in enumerate(operands) if isbox(operand) and k != _SETTINGS)
-    application = _Application(operation, mask, tape)
+    application = _PrimitiveCall(operation, mask, tape)
     results = _differentiable_results(application, *operands)
     return *_unpacked(operation, results), *application.other_results
 
@@ -56,7 +56,7 @@ def _unpacked(operation: Operation, packed: Any) -> list[Array]:
 
 
 @primitive
-def _differentiable_results(application: _Application, *operands: Array) -> Any:
+def _differentiable_results(application: _PrimitiveCall, *operands: Array) -> Any:
     """Run the operation on plain arrays. A solve keeps a tape, which its derivatives share."""
     operation = application.operation
     arrays = tuple(map(np.asarray, operands))
@@ -76,7 +76,7 @@ def _as_arrays(values: Sequence[Any]) -> Arrays:
     return tuple(x if isbox(x) else np.asarray(x) for x in values)
 
 
-def _require_unchanged(application: _Application, operands: Arrays, results: Any) -> None:
+def _require_unchanged(application: _PrimitiveCall, operands: Arrays, results: Any) -> None:
     """Refuse the reverse pass of a batch that is run by Python, if `f` has changed meanwhile.
 
     An ensemble keeps no tape, so that pass calls `f` as it is now.
@@ -98,7 +98,7 @@ def _vjp(
     argnums: Sequence[int], results: Any, args: Sequence[Any], kwargs: object
 ) -> Callable[[Any], list[Array]]:
     """Return the pullback to the traced arguments, whose numbers count the application too."""
-    application: _Application = args[0]
+    application: _PrimitiveCall = args[0]
     operands = _as_arrays(args[1:])
     positions = [argnum - 1 for argnum in argnums]
     mask = tuple(position for position in positions if position != _SETTINGS)
@@ -116,7 +116,7 @@ def _vjp(
     return pullback
 
 
-def _forward_results(application: _Application, results: Any) -> Arrays | None:
+def _forward_results(application: _PrimitiveCall, results: Any) -> Arrays | None:
     """Return the outputs and the report of a solve, or None for one of its derivatives."""
     if application.operation.order:
         return None
@@ -131,7 +131,7 @@ def _jvp(
     kwargs: object,
 ) -> Any:
     """Return the tangents of the results, from those of the traced arguments."""
-    application: _Application = args[0]
+    application: _PrimitiveCall = args[0]
     operation = application.operation
     by_position = dict(zip((argnum - 1 for argnum in argnums), _as_arrays(tangents), strict=True))
     by_position.pop(_SETTINGS, None)

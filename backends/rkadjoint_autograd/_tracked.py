@@ -24,7 +24,7 @@ class Usage:
     """What one call of a model did with its tracked arrays."""
 
     def __init__(self) -> None:
-        self.arrays: list[Tracked] = []
+        self.arrays: list[TrackedArray] = []
         self.changed_in_place = False
 
     def settle(self) -> None:
@@ -38,7 +38,7 @@ usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
 """Where the call that is being tried out notes its usage."""
 
 
-class _Memory:
+class _SharedContent:
     """What an array and its views share. A write replaces the `content`, and never changes it."""
 
     __slots__ = ("content", "writeable")
@@ -48,7 +48,7 @@ class _Memory:
         self.writeable = writeable
 
 
-class Tracked(EmulatedArray):
+class TrackedArray(EmulatedArray):
     """A box or a NumPy array that can be assigned to, or a view of one.
 
     A view is a function of its memory's content, and is computed again once that has been replaced.
@@ -63,7 +63,7 @@ class Tracked(EmulatedArray):
 
     def __init__(self, emulation: Emulation, content: Array, writeable: bool = True) -> None:
         self.emulation = emulation
-        self._memory = _Memory(content, writeable)
+        self._memory = _SharedContent(content, writeable)
         self._select: Callable[[Array], Array] | None = None
         self._source = content
         self._value = content
@@ -71,7 +71,7 @@ class Tracked(EmulatedArray):
         if current is not None:
             current.arrays.append(self)
 
-    @property
+    @property  # type: ignore[misc]
     def __class__(self) -> type:  # type: ignore[override]
         # autograd makes arrays of no dimensions where NumPy makes numbers, which `+=` leaves alone.
         is_number = not self.shape and self._select is None
@@ -87,7 +87,7 @@ class Tracked(EmulatedArray):
         self.become_a_view(self, lambda whole: whole.reshape(shape))
         self._value = reshaped
 
-    def become_a_view(self, whole: "Tracked", select: Callable[[Array], Array]) -> None:
+    def become_a_view(self, whole: "TrackedArray", select: Callable[[Array], Array]) -> None:
         """Share the memory of `whole`, of which this array's present value is `select(whole)`."""
         outer = whole._select
         self._select = select if outer is None else lambda content: select(outer(content))
@@ -185,10 +185,10 @@ def wrap(emulation: Emulation, value: Any, writeable: bool = True) -> Any:
     kind = type(value)
     is_inexact = kind is np.ndarray and value.dtype.kind in "fc"
     if kind is ArrayBox or (is_inexact and (value.ndim or writeable)):
-        return Tracked(emulation, value, writeable)
+        return TrackedArray(emulation, value, writeable)
     if kind is np.ndarray and value.dtype.hasobject:
         traced = unwrap(value)
-        return Tracked(emulation, traced) if isbox(traced) else value
+        return TrackedArray(emulation, traced) if isbox(traced) else value
     container = getval(value)
     if isinstance(container, tuple | list):
         items = [wrap(emulation, value[k], writeable) for k in range(len(container))]
@@ -196,10 +196,10 @@ def wrap(emulation: Emulation, value: Any, writeable: bool = True) -> Any:
     return value
 
 
-def wrap_part(part: Any, whole: Tracked, select: Callable[[Array], Array]) -> Any:
+def wrap_part(part: Any, whole: TrackedArray, select: Callable[[Array], Array]) -> Any:
     """Wrap `part`, which is `select(whole)`. If NumPy made a view, the result is one too."""
     result = wrap(whole.emulation, part)
-    is_array = type(result) is Tracked and type(getval(part)) is np.ndarray
+    is_array = type(result) is TrackedArray and type(getval(part)) is np.ndarray
     if is_array and np.may_share_memory(getval(part), getval(whole.value())):
         result.become_a_view(whole, select)
     return result
@@ -208,7 +208,7 @@ def wrap_part(part: Any, whole: Tracked, select: Callable[[Array], Array]) -> An
 def unwrap(value: Any) -> Any:
     """Return a tracked array, or nested lists of them, as boxes and read-only NumPy arrays."""
     kind = type(value)
-    if kind is Tracked:
+    if kind is TrackedArray:
         return read_only(value.value())
     if kind is tuple or kind is list:
         return kind(map(unwrap, value))

@@ -1,5 +1,8 @@
 """What the backend uses of autograd beyond `autograd.extend`. A failure here names what changed."""
 
+import subprocess
+import sys
+from importlib.metadata import version
 from inspect import signature
 
 import autograd
@@ -61,3 +64,45 @@ def test_what_the_wrappers_record():
         lambda x: [anp.mean(x), anp.var(x), anp.std(x), anp.linalg.norm(x)], [np.ones(2)]
     )
     assert [op.fun.fun for op in graph.nodes[1:]] == [np.mean, np.var, np.std, np.linalg.norm]
+
+
+WITH_MOVED_NAMES = """
+import autograd, autograd.numpy as anp, numpy as np
+from autograd import core, tracer
+from autograd.numpy import numpy_wrapper
+
+# autograd's own modules go on using their globals, so the names are only hidden from outside.
+class Hiding(type(autograd)):
+    def __getattribute__(self, name):
+        if name in {hidden!r}:
+            raise AttributeError(name)
+        return super().__getattribute__(name)
+
+core.__class__ = tracer.__class__ = numpy_wrapper.__class__ = Hiding
+import rkadjoint as rka
+
+f = lambda t, y, k: -k * anp.concatenate([y[:1], anp.array([y[1]])])
+final = lambda k: rka.solve(f, (0, 1), [1.0, 2.0], k, engine="native").y_final[0]
+print(np.round(autograd.grad(final)(1.0), 4))
+print(np.round(rka.solve(f, (0, 1), [1.0, 2.0], 1.0, engine="framework").y_final[0], 4))
+try:
+    found = rka.sensitivities(f, (0, 1), [1.0, 2.0], 1.0, engine="framework")
+    print(np.round(found.d_params[0], 4))
+except NotImplementedError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    ("hidden", "by_autograds_engine"),
+    [
+        (["sparse_add", "concatenate_args", "array_from_args", "parse_einsum_input"], "-0.3679"),
+        (["new_box", "trace_stack", "primitive_vjps"], f"autograd {version('autograd')} does not"),
+    ],
+    ids=["those for lanes", "those for tracing"],
+)
+def test_a_name_that_has_moved_costs_only_what_needs_it(hidden, by_autograds_engine):
+    script = WITH_MOVED_NAMES.format(hidden=hidden)
+    lines = subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()
+    assert lines[:2] == ["-0.3679", "0.3679"]
+    assert by_autograds_engine in lines[2]

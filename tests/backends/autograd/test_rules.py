@@ -15,8 +15,8 @@ from rkadjoint.backend import NotNative
 from rkadjoint_autograd._emulation import TRACKING
 from rkadjoint_autograd._tracked import unwrap, wrap
 from rkadjoint_native import Trace
-from rkadjoint_native._function import evaluate
 from rkadjoint_native._graph.derivatives import pullback
+from rkadjoint_native._kernels.evaluation import evaluate
 from rkadjoint_native._record.numpy.libraries import RECORDING
 
 ADAPTER, XP = load("autograd"), rka.namespace(0.0)

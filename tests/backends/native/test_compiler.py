@@ -8,7 +8,7 @@ from frameworks import assert_close
 from oracle import complex_step
 from rkadjoint.backend import find_adapter
 from rkadjoint_native import Trace
-from rkadjoint_native._function import evaluate
+from rkadjoint_native._kernels.evaluation import evaluate
 
 pytestmark = pytest.mark.usefixtures("native")
 

@@ -15,7 +15,7 @@ from frameworks import assert_close
 from oracle import frozen_solve
 from rkadjoint.backend import CaptureRequest, NotNative, find_adapter
 from rkadjoint_native import NumpyRecorder
-from rkadjoint_native._function import evaluate
+from rkadjoint_native._kernels.evaluation import evaluate
 
 PROGRAMS = int(os.environ.get("RKADJOINT_FUZZ", "150"))
 """How many random programs are tried."""

@@ -65,7 +65,7 @@ class Emulation(ABC):
         for real, stand_in in self._classes.items():
             if real.__module__ == "builtins":
                 self.builtins[real.__name__] = stand_in
-        self.array_api = ModuleStandIn(self, np, clip=_clip_of_the_array_api)
+        self.array_api: Any = ModuleStandIn(self, np, clip=_clip_of_the_array_api)
         self._cached_stand_in = lru_cache(policy.MOST_STAND_INS)(self._stand_in_for_callable)
 
     # What each kind of array supplies
@@ -97,7 +97,7 @@ class Emulation(ABC):
         """Return an array that does not vary, or nested lists of them, as NumPy's own."""
 
     @abstractmethod
-    def lift(self, result: Any) -> Any:
+    def lift(self, value: Any) -> Any:
         """Return a library's result in a form that emulated arrays can be written into."""
 
     # The table of formulas

@@ -130,7 +130,7 @@ def is_the_models(value: Any) -> bool:
     return is_python and not is_library(kind.__module__)
 
 
-def is_made_by_init(kind: type) -> bool:
+def is_made_by_init(kind: Any) -> bool:
     """Whether `__init__` alone makes an instance, by assignments that mean what they usually do."""
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     assigns_plainly = is_frozen or kind.__setattr__ is object.__setattr__

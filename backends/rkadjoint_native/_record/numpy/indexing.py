@@ -14,7 +14,7 @@ from rkadjoint_native._record.numpy.conversions import (
     trap_if_any,
 )
 from rkadjoint_native._record.numpy.recording import active
-from rkadjoint_native._record.numpy.stand_ins import PAIR, Array, Scalar, StandIn, has_unknown, wrap
+from rkadjoint_native._record.numpy.stand_ins import PAIR, Scalar, StandIn, has_unknown, wrap
 from rkadjoint_native._record.numpy.ufuncs import where
 
 WRITES_OUTSIDE = (
@@ -116,7 +116,7 @@ def _gathered(ids: NDArray[Any], parts: list[Any], varying: list[int]) -> NDArra
     return found
 
 
-def set_item(array: Array, index: Any, values: Any) -> None:
+def set_item(array: StandIn, index: Any, values: Any) -> None:
     """Record `array[index] = values`."""
     if type(array) is Scalar:
         raise TypeError("A number does not support item assignment.")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint_native._function import evaluate
+from rkadjoint_native._kernels.evaluation import evaluate
 from rkadjoint_native._record.numpy.recording import NumpyRecording
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS, StandIn, StandInSlots
 

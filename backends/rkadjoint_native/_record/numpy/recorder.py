@@ -223,7 +223,7 @@ class _ModelCopies:
         if has_unknown(value):
             self._trace.refuse(KEEPS_STATE)
         is_data = type(value) in ATOMS or isinstance(value, np.ndarray | np.generic)
-        return repr(value) if is_data else type(value)
+        return repr(value) if is_data else type(value).__qualname__
 
     def _replace(self, value: Any) -> Any:
         """Return what the copy sees in place of something that is not the model's own code."""

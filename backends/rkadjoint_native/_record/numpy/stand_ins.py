@@ -271,7 +271,7 @@ def _are_constants(ids: NDArray[np.int64]) -> bool:
 
 def _values(tape: NumpyRecording, ids: NDArray[Any], kind: type) -> NDArray[Any]:
     """Return the values of constants, in the memory order of their ids."""
-    values = np.empty_like(ids, _kind_of_values(tape, kind))
+    values: NDArray[Any] = np.empty_like(ids, _kind_of_values(tape, kind))
     if ids.dtype == PAIR:
         values.real = tape.values(ids["real"])
         values.imag = tape.values(ids["imag"])

@@ -63,7 +63,7 @@ def _norm(
     return xp.expand_dims(result, axes) if keepdims else result
 
 
-class _Triangle(NamedTuple):
+class _Echelon(NamedTuple):
     """What Gaussian elimination leaves of a stack of n rows.
 
     Attributes:
@@ -75,7 +75,7 @@ class _Triangle(NamedTuple):
     sign: Array
 
 
-def _eliminate(xp: Primitives, rest: Array) -> _Triangle:
+def _eliminate(xp: Primitives, rest: Array) -> _Echelon:
     """Eliminate with partial pivoting in shape (..., n, columns), where there are n or more."""
     rows = []
     sign = 1.0
@@ -90,7 +90,7 @@ def _eliminate(xp: Primitives, rest: Array) -> _Triangle:
         rest = others[..., 1:] - others[..., :1] / pivot * pivot_row[..., 1:]
         rows.append(pivot_row[..., 0, :])
         sign = xp.where(is_pivot[..., 0], sign, -sign)
-    return _Triangle([*rows, rest[..., 0, :]], sign)
+    return _Echelon([*rows, rest[..., 0, :]], sign)
 
 
 @FORMULAS.of(np.linalg.solve)

@@ -14,7 +14,7 @@ from rkadjoint_native._record.emulation.primitives import Primitives
 
 FORMULAS = FormulaTable()
 
-_NEUTRAL = {np.add: 0, np.multiply: 1}
+_NEUTRAL: dict[np.ufunc, int] = {np.add: 0, np.multiply: 1}
 """The number that leaves a total as it is. The extremes have none, and use their `initial`."""
 
 
