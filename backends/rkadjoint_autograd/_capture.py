@@ -9,14 +9,17 @@ import numpy as np
 from rkadjoint.backend import Array, Arrays, Captured, CaptureRequest
 from rkadjoint_autograd._closures import ClosedOverBoxes
 from rkadjoint_autograd._conversions import CONVERSIONS
-from rkadjoint_autograd._copies import ModelCopier
+from rkadjoint_autograd._copies import ModelCopier, with_own_state
 from rkadjoint_autograd._differences import NOT_A_FUNCTION
 from rkadjoint_autograd._graph import UNTRACEABLE, record
 from rkadjoint_autograd._internals import getval, is_differentiating, isbox
 from rkadjoint_autograd._model import DifferentiableModel
 from rkadjoint_autograd._tracked import read_only
 
-WRITES_TO_ARGUMENT = "The model writes to one of its arguments. Write to a copy instead."
+WRITES_TO_ARGUMENT = (
+    "The model writes to one of its parameters, so it has no derivative by them. Write to a copy, "
+    "or make any buffer inside the model."
+)
 HIDDEN_BOX = (
     "The model closes over a value that autograd is differentiating, where it cannot be reached. "
     "Pass it in params."
@@ -67,7 +70,7 @@ def capture_request(subject: CaptureRequest) -> Captured:
             by_own_arguments = copier.try_out(pure.samples, arity)
             if not by_own_arguments.reads_what_it_stored:
                 # It keeps only what it makes of closed-over boxes, and then closes over that too.
-                _first_call(function, pure.samples[:arity])
+                function(*with_own_state(pure.samples[:arity]))
                 pure = _made_pure(function, subject.arguments)
                 copier = ModelCopier(subject, pure.boxes)
                 findings = copier.try_out(pure.samples)
@@ -79,24 +82,23 @@ def capture_request(subject: CaptureRequest) -> Captured:
 def _checked(pure: _Pure, footprint: int, fault: str | None) -> Captured:
     """Call a function twice, for its shape, and to see that it repeats itself in a new array."""
     function = pure.function
+    samples = pure.samples
     with np.errstate(all="ignore"):
-        first = _first_call(function, pure.samples)
+        try:
+            first = function(*samples)
+        except ValueError as error:
+            if "read-only" not in str(error):
+                raise
+            samples = tuple(sample.copy() for sample in samples)
+            fault = WRITES_TO_ARGUMENT
+            first = function(*samples)
         kept = np.array(first)
-        second = function(*pure.samples)
+        second = function(*samples)
     if not np.array_equal(kept, second, equal_nan=True):
         fault = NOT_A_FUNCTION
     if np.may_share_memory(first, second):
         function = _copying(function)
     return Captured(function, pure.arrays, kept.shape, footprint if footprint else kept.size, fault)
-
-
-def _first_call(function: Callable[..., Array], samples: Arrays) -> Array:
-    try:
-        return function(*samples)
-    except ValueError as error:
-        if "read-only" in str(error):
-            raise ValueError(WRITES_TO_ARGUMENT) from error
-        raise
 
 
 def _copying(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -104,3 +104,16 @@ def test_a_closed_over_value_that_is_out_of_reach_is_an_error():
 
     with pytest.raises(ValueError, match="cannot be reached"):
         autograd.grad(final)(0.5)
+
+
+@pytest.mark.parametrize("method", ["dopri5", "rodas5p"])
+def test_a_buffer_among_the_parameters_is_solved_but_not_differentiated(method):
+    def f(t, y, k, out):
+        out[:] = -k * y
+        return out
+
+    args = 0.5, np.zeros(1)
+    solution = rka.solve(f, (0, 1), [1.0], args=args, method=method)
+    assert_close(solution.y_final, np.exp([-0.5]), 1e-5)
+    with pytest.raises(ValueError, match="writes to one of its parameters"):
+        rka.sensitivities(f, (0, 1), [1.0], args=args, method=method)
