@@ -11,7 +11,7 @@ from rkadjoint.backend import Adapter, Array, Arrays, CaptureRequest
 from rkadjoint_autograd import policy
 from rkadjoint_autograd._conversions import CONVERSIONS, AutogradConversions
 from rkadjoint_autograd._differences import are_the_same
-from rkadjoint_autograd._emulation import TRACKING
+from rkadjoint_autograd._emulation import TRACKING, CompiledCodeError
 from rkadjoint_autograd._graph import OpGraph, record
 from rkadjoint_autograd._internals import isbox
 from rkadjoint_autograd._pullback import pull
@@ -130,6 +130,8 @@ class ModelCopier:
                 return self._trial(samples, translate, inexact, used)
             except Exception as error:
                 errors.append(error)
+                if isinstance(error, CompiledCodeError):
+                    break
             finally:
                 usage.reset(token)
                 used.settle()

@@ -7,7 +7,7 @@ tracked ones.
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from autograd.extend import defvjp, primitive
@@ -18,6 +18,10 @@ from rkadjoint_autograd._rewrites.arrays import holds_box
 from rkadjoint_autograd._rewrites.traced_numpy import TracedNumpy
 from rkadjoint_autograd._tracked import TrackedArray, unwrap, wrap, wrap_part
 from rkadjoint_native import Emulation, Sparse
+
+
+class CompiledCodeError(TypeError):
+    """A model hands a traced value to compiled code, so that no way of tracing it can work."""
 
 
 def _varies(value: Any) -> bool:
@@ -119,6 +123,9 @@ class TrackingEmulation(Emulation):
     def convert(self, number_type: type, x: Any) -> Any:
         is_pythons = number_type in (float, complex)
         return self.call(np.asarray, (x.item() if is_pythons else x, number_type), {})
+
+    def refuse_compiled_code(self, name: str) -> NoReturn:
+        raise CompiledCodeError(f"It calls {name}, whose compiled code has no derivative")
 
     def stand_in_for(self, value: Any) -> Any:
         if type(value) is np.ndarray:

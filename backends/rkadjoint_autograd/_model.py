@@ -91,7 +91,8 @@ class DifferentiableModel:
         if self._way is _Way.TRANSLATED:
             try:
                 return self._translated(arguments)
-            except _NOT_FOR_BOXES as error:
+            except Exception as error:
+                # An error that is the model's own comes again from the plain call.
                 self._way = _Way.DIFFERENCED
                 self._obstacle = error.with_traceback(None)
         return self._differenced(arguments)

@@ -4,7 +4,7 @@ import autograd
 import numpy as np
 import pytest
 from scipy import integrate, special
-from scipy.optimize import brentq
+from scipy.optimize import brentq, fsolve
 
 import rkadjoint as rka
 from frameworks import assert_close
@@ -117,3 +117,13 @@ def test_a_buffer_among_the_parameters_is_solved_but_not_differentiated(method):
     assert_close(solution.y_final, np.exp([-0.5]), 1e-5)
     with pytest.raises(ValueError, match="writes to one of its parameters"):
         rka.sensitivities(f, (0, 1), [1.0], args=args, method=method)
+
+
+def test_trying_out_a_model_that_calls_fsolve_prints_nothing(capfd):
+    def f(t, y, k):
+        return -fsolve(lambda z: 2 * z - k * y, y)
+
+    with differenced():
+        found = rka.sensitivities(f, (0, 1), [1.0], 1.0)
+    assert_close(found.d_params, -0.5 * np.exp([-0.5]), 1e-5)
+    assert not capfd.readouterr().err

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.fft
 import scipy.fftpack
@@ -24,6 +25,7 @@ FITPACK = interpolate.UnivariateSpline(KNOTS, HEIGHTS, s=0, ext="const")
 TCK = interpolate.splrep(KNOTS, HEIGHTS)
 FROZEN = stats.norm(1.0, scale=2.0)
 MASKED = np.ma.masked_invalid([1.0, np.nan, 0.3, 2.0, np.nan, 1.0])
+FRAME = pd.DataFrame({"t": KNOTS, "u": HEIGHTS})
 MATRIX = np.cos(np.arange(900.0) ** 2).reshape(30, 30)
 
 
@@ -58,6 +60,7 @@ FUNCTIONS = {
     "linear columns": interp1d("linear", fill_value=([1.0, 2.0], [3.0, 4.0])),
     "cubic columns": interp1d("cubic", fill_value=0.0),
     "previous columns": lambda x: x * interp1d("previous", fill_value="extrapolate")(x),
+    "columns of a table": lambda x: np.interp(x, FRAME.t, FRAME["u"]),
     "periodic interp": lambda x: np.interp(x, KNOTS[::-1], HEIGHTS, period=2.6),
     "waves": lambda x: x * signal.square(3 * x, 0.3) + signal.sawtooth(x, 0.6) + signal.sawtooth(x),
     "scipy's fft": lambda x: scipy.fft.irfft(scipy.fft.rfft(x) ** 2) + scipy.fftpack.diff(x, 3),

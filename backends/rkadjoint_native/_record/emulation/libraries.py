@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from functools import lru_cache, partial
 from inspect import Parameter, signature
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from rkadjoint_native._record.emulation.sparse import Sparse
 from rkadjoint_native._record.emulation.writers import WRITERS, copy_to
 
 _NUMERICAL_PACKAGES = ("numpy", "math", "scipy")
+_SOLVER_MODULES = ("scipy.optimize._minpack_py", "scipy.integrate._odepack_py")
+"""The homes of `fsolve`, `leastsq` and `odeint`, whose compiled code prints what goes wrong."""
 _TAKE_AN_ITERABLE = (math.fsum, math.dist)
 _NOT_GIVEN = signature(np.sum).parameters["initial"].default
 """What NumPy's functions hand on to each other for an option that was left out."""
@@ -99,6 +101,10 @@ class Emulation(ABC):
     @abstractmethod
     def lift(self, value: Any) -> Any:
         """Return a library's result in a form that emulated arrays can be written into."""
+
+    @abstractmethod
+    def refuse_compiled_code(self, name: str) -> NoReturn:
+        """Give up on a model that hands what varies to the compiled function with this name."""
 
     # The table of formulas
 
@@ -177,6 +183,23 @@ class Emulation(ABC):
     def _call_library(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
         return self._stand_in_for_object(self.call(function, arguments, options))
 
+    def _call_solver(self, solver: Any, /, *arguments: Any, **options: Any) -> Any:
+        """Call one of SciPy's solvers, and stop at the first value of a callback that varies.
+
+        Its compiled code could make nothing of that value, and might print a traceback.
+        """
+        if not (arguments and callable(arguments[0])):
+            return self._call_library(solver, *arguments, **options)
+        callback, *rest = arguments
+
+        def checked(*values: Any) -> Any:
+            result = callback(*values)
+            if self.varies(result):
+                self.refuse_compiled_code(solver.__name__)
+            return result
+
+        return self._call_library(solver, checked, *rest, **options)
+
     def _call_math(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
         if function in _TAKE_AN_ITERABLE:
             arguments = tuple(list(x) if isinstance(x, Iterable) else x for x in arguments)
@@ -236,6 +259,8 @@ class Emulation(ABC):
             return self._classes.get(value, value)
         if package_of(value) == "math":
             return partial(self._call_math, value)
+        if (getattr(value, "__module__", None) or "").startswith(_SOLVER_MODULES):
+            return partial(self._call_solver, value)
         if package_of(value) in _NUMERICAL_PACKAGES:
             return partial(self._call_library, value)
         return self.stand_in_for_other_function(value)

@@ -101,6 +101,9 @@ class RecordingEmulation(Emulation):
     def evaluate(self, formula: Formula, /, *arguments: Any, **options: Any) -> Any:
         return self.xp.evaluate(formula, arguments, options)
 
+    def refuse_compiled_code(self, name: str) -> NoReturn:
+        active.get().refuse(f"it calls {name}, whose compiled code needs values.")
+
     def stand_in_for(self, value: Any) -> Any:
         if id(value) in self._replacements:
             return self._replacements[id(value)]

@@ -30,7 +30,7 @@ def _piece(xp: Primitives, knots: Array, x: Array) -> Array:
 def _inexact(xp: Primitives, a: Any) -> Array:
     """Return `a` in floating point. A constant stays NumPy's own, which is quicker to slice."""
     if not xp.varies(a):
-        return np.multiply(xp.plain(a), 1.0)
+        return np.asarray(xp.plain(a)) * 1.0
     return a if getattr(a, "dtype", None) == np.float64 else xp.multiply(a, 1.0)
 
 
