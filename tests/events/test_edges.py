@@ -33,7 +33,9 @@ def test_a_daily_lag_of_zero(native, mode):
     def f(t, y, lag):
         return (1.0 if lag <= t % 24 < lag + 1 else 0.0) - 0.1 * y
 
-    found = rka.sensitivities(f, (0, 70), 0.0, 0.0, mode=mode, **TIGHT)
+    # A negative lag would cut the pulses short, so the derivative from below is another.
+    with pytest.warns(rka.AccuracyWarning, match="came at one time"):
+        found = rka.sensitivities(f, (0, 70), 0.0, 0.0, mode=mode, **TIGHT)
     assert_close(found.d_params, 0.1 * found.value, 1e-8)
 
 

@@ -62,6 +62,8 @@ INTEGRALS = {
     ),
     "argmax": (lambda t, p: TABLE[np.argmax(np.array([p, t]))], -6.5, 3.0),
     "sort": (lambda t, p: np.sort(np.array([3, t, p]))[0], 1.875, 3.5),
+    "a test of a kink": (lambda t, p: 1.0 * (np.maximum(np.sin((t - p) / 2), 0) > 0), 3.5, -1.0),
+    "a maximum that is found again": (lambda t, p: 1.0 * (np.maximum(t, p) == t), 3.5, -1.0),
     "nested": (lambda t, p: 2.0 if (1.0 if t > p else -1.0) * t > 0 else 0.0, 7.0, -2.0),
 }
 

@@ -1,9 +1,14 @@
 """Jumps, events and switches: finding them, crossing them, and the derivatives of that.
 
-location, roots   search a step for the zeros of conditions and margins
-timetable         computes the times of the switches that are affine in the time
-tracker           what the forward pass asks about each step, and does between two
-agenda, firing    choose and carry out the firings at one time, in their order
-modes             change the branches that are held
-log, saltation    keep the firings, and give their derivatives
+tracker.py is what the forward pass talks to. The rest, in the order in which they come into play:
+
+    location, roots    search a step for the zeros of conditions and margins
+    timetable          computes the times of the switches that are affine in the time
+    zeros              looks at the triggers just before and just after their zeros
+    crossing, agenda   carry out the firings at one time, in their order
+    firing, saltation  one firing, and its derivatives
+    ledger, log        report the firings, and keep them for a sweep
+    switching, modes   change the branches that are held
+    cascade            finds the conditions that a firing has set off
+    coincidence        parts switches that come together, or doubts their derivatives
 """

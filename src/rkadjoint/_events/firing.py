@@ -14,8 +14,8 @@ from rkadjoint._contract.adapter import astype, inner_product
 from rkadjoint._contract.loops import Buffer, Loops
 from rkadjoint._contract.operation import add
 from rkadjoint._events.log import FINAL, NONE, Firing, Log, firings_before
-from rkadjoint._events.saltation import Cause, Sides, delay, slope_beside, trigger_of
-from rkadjoint._problem.constraints import Constraints
+from rkadjoint._events.saltation import Cause, Sides, delay, nudged, slope_beside, trigger_of
+from rkadjoint._problem.constraints import Constraints, slope_of
 from rkadjoint._problem.equation import Field, Ode, pull
 from rkadjoint._problem.events import Action
 from rkadjoint._problem.inputs import replaced, selected
@@ -53,6 +53,10 @@ class FiringMap:
         self.f = f
         self.timeline = timeline
         self.constraints = Constraints.of(loops, ode)
+        primal = ode.primal
+        self.primal_slope = Field(
+            f.adapter, slope_of(loops, primal), f.params[: primal.param_count]
+        )
         self._time_count = ode.size // ode.primal.size
         """The length of `times`: one for the state, and one for each of its tangents."""
         self._actions = {
@@ -77,6 +81,11 @@ class FiringMap:
         zeros = self.loops.zeros((1 + width,))
         return Sides(zeros, zeros, zeros)
 
+    def inert(self, y: Array, y_after: Array) -> Firing:
+        """The firing that stands for a mere change of the mode."""
+        y_acted = y if self.ode.lifts else None
+        return Firing(NONE, NONE, 0, NONE, False, True, self.no_sides(), y, y, y_acted, y_after)
+
     def _cause(self, firing: Firing) -> Cause:
         host = self.loops.host
         on_device = self.timeline.on_device
@@ -86,6 +95,9 @@ class FiringMap:
             which = on_device(host.where(is_trigger, 1.0, 0.0))
         weight = self.loops.scalars.where(firing.is_kink, 0.0, 1.0)
         return Cause(which, on_device(weight), firing.sides)
+
+    def _nudged(self, firing: Firing) -> Field:
+        return nudged(self.f, self.ode, firing.sides.nudge)
 
     def _params(self, firing: Firing) -> Arrays:
         """The parameters, with the tangents of the known times cut down to that of the trigger."""
@@ -172,7 +184,7 @@ class FiringMap:
                 T_bar = add(T_bar, inner_product(adapter, y_first_bar, f_first))
             params = tuple(map(add, flight.params, param_bars))
             bars = Bars(y_bar, add(bars.y_first, y_first_bar), params, bars.jumps)
-        slope = slope_beside(self.f, t, firing.y, firing.sides.arriving)
+        slope = slope_beside(self._nudged(firing), t, firing.y, firing.sides.arriving)
         T_bar = self.xp.asarray(add(T_bar, inner_product(adapter, bars.y, slope)))
 
         index = firing.trigger - self.events.first_known
@@ -231,7 +243,6 @@ class FiringMap:
         times = astype(self.f.adapter, times, loops.dtype)
         with_times = times[:, None] * self._column(0, self.ode.primal.size)[None, :]
         with_entry = loops.to_device(entry, loops.dtype) * self._column(1, self.ode.size)
-        # Those columns are zero, but not always finite: the time of a graze has no derivative.
         is_time = self._column(0, self.ode.primal.size)[None, :] != 0
         rows = xp.where(is_time, with_times, xp.reshape(y, with_times.shape))
         return xp.reshape(rows, y.shape) + with_entry
@@ -272,7 +283,7 @@ class FiringMap:
     def depart(self, s: Scalar, firing: Firing, times: Array, y: Array) -> Array:
         """The state after a firing: with its tangents at a fixed time again, and consistent."""
         if self.events.depart is not None:
-            y = self.events.depart(times, y, firing.sides.departing, *self.f.params)
+            y = self.events.depart(times, y, firing.sides, *self.f.params)
         if self.constraints is not None:
             y = self.constraints.consistent(self.constraint_time(s), y, self.f.params)
         return y
@@ -287,8 +298,8 @@ class FiringMap:
             y_bar, param_bars = self.constraints.consistent_adjoint(
                 rhs, self.constraint_time(s), firing.y_after, y_bar, param_bars
             )
-        side = firing.sides.departing
-        slope = slope_beside(self.f, self.time(s), firing.y_after, side)
+        sides = firing.sides
+        slope = slope_beside(self._nudged(firing), self.time(s), firing.y_after, sides.departing)
         T_bar = self.xp.asarray(-inner_product(self.f.adapter, y_bar, slope))
         first = self.loops.to_device(np.eye(1, self._time_count)[0], self.loops.real_dtype)
         flight = _InFlight(T_bar[..., None] * first, y_bar, param_bars)
@@ -296,10 +307,10 @@ class FiringMap:
         if depart is None:
             return flight
 
-        def of_side(times: Array, y: Array, *params: Array) -> Array:
-            return depart(times, y, side, *params)
+        def of_sides(times: Array, y: Array, *params: Array) -> Array:
+            return depart(times, y, sides, *params)
 
-        return self._pulled(of_side, times, firing.y_acted, flight)
+        return self._pulled(of_sides, times, firing.y_acted, flight)
 
     # Whole firings, backwards
 

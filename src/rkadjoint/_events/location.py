@@ -326,7 +326,7 @@ class Locator:
         dips = is_inside & (theta < 1) & (lowest < allowance) & ~touches
         # A corner next to an end shows only in that end, unless the trigger is at its zero there.
         ends = clearances[:: len(SAMPLES) - 1, :]
-        hides_corner = (ends > GRAZING * spread) & (ends < END_DOUBT * doubt)
+        hides_corner = (ends > narrowest * spread) & (ends < END_DOUBT * doubt)
         may_dip = loops.flag(host.any(dips)) | loops.flag(host.any(hides_corner))
         return may_dip, loops.flag(host.any(touches & self._is_condition))
 

@@ -53,12 +53,6 @@ class Log(NamedTuple):
     latest: Mark
 
 
-def inert(y: Array, y_after: Array, no_sides: Sides, has_tangents: bool) -> Firing:
-    """The firing that stands for a mere change of the mode."""
-    y_acted = y if has_tangents else None
-    return Firing(NONE, NONE, 0, NONE, False, True, no_sides, y, y, y_acted, y_after)
-
-
 def open_log(loops: Loops, example: Firing, most_firings: int, most_steps: int) -> Log:
     """An empty log, for firings like the `example`."""
     firings = loops.shelf(most_firings, lambda: example)

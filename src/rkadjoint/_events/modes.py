@@ -52,6 +52,19 @@ class ModeEditor:
         """The state with the mode of another."""
         return self.switches.with_mode(z, self.switches.mode_of(source))
 
+    def with_change_alone(self, start: Array, before: Array, after: Array) -> Array:
+        """The state `after` a firing, in the mode of `start` but for what that firing changed."""
+        xp = self.loops.xp
+        first, old, new = (self.switches.mode_of(z) for z in (start, before, after))
+        mode = first._replace(near=xp.where(new.near == old.near, first.near, new.near))
+        if self.switches.timed:
+            has_passed = new.last_passed != old.last_passed
+            mode = mode._replace(
+                first_passed=xp.where(has_passed, old.last_passed + 1, first.first_passed),
+                last_passed=xp.where(has_passed, new.last_passed, first.last_passed),
+            )
+        return self.switches.with_mode(after, mode)
+
     def margins(self, t: Array, z: Array) -> Array:
         """The margins of the near side, on the host."""
         return self.loops.to_host(self.switches.margins(t, self.primal(z), *self.params))

@@ -9,29 +9,33 @@ Here `g` is the trigger, `r` the action, `S` a tangent, and `f-` and `f+` the sl
 after. A known time has its `dT` given. Between arriving and departing the tangents are those of the
 state at `T`, wherever that moves, so an action or a report is differentiated as any function is.
 
-`lifted` puts these formulas into the events of the ODE with tangents. `log.py` has their transpose.
+`lifted` puts these into the events of the ODE with tangents. `firing.py` has their transpose.
 """
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 from rkadjoint._contract.adapter import Adapter, astype
 from rkadjoint._problem.equation import Field, Ode
 from rkadjoint._problem.events import Action, Events
 from rkadjoint._problem.inputs import Wrt, replaced, selected
-from rkadjoint._typing import Array, Arrays
+from rkadjoint._problem.probes import irregular
+from rkadjoint._typing import Array, Arrays, Scalar
 
 
 class Sides(NamedTuple):
     """Where `f` is called around a firing, so that it is on the right side of any jump.
 
-    Each is a vector: a shift of the time, and then one of the state if there are conditions.
+    Each side is a vector: a shift of the time, and then one of the state if there are conditions.
     """
 
     first: Array
     """Before all the firings at this time."""
     arriving: Array
     departing: Array
+    nudge: Scalar = 0.0
+    """How far the parameters move for those two, to part a declared switch from others."""
 
 
 class Cause(NamedTuple):
@@ -53,6 +57,26 @@ def slope_beside(f: Field, t: Array, y: Array, side: Array) -> Array:
     elif count:
         y = xp.concat([y[:count] + side[1:], y[count:]])
     return f(t + xp.real(side[0]), y)
+
+
+def direction_of(adapter: Adapter, x: Array) -> Array:
+    """An irregular direction in which each entry moves by about its own size, or a zero by 1."""
+    shares = adapter.conversions.asarray(irregular(prod(x.shape)).reshape(x.shape), x.dtype, x)
+    return shares * adapter.traced_xp.where(x == 0, x + 1, x)
+
+
+def nudged(f: Field, ode: Ode, nudge: Scalar) -> Field:
+    """The field of `ode`, with the user's real parameters moved so far in their `direction_of`."""
+    if not ode.events.markers_may_meet or (type(nudge) is float and nudge == 0):
+        return f
+    adapter = f.adapter
+    own = f.params[: ode.primal.param_count]
+    real = tuple(k for k, p in enumerate(own) if adapter.xp.isdtype(p.dtype, "real floating"))
+    moved = (p + nudge * direction_of(adapter, p) for p in selected(own, real))
+    moved = (
+        astype(adapter, new, p.dtype) for new, p in zip(moved, selected(own, real), strict=True)
+    )
+    return f._replace(params=replaced(f.params, real, tuple(moved)))
 
 
 def trigger_of(adapter: Adapter, events: Events, which: Array) -> Callable[..., Array]:
@@ -170,7 +194,8 @@ class _Lifting:
         y, S = self._split(z)
         f_first = slope_beside(f, t, y_first, cause.sides.first)
         dT = self._delay(t, y_first, S_first, f_first, cause, arrays)
-        S = S + dT[:, None] * slope_beside(f, t, y, cause.sides.arriving)
+        beside = nudged(f, self.ode, cause.sides.nudge)
+        S = S + dT[:, None] * slope_beside(beside, t, y, cause.sides.arriving)
 
         inner = self.ode.events.arrive
         if inner is None:
@@ -203,7 +228,7 @@ class _Lifting:
             return dT
         return xp.where(cause.weight != 0, dT, xp.zeros_like(dT))
 
-    def _depart(self, times: Array, z: Array, side: Array, *arrays: Array) -> Array:
+    def _depart(self, times: Array, z: Array, sides: Sides, *arrays: Array) -> Array:
         """The state after a firing, with its tangents at a fixed time again."""
         times, time_dots = self._split(times)
         y, S = self._split(z)
@@ -211,8 +236,9 @@ class _Lifting:
         if inner is not None:
 
             def inner_depart(times: Array, y: Array, *params: Array) -> Array:
-                return inner(times, y, side, *params)
+                return inner(times, y, sides, *params)
 
             y, S = self._pushed(inner_depart, (times, y), (time_dots, S), arrays)
-        slope = slope_beside(self._slope(arrays), times[0], y, side)
+        beside = nudged(self._slope(arrays), self.ode, sides.nudge)
+        slope = slope_beside(beside, times[0], y, sides.departing)
         return self._joined(y, S - time_dots[:, :1] * slope)

@@ -70,6 +70,7 @@ class Equation:
         self._xp = captures.engine.adapter.traced_xp
         self._coupled = call.layout.size
         self._locates = locates and call.options.stepping == "adaptive"
+        self._are_located = self._locates and captures.engine.locates_switches
         self._branched: list[BranchedFunction] = []
 
         self._rates = [self._piece(bound) for bound in _captured_rates(captures, cost, lanes)]
@@ -84,7 +85,8 @@ class Equation:
         if self._switches is not None:
             self.size = self._switches.size
 
-        events = self._events(call, [event for event in declared if event.count])
+        jumps = self._jumps(captures)
+        events = self._events(call, jumps, [event for event in declared if event.count])
         self.shape = self._shape(events)
         options = policy.options_on(self._engine, call.outline)
         if self._switches is not None:
@@ -238,7 +240,20 @@ class Equation:
 
         return self._engine.fused(joined, 2)
 
-    def _events(self, call: CheckedCall, declared: list[ScheduledEvent | WatchedEvent]) -> Events:
+    def _jumps(self, captures: Captures) -> DeclaredJumps:
+        call = captures.call
+        name, numbers, function = call.known[0]
+        if function is None:
+            return DeclaredJumps(numbers.size, are_numbers=call.differentiates)
+        may_move = call.differentiates or numbers.traced is not None
+        if self._are_located or not may_move:
+            return DeclaredJumps(numbers.size)
+        bound = captures.capture(name, (function,), partial(FlatModel.known_times, name=name))
+        return DeclaredJumps(numbers.size, times=partial(self._value, _Piece(bound), False))
+
+    def _events(
+        self, call: CheckedCall, jumps: DeclaredJumps, declared: list[ScheduledEvent | WatchedEvent]
+    ) -> Events:
         conditions: list[Rhs] = [partial(self._value, x, False) for x in self._conditions]
         margins: list[Rhs] = []
         with_exits: list[Rhs] = []
@@ -251,17 +266,16 @@ class Equation:
         if switches is not None and switches.timed:
             timed = [switches.timed_margins]
 
-        jumps = call.known[0]
-        are_numbers = call.differentiates and jumps.function is None
         return Events(
             declared=tuple(declared),
-            jumps=DeclaredJumps(jumps.numbers.size, are_numbers),
+            jumps=jumps,
             switches=switches,
             conditions=self._joined(conditions),
             watched=self._joined([*with_exits, *conditions]),
             triggers=self._joined([*margins, *conditions, *timed]),
             all_triggers=self._joined([*with_exits, *conditions, *timed]),
             report_column=self.controlled,
+            are_located=self._are_located,
             traced_ends=(False, False) if call.differentiates else call.traced_ends,
         )
 
@@ -271,7 +285,8 @@ class Equation:
             None if x.branches is None else (x.branches.size, x.branches.key)
             for x in (*self._rates, *self._conditions)
         ]
-        return events.traced_ends, events.jumps, *self.rows, *declared, *branches
+        jumps = events.jumps.count, events.jumps.are_numbers, events.jumps.times is None
+        return events.traced_ends, events.are_located, jumps, *self.rows, *declared, *branches
 
 
 def _captured_rates(captures: Captures, cost: Cost | None, lanes: int) -> list[Bound]:

@@ -32,6 +32,8 @@ class DeclaredJumps(NamedTuple):
     count: int  # type: ignore[assignment]
     are_numbers: bool = False
     """Whether `sensitivities` has got them as plain numbers, which may or may not be parameters."""
+    times: Rhs | None = None
+    """`times(t, y, *params)`, if they are a function of the parameters, and so may meet."""
 
     @property
     def need_links(self) -> bool:
@@ -97,6 +99,8 @@ class Events(NamedTuple):
     """The same in full, as higher derivatives need them."""
     report_column: int = 0
     """Where the `REPORT_COLUMNS` begin, if any event has rows."""
+    are_located: bool = False
+    """Whether the engine locates the jumps of `f` by itself."""
     traced_ends: tuple[bool, bool] = (False, False)
     """Whether the framework traces `t0` and `t1`, so that a switch there may move with them."""
 
@@ -121,6 +125,21 @@ class Events(NamedTuple):
     def is_empty(self) -> bool:
         """Whether nothing at all happens."""
         return not (self.declared or self.jumps.count or self.switches)
+
+    @property
+    def markers_may_meet(self) -> bool:
+        """Whether a jump of `f` that is not located may be shared by several declared switches."""
+        conditions = sum(event.count for event in self.watched_events if event.marks_switch)
+        return not self.are_located and conditions + self.jumps.count > 1
+
+    @property
+    def jumps_may_meet(self) -> bool:
+        """Whether a located jump may come together with another, or with an action."""
+        switches = self.switches
+        if switches is None:
+            return False
+        jumps = int((~switches.is_kink).sum() + (~switches.is_timed_kink).sum())
+        return jumps > 1 or (jumps == 1 and any(event.action for event in self.declared))
 
     @property
     def timed_count(self) -> int:
