@@ -18,7 +18,9 @@ FEW, MANY = 2000, 20_000
 def doses(count):
     """A call for the gradient through so many boluses."""
     given = rka.Scheduled(np.arange(count) + 0.5, lambda t, y, rate, i: y + 1)
-    return lambda: rka.sensitivities(lambda t, y, rate: -rate * y, (0, count), 1.0, 1.0, events=given)
+    return lambda: rka.sensitivities(
+        lambda t, y, rate: -rate * y, (0, count), 1.0, 1.0, events=given
+    )
 
 
 def knots(count):
@@ -89,7 +91,8 @@ def growth_with_counts():
         (few, many), _ = best_times([model(FEW), model(MANY)], rounds=2)
         sizes = (_in_a_new_process(_added_kilobytes, model, count) for count in (FEW, MANY))
         memory = " and ".join(f"{size / 1024:.0f} MB" for size in sizes)
-        print(f"| {model.__name__} | {duration(few)} | {duration(many)} | {many / few:.1f} | {memory} |")
+        cells = model.__name__, duration(few), duration(many), f"{many / few:.1f}", memory
+        print(f"| {' | '.join(cells)} |")
 
 
 def first_calls_with_switches(count=64):

@@ -18,7 +18,7 @@ from rkadjoint._events.roots import RootBracket, first_time_past, narrowed
 from rkadjoint._methods.method import Method, Step
 from rkadjoint._problem.equation import Field, Ode
 from rkadjoint._problem.timeline import Timeline
-from rkadjoint._typing import Array, Scalar
+from rkadjoint._typing import Array, Arrays, Scalar
 
 SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
 """The fractions of a window at which the triggers are evaluated. A polynomial through them is of a
@@ -147,10 +147,11 @@ class Locator:
         size = self._primal.size
         return watched(t, y if y.shape[0] == size else y[:size], *params)
 
-    def at(self, s: Scalar, y: Array) -> Array:
-        """The values of the watched triggers, on the host."""
+    def at(self, s: Scalar, y: Array, params: Arrays | None = None) -> Array:
+        """The values of the watched triggers, on the host; perhaps with other parameters."""
+        params = self._params if params is None else params
         t = self.timeline.on_device(self.timeline.condition_time(s))
-        return self.loops.to_host(self._values(t, y, *self._params))
+        return self.loops.to_host(self._values(t, y, *params))
 
     def state_at(self, step: SearchedStep, theta: Scalar) -> Array:
         """The interpolated state at a fraction of a step."""

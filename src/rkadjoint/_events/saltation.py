@@ -65,18 +65,23 @@ def direction_of(adapter: Adapter, x: Array) -> Array:
     return shares * adapter.traced_xp.where(x == 0, x + 1, x)
 
 
+def moved_params(adapter: Adapter, params: Arrays, nudge: Scalar) -> Arrays:
+    """The parameters, of which the real ones have moved so far in their `direction_of`."""
+
+    def moved(param: Array) -> Array:
+        if not adapter.xp.isdtype(param.dtype, "real floating"):
+            return param
+        return astype(adapter, param + nudge * direction_of(adapter, param), param.dtype)
+
+    return tuple(map(moved, params))
+
+
 def nudged(f: Field, ode: Ode, nudge: Scalar) -> Field:
-    """The field of `ode`, with the user's real parameters moved so far in their `direction_of`."""
+    """The field of `ode` with the user's parameters moved, but not their tangents."""
     if not ode.events.markers_may_meet or (type(nudge) is float and nudge == 0):
         return f
-    adapter = f.adapter
-    own = f.params[: ode.primal.param_count]
-    real = tuple(k for k, p in enumerate(own) if adapter.xp.isdtype(p.dtype, "real floating"))
-    moved = (p + nudge * direction_of(adapter, p) for p in selected(own, real))
-    moved = (
-        astype(adapter, new, p.dtype) for new, p in zip(moved, selected(own, real), strict=True)
-    )
-    return f._replace(params=replaced(f.params, real, tuple(moved)))
+    count = ode.primal.param_count
+    return f._replace(params=(*moved_params(f.adapter, f.params[:count], nudge), *f.params[count:]))
 
 
 def trigger_of(adapter: Adapter, events: Events, which: Array) -> Callable[..., Array]:

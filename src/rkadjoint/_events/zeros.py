@@ -7,6 +7,7 @@ import numpy as np
 from rkadjoint._events.firing import FiringMap
 from rkadjoint._events.location import Armed, Finding, Locator, SearchedStep
 from rkadjoint._events.modes import ModeEditor
+from rkadjoint._events.saltation import moved_params
 from rkadjoint._problem.switches import Grip
 from rkadjoint._typing import Array, Scalar
 
@@ -14,8 +15,8 @@ NEAR = 16
 """A distance from a zero that is hardly one, in resolutions of time."""
 BACK = 4
 """The factor by which a look back before a zero grows, and its margin once it gets there."""
-FAR_BACK = 256
-"""How many times further back a condition is looked at, to see whether it jumps at its zero."""
+FAR_BACK = 1e-3
+"""The share of a step over which a condition's change shows whether it jumps at its zero."""
 
 
 class Zeros(NamedTuple):
@@ -113,9 +114,11 @@ class Surveyor:
         if self._f_may_jump:
             is_alone = step.s_next - last > 2 * behind.way
             back = self._only_if_needed(back, step.s_next, step.taken.y_next, is_alone)
+        if self.ode.events.are_located:
+            return zeros._replace(back=back)
         is_stepped = loops.rarely(
-            FAR_BACK * BACK * behind.way < scale,
-            lambda _: self._jumps_to_zero(step, zeros, behind),
+            NEAR * behind.way < FAR_BACK * scale,
+            lambda _: self._jumps_to_zero(step, zeros, behind, FAR_BACK * scale),
             False,
         )
         return zeros._replace(back=back, is_stepped=is_stepped)
@@ -152,12 +155,27 @@ class Surveyor:
         start = _LookBack(self.timeline.resolution(step.s_next, scale), step.y, landed, 0)
         return loops.while_loop(lambda point: point.times_behind < 2, further, start)
 
-    def _jumps_to_zero(self, step: SearchedStep, zeros: Zeros, behind: _LookBack) -> Scalar:
-        """Whether a condition that fires has made most of its recent change in the last instant."""
+    def _jumps_to_zero(
+        self, step: SearchedStep, zeros: Zeros, behind: _LookBack, far: Scalar
+    ) -> Scalar:
+        """Whether a condition that fires has made most of its change since `far` back in the last
+        instant, at a time that may move."""
+        loops = self.loops
+        host = loops.host
+        at = self.locator.at
         y = step.taken.y_next
-        far = self.locator.at(step.s_next - FAR_BACK * behind.way, y + FAR_BACK * (behind.y - y))
-        is_sudden = 2 * abs(zeros.values - behind.values) > abs(zeros.values - far)
-        return self.loops.flag(self.loops.host.any(zeros.fires & is_sudden))
+        y_far = y + (far / behind.way) * (behind.y - y)
+        change = abs(zeros.values - at(step.s_next - far, y_far))
+        is_sudden = zeros.fires & (2 * abs(zeros.values - behind.values) > change)
+
+        def may_move(_: Scalar) -> Scalar:
+            # A jump at a fixed time stays there, whatever the state and the parameters are.
+            params = moved_params(loops.adapter, self.slope.params, FAR_BACK)
+            is_before = zeros.sides * at(step.s_next - behind.way, y, params) > 0
+            is_after = zeros.sides * at(step.s_next, y_far, params) <= 0
+            return loops.flag(host.any(is_sudden & ~(is_before & is_after)))
+
+        return loops.rarely(loops.flag(host.any(is_sudden)), may_move, False)
 
     def _only_if_needed(self, back: Array, s: Scalar, y: Array, is_alone: Scalar) -> Array:
         """`back` without its shift of the state, if `f` is continuous across the zeros at `y`.

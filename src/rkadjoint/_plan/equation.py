@@ -167,6 +167,7 @@ class Equation:
             mass=options.mass,
             fleeting=any(rate.fleeting for rate in rates),
             best_workers=rates[0].best_workers,
+            has_cusp=any(rate.has_cusp for rate in rates),
         )
 
     # The events
