@@ -173,8 +173,9 @@ class Locator:
         loops = self.loops
         host = loops.host
         scalars = loops.scalars
-        widenings = scalars.minimum(scalars.maximum(misses - USUAL_MISSES, 0), MOST_WIDENINGS)
-        snap = self.timeline.resolution(step.s_next, scale) * 2.0**widenings
+        widenings = scalars.minimum(misses - USUAL_MISSES, MOST_WIDENINGS)
+        snap = self.timeline.resolution(step.s_next, scale)
+        snap = loops.when(widenings > 0, lambda snap: snap * 2.0**widenings, snap)
 
         scan = self._scan(step, armed, snap)
         crossed = self._crossed(scan.clearances)
