@@ -294,10 +294,11 @@ class Crosser:
         y_acted = None if firing.y_acted is None else y
         firing = firing._replace(y_acted=y_acted, y_after=firings.depart(s, firing, times, y))
 
-        if state.ledger.log is not None:
+        log = state.ledger.log
+        if log is not None:
             keep = partial(logged, loops, firing=firing)
-            log = loops.when(scalars.logical_not(firing.is_inert), keep, state.ledger.log)
-            state = state._replace(ledger=state.ledger._replace(log=log))
+            kept: Log | None = loops.when(scalars.logical_not(firing.is_inert), keep, log)
+            state = state._replace(ledger=state.ledger._replace(log=kept))
         state = self._with_order_checked(scene, cue, firing, state)
         state = state._replace(y=firing.y_after, acted=state.acted | acts)
         return self._with_carried(scene, cue, acts, state)
@@ -396,12 +397,12 @@ class Crosser:
         )
         is_switch = (cue.event == NONE) & (cue.trigger < self.events.first_known)
         is_first = counts & is_switch & (first.trigger == NONE)
-        first = Passing(
+        first_jump = Passing(
             scalars.where(is_first, own.trigger, first.trigger),
             self._either(is_first, own.y, first.y),
         )
         ledger = state.ledger._replace(coincided=state.ledger.coincided | in_doubt)
-        return state._replace(first_jump=first, ledger=ledger)
+        return state._replace(first_jump=first_jump, ledger=ledger)
 
     def _with_carried(self, scene: _Scene, cue: Cue, acts: Scalar, state: _Round) -> _Round:
         """The state of the loop, with the conditions pending that a firing has set off."""

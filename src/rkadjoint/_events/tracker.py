@@ -104,8 +104,7 @@ class Tracker:
         if self.timetable is not None:
             y = self.timetable.held_at(y, just_before)
         if self.editor is not None:
-            times = (self.firings.time(position) for position in (s, just_before))
-            y = self.editor.first_held(*times, y)
+            y = self.editor.first_held(self.firings.time(s), self.firings.time(just_before), y)
         if self.timetable is not None:
             next_switch = self.timetable.next_switch(y)
 
