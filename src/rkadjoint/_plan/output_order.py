@@ -33,9 +33,9 @@ class OutputOrder(NamedTuple):
 
     adapter: Adapter
     sorting: Array
-    """For each sorted time, where it was given."""
+    """Where each of the sorted times was given."""
     places: Array
-    """For each time as it was given, where it stands among the sorted ones."""
+    """Where each of the given times stands among the sorted ones."""
     present: NumpyArray | None
     """False for the times that only pad a member's list. None if there are no such."""
 

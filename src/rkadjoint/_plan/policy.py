@@ -78,7 +78,7 @@ def options_on(engine: Engine, outline: Outline) -> Options:
 
 
 def event_rooms(engine: Engine, outline: Outline) -> list[int]:
-    """For how many firings of each event a call makes room, in one run after another.
+    """The numbers of firings of each event that a call makes room for, in one run after another.
 
     Only the native engine can repeat a solve unseen. Under a framework's compiler, the shapes of
     the results must be fixed before it is known how many firings there are.

@@ -38,7 +38,7 @@ class _BatchedArgument(NamedTuple):
     leaves: list[Any]
     tree: Any
     mapped: list[bool]
-    """For each leaf, whether it has a leading axis of members. The members share the others."""
+    """Whether each leaf has a leading axis of members. The members share the others."""
 
     def mapped_leaves(self) -> list[Array]:
         return [leaf for leaf, mapped in zip(self.leaves, self.mapped, strict=True) if mapped]
@@ -220,7 +220,7 @@ class Batch:
         return tuple(next(mapped) if is_mapped else shared for is_mapped, shared in pairs)
 
     def maps_params(self, holes: tuple[int, ...]) -> tuple[bool, ...]:
-        """For each array of `params`, whether it has an axis of members."""
+        """Whether each array of `params` has an axis of members."""
         if "params" not in self.names:
             return (False,) * len(holes)
         return tuple(self._arguments["params"].mapped[hole] for hole in holes)

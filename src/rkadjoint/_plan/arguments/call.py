@@ -287,7 +287,7 @@ class CheckedCall:
         return follow_params and self.maps("params")
 
     def mapped(self, closed_over_count: int) -> tuple[bool, ...]:
-        """For a batch, which of the solve's operands have an axis of members. Else it is empty."""
+        """Whether each of the solve's operands has an axis of members. Empty without a batch."""
         if self.batch is None:
             return ()
         shared_count = len(self.arrays) - self.param_count + closed_over_count
