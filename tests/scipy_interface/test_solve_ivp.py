@@ -71,6 +71,7 @@ def test_each_method_with_events_and_dense_output(method):
     options = {"t_eval": np.arange(20), "events": events, "dense_output": True, **TIGHT}
     ours, theirs = both(spring, (0, 20), [1, 0], method, **options)
     assert_alike(ours, theirs, 1e-6)
+    assert np.abs(ours.y_events[0][:, 0]).max() < 1e-15
     assert_close(ours.sol([0.3, 7.7]), theirs.sol([0.3, 7.7]), 1e-6)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import rkadjoint as rka
 from rkadjoint.backend import Array
@@ -12,6 +13,9 @@ from rkadjoint.scipy._solver import ModelArguments
 
 FIRST_MOVE = 1e-6
 """The share of the span, or of 1 if that is less, over which a condition is seen to leave zero."""
+
+LOOK_BACK = 1e-9
+"""The share of the time, or of 1 if that is more, over which a condition's rate is taken."""
 
 
 class Watched(NamedTuple):
@@ -96,3 +100,22 @@ def with_firings_at_start(
         return later is not None and bool(event.direction * later >= 0)
 
     return [event._replace(fires_at_start=fires(event)) for event in events]
+
+
+def states_at_zero(
+    event: Watched, f: Callable[..., Any], times: NDArray[Any], states: NDArray[Any]
+) -> NDArray[Any]:
+    """Move the `states` of an event's firings onto the zero of its condition, by a secant step.
+
+    The solver lands some roundings past the zero, to be sure of the crossing. SciPy reports the
+    state at which the condition vanishes.
+    """
+    moved = np.array(states)
+    for k, (t, y) in enumerate(zip(times, states, strict=True)):
+        back = LOOK_BACK * max(abs(t), 1)
+        way = back * np.asarray(f(t, y.copy()))
+        landed = event.condition(t, y.copy())
+        change = landed - event.condition(t - back, y - way)
+        if abs(landed) < abs(change):
+            moved[k] -= way * (landed / change)
+    return moved

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rkadjoint.backend import Array, untraced
 from rkadjoint.scipy._arrays import CallArrays
-from rkadjoint.scipy._events import read_events, with_firings_at_start
+from rkadjoint.scipy._events import read_events, states_at_zero, with_firings_at_start
 from rkadjoint.scipy._options import find_method, solver_options
 from rkadjoint.scipy._result import IvpCall, OdeResult, result_at_rest, result_of
 from rkadjoint.scipy._solver import ModelArguments, fitted, solve_without_limits
@@ -77,7 +77,11 @@ def solve_ivp(
     if t_eval is not None and t_eval.shape[0] > 0:
         settings["t_eval"] = t_eval
     settings["dense_output"] = call.dense_output or t_eval is None
-    return result_of(call, solve_without_limits(arrays, f, (t0, t1), y0, binding.passed, settings))
+    solution = solve_without_limits(arrays, f, (t0, t1), y0, binding.passed, settings)
+    if watched and isinstance(solution.y_final, np.ndarray):
+        firings = zip(watched, solution.t_events, solution.y_events, strict=True)
+        solution.y_events = [states_at_zero(event, f, *fired) for event, *fired in firings]
+    return result_of(call, solution)
 
 
 def _slope(
