@@ -21,7 +21,6 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-import turns
 from frameworks import BACKENDS, EVERY_ENGINE, ROUTES
 from rkadjoint._plan import engines
 from rkadjoint._plan.planner import PLANS
@@ -41,21 +40,17 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+ENGINE_FIXTURES = {"engine", "backend", "eager", "every_engine", "route"}
+UNOPTIMISED = {"methods", "reverse", "torch", "odeint", "test_benchmarks"}
+"""The folders and files with the most programs. All others compile as users' models do."""
 
-def pytest_addoption(parser):
-    parser.addoption("--every-combination", action="store_true", help="of case and backend")
 
-
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("falls_back"):
             item.add_marker(pytest.mark.filterwarnings("ignore::rkadjoint.EngineWarning"))
         if item.get_closest_marker("steps_over_a_jump"):
             item.add_marker(pytest.mark.filterwarnings("ignore:f may jump"))
-    if not config.getoption("--every-combination"):
-        left_out = list(turns.left_out(items))
-        config.hook.pytest_deselected(items=left_out)
-        items[:] = [item for item in items if item not in left_out]
 
 
 def on_its_engine(backend, request):
@@ -98,7 +93,7 @@ def native_by_default(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def _watch_what_falls_back(request):
     """A test that is marked `falls_back`, and runs on no backend's fixture, is checked as well."""
-    has_an_engine = not {"engine", *turns.BACKEND_FIXTURES}.isdisjoint(request.fixturenames)
+    has_an_engine = not ENGINE_FIXTURES.isdisjoint(request.fixturenames)
     if request.node.get_closest_marker("falls_back") and not has_an_engine:
         request.getfixturevalue("native_by_default")
 
@@ -138,8 +133,7 @@ def route(request):
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request, monkeypatch):
-    """The tests of the native engine itself, and of the manual, keep LLVM's optimiser."""
-    if request.path.parent.name != "native" and request.path.stem != "test_docs":
+    if not UNOPTIMISED.isdisjoint({request.path.parent.name, request.path.stem}):
         monkeypatch.setattr("rkadjoint_native.policy.CODE_GENERATION_LEVEL", 0)
 
 

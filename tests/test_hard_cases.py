@@ -40,7 +40,6 @@ def test_a_zero_error_estimate(route):
         assert (found.value, found.y0, found.params) == near((1 + 3 * slope, 1, 3), 1e-14)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("end", [1e-4, -1e-4])
 @pytest.mark.steps_over_a_jump
 def test_f_is_never_called_outside_the_span(route, end):
@@ -60,7 +59,6 @@ def test_an_empty_span(route):
     assert (found.value, found.y0, found.t1, found.t0) == (1, 1, 1, -1)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("method", ["dopri5", "dop853"])
 def test_repeated_output_times(route, method):
     found = route(decay, (0.0, 1.0), 1.0, 1.0, t_eval=[0.5, 0.5, 1.0], method=method, **TIGHT)

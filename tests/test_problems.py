@@ -16,7 +16,6 @@ HEAT_ERRORS = {
 }
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize(("method", "size"), HEAT_ERRORS)
 def test_the_heat_table(backend, method, size):
     """The adjoint of thousands of outputs is left to the benchmarks; tangents equal it."""

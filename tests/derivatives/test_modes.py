@@ -26,7 +26,6 @@ def by_the_adjoint():
     return derivatives("autograd", ALL, engine="framework")
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize(
     "mode", ["tangent", "continuous_forward", "continuous_adjoint", "backsolve"]
 )
@@ -34,7 +33,6 @@ def test_every_kind_of_cost_and_input(backend, mode):
     assert_close(derivatives(backend.name, ALL, mode=mode), by_the_adjoint(), 1e-8)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("options", [{"method": "dop853"}, {"method": "rk4", "dt": 0.01}], ids=str)
 def test_the_continuous_adjoint_without_an_interpolant(backend, options):
     found = derivatives(backend.name, ALL[:2], mode="continuous_adjoint", **options)

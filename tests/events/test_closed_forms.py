@@ -91,7 +91,6 @@ def test_switches_need_not_be_declared(native, name):
     close(native.jvp(function, x, x), jacobian @ x)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize(
     "options",
     [
@@ -126,7 +125,6 @@ def test_second_derivatives(every_engine):
     close(every_engine.hessian(solved, x), every_engine.hessian(closed_form, x))
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("mode", ["adjoint", "tangent"])
 def test_costs_and_times_up_to_a_terminal_event_backwards(backend, mode):
     def observed(ts, ys, p):

@@ -25,7 +25,6 @@ def test_the_default_is_not_fooled_at_an_equilibrium(route):
     assert route(forced, (0.0, 5.0), 0.0, 0.0).params == near(FORCED_DERIVATIVE, 1e-3)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize(
     ("y0", "p"), [(0, 1e-9), (0, 1e-5), (1e-9, 0), (1e-3, 0), (1, 0), (1, 1e-7)]
 )

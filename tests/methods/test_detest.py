@@ -99,7 +99,6 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_solution_and_a_derivative(backend, name):
     """The derivative along one direction of y0 is checked by complex step through SciPy."""

@@ -20,7 +20,6 @@ def chirp(t, y, rate):
     return [rate * (1 + t) * y[1], -rate * (1 + t) * y[0]]
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("method", METHODS)
 def test_the_solution_and_the_gradient_show_the_order(backend, method):
     order, rate, clock = ORDERS[method], 2.0, 1.5

@@ -52,19 +52,16 @@ def check_against_frozen_steps(backend, method, kinds, **options):
     )
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_with_all_kinds_of_cost(backend, method):
     check_against_frozen_steps(backend, method, list(TERMS))
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("kinds", [[], *[[kind] for kind in TERMS]], ids=str)
 def test_each_kind_of_cost_alone(backend, kinds):
     check_against_frozen_steps(backend, "dopri5", kinds)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("method", ["rk4", "tsit5", "dop853"])
 @pytest.mark.parametrize("options", [{"mode": "tangent"}, {"_route": "deferred"}], ids=str)
 def test_tangents_and_the_deferred_pullback(backend, method, options):

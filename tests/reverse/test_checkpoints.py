@@ -85,7 +85,6 @@ def test_the_schedule_is_optimal_or_near_it(slots):
         assert first_pass + recomputed_steps(length, slots, False) <= 1.5 * optimum
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("policy", ["stages", "steps", 1, 4])
 @pytest.mark.parametrize("steps", [{}, {"dt": 0.1}], ids=["adaptive", "fixed"])
 def test_every_policy_gives_the_same_gradient(backend, policy, steps):
@@ -96,7 +95,6 @@ def test_every_policy_gives_the_same_gradient(backend, policy, steps):
     )
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("policy", ["auto", "stages"])
 def test_a_policy_degrades_when_its_budget_runs_out(backend, monkeypatch, policy):
     right = derivatives(backend.name)
@@ -195,7 +193,6 @@ def test_a_full_disk_a_missing_folder_and_jax(tmp_path, monkeypatch):
         derivatives("autograd", checkpoints=rka.Disk(tmp_path))
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize(
     "options",
     [

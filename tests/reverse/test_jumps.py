@@ -15,7 +15,6 @@ def switched_off(t, y, stop):
     return rka.namespace(y).where(t < stop, -y, 0 * y)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("before", [operator.lt, operator.le])
 def test_a_pulse_is_exact(route, before):
     def f(t, y, height):
@@ -79,7 +78,6 @@ def test_jumps_at_the_ends_at_an_output_and_outside(route):
     assert_close(found.t0, -0.5 * (early + late), 1e-8)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("backwards", [False, True])
 def test_a_switching_time_carries_its_gradient(route, backwards):
     span = (1.0, 0.0) if backwards else (0.0, 1.0)
@@ -97,7 +95,6 @@ def test_a_switching_time_listed_in_jumps(backend):
     assert_close(backend.hessian(final, 0.5), np.exp(-0.5), 1e-8)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("mode", MODES)
 def test_sensitivities_finds_which_parameter_is_the_switching_time(backend, mode):
     """The rate equals the time too, and an output falls on the jump."""
@@ -112,7 +109,6 @@ def test_sensitivities_finds_which_parameter_is_the_switching_time(backend, mode
     assert_close(result.d_params, np.array([late - 0.25 * np.exp(-0.125), late]), 1e-6)
 
 
-@pytest.mark.in_turns
 @pytest.mark.parametrize("jumps", [lambda lag: [lag, lag + 1], [0.0]], ids=["function", "numbers"])
 def test_a_jump_at_the_start_is_differentiated_from_inside_the_span(every_engine, jumps):
     def f(t, y, lag):
