@@ -119,10 +119,12 @@ class NativeBlock:
         """Return a function that copies a vector of any length out of the heap."""
         end = place.offset + growable.HEADER_BYTES
         header = self.arena.memory[place.offset : end].data.cast("Q")
-        dtype = place.dtype
+        item_bytes = prod(place.item_shape) * place.dtype.itemsize
 
         def read() -> NDArray[np.generic]:
-            return np.frombuffer(_bytes_at(header[_ITEMS], header[_FILLED] * dtype.itemsize), dtype)
+            count = header[_FILLED]
+            items = _bytes_at(header[_ITEMS], count * item_bytes)
+            return np.ndarray((count, *place.item_shape), place.dtype, items)
 
         return read
 
