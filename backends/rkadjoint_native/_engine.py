@@ -23,10 +23,11 @@ from rkadjoint_native import policy
 from rkadjoint_native._adapter import ADAPTER
 from rkadjoint_native._agreement import agrees
 from rkadjoint_native._branches import branches_of, fused
-from rkadjoint_native._function import GraphFunction, evaluate, number_bits
+from rkadjoint_native._function import GraphFunction, number_bits
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
 from rkadjoint_native._graph.located import Located, has_cusp, located_in
+from rkadjoint_native._kernels.evaluation import evaluate
 from rkadjoint_native._llvm.host import require_machine_code
 from rkadjoint_native._operation import Compiled
 from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from rkadjoint.backend import Array
 from rkadjoint_native._graph.graph import Graph
-from rkadjoint_native._kernels.evaluation import evaluate as evaluate
 from rkadjoint_native._program.terms import as_doubles, call
 
 
