@@ -92,7 +92,7 @@ class JaxEngine(NativeEngine):
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         if self.is_slight(recorded.tape.work, recorded, subject):
             return True
-        counts = _OperationCounts.of(recorded)
+        counts = _WorkCounts.of(recorded)
         return counts.is_plain_arithmetic(subject.dtype) or counts.is_small_network(subject.lanes)
 
     def take_on(self, subject: CaptureRequest) -> Captured:
@@ -112,7 +112,7 @@ class JaxEngine(NativeEngine):
             raise NotNative(XLA_IS_QUICKER)
 
 
-class _OperationCounts(NamedTuple):
+class _WorkCounts(NamedTuple):
     """What a recording does, counted in single numbers.
 
     Attributes:
