@@ -3,8 +3,8 @@
 It runs after every reverse sweep, so it turns to Python's numbers as soon as it can.
 """
 
+from dataclasses import dataclass
 from math import isfinite
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from rkadjoint._typing import Arrays, NumpyArray
 from rkadjoint._warnings import warn
 
 
-class GradientAudit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class GradientAudit:
     """The `Auditor` of the solves of one ODE."""
 
     options: Options

@@ -67,7 +67,7 @@ class Refined(Operation):
         return self.base.differentiates_by
 
     @property
-    def auditor(self) -> Auditor | None:
+    def auditor(self) -> Auditor | None:  # type: ignore[override]
         return self.base.auditor
 
     # The results
