@@ -89,6 +89,26 @@ def test_a_root_beside_a_factor_that_vanishes_by_itself(native, mode):
     assert found.d_params == pytest.approx(2)
 
 
+def weir(t, y, p):
+    return [1 + np.sin(t) - p[0] * np.sqrt(max(y[0] - p[1], 0)) - 0.3 * y[0], y[0]]
+
+
+def valve(t, y, p):
+    drop = 2 * np.sin(t) - y[0]
+    return [p[0] * np.sign(drop) * np.sqrt(abs(drop)) - p[1] * y[0], y[0]]
+
+
+@pytest.mark.parametrize("f", [weir, valve])
+def test_a_root_whose_foot_is_crossed_again_and_again(native, f):
+    def final(p):
+        return solve_ivp(f, (0, 10), [0.5, 0], args=(p,), rtol=1e-11, atol=1e-13).y[:, -1]
+
+    params = np.array([1.5, 1.2])
+    right = [(final(params + 1e-4 * x) - final(params - 1e-4 * x)) / 2e-4 for x in np.eye(2)]
+    found = rka.sensitivities(f, (0, 10), [0.5, 0.0], params, wrt="params")
+    assert_close(found.d_params, np.transpose(right), 2e-4)
+
+
 @pytest.mark.parametrize("engine", ["native", "framework"])
 def test_a_missing_sample_spoils_only_its_own_row(engine):
     data = np.array([0.5, np.nan, 0.3])

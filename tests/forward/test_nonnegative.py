@@ -78,6 +78,11 @@ def test_kinetics_that_stay_positive_keep_their_derivatives(native):
     assert_close(held.d_y0, free.d_y0, 2e-3)
 
 
+def test_the_backward_modes_refuse_it():
+    with pytest.raises(ValueError, match="no nonnegative"):
+        rka.sensitivities(store, (0, 1), [1.0, 0.0], 2.0, nonnegative=True, mode="backsolve")
+
+
 @pytest.mark.parametrize("mask", [[0, 1], [True] * 3, "yes"])
 def test_a_bad_mask_is_refused(mask):
     with pytest.raises((TypeError, ValueError), match="nonnegative"):

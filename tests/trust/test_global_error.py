@@ -66,10 +66,20 @@ def assert_meets(found, right, rtol=1e-3, atol=1e-5):
     np.testing.assert_allclose(to_numpy(found), right, rtol=rtol, atol=atol)
 
 
-def test_global_control_of_a_gradient(route):
-    found = route(spring, (0.0, 6.0), [1.0, 0], 2.0, error_control="global", **LOOSE)
-    assert_meets(found.value, turned(12).sum())
-    assert_meets(found.params, 6 * turned(12 + np.pi / 2).sum())
+def test_global_control_of_a_gradient(backend):
+    def position(w):
+        y0 = backend.array([1.0, 0])
+        return rka.solve(spring, (0, 6), y0, w, error_control="global", **LOOSE).y_final[1]
+
+    value, slope = backend.value_and_grad(position, 2.0)
+    assert_meets(value, -np.sin(12))
+    assert_meets(slope, -6 * np.cos(12))
+
+
+def test_global_control_of_sensitivities(native):
+    found = rka.sensitivities(spring, (0, 60), [1.0, 0], 2.0, error_control="global", **LOOSE)
+    assert_meets(found.value, turned(120))
+    assert_meets(found.d_params, 60 * turned(120 + np.pi / 2))
 
 
 def test_global_control_of_each_member_and_of_second_derivatives(native):

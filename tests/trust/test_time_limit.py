@@ -5,7 +5,10 @@ import pytest
 import rkadjoint as rka
 from frameworks import to_numpy
 
-ENDLESS = {"max_steps": 3 * 10**7, "time_limit": 0.3}
+
+def endless(backend):
+    """A time limit that comes long before `max_steps`, for which JAX sets memory aside."""
+    return {"max_steps": 3 * 10**7 if backend.engine == "native" else 3 * 10**6, "time_limit": 0.3}
 
 
 def spring(t, y, w):
@@ -15,14 +18,16 @@ def spring(t, y, w):
 def test_a_solve_ends_with_its_status(every_engine):
     y0 = every_engine.array([1.0, 0])
     with pytest.raises(rka.SolverError, match=r"time_limit=0\.3") as caught:
-        rka.solve(spring, (0, 1), y0, 1e9, **ENDLESS)
+        rka.solve(spring, (0, 1), y0, 1e9, **endless(every_engine))
     assert caught.value.status is rka.Status.TIME_LIMIT
     assert 0 < caught.value.t < 1
 
 
 def test_only_the_slow_member_of_a_batch_fails(backend):
     rates = backend.array([1e9, 1.0])
-    sol = rka.solve(spring, (0, 1), [1.0, 0], rates, batch="params", throw=False, **ENDLESS)
+    sol = rka.solve(
+        spring, (0, 1), [1.0, 0], rates, batch="params", throw=False, **endless(backend)
+    )
     assert to_numpy(sol.status).tolist() == [rka.Status.TIME_LIMIT, rka.Status.SUCCESS]
 
 

@@ -257,6 +257,8 @@ def _require_possible(call: CheckedCall, wanted: Wanted) -> None:
         remedy = "Use 'adjoint' or 'tangent'."
         if call.events:
             raise ValueError(f"mode is {mode!r}, which has no events. {remedy}")
+        if call.options.nonnegative:
+            raise ValueError(f"mode is {mode!r}, which has no nonnegative. {remedy}")
         if is_stiff(call.options.method):
             raise ValueError(f"mode is {mode!r}, which has no stiff method. {remedy}")
 

@@ -39,12 +39,14 @@ def sensitivities_of(plan: Plan, operands: Operands, outcome: Outcome) -> Sensit
     doubtful: bool | Array
     if diagnosis is None:
         doubtful = doubts.traced_doubts(plan, operands, outcome)
-    elif any(diagnosis.ravel().tolist()):
+    elif not any(diagnosis.ravel().tolist()):
+        doubtful = doubts.no_doubts(plan, outcome) if plan.mapped else False
+    elif doubts.is_cleared(plan, operands, outcome, diagnosis):
+        doubtful = False
+    else:
         mode = extension.operation.request.mode
         diagnosis = _diagnose(plan, mode, operands.times, forward, leaves.diagnosis)
         doubtful = doubts.known_doubts(plan, operands, outcome, diagnosis)
-    else:
-        doubtful = doubts.no_doubts(plan, outcome) if plan.mapped else False
 
     errors = None
     if plan.solve.options.estimates_error:

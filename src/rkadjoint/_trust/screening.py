@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NamedTuple, NoReturn
 
 from rkadjoint._contract.adapter import Adapter
@@ -19,6 +20,8 @@ from rkadjoint._typing import Array, Arrays, Mask
 
 NUDGE = 0.05
 """The share by which the outputs are moved, to see how much the objectives depend on them."""
+LARGE_INPUT = 1024
+"""The size of a matrix from which its derivatives are just summed, which needs no copy of them."""
 UNCHECKED_MODES = ("backsolve", "finite_difference")
 """The modes whose errors do not follow the tolerances, and which are there for comparison."""
 
@@ -143,8 +146,12 @@ def _response(loops: Loops, derivatives: Arrays, inputs: Arrays) -> Array | None
             continue
         sizes = xp.abs(x)
         sizes = sizes + xp.astype(xp.max(sizes) == 0, sizes.dtype)
-        changes = xp.abs(derivative) * sizes[None, ...]
-        term = xp.sum(changes, axis=tuple(range(1, changes.ndim))) if x.ndim else changes
+        axes = tuple(range(1, derivative.ndim))
+        if x.ndim > 1 and prod(x.shape) >= LARGE_INPUT:
+            term = xp.abs(xp.sum(derivative, axis=axes)) * xp.max(sizes)
+        else:
+            changes = xp.abs(derivative) * sizes[None, ...]
+            term = xp.sum(changes, axis=axes) if axes else changes
         terms.append(xp.astype(term, loops.real_dtype))
     if singles:
         # A model may take hundreds of single numbers, which are far quicker in one array.
