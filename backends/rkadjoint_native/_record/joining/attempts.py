@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 from rkadjoint.backend import NotNative
 from rkadjoint_native import policy
 from rkadjoint_native._record.joining.reach import is_users_function, reachable
-from rkadjoint_native._record.joining.snapshot import PieceOutcome, Snapshot, Unjoinable
+from rkadjoint_native._record.joining.snapshot import PieceOutcome, PieceSnapshot, Unjoinable
 from rkadjoint_native._record.joining.source import with_pieces
 from rkadjoint_native._record.paths import (
     TOO_MANY_PATHS,
@@ -107,7 +107,7 @@ def _joined(
     arguments: tuple[object, ...],
 ) -> object:
     """Run a piece along all its paths, merge what they leave, and return their merged result."""
-    snapshot = Snapshot(recording, stand_ins, (piece, arguments))
+    snapshot = PieceSnapshot(recording, stand_ins, (piece, arguments))
 
     def run() -> PieceOutcome:
         try:

@@ -63,7 +63,7 @@ def has_parts(kind: type) -> bool:
 
 def _parts(value: object) -> list[object]:
     """What an object refers to."""
-    kind = type(value)
+    kind: type = type(value)
     if type(value) is FunctionType:
         return _parts_of_function(value)
     if type(value) is ReferenceType:

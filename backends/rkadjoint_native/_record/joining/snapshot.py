@@ -46,7 +46,7 @@ class PieceOutcome(NamedTuple):
     trap: int
 
 
-class Snapshot:
+class PieceSnapshot:
     """The state of all that some objects can reach.
 
     Variables, lists, dicts and the arrays of stand-ins can be put back and merged. A change to
