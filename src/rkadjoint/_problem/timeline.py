@@ -15,14 +15,14 @@ from rkadjoint._typing import Array, NumpyArray, Scalar
 JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
 EVENT_ROUNDINGS = 8
-"""The roundings of a time to which that of an event is found."""
+"""The roundings, of its time and of a step's length, to which an event is found."""
 GRID_ROUNDINGS = 4
 """The roundings of a time within which a fixed step counts as ending on a stop."""
 SINGULAR = 64
 """The length, in smallest steps, of a step that only a singularity could call for."""
 MARGIN_POWER = 0.75
-"""The power of the machine precision that is the share of a span, or of a step, which is added to
-those distances. It lets `f` do arithmetic on `t`, as in `t + offset < time`, before its test."""
+"""The power of the machine precision that is the share of the span which is added to the
+distance from a jump. It lets `f` do arithmetic on `t`, as in `t + offset < time`, before its test."""
 FARTHEST = {4: 1e18, 8: 1e150}
 """Where an endless span ends, by the bytes of a real number. Its square is still finite."""
 
@@ -147,7 +147,7 @@ class Timeline:
         """
         loops = self._loops
         rounding = self._host_eps * abs(s) + loops.tiny
-        return EVENT_ROUNDINGS * rounding + loops.eps**MARGIN_POWER * step / EVENT_ROUNDINGS
+        return EVENT_ROUNDINGS * (rounding + loops.eps * step)
 
     def after_step(self, s: Scalar, size: Scalar) -> Scalar:
         """The position at which a step of at most `size` ends."""
