@@ -18,6 +18,7 @@ from .fits import whole_fits
 from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .scipy_scripts import scipy_scripts
+from .switches import first_calls_with_switches, growth_with_counts
 from .timing import best_times, duration
 from .warm_calls import warm_calls
 from .workloads import (
@@ -173,7 +174,7 @@ def batches_on_torch():
 
 def resets():
     scans = {f"{count:,} resets, `scan`": on_jax.Resets(count) for count in (100, 1000, 10_000)}
-    _beside_diffrax({**scans, "1,000 resets, Python loop": on_jax.ResetsInPython(1000)})
+    _beside_diffrax({**scans, "1,000 resets, Python loop": on_jax.ResetsInPython(1000)}, 64)
 
 
 def large_ensembles(members=10_000):
@@ -422,6 +423,8 @@ SECTIONS = {
         small_models_on_torch,
         batches_on_torch,
         resets,
+        growth_with_counts,
+        first_calls_with_switches,
         large_ensembles,
         members_in_lanes,
         stiff_models,

@@ -57,7 +57,7 @@ def held_graphs(graph: Graph, located: Located) -> HeldGraphs:
     return graph.derived[key]
 
 
-class _Form(NamedTuple):
+class _SwitchForm(NamedTuple):
     """Some switches of one block, taken apart."""
 
     free: Entries
@@ -68,7 +68,7 @@ class _Form(NamedTuple):
     """The block's results, given the numbers that are held."""
 
 
-def _form(block: Block, ids: Ids, graph: Graph, names: list[int]) -> _Form:
+def _form(block: Block, ids: Ids, graph: Graph, names: list[int]) -> _SwitchForm:
     """The form of a block's results `ids`, whose plain copies in `graph` have the `names`."""
 
     def copies(originals: Ids) -> Entries:
@@ -84,7 +84,7 @@ def _form(block: Block, ids: Ids, graph: Graph, names: list[int]) -> _Form:
         return [(2 * n - 1) * (b - a)]
 
     if op in ORDERINGS:
-        return _Form(plain, margin_of_less, lambda n: n)
+        return _SwitchForm(plain, margin_of_less, lambda n: n)
     if op in KINKS:
         if_less, if_not = {"maximum": (b, a), "minimum": (a, b), "absolute": (-a, a)}[op]
 
@@ -92,22 +92,22 @@ def _form(block: Block, ids: Ids, graph: Graph, names: list[int]) -> _Form:
             # A tie keeps the derivative that the frameworks give it.
             return _select((a < b) + (b < a), _select(n, if_less, if_not), plain)
 
-        return _Form(a < b, margin_of_less, kinked)
+        return _SwitchForm(a < b, margin_of_less, kinked)
     if op == "arctan2":
         # The number is 1 below the horizontal axis. The angle goes on through the wrap.
         is_below = plain < 0
-        return _Form(
+        return _SwitchForm(
             is_below,
             lambda n: [(1 - 2 * n) * a],
             lambda n: plain + _select(b < 0, 2 * pi * (is_below - n), 0),
         )
     if op == "search":
         table = tuple(copies(block.table).ids)
-        return _Form(plain, lambda n: _margins_in_table(a, n, table), lambda n: n)
+        return _SwitchForm(plain, lambda n: _margins_in_table(a, n, table), lambda n: n)
     if op == "fmod":
         turns = a.operate("trunc", a / b)
-        return _Form(turns, lambda n: _margins_of_turns(a, b, n), lambda n: a - n * b)
-    return _Form(plain, lambda n: _margins_of_rounding(op, a, n), lambda n: n)
+        return _SwitchForm(turns, lambda n: _margins_of_turns(a, b, n), lambda n: a - n * b)
+    return _SwitchForm(plain, lambda n: _margins_of_rounding(op, a, n), lambda n: n)
 
 
 def _margins_of_rounding(op: str, x: Entries, n: Entries) -> list[Entries]:

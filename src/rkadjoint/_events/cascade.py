@@ -15,7 +15,7 @@ class Levels(NamedTuple):
     """1 or -1; or 0 for one that is at zero, which no firing can carry across."""
 
 
-class Carried(NamedTuple):
+class CarriedAcross(NamedTuple):
     """What a firing has done to the conditions."""
 
     levels: Levels
@@ -59,7 +59,7 @@ class Cascade:
 
     def after(
         self, cue: Cue, has_acted: Scalar, before: Levels, values: Array, slack: Array
-    ) -> Carried:
+    ) -> CarriedAcross:
         """The effect of a firing that has left the conditions at these `values`.
 
         One that is within its `slack` of zero is still at zero.
@@ -75,4 +75,4 @@ class Cascade:
         has_crossed = has_crossed & (self.directions * before.signs <= 0) & ~host.isnan(values)
         is_held_back = ~self._across_actions & has_acted
         is_ignored = loops.flag(host.any(has_crossed & is_held_back & self._is_undecided))
-        return Carried(Levels(values, signs), has_crossed & ~is_held_back, is_ignored)
+        return CarriedAcross(Levels(values, signs), has_crossed & ~is_held_back, is_ignored)

@@ -7,7 +7,7 @@ from rkadjoint._events.agenda import Agenda, Cue, Pending
 from rkadjoint._events.cascade import Cascade, Levels
 from rkadjoint._events.coincidence import Coincidences, Passing
 from rkadjoint._events.firing import FiringMap
-from rkadjoint._events.ledger import Bookkeeper, Ledger
+from rkadjoint._events.ledger import Bookkeeper, FiringLedger
 from rkadjoint._events.log import FINAL, NONE, Firing, Log, logged
 from rkadjoint._events.modes import ModeEditor
 from rkadjoint._events.saltation import Sides
@@ -26,7 +26,7 @@ class Crossed(NamedTuple):
     """The state that the solve goes on with, or the final one if it has `stopped`."""
     y_seen: Array
     """The state that an output at this time sees, if an action has `acted`."""
-    ledger: Ledger
+    ledger: FiringLedger
     acted: Scalar
     stopped: Scalar
 
@@ -54,7 +54,7 @@ class _Round(NamedTuple):
     pending: Pending
     y: Array
     y_first: Array
-    ledger: Ledger
+    ledger: FiringLedger
     levels: Levels | None
     first_jump: Passing | None
     """The first located jump that has passed, if coincidences with it are checked."""
@@ -96,7 +96,7 @@ class Crosser:
             self._sorted_jumps = loops.host.sort(timeline.jumps[: events.jumps.count])
 
     def cross(
-        self, s: Scalar, y: Array, ledger: Ledger, zeros: Zeros | None, passes_timed: Scalar
+        self, s: Scalar, y: Array, ledger: FiringLedger, zeros: Zeros | None, passes_timed: Scalar
     ) -> Crossed:
         """Fire all that is due at `s`: its known times, any `zeros`, and perhaps timed switches.
 

@@ -11,7 +11,7 @@ from rkadjoint._problem.events import WatchedEvent
 from rkadjoint._typing import Array, Scalar
 
 
-class Ledger(NamedTuple):
+class FiringLedger(NamedTuple):
     """What the firings add to, over a whole solve."""
 
     outputs: Buffer | None
@@ -27,7 +27,7 @@ class Ledger(NamedTuple):
 class Counted(NamedTuple):
     """The result of counting a firing."""
 
-    ledger: Ledger
+    ledger: FiringLedger
     row: Scalar
     """The output that reports it, or `NONE`."""
     is_terminal: Scalar
@@ -57,7 +57,7 @@ class Bookkeeper:
         has_action = self.loops.flag(self.agenda.look_up(self._has_action, cue.event))
         return (cue.event != NONE) & has_action
 
-    def counted(self, ledger: Ledger, cue: Cue, times: Array, y: Array) -> Counted:
+    def counted(self, ledger: FiringLedger, cue: Cue, times: Array, y: Array) -> Counted:
         """Count a firing, and report its `times` and its state `y` if there is room."""
         loops = self.loops
         where = loops.scalars.where

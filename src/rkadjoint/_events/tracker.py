@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._events.crossing import Crosser
 from rkadjoint._events.firing import FiringMap
-from rkadjoint._events.ledger import Ledger
+from rkadjoint._events.ledger import FiringLedger
 from rkadjoint._events.location import Armed, Finding, Locator, SearchedStep
 from rkadjoint._events.log import Log, logged, marked, open_log
 from rkadjoint._events.zeros import NEAR, Surveyor, Zeros
@@ -174,7 +174,9 @@ class Tracker:
         loops = self.loops
         track = before.track
         doubts = track.doubts
-        ledger = Ledger(before.outputs, track.log, track.counts, doubts.ignored, doubts.coincided)
+        ledger = FiringLedger(
+            before.outputs, track.log, track.counts, doubts.ignored, doubts.coincided
+        )
         passes_timed = self._passes_timed(track, s)
         after = self.crosser.cross(s, before.y, ledger, zeros, passes_timed)
         ledger = after.ledger

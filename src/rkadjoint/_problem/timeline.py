@@ -15,14 +15,17 @@ from rkadjoint._typing import Array, NumpyArray, Scalar
 JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
 EVENT_ROUNDINGS = 8
-"""The roundings, of its time and of a step's length, to which an event is found."""
+"""The roundings of a time to which that of an event is found."""
+STEP_ROUNDINGS = 4
+"""The roundings of a step's length that are added to those."""
 GRID_ROUNDINGS = 4
 """The roundings of a time within which a fixed step counts as ending on a stop."""
 SINGULAR = 64
 """The length, in smallest steps, of a step that only a singularity could call for."""
 MARGIN_POWER = 0.75
 """The power of the machine precision that is the share of the span which is added to the
-distance from a jump. It lets `f` do arithmetic on `t`, as in `t + offset < time`, before its test."""
+distance from a jump. It lets `f` do arithmetic on `t` before its test, as in `t + offset < time`.
+"""
 FARTHEST = {4: 1e18, 8: 1e150}
 """Where an endless span ends, by the bytes of a real number. Its square is still finite."""
 
@@ -147,7 +150,7 @@ class Timeline:
         """
         loops = self._loops
         rounding = self._host_eps * abs(s) + loops.tiny
-        return EVENT_ROUNDINGS * (rounding + loops.eps * step)
+        return EVENT_ROUNDINGS * rounding + STEP_ROUNDINGS * loops.eps * step
 
     def after_step(self, s: Scalar, size: Scalar) -> Scalar:
         """The position at which a step of at most `size` ends."""
