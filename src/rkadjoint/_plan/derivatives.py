@@ -57,7 +57,7 @@ class DerivativeLeaves(NamedTuple):
     diagnosis: Array
     value: Arrays
     derivatives: dict[str, list[Any]]
-    """For each argument that `wrt` names, an item for each leaf of the value. It is an array for a
+    """The derivatives by each argument in `wrt`, an item for each leaf of the value: an array for a
     time, and the list of the leaves for `y0` and `params`."""
 
 
@@ -124,13 +124,13 @@ class Derivatives:
 
     @cached_property
     def _cuts(self) -> list[tuple[int | slice, tuple[int, ...]]]:
-        """For each leaf of the value, its index among the objectives and its shape."""
+        """The index of each leaf of the value among the objectives, and its shape."""
         pairs = zip(self.values.slices(), self.values.shapes, strict=True)
         return [(rows if shape else rows.start, shape) for rows, shape in pairs]
 
     @cached_property
     def _places(self) -> Inputs:
-        """For each input, where its derivative stands after the value; or None if it has none."""
+        """Where the derivative by each input stands after the value, or None if it has none."""
         wrt = self.operation.wrt
         blank = Inputs(None, None, None, None, (None,) * len(self.params.holes))
         return wrt.put(blank, tuple(range(1, 1 + len(wrt.mask()))))

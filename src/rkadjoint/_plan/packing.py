@@ -45,7 +45,7 @@ class Packing(NamedTuple):
     time_column: int
     """The column in which a row that reports an event has its time. The next has its entry."""
     event_rows: tuple[int, ...]
-    """For each event, how many rows report it."""
+    """How many rows report each event."""
     has_t_eval: bool
     maps_y0: bool
     """Whether the initial state has a leading axis of members."""

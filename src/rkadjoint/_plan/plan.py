@@ -85,7 +85,7 @@ class Plan:
     """Equal for equal ODEs and costs. With None, no compiled code is kept."""
     packing: Packing
     mapped: tuple[bool, ...]
-    """For a batch, which operands have an axis of members. Otherwise it is empty."""
+    """Whether each operand has an axis of members. Empty without a batch."""
     solve: SolveOperation
     extension: Extension | None = None
     sorts: bool = False
