@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import expm
 
 import rkadjoint as rka
-from frameworks import assert_close
+from frameworks import BACKENDS, assert_close
 from models import TIGHT, decay
 
 RATES = np.array([0.1, 0.2, 0.3])
@@ -31,10 +31,11 @@ def test_a_series_is_read_by_position():
 
 
 @pytest.mark.parametrize("as_given", [lambda x: x, dict], ids=["frame", "columns"])
-def test_a_table_is_a_batch(backend, as_given):
+@pytest.mark.parametrize("name", ["autograd", "torch"])
+def test_a_table_is_a_batch(name, as_given):
     table = pd.DataFrame({"k": RATES, "scale": 2.0, "y0": [1, 2, 3], "end": 1.0}, index=[5, 3, 4])
     params = as_given(table[["k", "scale"]])
-    options = {"batch": ("params", "y0", "t_span"), "backend": backend.name, **TIGHT}
+    options = {"batch": ("params", "y0", "t_span"), "backend": name, **TIGHT}
     found = rka.sensitivities(by_key, (0, table.end), table.y0, params, **options)
     expected = np.array([1, 2, 3]) * np.exp(-2 * RATES)
     assert_close(found.value, expected, 1e-8)
@@ -52,9 +53,10 @@ def test_a_column_of_text_may_be_there_but_not_be_used():
 @pytest.mark.parametrize(
     "ones", [np.ones(2, ">f8"), np.array([1.0, Fraction(1)], object)], ids=["swapped", "objects"]
 )
-def test_arrays_that_are_not_in_the_machines_form(backend, ones):
+@pytest.mark.parametrize("name", ["autograd", "torch"])
+def test_arrays_that_are_not_in_the_machines_form(name, ones):
     span = ones * [0, 1]
-    found = rka.sensitivities(decay, span, ones, ones, t_eval=ones, backend=backend.name, **TIGHT)
+    found = rka.sensitivities(decay, span, ones, ones, t_eval=ones, backend=name, **TIGHT)
     assert_close(found.d_params, -np.exp(-1) * np.eye(2), 1e-8)
 
 
@@ -205,12 +207,24 @@ def exchange(t, y, k):
 @pytest.mark.parametrize(
     "cost", ["ys", rka.Cost(observed=lambda ts, ys, k: ys)], ids=["ys", "dict"]
 )
-@pytest.mark.parametrize("mode", ["adjoint", "tangent"])
-def test_the_outputs_as_objectives(backend, cost, mode):
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [("native", "adjoint"), ("native", "tangent"), ("jax", "adjoint"), ("torch", "tangent")],
+)
+def test_the_outputs_as_objectives(name, cost, mode):
+    backend = BACKENDS[name]
     times = np.array([0.5, 1.0])
     y0 = backend.array({"a": 1.0, "b": 0.0})
     found = rka.sensitivities(
-        exchange, (0, 1), y0, 1.0, t_eval=times, cost=cost, mode=mode, **TIGHT
+        exchange,
+        (0, 1),
+        y0,
+        1.0,
+        t_eval=times,
+        cost=cost,
+        mode=mode,
+        engine=backend.engine,
+        **TIGHT,
     )
     left = np.exp(-times)
     assert_close(found.value, {"a": left, "b": 1 - left}, 1e-8)

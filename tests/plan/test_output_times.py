@@ -20,8 +20,8 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("span", [(0, 2), (2, 0)])
-def test_the_outputs_come_in_the_order_asked_for(backend, span):
-    sol = rka.solve(decay, span, backend.array(1.0), 1.0, t_eval=SHUFFLED, **TIGHT)
+def test_the_outputs_come_in_the_order_asked_for(eager, span):
+    sol = rka.solve(decay, span, eager.array(1.0), 1.0, t_eval=SHUFFLED, **TIGHT)
     assert_same(sol.ts, SHUFFLED)
     assert_same(sol.ys, np.exp(span[0] - SHUFFLED))
 
