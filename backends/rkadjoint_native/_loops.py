@@ -16,7 +16,7 @@ from rkadjoint_native._linear.system import SparseSolver
 from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._llvm.host import vector_doubles
 from rkadjoint_native._program import groups, namespace
-from rkadjoint_native._program.carried import Carried, Variable, writable
+from rkadjoint_native._program.carried import CarryStorage, Variable, writable
 from rkadjoint_native._program.code import OneAtATime, current
 from rkadjoint_native._program.copies import overwrite
 from rkadjoint_native._program.growable import GrowableBuffer
@@ -104,7 +104,7 @@ class NativeLoops(Loops):
     ) -> Carry:
         """Write a loop, which also ends if the program has a reason to stop."""
         code = current()
-        carried = Carried(carry)
+        carried = CarryStorage(carry)
         head = code.label()
         carry = carried.load()
         may_go_on = code.call("i1", runtime.function("may_go_on"), ("ptr", "%arena"))
@@ -117,7 +117,7 @@ class NativeLoops(Loops):
         """Write a branch, unless the condition is known now."""
         if isinstance(condition, bool | namespace.bool):
             return body(carry) if condition else carry
-        carried = Carried(carry, repeats=False)
+        carried = CarryStorage(carry, repeats=False)
         with current().branch(self.flag(condition).number):
             carried.store(body(carried.load()))
         return carried.load()

@@ -13,7 +13,7 @@ _CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
 """The operations that take the processor about a cycle."""
 
 
-class _OperationCounts(NamedTuple):
+class _GraphWork(NamedTuple):
     """What a function does, counted in single numbers.
 
     Attributes:
@@ -31,7 +31,7 @@ class _OperationCounts(NamedTuple):
         return self.products > policy.PRODUCT_SHARE * self.total
 
 
-def _counts_of(graph: Graph) -> _OperationCounts:
+def _counts_of(graph: Graph) -> _GraphWork:
     if "operation counts" not in graph.derived:
         blocks = [block for block in graph.blocks if block.operands]
         products = 0
@@ -39,7 +39,7 @@ def _counts_of(graph: Graph) -> _OperationCounts:
             terms = block.detail[-1] if block.op == "dot" else 0
             if terms > policy.LONG_SUM * block.size:
                 products += terms
-        graph.derived["operation counts"] = _OperationCounts(
+        graph.derived["operation counts"] = _GraphWork(
             total=sum(block.size for block in blocks),
             dear=sum(block.size for block in blocks if block.op not in _CHEAP),
             products=products,

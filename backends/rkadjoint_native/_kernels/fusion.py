@@ -26,7 +26,7 @@ _ABSENT = -3
 _QUICK_OPERATIONS = ("add", "subtract", "multiply", "negative", "dot")
 
 
-class _Form(NamedTuple):
+class _WaitingForm(NamedTuple):
     """How some waiting numbers are computed: by a `block`, in `size` loads and operations."""
 
     block: Block
@@ -46,7 +46,7 @@ class Fusion:
         self.registers = registers
         self.arrays = arrays
         self._reads = reads
-        self._forms: list[_Form] = []
+        self._forms: list[_WaitingForm] = []
         self._form_of = np.full(len(reads), NOWHERE)
         # The numbers that began to wait together are a part, and are stored together.
         self._parts: list[IdArray] = []
@@ -65,7 +65,7 @@ class Fusion:
                 return False
 
         self._form_of[ids] = len(self._forms) + forms
-        self._forms += [_Form(block, size) for size in sizes.tolist()]
+        self._forms += [_WaitingForm(block, size) for size in sizes.tolist()]
         self._part_of[ids] = len(self._parts)
         self._parts.append(ids)
 

@@ -178,7 +178,7 @@ class _KernelWriter:
         return size > policy.SHORTEST_LOOP and self._are_mostly_in_arrays(np.array(output.ids))
 
     def _are_mostly_in_arrays(self, ids: IdArray) -> bool:
-        return 2 * np.count_nonzero(self.in_arrays[ids]) > len(ids)
+        return bool(2 * np.count_nonzero(self.in_arrays[ids]) > len(ids))
 
     def _write_loop(self, part: _Part) -> None:
         """Let a part wait to be fused, or write its loops now if it is one of long sums."""

@@ -117,23 +117,24 @@ def source_digest(package: str) -> str | None:
 
     The result is None if a file has changed under this process, which may be running the old one.
     """
-    root = Path(sys.modules[package].__path__[0])
     digest = sha256()
     try:
-        for path in sorted(_source_files(root)):
-            if rkadjoint._IMPORTED_AT < path.stat().st_mtime <= time.time():
-                return None
-            digest.update(sha256(path.read_bytes()).digest())
+        for path in sorted(_source_files(sys.modules[package].__path__[0])):
+            with open(path, "rb", buffering=0) as file:
+                digest.update(sha256(file.read()).digest())
+                if rkadjoint._IMPORTED_AT < os.fstat(file.fileno()).st_mtime <= time.time():
+                    return None
     except OSError:
         return None
     return digest.hexdigest()
 
 
-def _source_files(root: Path) -> list[Path]:
+def _source_files(root: str) -> list[str]:
+    """List the source under a folder. Making a `Path` for each would take longer than hashing."""
     found = []
     for folder, subfolders, names in os.walk(root):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
-        found += [Path(folder, name) for name in names if name.endswith((".py", ".ll"))]
+        found += [os.path.join(folder, name) for name in names if name.endswith((".py", ".ll"))]
     return found
 
 

@@ -86,7 +86,7 @@ class _ArrayPointer(NamedTuple):
 _Holder = Buffer | RunningTotal | Variable | _ArrayPointer | Strided
 
 
-class Carried:
+class CarryStorage:
     """The storage for each leaf of a carry, which starts with that leaf's value.
 
     It is for a loop if it `repeats`, and for a branch otherwise.
@@ -105,7 +105,7 @@ class Carried:
         """Write a new carry. Where it has None, what was there stays."""
         leaves: list[Any] = []
         map_leaves(lambda _, leaf: leaves.append(leaf), self._carry, carry)
-        targets = []
+        targets: list[Any] = []
         sources = []
         for holder, leaf in zip(self._holders, leaves, strict=True):
             target = holder.content if isinstance(holder, Buffer) else holder

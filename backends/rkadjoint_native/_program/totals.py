@@ -26,7 +26,7 @@ from rkadjoint_native._program.shapes import element_count, lanes_first, row_maj
 from rkadjoint_native._program.values import Strided, Value, allocate, copy, settled
 
 
-class _Piece(NamedTuple):
+class _OutputPiece(NamedTuple):
     """A stretch of a kernel's output, which is either plain or the product of two factors.
 
     Attributes:
@@ -49,7 +49,7 @@ class _Piece(NamedTuple):
         return self.start, self.shape, tuple(map(len, self.ids)), self.wide, self.guarded
 
 
-def _pieces(call: KernelCall, position: int) -> list[_Piece]:
+def _pieces(call: KernelCall, position: int) -> list[_OutputPiece]:
     """Cut one output of a call into products, and the plain pieces between them."""
     graph = call.graph
     has_lanes = call.cases.size > 1
@@ -60,7 +60,7 @@ def _pieces(call: KernelCall, position: int) -> list[_Piece]:
         starts = [0, *(piece.start + prod(piece.shape) for piece in products)]
         stops = [*(piece.start for piece in products), len(output)]
         plain = [
-            _Piece(start, (stop - start,), (tuple(output[start:stop]),), (has_lanes,))
+            _OutputPiece(start, (stop - start,), (tuple(output[start:stop]),), (has_lanes,))
             for start, stop in zip(starts, stops, strict=True)
             if start < stop
         ]
@@ -68,7 +68,7 @@ def _pieces(call: KernelCall, position: int) -> list[_Piece]:
     return graph.derived[key]
 
 
-def _products(call: KernelCall, position: int) -> list[_Piece]:
+def _products(call: KernelCall, position: int) -> list[_OutputPiece]:
     """Find the products in an output. If it has lanes, just one of the factors must have them."""
     found = factors_in(call.graph, call.graph.outputs[position])
     if not found:
@@ -80,7 +80,9 @@ def _products(call: KernelCall, position: int) -> list[_Piece]:
         wide = tuple(has_lanes and bool(is_wide[factor].any()) for factor in (left, right))
         if not has_lanes or sum(wide) == 1:
             ids = tuple(tuple(factor.ravel().tolist()) for factor in (left, right))
-            products.append(_Piece(start, (left.shape[1], right.shape[1]), ids, wide, guarded))
+            products.append(
+                _OutputPiece(start, (left.shape[1], right.shape[1]), ids, wide, guarded)
+            )
     return products
 
 
@@ -91,7 +93,7 @@ class _PlainSum:
         with current().inserting(beginning):
             self.value = copy(allocate(shape, DOUBLE), 0.0)
 
-    def add(self, call: KernelCall, piece: _Piece) -> None:
+    def add(self, call: KernelCall, piece: _OutputPiece) -> None:
         """Have a call add its piece."""
         address = Address(self.value.base, self.value.offset)
         call.further.append(Delivery(piece.ids[0], piece.wide[0], True, address))
@@ -107,7 +109,7 @@ class _DeferredProduct:
         value: The sum, of shape `(lanes, rows, columns)`. It is complete after `finish`.
     """
 
-    def __init__(self, lanes: int, piece: _Piece, beginning: Lines) -> None:
+    def __init__(self, lanes: int, piece: _OutputPiece, beginning: Lines) -> None:
         code = current()
         rank = len(piece.ids[0]) // piece.shape[0]
         # The lanes count as further rows or columns, on the side of the factor that has them.
@@ -128,7 +130,7 @@ class _DeferredProduct:
             self._waiting = code.variable("i64", "0")
             self._has_value = code.variable("i1", "false")
 
-    def add(self, call: KernelCall, piece: _Piece) -> None:
+    def add(self, call: KernelCall, piece: _OutputPiece) -> None:
         """Have a call write its factors to the next row, after making room if there is none."""
         code = current()
         with code.inserting(call.before):
@@ -215,7 +217,7 @@ class RunningTotal:
                 self._summands[key] = _Summand(piece.start, self._new_sum(lanes, piece))
             self._summands[key].sum.add(call, piece)
 
-    def _new_sum(self, lanes: int, piece: _Piece) -> _PlainSum | _DeferredProduct:
+    def _new_sum(self, lanes: int, piece: _OutputPiece) -> _PlainSum | _DeferredProduct:
         if len(piece.ids) == 2:
             return _DeferredProduct(lanes, piece, self._beginning)
         return _PlainSum((lanes, *piece.shape), self._beginning)

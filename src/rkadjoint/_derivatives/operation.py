@@ -1,7 +1,7 @@
 """The map from the inputs of a solve to its outputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -51,7 +51,13 @@ class SolveOperation(Operation):
         """The problem with these operands. Only the `first` pass of a call may leave a trace."""
         if wrt is not None and self.ode.fault:
             raise ValueError(self.ode.fault)
-        return Ivp(self.adapter, self.ode, self.options, Inputs.of(operands), wrt, first)
+        inputs = Inputs.of(operands)
+        return Ivp(self.adapter, self._ode_for(inputs), self.options, inputs, wrt, first)
+
+    def _ode_for(self, inputs: Inputs) -> Ode:
+        """The ODE, with as many known times as the inputs have."""
+        events = self.ode.events.with_known_times(inputs.jumps.shape[0])
+        return self.ode if events is self.ode.events else replace(self.ode, events=events)
 
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
         with self.adapter.registration.running():
@@ -105,7 +111,7 @@ class SolveOperation(Operation):
 
     def _rows(self, inputs: Inputs) -> int:
         """How many rows the outputs have."""
-        return self.ode.events.rows + inputs.times.shape[0] - 1
+        return self._ode_for(inputs).events.rows + inputs.times.shape[0] - 1
 
     def result_types(self, operands: Sequence[Any]) -> list[ArrayType]:
         inputs = Inputs.of(tuple(operands))
@@ -116,12 +122,14 @@ class SolveOperation(Operation):
         ]
 
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
-        """Any number of output times from one up, and of grid points from two up."""
+        """Any number of output times, jumps or doses from one up, and of grid points from two."""
         position = Inputs._fields.index
         lengths = {position("times"): SPAN_ENDS + 1}
         if self.options.stepping == "grid":
             before_grid = Settings._fields.index("rtol") + self.options.rtol_size
             lengths[position("settings")] = before_grid + self.options.atol_size + SPAN_ENDS
+        if self.ode.events.fewest_known_times:
+            lengths[position("jumps")] = self.ode.events.fewest_known_times
         return lengths
 
     def working_bytes(self, operands: Arrays) -> int:

@@ -6,6 +6,7 @@ they are listed. An event whose condition one of them carries across zero follow
 
 from collections.abc import Sequence
 from itertools import accumulate
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -75,7 +76,10 @@ class Agenda:
 
     def table(self, numbers: Sequence[float]) -> Array:
         """Numbers as a real vector on the host."""
-        return self.loops.to_host(np.array(numbers, float))
+        if all(isinstance(number, Real | np.bool) for number in numbers):
+            return self.loops.to_host(np.array(numbers, float))
+        # A program for any number of known times learns that number only when it runs.
+        return self.loops.host.stack([self.loops.scalar(number) for number in numbers])
 
     def for_each_condition(self, numbers: Sequence[float]) -> Array:
         """A number for each event that has conditions, repeated for each of them."""

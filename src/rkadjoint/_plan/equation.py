@@ -185,7 +185,9 @@ class Equation:
     def _scheduled(self, captures: Captures, event: Scheduled, count: int) -> ScheduledEvent:
         if not count:
             return ScheduledEvent(0, _never_called)
-        return ScheduledEvent(count, self._action(captures, event.action, count), rows=count)
+        is_native = self._engine.adapter is not captures.call.adapter
+        action = self._action(captures, event.action, count, pads=is_native)
+        return ScheduledEvent(count, action, rows=count)
 
     def _watched(self, captures: Captures, event: Event) -> WatchedEvent:
         condition = event.condition
@@ -206,7 +208,11 @@ class Equation:
         )
 
     def _action(
-        self, captures: Captures, function: Callable[..., Array], count: int | None
+        self,
+        captures: Captures,
+        function: Callable[..., Array],
+        count: int | None,
+        pads: bool = False,
     ) -> Action:
         """The user's action. With a `count` of entries, it takes that of the firing."""
         if count is None:
@@ -215,7 +221,7 @@ class Equation:
             bound = captures.capture_action(
                 ("numbered action", count),
                 function,
-                partial(user.flat_numbered_action, count=count),
+                partial(user.flat_numbered_action, count=count, pads=pads),
                 (*captures.start(), np.zeros(())),
             )
         if bound.captured.again is not None and captures.call.differentiates:
@@ -281,13 +287,15 @@ class Equation:
         )
 
     def _shape(self, events: Events) -> Hashable:
+        # The operands tell how many known times there are, so one program serves any number.
+        events = events.with_known_times(events.fewest_known_times)
         declared = [event._replace(action=event.action is not None) for event in events.declared]  # type: ignore[arg-type]
         branches = [
             None if x.branches is None else (x.branches.size, x.branches.key)
             for x in (*self._rates, *self._conditions)
         ]
         jumps = events.jumps.count, events.jumps.are_numbers, events.jumps.times is None
-        return events.traced_ends, events.are_located, jumps, *self.rows, *declared, *branches
+        return events.traced_ends, events.are_located, jumps, *declared, *branches
 
 
 def _captured_rates(captures: Captures, cost: Cost | None, lanes: int) -> list[Bound]:

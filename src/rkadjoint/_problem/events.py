@@ -117,6 +117,31 @@ class Events(NamedTuple):
         return sum(event.rows for event in self.declared)
 
     @property
+    def known_counts(self) -> list[int]:
+        """The number of the jumps, and then that of the times of each scheduled event."""
+        scheduled = (event for event in self.declared if isinstance(event, ScheduledEvent))
+        return [self.jumps.count, *(event.count for event in scheduled)]
+
+    def with_known_times(self, total: int) -> "Events":
+        """The same events with `total` known times. The last group of those makes up the number."""
+        more = total - sum(self.known_counts)
+        if more == 0:
+            return self
+        for k, event in reversed(list(enumerate(self.declared))):
+            if isinstance(event, ScheduledEvent):
+                changed = event._replace(count=event.count + more, rows=event.rows + more)
+                return self._replace(
+                    declared=(*self.declared[:k], changed, *self.declared[k + 1 :])
+                )
+        return self._replace(jumps=self.jumps._replace(count=self.jumps.count + more))
+
+    @property
+    def fewest_known_times(self) -> int:
+        """The number of known times if the last group of them, which may be empty, had only one."""
+        *others, last = self.known_counts
+        return sum(others) + min(last, 1)
+
+    @property
     def watched_events(self) -> list[WatchedEvent]:
         """The events that have conditions."""
         return [event for event in self.declared if isinstance(event, WatchedEvent)]

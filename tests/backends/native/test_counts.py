@@ -1,4 +1,4 @@
-"""A new number of outputs, grid points, jumps or members compiles nothing, and is right."""
+"""A new number of outputs, grid points, jumps, doses or members compiles nothing, and is right."""
 
 import gc
 
@@ -12,6 +12,7 @@ from frameworks import assert_close
 from rkadjoint_native._llvm import compiler
 from rkadjoint_native._llvm.build import LOADED
 from rkadjoint_native._operation import PROGRAMS
+from rkadjoint_native._program.code import Code
 from rkadjoint_native._program.extents import Extent, NeedsCount, shape_at
 from rkadjoint_native._program.shapes import reshaped, sliced
 
@@ -21,15 +22,21 @@ TIGHT = {"rtol": 1e-10, "atol": 1e-12, "engine": "native"}
 
 @pytest.fixture
 def compilations(monkeypatch):
-    texts = []
-    compile_text = compiler.compile_text
+    """A name for each module that is compiled, and for each program that is so much as traced."""
+    found = []
 
-    def counted(text):
-        texts.append(text)
-        return compile_text(text)
+    def watch(owner, name):
+        function = getattr(owner, name)
 
-    monkeypatch.setattr(compiler, "compile_text", counted)
-    return texts
+        def watched(*arguments):
+            found.append(name)
+            return function(*arguments)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(compiler, "compile_text")
+    watch(Code, "compile_program")
+    return found
 
 
 def decay(t, y, k):
@@ -169,3 +176,32 @@ def test_jax_keeps_the_code_that_it_uses_and_no_other(monkeypatch):
     gc.collect()
     assert digest not in LOADED
     assert final(1.0) == 0.5
+
+
+def pulses(count):
+    edges = np.linspace(0, 1, count + 2)[1:-1]
+    found = rka.solve(decay, (0, 1), Y0, 0.5, jumps=edges, t_eval=times(count), **TIGHT)
+    assert np.isin(edges, found.grid).all()
+    return found.ys, exact(times(count))
+
+
+def doses(count):
+    ts = 0.9 * times(count)
+    events = [rka.Scheduled(ts, lambda t, y, k, i: y + i), rka.Event(lambda t, y, k: t - 0.95)]
+
+    def solved(k):
+        return rka.solve(decay, (0, 1), Y0, k, events=events, jumps=[0.01], **TIGHT)
+
+    assert_close(solved(0.5).t_events[0], ts, 1e-14)
+    assert_close(solved(0.5).t_events[1], np.array([0.95]), 1e-12)
+    by_rate = -Y0[0] * np.exp(-0.5) - np.arange(count) @ ((1 - ts) * np.exp(-0.5 * (1 - ts)))
+    return autograd.grad(lambda k: solved(k).y_final[0])(0.5), by_rate
+
+
+@pytest.mark.parametrize(("case", "counts"), [(pulses, (7, 1, 2, 40)), (doses, (3, 1, 2, 8))])
+def test_a_new_number_of_known_times_compiles_nothing(compilations, case, counts):
+    case(counts[0])
+    compilations.clear()
+    for count in counts[1:]:
+        assert_close(*map(np.asarray, case(count)), 1e-8)
+    assert not compilations

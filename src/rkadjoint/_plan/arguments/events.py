@@ -17,6 +17,8 @@ from rkadjoint._typing import Array, Arrays, Rhs
 MOST_UNROLLED = 32
 """The most times, or entries of a condition, for which an action gets `i` as a Python `int` on
 every engine. It is called for each of them. With more, `i` is an array."""
+FEWEST_PADDED = 8
+"""Up to so many scheduled times, the native engine runs one program whatever their number."""
 KEEP_IT_IN_THE_STATE = (
     "An action can change only the state that it returns. Keep the value in a further component "
     "of the state, whose slope is zero, and let the action set that."
@@ -168,8 +170,15 @@ def flat_action(model: FlatModel, function: Callable[..., Any]) -> Rhs:
     return _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y")))
 
 
-def flat_numbered_action(model: FlatModel, function: Callable[..., Any], count: int) -> Rhs:
-    """The user's action as `action(t, y, entry, *arrays)`, for `entry` below `count`."""
+def flat_numbered_action(
+    model: FlatModel, function: Callable[..., Any], count: int, pads: bool
+) -> Rhs:
+    """The user's action as `action(t, y, entry, *arrays)`, for `entry` below `count`.
+
+    If it `pads`, the last entry is repeated up to a power of two, so that nearby counts record the
+    same formulas.
+    """
+    branches = max(1 << (count - 1).bit_length(), FEWEST_PADDED) if pads else count
     xp = model.layout.adapter.traced_xp
     flat = _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y"), "i"))
 
@@ -178,8 +187,9 @@ def flat_numbered_action(model: FlatModel, function: Callable[..., Any], count: 
             index = xp.astype(entry, xp.int64 if entry.dtype == xp.float64 else xp.int32)
             return flat(t, y, *arrays, last=(index,))
         chosen = flat(t, y, *arrays, last=(0,))
-        for i in range(1, count):
-            chosen = xp.where(entry == i, flat(t, y, *arrays, last=(i,)), chosen)
+        for i in range(1, branches):
+            own = flat(t, y, *arrays, last=(min(i, count - 1),))
+            chosen = xp.where(entry == i, own, chosen)
         return chosen
 
     return action
