@@ -2,9 +2,9 @@
 
 import multiprocessing
 import os
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -71,11 +71,17 @@ def _first_call(model, count):
     return time.perf_counter() - start
 
 
+def _peak_kilobytes():
+    """The peak memory of this process alone. `getrusage` would start from that of its parent."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0])
+
+
 def _added_kilobytes(model, count):
     model(count // 100)()
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = _peak_kilobytes()
     model(count)()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return _peak_kilobytes() - before
 
 
 def _in_a_new_process(function, *arguments):
