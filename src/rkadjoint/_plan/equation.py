@@ -41,7 +41,7 @@ STEPS_WITH_SWITCHES = 2
 steps around them too."""
 
 
-class _Piece(NamedTuple):
+class _ModelPiece(NamedTuple):
     """One function of the time and the state: `f`, the rate of a running cost, or a condition."""
 
     bound: Bound
@@ -76,7 +76,7 @@ class Equation:
         self._rates = [self._piece(bound) for bound in _captured_rates(captures, cost, lanes)]
         self.running_shape = self._rates[1].bound.captured.shape if len(self._rates) > 1 else ()
         self.controlled = sum(prod(rate.bound.captured.shape) for rate in self._rates)
-        self._conditions: list[_Piece] = []
+        self._conditions: list[_ModelPiece] = []
         declared = self._declared(captures)
         self.rows = [event.rows for event in declared]
 
@@ -95,12 +95,12 @@ class Equation:
 
     # The switches
 
-    def _piece(self, bound: Bound) -> _Piece:
+    def _piece(self, bound: Bound) -> _ModelPiece:
         branches = self._engine.branches(bound.captured, True) if self._locates else None
         if branches is None:
-            return _Piece(bound)
+            return _ModelPiece(bound)
         self._branched.append(BranchedFunction(branches, bound.arrays))
-        return _Piece(bound, branches, len(self._branched) - 1)
+        return _ModelPiece(bound, branches, len(self._branched) - 1)
 
     def _switches_of(self, options: Options) -> Switches | None:
         if not self._branched:
@@ -112,7 +112,9 @@ class Equation:
             self._engine, self._branched, self._coupled, self.size, slides, options.mass
         )
 
-    def _value(self, piece: _Piece, first_pass: bool, t: Array, z: Array, *params: Array) -> Array:
+    def _value(
+        self, piece: _ModelPiece, first_pass: bool, t: Array, z: Array, *params: Array
+    ) -> Array:
         """The value of a piece as a vector, in the mode of `z`."""
         if piece.branches is None or self._switches is None:
             value = piece.bound((t, z[: self._coupled]), params, first_pass)
@@ -256,7 +258,7 @@ class Equation:
         if self._are_located or not may_move:
             return DeclaredJumps(numbers.size)
         bound = captures.capture(name, (function,), partial(FlatModel.known_times, name=name))
-        return DeclaredJumps(numbers.size, times=partial(self._value, _Piece(bound), False))
+        return DeclaredJumps(numbers.size, times=partial(self._value, _ModelPiece(bound), False))
 
     def _events(
         self, call: CheckedCall, jumps: DeclaredJumps, declared: list[ScheduledEvent | WatchedEvent]
