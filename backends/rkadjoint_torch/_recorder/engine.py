@@ -188,7 +188,8 @@ class TorchRecorder:
 
     def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         try:
-            with torch.enable_grad(), _OnSamples():
+            # The engine also makes such calls after the solve, to check a new recording.
+            with uncompiled(), outside_checkpoints(), torch.enable_grad(), _OnSamples():
                 value = subject.build()(*(x.clone() for x in arguments))
         except Exception as error:
             raise NotNative(f"it raises {error!r}.") from error

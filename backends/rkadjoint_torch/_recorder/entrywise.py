@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from rkadjoint_native import STAND_INS
 from rkadjoint_torch._recorder.formulas import (
     Gives,
     TorchFormula,
@@ -21,6 +22,10 @@ SELU_SCALE = 1.0507009873554805
 """The two constants of Klambauer et al., "Self-Normalizing Neural Networks"."""
 GELU_CUBIC = 0.044715
 """The coefficient in the approximation of Hendrycks and Gimpel, "Gaussian Error Linear Units"."""
+
+_CLAMP_KEEPS_DERIVATIVE = torch.__version__ < "2.14"
+"""Whether `clamp` passes the derivative on at a bound. Later versions give none at a number, and
+share it equally with a tensor."""
 
 
 def _times(alpha: Any, x: Any) -> Any:
@@ -41,12 +46,20 @@ def _power(x: Any, exponent: Any) -> Any:
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Any:
-    """Limit `x`, which keeps its derivative at either bound."""
     if min is not None:
-        x = np.where(x < min, min, x)
+        x = _bounded(x, min, np.less, np.maximum)
     if max is not None:
-        x = np.where(x > max, max, x)
+        x = _bounded(x, max, np.greater, np.minimum)
     return x
+
+
+def _bounded(x: Any, bound: Any, is_past: Callable[..., Any], extreme: Callable[..., Any]) -> Any:
+    """Limit `x` on one side. Where it equals the bound, the derivative depends on the version."""
+    if _CLAMP_KEEPS_DERIVATIVE:
+        return np.where(is_past(x, bound), bound, x)
+    if type(bound) in STAND_INS:
+        return extreme(x, bound)
+    return np.where(is_past(bound, x) | (x != x), x, bound)
 
 
 def _hardtanh(x: Any, min_val: float = -1.0, max_val: float = 1.0) -> Any:

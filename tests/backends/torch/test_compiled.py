@@ -122,6 +122,7 @@ class Doubled(torch.autograd.Function):
         lambda t, y: y.detach() + y.data,
     ],
 )
+@pytest.mark.steps_over_a_jump
 def test_nothing_that_a_model_reads_is_frozen(factor, compiled):
     def f(t, y):
         return -y * factor(t, y)

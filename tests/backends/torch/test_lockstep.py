@@ -54,6 +54,7 @@ def gradient(states):
     ],
     ids=str,
 )
+@pytest.mark.steps_over_a_jump
 def test_the_gradient_is_that_of_the_members_alone(options, never_the_loop):
     together, alone = both_ways(rate, **LOOSE, **options)
     assert_close(gradient(together), gradient(alone), 1e-9)
@@ -73,6 +74,7 @@ def test_linear_layers_that_are_shared_or_not(never_the_loop):
     assert_close(found, right, 1e-9)
 
 
+@pytest.mark.steps_over_a_jump
 def test_second_derivatives_and_jacobians(never_the_loop):
     ways = both_ways(rate, engine="framework", method="heun", dt=0.5)
     found, right = (
@@ -145,6 +147,7 @@ def hooked(t, y, k, matrix):
     ],
     ids=["a branch", "cdist", "a hook"],
 )
+@pytest.mark.steps_over_a_jump
 def test_models_that_resist_batching(f):
     together, alone = both_ways(f, engine="framework", method="heun", dt=0.25)
     assert_close(gradient(together), gradient(alone), 1e-12)

@@ -52,6 +52,7 @@ def test_a_value_that_leaves_the_graph_is_refused(name, way):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", LOSING)
+@pytest.mark.steps_over_a_jump
 def test_but_serves_a_plain_solve(name):
     def f(t, y, k):
         return torch.as_tensor(LOSING[name](t, y, k), dtype=y.dtype)
@@ -72,6 +73,7 @@ HARMLESS = {
 
 @pytest.mark.parametrize("name", HARMLESS)
 @ways
+@pytest.mark.steps_over_a_jump
 def test_reads_that_lose_nothing(name, solved):
     k = rate()
     ours, right = (
@@ -88,6 +90,7 @@ def test_a_detour_through_numpy_warns():
         WAYS["default"](f, Y0, rate())
 
 
+@pytest.mark.steps_over_a_jump
 def test_the_warnings_of_pytorch_reach_the_user():
     torch.set_warn_always(True)
     try:
@@ -120,6 +123,7 @@ def caching(since):
 @ways
 @pytest.mark.parametrize("since", [0, 0.4])
 @pytest.mark.parametrize("passed", [False, True])
+@pytest.mark.steps_over_a_jump
 def test_a_tensor_that_f_caches(solved, since, passed):
     def gradient(g):
         f, k = caching(since), rate()
@@ -131,6 +135,7 @@ def test_a_tensor_that_f_caches(solved, since, passed):
 
 @pytest.mark.parametrize("since", [0, 0.4])
 @pytest.mark.parametrize("options", [{}, {"checkpoints": 1}, {"mode": "tangent"}], ids=str)
+@pytest.mark.steps_over_a_jump
 def test_and_its_sensitivities(since, options):
     f, options = caching(since), {"method": "heun", "dt": 0.25, **options}
     right = torch.autograd.functional.jacobian(lambda k: unrolled(caching(since), Y0, k), rate())
@@ -178,6 +183,7 @@ def test_weights_that_only_later_branches_use(solved, first_needs_grad):
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd])
+@pytest.mark.steps_over_a_jump
 def test_a_later_weight_under_a_transform(transform):
     def final(k, g):
         return g(lambda t, y: -k * y if t > 0.4 else -y, Y0).sum()
@@ -186,6 +192,7 @@ def test_a_later_weight_under_a_transform(transform):
     assert_close(ours, right, 1e-13)
 
 
+@pytest.mark.steps_over_a_jump
 def test_a_later_weight_in_forward_mode():
     with torch.no_grad(), torch.autograd.forward_ad.dual_level():
         k = torch.autograd.forward_ad.make_dual(tensor(0.7), tensor(1.0))
@@ -196,6 +203,7 @@ def test_a_later_weight_in_forward_mode():
     assert_close(ours.tangent, right.tangent, 1e-13)
 
 
+@pytest.mark.steps_over_a_jump
 def test_branches_under_functional_call():
     class Block(nn.Module):
         def __init__(self):

@@ -70,6 +70,7 @@ SPECIAL_KERNELS = {
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.parametrize("name", SPECIAL_KERNELS)
 @pytest.mark.parametrize("options", [{"lanes": 1}, {}, {"mode": "tangent"}], ids=str)
+@pytest.mark.steps_over_a_jump
 def test_kernels_that_need_care(name, options):
     f, y0 = SPECIAL_KERNELS[name], (3 * MIXING).cos()
 

@@ -45,6 +45,7 @@ def entrywise(x):
 def kinks(x):
     yield from (getattr(F, name)(x) for name in ACTIVATIONS.split())
     yield from (x.abs(), x.clamp(0, 1), x.clamp_min(0), x.clamp(max=1), torch.max(x, x.flip(0)))
+    yield from (x.clamp(min=x.flip(0)), x.clamp_max(x.flip(0)), x.clamp(-1, 0), x.clamp(0, 0))
     yield from (x.max(), x.amax(1), x.amin((0, 1)), x[0, :1].norm(), x.norm(p=1), x.min())
     yield from (*x.max(1), *torch.min(x, dim=0, keepdim=True), x.argmax(), x.argmin(1))
     yield from (torch.where(x > 0, x, 0.5), x.where(x <= 0, B), x.masked_fill(x == 1, 2.0))

@@ -118,6 +118,7 @@ def test_a_backward_with_no_derivative_is_refused(name, way):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", TWICE)
+@pytest.mark.steps_over_a_jump
 def test_one_that_has_a_derivative_serves(name, way):
     custom, plain = TWICE[name]
     assert_close(WAYS[way](custom), WAYS[way](plain), 1e-12)

@@ -141,6 +141,7 @@ def trained(make, g, dtype=torch.float64):
 
 @ways
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.steps_over_a_jump
 def test_values_gradients_statistics_and_random_state(name, solved):
     assert_close(trained(MODELS[name], solved), trained(MODELS[name], unrolled), 1e-12)
 
