@@ -1,12 +1,11 @@
 """The program that is being traced: its code, and the plan of its memory.
 
-A program has three regions of memory. The `%arena` starts as zeros, and can outlive the run. So
-does `%counted`, which holds the arrays whose sizes depend on the counts. The `%work`space does
-neither.
+The `%arena` starts as zeros, and can outlive the run. The `%work`space does neither. Each has a
+counterpart for the arrays whose sizes depend on the counts: `%counted` and `%counted_work`.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -78,6 +77,7 @@ class Code(Assembly):
         self.spares: dict[Size, list[Address]] = {}
         self._work_bytes = 0
         self._counted_bytes: Size = 0
+        self._counted_work_bytes: Size = 0
         self._extents: dict[Extent, str] = {}
         self._scratch: int | None = None
         self._team: _Team | None = None
@@ -174,13 +174,13 @@ class Code(Assembly):
     def discarding(self) -> Iterator[None]:
         """Trace something only to learn its shapes, and then take back its code and its memory."""
         line_count = len(self.lines)
-        sizes = self.arena_bytes, self._work_bytes, self._counted_bytes
+        sizes = self.arena_bytes, self._work_bytes, self._counted_bytes, self._counted_work_bytes
         # The memory that is reserved here is handed out again, so none of it may become a spare.
         spares = self.spares
         self.spares = {}
         yield
         del self.lines[line_count:]
-        self.arena_bytes, self._work_bytes, self._counted_bytes = sizes
+        self.arena_bytes, self._work_bytes, self._counted_bytes, self._counted_work_bytes = sizes
         self.spares = spares
 
     # Memory
@@ -193,6 +193,10 @@ class Code(Assembly):
 
     def reserve_array(self, size: Size, lasting: bool) -> Address:
         """Reserve the bytes of an array. A `lasting` one starts as zeros, and outlives the run."""
+        if isinstance(size, Extent) and not lasting:
+            offset = self._counted_work_bytes
+            self._counted_work_bytes += rounded_up(size, WORD)
+            return Address("%counted_work", offset)
         if isinstance(size, Extent):
             offset = self._counted_bytes
             self._counted_bytes += rounded_up(size, WORD)
@@ -254,7 +258,7 @@ class Code(Assembly):
         leader = self.load("ptr", self.offset("%arena", runtime.LEADER))
         leads = self.emit(f"icmp eq ptr {leader}, null")
         self.do(f"%leader = select i1 {leads}, ptr %arena, ptr {leader}")
-        with self._with_counted_memory(), self._with_workspace():
+        with self._with_counted_memory(), self._with_counted_workspace(), self._with_workspace():
             if self._team:
                 self._start_team("%tape" if "%tape" in parameters else "null")
             self.do(f"{body}\nbr label %finish\nfinish:")
@@ -274,22 +278,32 @@ class Code(Assembly):
             self.do(f"%counted = getelementptr i8, ptr {block}, i64 0")
             yield
 
-    @contextmanager
-    def _with_workspace(self) -> Iterator[None]:
+    def _with_counted_workspace(self) -> AbstractContextManager[None]:
+        """Define `%counted_work` for the code inside."""
+        if self._counted_work_bytes == 0:
+            return nullcontext()
+        return self._borrowing("%counted_work", self._counted_work_bytes, CACHE_LINE)
+
+    def _with_workspace(self) -> AbstractContextManager[None]:
         """Define `%work` for the code inside."""
         if self._work_bytes < policy.LEAST_BORROWED:
             self.do(f"%work = getelementptr i8, ptr %arena, i64 {self.reserve(self._work_bytes)}")
-            yield
-            return
+            return nullcontext()
         is_huge = self._work_bytes > policy.HUGE_PAGES_FROM
         alignment = runtime.HUGE_PAGE if is_huge else CACHE_LINE
-        # A block begins with a word of its own, after which the workspace must be aligned.
-        size = rounded_up(self._work_bytes, alignment) + 2 * alignment
-        block = self.call("ptr", runtime.function("borrow", "workspace"), ("i64", str(size)))
+        size = rounded_up(self._work_bytes, alignment)
+        return self._borrowing("%work", size, alignment)
+
+    @contextmanager
+    def _borrowing(self, name: str, size: Size, alignment: int) -> Iterator[None]:
+        """Define the pointer `name` for the code inside, to memory that is kept between runs."""
+        # A block begins with a word of its own, after which the memory must be aligned.
+        padded = "i64", str(self.integer(size + 2 * alignment))
+        block = self.call("ptr", runtime.function("borrow", "workspace"), padded)
         with self.unless_out_of_memory(block):
             beyond = "ptr", self.offset(block, WORD + alignment)
             start = self.call("ptr", "llvm.ptrmask.p0.i64", beyond, ("i64", str(-alignment)))
-            self.do(f"%work = getelementptr i8, ptr {start}, i64 0")
+            self.do(f"{name} = getelementptr i8, ptr {start}, i64 0")
             yield
             self.call("void", runtime.function("give_back", "workspace"), ("ptr", block))
 
