@@ -27,7 +27,7 @@ def solve(
     Args:
         f: `f(t, y, params)`, or `f(t, y)` where there are no parameters. It returns `dy/dt`, laid
             out like `y0`.
-        t_span: `(t0, t1)`, in either order.
+        t_span: `(t0, t1)`, in either order. With a terminal event, `t1` may be infinite.
         y0: The initial state: an array of any shape, or a tuple or dict of arrays. Its precision,
             single or double, is that of the whole solve.
         params: An array, or nested tuples, lists and dicts. Leaves that are not floating-point
@@ -49,7 +49,7 @@ def solve(
         max_step (float): The longest adaptive step.
         max_steps (int): The most steps to try: by default 10,000 adaptive ones, or 40,000 for a
             stiff problem, beside those that `t_eval` and `jumps` force; or as many fixed ones as
-            it takes.
+            it takes. Doses and located switches add to it, as the manual's page on events says.
         controller (str | object): `"pi"` (the default); `"odeint"`, the rule of Boost.odeint; or
             an object whose `step_factor(xp, error, previous_error, order, error_order)` gives
             the ratio of the next step to this one. A step passes if `error <= 1`, and `xp` has
