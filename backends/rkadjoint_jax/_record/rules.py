@@ -112,6 +112,8 @@ _ENTRYWISE: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "erf": special.erf,
     "erfc": special.erfc,
+    "lgamma": special.gammaln,
+    "digamma": special.psi,
     "abs": _absolute,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "one_minus_square": lambda x: (1 - x) * (1 + x),

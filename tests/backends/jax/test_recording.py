@@ -30,6 +30,7 @@ def elementary(x):
         [jnp.arcsin(unit), jnp.arccos(unit), jnp.arctanh(unit), jnp.arccosh(positive)],
         [lax.rsqrt(positive), positive**x, x**5, positive**-3, x**0, jnp.arctan2(x, positive)],
         [special.erf(x), special.erfc(x), special.ndtr(x), special.logit(0.5 + unit / 2)],
+        [special.gammaln(positive), special.digamma(positive)],
         [special.xlogy(x, positive), jnp.hypot(x, 2.0), jnp.copy(x)],
         [jnp.log2(positive), jnp.hypot(x, positive), stats.expon.logcdf(positive)],
         [
@@ -224,7 +225,7 @@ DECLINED = {
     "derivative rule of its own": (relu, 3),
     "random": (lambda y: y * (jax.random.uniform(jax.random.key(0)) < 2).astype(float), 1),
     "converts to float32": (lambda y: y.astype("float32").astype(float), 1),
-    "lgamma": (lambda y: y + 0 * special.gammaln(y), 1),
+    "bessel_i0e": (lambda y: y + 0 * special.i0e(y), 1),
 }
 
 
