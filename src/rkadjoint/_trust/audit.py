@@ -47,7 +47,9 @@ class GradientAudit:
             response += _weighted_size(np.abs(cotangent), x) or _total(np.abs(cotangent))
 
         if not isfinite(response):
-            if not all(np.isfinite(x).all() for x in known.cotangents):
+            # With check_finite=False, the results that have no weight may be the cause.
+            is_needless = self.options.check_finite or _are_finite(known.outputs)
+            if is_needless and not _are_finite(known.cotangents):
                 warn(suspicion.NOT_FINITE)
         elif suspicion.can_be_repeated(self.options, self.ode):
             settings = known.settings.tolist()
@@ -95,6 +97,10 @@ def _worst_of(reports: NumpyArray) -> Report:
     if reports.ndim > 1:
         reports = reports.reshape(-1, reports.shape[-1]).max(axis=0)
     return Report(*reports.tolist())
+
+
+def _are_finite(arrays: Arrays) -> bool:
+    return all(np.isfinite(x).all() for x in arrays)
 
 
 def _total(sizes: NumpyArray) -> float:

@@ -95,7 +95,8 @@ def test_f_is_called_as_often_for_many_members_as_for_few(way):
             return torch.tanh(matrix @ y)
 
         def final(y0, **batch):
-            return rka.solve(f, (0, 1), y0, **LOOSE, **batch).y_final
+            # The default check of the gradient would repeat one of the two sweeps.
+            return rka.solve(f, (0, 1), y0, error_control="state", **LOOSE, **batch).y_final
 
         calls, matrix, y0 = [], MATRIX.clone().requires_grad_(), Y0S.repeat(copies, 1)
         found = final(y0, batch="y0") if way == "batch" else torch.func.vmap(final)(y0)
