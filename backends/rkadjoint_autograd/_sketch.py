@@ -190,7 +190,7 @@ class Sketched(NDArrayOperatorsMixin):
         return map(self.__getitem__, range(len(self)))
 
     def _taken(self) -> Any:
-        """Its value, for code that is not followed."""
+        """Hand over the value to code that is not followed."""
         sketch = self._sketcher.sketch
         if _is_whole(self.value):
             sketch.test(self.index)
@@ -199,7 +199,7 @@ class Sketched(NDArrayOperatorsMixin):
         return self.value
 
     def _rounded(self) -> Any:
-        """Its value, for code that makes a whole number of it."""
+        """Hand over the value to code that makes a whole number of it."""
         sketch = self._sketcher.sketch
         sketch.use(sketch.apply("step", [self.index]))
         return self.value

@@ -84,7 +84,7 @@ def switches_in(graph: Graph) -> list[int]:
 
 
 def jumps_among(graph: Graph, switches: Iterable[int], numbers: Sequence[float]) -> Iterator[int]:
-    """Those of the switches at which the output may jump. The rest are kinks.
+    """Pick the switches at which the output may jump. The rest are kinks.
 
     The first two inputs of the graph are the time and the state. `numbers` are the values of its
     last input, or empty if all its constants are literals.
