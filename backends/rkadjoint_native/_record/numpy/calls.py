@@ -152,6 +152,9 @@ class RecordingPrimitives(Primitives):
         moved = move(*(np.asarray(ids_as(operand, dtype)) for operand in operands))
         if isinstance(moved, tuple | list):
             return type(moved)(wrap(part, dtype.type) for part in moved)
+        if type(arrays[0]) is Scalar and not np.ndim(moved):
+            # NumPy's numbers stay numbers, which nothing can write to.
+            return wrap(moved[()], dtype.type)
         return operands[0] if moved is operands[0].ids else wrap(moved, dtype.type)
 
     def reduce_rows(self, ufunc: np.ufunc, rows: Any) -> Any:

@@ -67,7 +67,7 @@ def take(table: NDArray[Any], keys: NDArray[np.int64]) -> NDArray[Any]:
 
 def get_item(array: StandIn, index: Any) -> Any:
     """Record `array[index]`."""
-    ids = np.asarray(array.ids)
+    ids = as_array(array).ids
     parts = _parts(index)
     varying = [k for k, part in enumerate(parts) if isinstance(part, StandIn)]
     if not varying:

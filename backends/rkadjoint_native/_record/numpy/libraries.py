@@ -105,6 +105,8 @@ class RecordingEmulation(Emulation):
         active.get().refuse(f"it calls {name}, whose compiled code needs values.")
 
     def stand_in_for(self, value: Any) -> Any:
+        if type(value) is np.ufunc or type(value) is float:
+            return value
         if id(value) in self._replacements:
             return self._replacements[id(value)]
         if value is sys:

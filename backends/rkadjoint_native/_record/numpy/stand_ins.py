@@ -94,7 +94,7 @@ class StandIn(EmulatedArray, StandInSlots):
     def view(self, *arguments: Any, **options: Any) -> Any:
         if arguments or options:
             self.tape.refuse("it views an array as another type. Use astype, real or imag.")
-        return super().view()
+        return super().view() if type(self) is Array else self
 
     def __repr__(self) -> str:
         return repr(self.plain()) if self.is_constant else self.tape.texts.placeholder()
@@ -222,6 +222,9 @@ class Array(StandIn):
             return _are_constants(ids["real"]) and _are_constants(ids["imag"])
         return _are_constants(ids)
 
+    def copy(self, order: str = "C") -> "Array":
+        return Array(self.tape, self.ids.copy(order), self.kind)
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -235,6 +238,9 @@ class Array(StandIn):
         return bool(self.item())
 
     def __getitem__(self, index: Any) -> Any:
+        if type(index) is int and self.kind is np.float64 and self.ids.ndim == 1:
+            entry = self.ids.item(index)
+            return Scalar(self.tape, entry, self.kind) if entry >= 0 else wrap(entry, self.kind)
         if type(index) is int or (type(index) is slice and _is_plain(index)):
             found = self.ids[index]
             if type(found) is np.ndarray:

@@ -125,6 +125,9 @@ def apply_to_doubles(function: Any, operands: Sequence[Any]) -> Any:
     """
     if function not in _IN_DOUBLE or function in active.get().redefined:
         return None
+    first = operands[0]
+    if len(operands) == 1 and type(first) is Scalar and first.kind is np.float64:
+        return Scalar(first.tape, first.tape.scalar((function.__name__, first.ids)), np.float64)
     ids = _ids_of_doubles(operands)
     return None if ids is None else wrap(_ON_REALS[function](*ids), _IN_DOUBLE[function])
 
