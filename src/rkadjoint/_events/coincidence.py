@@ -96,7 +96,8 @@ class Coincidences:
         """Whether a `later` firing, from `y` to `y_after`, changes the jump of an `earlier` switch
         whose time can move apart from its own."""
         xp = self.loops.xp
-        y, y_after = editor.primal(y), editor.primal(y_after)
+        y = editor.primal(y)
+        y_after = editor.primal(y_after)
         y_open = editor.primal(earlier.y)
         later_alone = editor.with_change_alone(y_open, y, y_after)
         states = xp.stack([y, editor.copied(y, y_open), y_after, later_alone])

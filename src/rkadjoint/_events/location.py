@@ -88,7 +88,7 @@ class SearchedStep(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        """Its length."""
+        """The length of the step."""
         return self.s_next - self.s
 
 

@@ -22,6 +22,8 @@ class RootBracket(NamedTuple):
 
 
 class _Illinois(NamedTuple):
+    """The state of the loop of the Illinois method."""
+
     bracket: RootBracket
     round: Scalar
     """The number of this round since the last bisection, counted from 1."""
@@ -63,6 +65,8 @@ def narrowed(
 
 
 class _Bisection(NamedTuple):
+    """The state of the loop that halves an interval."""
+
     low: Scalar
     high: Scalar
     rounds: Scalar

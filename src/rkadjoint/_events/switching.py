@@ -27,6 +27,8 @@ class SwitchPoint(NamedTuple):
 
 
 class _Settling(NamedTuple):
+    """The state of the loop in which a DAE chooses its branches and is solved again."""
+
     y: Array
     rounds_left: Scalar
 

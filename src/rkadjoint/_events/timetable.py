@@ -25,6 +25,8 @@ class Passage(NamedTuple):
 
 
 class _Widening(NamedTuple):
+    """The state of the loop that widens a passage until it encloses its switches."""
+
     passage: Passage
     encloses: Scalar
     growths: Scalar
