@@ -103,6 +103,8 @@ class _Cell(NamedTuple):
 
 
 class _TileShape(NamedTuple):
+    """The size of a tile: its rows, and the SIMD vectors in each."""
+
     rows: int
     vectors: int
 
