@@ -41,6 +41,8 @@ class TorchCall(NamedTuple):
 
 
 class _ThisThread(local):
+    """What each thread keeps for itself, as PyTorch does its stack of modes."""
+
     def __init__(self) -> None:
         self.interceptors: list[Interceptor] = []
         """Those that are on, from the outermost."""

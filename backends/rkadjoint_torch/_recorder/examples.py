@@ -46,6 +46,14 @@ def _span(shape: Sequence[int], strides: Sequence[int]) -> int:
     return 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
 
 
+def overlaps_itself(tensor: Tensor) -> bool:
+    """Whether some entries of a real tensor or a stand-in share memory, as after `expand`."""
+    places = np.zeros(1, np.int64)
+    for size, stride in zip(tensor.shape, strides_of(tensor), strict=True):
+        places = np.add.outer(places, stride * np.arange(size)).ravel()
+    return len(np.unique(places)) < len(places)
+
+
 def with_strides(array: NDArray[Any], strides: Sequence[int]) -> NDArray[Any]:
     """Copy an array into memory that has these strides, which are counted in entries."""
     copy = np.array(array, order="C")

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from rkadjoint_torch._nested import map_tensors, tensors_in
-from rkadjoint_torch._recorder.examples import with_strides, zeros_like
+from rkadjoint_torch._recorder.examples import overlaps_itself, with_strides, zeros_like
 from rkadjoint_torch._recorder.formulas import require
 from rkadjoint_torch._recorder.ledger import Ledger
 from rkadjoint_torch._recorder.names import by_function
@@ -110,10 +110,17 @@ def _getitem(ledger: Ledger, function: TorchFunction, x: Tensor, index: Any) -> 
 
     example = zeros_like(x)[map_tensors(lambda part: _example_index(ledger, part), index)]
     require(example.shape == ids.shape, "a mask that varies to pick entries")
-    ids = with_strides(ids, example.stride())
-    if advanced is None:
-        ledger.link_view(ledger.ids(x), basic, ids)
-    return ledger.stand_in(ids, x.dtype)
+    result = ledger.stand_in(with_strides(ids, example.stride()), x.dtype)
+    if advanced is None and _repeats_entries(ledger, x):
+        ledger.tie(result, x)
+    elif advanced is None:
+        ledger.link_view(ledger.ids(x), basic, result.ids)
+    return result
+
+
+def _repeats_entries(ledger: Ledger, x: Tensor) -> bool:
+    """Whether a write to one entry of a tensor reaches others, which a varying one would miss."""
+    return not ledger.ids(x).flags.c_contiguous and overlaps_itself(x)
 
 
 def _example_index(ledger: Ledger, part: Tensor) -> Tensor:
@@ -125,6 +132,7 @@ def _setitem(ledger: Ledger, function: TorchFunction, x: Tensor, index: Any, val
     target = ledger.target(x)
     ids = ledger.converted(value, x.dtype).copy()
     if _varies(ledger, index):
+        require(not _repeats_entries(ledger, x), "a varying index to write into an expanded tensor")
         ledger.require_apart(target, value)
         _write_where_varying(ledger.array(target), _split(ledger, index), ledger.array(ids))
     else:

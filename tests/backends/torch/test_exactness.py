@@ -68,6 +68,12 @@ def write_from_an_overlap(t, y):
     return -matrix[:, -1]
 
 
+def write_to_a_row_of_an_expanded_tensor(t, y):
+    slope = -y
+    slope.expand(2, 2)[row(t)][0] += t
+    return slope
+
+
 def solve_or_else(t, y):
     try:
         return -torch.linalg.solve(torch.diag(y * (t - 0.5)), y)
@@ -77,6 +83,7 @@ def solve_or_else(t, y):
 
 REFUSED = {
     "order of the entries": write_from_an_overlap,
+    "shares its memory": write_to_a_row_of_an_expanded_tensor,
     "into text": lambda t, y: -y * (2 if f"t={t:.1f}" == "t=0.5" else 1),
     "outside \\[0, 255\\]": lambda t, y: ((200 * t).to(torch.uint8) * 2) / 256 - y,
     "inside a try": solve_or_else,
