@@ -205,6 +205,7 @@ def final_states(f, engine):
 
 @pytest.mark.steps_over_a_jump
 @pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.filterwarnings("ignore:Setting the shape:DeprecationWarning")
 def test_what_is_recorded_means_what_it_does_in_python(name):
     solution, right = final_states(RECORDED[name], "native")
     assert_close(solution.y_final, right, 1e-13)
