@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import rkadjoint as rka
+import rkadjoint.petab
+import rkadjoint.sbml
 import rkadjoint.scipy
 import rkadjoint_autograd
 import rkadjoint_jax
@@ -26,6 +28,8 @@ EXPORTS = {
     "unflatten_solution trial_run untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
     "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like record_any_paths",
+    rkadjoint.sbml: "SbmlModel Simulation UnsupportedError load",
+    rkadjoint.petab: "PetabProblem load",
     rkadjoint.scipy: "odeint solve_ivp",
     rka.testing: "check_adapter",
     rka.problems: "Problem Reference glv heat lynx_hare van_der_pol",
@@ -45,13 +49,16 @@ SIGNATURES = {
     "**options)",
     rka.Parameter: "(value, *, bounds=None, scale='linear', fixed=False, each=False, prior=None)",
     rka.Experiment: "(times, data, *, y0, t0=0.0, observe=None, sigma=None, likelihood=None, "
-    "constants=None, events=None, settle=None, name=None)",
+    "constants=None, events=None, settle=None, name=None, offset=0.0)",
     rka.Experiment.from_table: "(table, *, time, data, by=None, **options)",
     rka.Likelihood: "(f, experiments, params, **options)",
     rka.Likelihood.fit: "(self, *, starts=1, seed=None, executor=None, progress=None)",
     rka.Fit.predict: "(self, experiment=0, times=None)",
     rka.Fit.profile: "(self, name, *, executor=None, progress=None)",
     rka.Fit.plot: "(self, experiments=None)",
+    rkadjoint.sbml.load: "(path)",
+    rkadjoint.sbml.SbmlModel.simulate: "(self, times, params=None, **options)",
+    rkadjoint.petab.load: "(path, **options)",
     rka.jit: "(f)",
     rka.namespace: "(array)",
     rka.Cost: "(terminal=None, running=None, observed=None)",

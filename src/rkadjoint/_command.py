@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import NoReturn
 
+from rkadjoint._biology import fit, simulate
 from rkadjoint._compare import command as compare
 
 MISTAKE = 2
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="rkadjoint", description="Derivatives of ODE solutions.", allow_abbrev=False
     )
     subcommands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"compare": compare}.items():
+    for name, module in {"compare": compare, "fit": fit, "simulate": simulate}.items():
         subparser = subcommands.add_parser(
             name, help=module.ABOUT, description=module.ABOUT, allow_abbrev=False
         )

@@ -16,12 +16,12 @@ LAYERS = (
     "_typing _warnings _untraced "
     "_memory _progress _jit _results _contract backend _problem _methods _events "
     "_forward _reverse _derivatives _trust _plan _solve _sensitivities _steady _steady_state "
-    "_fit problems testing _compare scipy "
+    "_fit problems testing _compare scipy sbml petab _biology "
     "_command __main__ __init__"
 )
 """Each part of the core may import those before it."""
 
-ON_THE_PUBLIC_INTERFACE = ["_compare", "_fit", "scipy"]
+ON_THE_PUBLIC_INTERFACE = ["_biology", "_compare", "_fit", "petab", "sbml", "scipy"]
 
 
 def imports(file):

@@ -35,6 +35,8 @@ class Experiment:
         settle: Constants under which the model first runs from `y0` to its steady state, without
             the events. The experiment then starts from there. They may replace any entry of `p`.
         name: What tables, plots and messages call it. By default that is its position.
+        offset: A constant that is added to the negative log-likelihood. If `data` are logarithms,
+            their sum makes it that of the measurements themselves.
     """
 
     def __init__(
@@ -51,10 +53,12 @@ class Experiment:
         events: Any = None,
         settle: Mapping[Any, Any] | None = None,
         name: str | None = None,
+        offset: float = 0.0,
     ) -> None:
         self.name = None if name is None else str(name)
         who = "An experiment" if name is None else f"Experiment {name}"
-        self.t0 = _read_start(who, t0)
+        self.t0 = _read_number(f"{who}: t0", t0)
+        self.offset = _read_number(f"{who}: offset", offset)
         self.times = read_times(f"{who}: times", times, self.t0)
         self.data = _read_data(who, data, len(self.times))
         self.y0 = y0
@@ -110,7 +114,8 @@ class Experiment:
                 own["t0"] = columns.numbers(who, own["t0"], rows)[0]
             own["constants"] = {**columns.constants(others, rows), **(own.get("constants") or {})}
             times = columns.numbers(who, time, rows)
-            read_times(f"{who}: the column {time!r}", times, _read_start(who, own.get("t0", 0.0)))
+            t0 = _read_number(f"{who}: t0", own.get("t0", 0.0))
+            read_times(f"{who}: the column {time!r}", times, t0)
             experiment = cls(times, measured, **own)
             experiment._axis_labels = str(time), "" if isinstance(measured, dict) else str(data)
             experiments.append(experiment)
@@ -163,11 +168,11 @@ def broadcast_to_data(value: Any, data: Any) -> Floats:
     return arrangement.pack(arrangement.assemble(list(spread)), (count,))
 
 
-def _read_start(who: str, t0: Any) -> float:
-    start = read_numbers(f"{who}: t0", t0)
-    if start.ndim or not np.isfinite(start):
-        raise ValueError(f"{who}: t0 is {t0!r}. Give one finite number.")
-    return float(start)
+def _read_number(what: str, given: Any) -> float:
+    number = read_numbers(what, given)
+    if number.ndim or not np.isfinite(number):
+        raise ValueError(f"{what} is {given!r}. Give one finite number.")
+    return float(number)
 
 
 def _read_data(who: str, data: Any, count: int) -> Any:

@@ -192,6 +192,7 @@ class Noise:
         self.is_normal = np.ones(size, bool)
         self.functions: list[NoiseFunction] = []
         self._given_sigmas = np.ones(size)
+        self._offset = sum(course.experiment.offset for course in courses)
         for course, rows in zip(courses, spans, strict=True):
             experiment = course.experiment
             if rows.start == rows.stop:
@@ -214,7 +215,7 @@ class Noise:
         """Compare the predictions with the measurements."""
         sigmas = self._given_sigmas.copy()
         slopes = []
-        nll = 0.0
+        nll = self._offset
         for function in self.functions:
             if with_slopes:
                 results, own = function.with_slopes(predictions[function.rows], x)

@@ -1,0 +1,1 @@
+"""The subcommands `simulate` and `fit`, which work on SBML and PEtab files."""
