@@ -48,7 +48,6 @@ def named_globals(function: FunctionType) -> list[object]:
     return [function.__globals__.get(name) for name in _names_in(function.__code__)]
 
 
-@lru_cache(maxsize=256)
 def has_parts(kind: type) -> bool:
     """Whether the objects of a type may hold some that are the model's."""
     if issubclass(kind, type | ModuleType | CodeType | FrameType | Adapter):
@@ -63,7 +62,7 @@ def has_parts(kind: type) -> bool:
 
 def _parts(value: object) -> list[object]:
     """What an object refers to."""
-    kind: type = type(value)
+    kind = type(value)
     if type(value) is FunctionType:
         return _parts_of_function(value)
     if type(value) is ReferenceType:
