@@ -147,7 +147,7 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize("mistake", MISTAKES, ids=str)
+@pytest.mark.parametrize("mistake", MISTAKES, ids=" ".join)
 def test_errors_and_warnings_are_scipys(mistake):
     raised = []
     for solver in (solve_ivp, integrate.solve_ivp):
