@@ -91,10 +91,11 @@ class XlaTarget:
     def hold(self, program: MachineFunction) -> None:
         """Let XLA run `program`, until `release` has been called as often as this."""
         with compiling:
+            # The collector may call `release` between any two lines, so the program is set last.
             self._holders += 1
+            _RETIRING.discard(self)
             self._program = program
             self._words.program = program.address
-            _RETIRING.discard(self)
             _free_retired()
 
     def release(self) -> None:
