@@ -131,8 +131,8 @@ class _JaxprSketcher:
             (goes_on,) = self.call(params["cond_jaxpr"], [*operands[:first], *results])
             return [self._sketch.apply("while", [result, goes_on]) for result in results]
 
-        body = params.get("jaxpr", params.get("call_jaxpr"))
-        inner = getattr(body, "jaxpr", body)
+        body: Any = params.get("jaxpr", params.get("call_jaxpr"))
+        inner: Any = getattr(body, "jaxpr", body)
         is_call = isinstance(inner, Jaxpr) and len(inner.invars) == len(operands)
         if is_call and len(inner.outvars) == len(equation.outvars) and not _is_continuous(inner):
             return self.call(body, operands)

@@ -56,7 +56,7 @@ _FORMULAS: dict[str, Callable[..., Values]] = {
     "stop_gradient": lambda a: a,
     "to_single": lambda a: a,
     "multiply_no_nan": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
-    "select": lambda c, a, b: np.where(c != 0, a, b),
+    "select": lambda c, a, b: np.asarray(np.where(c != 0, a, b)),
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
     **{op: partial(_in_scipy, op) for op in ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")},

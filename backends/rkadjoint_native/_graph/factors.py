@@ -46,7 +46,10 @@ def factors_in(graph: Graph, output: Ids) -> list[Factors]:
 
 def _products(arrays: BlockArrays, block: Block, ids: IdArray, offset: int) -> list[Factors]:
     """The products among sums of one length, which stand at `offset` in the output."""
-    a, b, guarded = (x.reshape(len(ids), -1) for x in arrays.terms(block, ids))
+    terms = arrays.terms(block, ids)
+    a = terms.left.reshape(len(ids), -1)
+    b = terms.right.reshape(len(ids), -1)
+    guarded = terms.guarded.reshape(len(ids), -1)
     found = []
     covered = np.zeros(len(ids), bool)
     for by_row, by_column in ((a, b), (b, a)):

@@ -291,7 +291,7 @@ def _reachable_code(frame: FrameType) -> set[CodeType]:
 @lru_cache(maxsize=256)
 def _switching_lines(code: CodeType) -> frozenset[_Line]:
     """The lines of some code that compare, round or take a remainder."""
-    lines = set()
+    lines: set[_Line] = set()
     for instruction in dis.get_instructions(code):
         if isinstance(instruction.argval, CodeType):
             lines |= _switching_lines(instruction.argval)
