@@ -65,9 +65,10 @@ class _Traced:
     """The leaves of a tree that are being differentiated, with their values if all are known."""
 
     def __init__(self, tree: Any) -> None:
+        self._tree: Any
         self._leaves, self._tree = jax.tree.flatten(tree)
         self._places = [k for k, leaf in enumerate(self._leaves) if _is_differentiated(leaf)]
-        self.values = tuple(concrete_value(self._leaves[k]) for k in self._places)
+        self.values: Arrays = tuple(concrete_value(self._leaves[k]) for k in self._places)
 
     @property
     def is_known(self) -> bool:

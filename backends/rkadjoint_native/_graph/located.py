@@ -138,7 +138,7 @@ def _at_roots(graph: Graph, under_root: bytearray, numbers: Sequence[float]) -> 
         if block.op == "subtract":
             pairs = zip(*block.operands, strict=True)
             sides.update(map(frozenset, compress(pairs, under_root[block.span])))
-    found = set()
+    found: set[int] = set()
     for block in graph.blocks:
         if block.op in ("less", "less_equal"):
             pairs = zip(*block.operands, strict=True)
