@@ -210,7 +210,7 @@ def where(condition: Any, a: Any, b: Any) -> Any:
     dtype = _common_dtype(_kind_of(a), _kind_of(b))
     choices = ids_as(a, dtype), ids_as(b, dtype)
     if not has_unknown(condition):
-        chosen = np.where(np.asarray(condition), choices[0], choices[1])
+        chosen: Ids = np.where(np.asarray(condition), choices[0], choices[1])
         return wrap(chosen if chosen.ndim else chosen[()], dtype.type)
     truth = ids_as(condition, _BOOL)
     if dtype.kind != "c":
