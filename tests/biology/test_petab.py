@@ -52,6 +52,22 @@ def test_conditions_overrides_and_transformations(tmp_path):
     assert_allclose(problem.nominal, [np.log10(0.8), 2, np.log(0.3)])
     assert_allclose(problem.simulations(problem.nominal), predicted(problem.nominal), rtol=1e-7)
     assert_matches(problem, reference)
+    assert len(problem._objective.predictor._current_batches().cohorts) == 1
+
+
+def test_an_observable_with_no_value_where_it_is_not_measured_spoils_nothing(tmp_path):
+    path = write_problem(
+        tmp_path,
+        observables="observableId|observableFormula|noiseFormula|observableTransformation\n"
+        "a|gain * A|noise|lin\nb|gain * B|1|log",
+        measurements="observableId|simulationConditionId|time|measurement\na|low|0|1\nb|low|1|1",
+    )
+
+    def reference(x):
+        b = x[1] * (1 - np.exp(-(10 ** x[0])))
+        return -stats.norm.logpdf(1, x[1], np.exp(x[2])) - stats.lognorm.logpdf(1, 1, scale=b)
+
+    assert_matches(petab.load(path), reference)
 
 
 def test_steady_states_and_laplace_noise_that_reads_the_state(tmp_path):

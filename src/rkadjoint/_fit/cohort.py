@@ -79,6 +79,8 @@ class Cohort:
         self.lanes = binding.positions.shape[1] + self.starts_at_rest * first.state.size
         self._observer = None
         if experiment.observe is not None:
+            wanted = np.zeros((len(self._member_of_point), first.observed.size), bool)
+            wanted[self._point_of_row, self._column_of_row] = True
             self._observer = PointObserver(
                 experiment.observe,
                 Binding(settings, foreseen.observe, reads.observe, guess),
@@ -86,6 +88,7 @@ class Cohort:
                 first.observed,
                 self._member_of_point,
                 times[self._member_of_point, self._output_of_point],
+                wanted,
                 solver.options.get("engine"),
             )
 

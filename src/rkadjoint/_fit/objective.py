@@ -72,9 +72,17 @@ class Objective:
         labels = [x.name or str(k) for k, x in enumerate(self.experiments)]
         self.space = ParameterSpace(params, labels)
         self._reads = Reads(set(), set())
-        self.courses = [
+        courses = [
             read_course(f, experiment, k, self.space, self._reads)
             for k, experiment in enumerate(self.experiments)
+        ]
+        # A y0 that reads a free parameter in any experiment is called in all, to keep one batch.
+        free_starts = {id(course.y0) for course in courses if course.y0 is not None}
+        self.courses = [
+            replace(course, y0=course.experiment.y0)
+            if id(course.experiment.y0) in free_starts
+            else course
+            for course in courses
         ]
         if not any(course.wanted.any() for course in self.courses):
             raise ValueError(

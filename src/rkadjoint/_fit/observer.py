@@ -9,7 +9,7 @@ import numpy as np
 import rkadjoint
 from rkadjoint._fit.binding import Binding
 from rkadjoint._fit.dynamics import takes_p
-from rkadjoint._fit.numbers import Arrangement, Floats, Indices
+from rkadjoint._fit.numbers import Arrangement, Flags, Floats, Indices
 
 
 class Observations(NamedTuple):
@@ -33,6 +33,7 @@ class _Columns(NamedTuple):
     free: slice
     fixed: slice
     time: int
+    wanted: slice | None
 
 
 class PointObserver:
@@ -48,6 +49,8 @@ class PointObserver:
         observed: The arrangement of the result of `observe`.
         members: The experiment of each point.
         times: The time of each point.
+        wanted: Which numbers are wanted at each point, of shape `(points, m)`. The others are
+            observed as zero. They may have no value, and must not spoil the derivatives.
         engine: The option of that name.
     """
 
@@ -59,12 +62,16 @@ class PointObserver:
         observed: Arrangement,
         members: Indices,
         times: Floats,
+        wanted: Flags,
         engine: str | None,
     ) -> None:
         self.binding = binding
         self._members = members
         self._size = observed.size
+        has_gaps = not wanted.all()
         self._constants = np.column_stack([binding.fixed[members], times])
+        if has_gaps:
+            self._constants = np.hstack([self._constants, wanted])
         self._options: dict[str, Any] = {} if engine is None else {"engine": engine}
         end_of_free = state.size + binding.positions.shape[1]
         end_of_fixed = end_of_free + binding.fixed.shape[1]
@@ -73,10 +80,12 @@ class PointObserver:
             slice(state.size, end_of_free),
             slice(end_of_free, end_of_fixed),
             end_of_fixed,
+            slice(end_of_fixed + 1, None) if has_gaps else None,
         )
         caller = partial(_at_a_point, self._columns, state, observed, takes_p(observe))
         self._f = binding.bind(caller, observe)
-        self._zeros = np.zeros(observed.shapes[0] if observed.keys is None else observed.size)
+        keeps_shape = observed.keys is None and not has_gaps
+        self._zeros = np.zeros(observed.shapes[0] if keeps_shape else observed.size)
 
     def __call__(self, states: Floats, values: Floats) -> Observations:
         """Observe `(points, n)` states, for the linear `values` of the free parameters."""
@@ -116,4 +125,12 @@ def _at_a_point(
     arguments = [point[columns.time], state.unpack_recorded(point[columns.state])]
     if with_p:
         arguments.append(make_p({"free": point[columns.free], "fixed": point[columns.fixed]}))
-    return observed.pack_recorded(observe(*arguments))
+    value = observe(*arguments)
+    if columns.wanted is None:
+        return observed.pack_recorded(value)
+    if observed.keys is None:
+        # As the one entry of a dict, an array is packed number by number.
+        observed = Arrangement(("",), observed.shapes)
+        value = {"": value}
+    flags = point[columns.wanted]
+    return [np.where(flags[k] > 0, x, 0.0) for k, x in enumerate(observed.pack_recorded(value))]
