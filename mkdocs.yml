@@ -19,6 +19,7 @@ nav:
       - Bayesian inference: bayesian.md
       - Doses and bounces: doses.md
       - Stiff kinetics: stiff.md
+      - SBML and PEtab: biology.md
       - How accurate is my gradient?: accuracy.md
   - Guides:
       - In place of SciPy: scipy.md

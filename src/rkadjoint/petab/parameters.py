@@ -1,5 +1,6 @@
 """The table of parameters: their scales, bounds and priors."""
 
+from dataclasses import dataclass
 from math import log, pi
 from typing import Any, NamedTuple
 
@@ -47,7 +48,8 @@ def negative_log_density(shape: str, gap: Any, width: Any) -> Any:
     return np.abs(gap) / width + np.log(2 * width)
 
 
-class PriorDistribution(NamedTuple):
+@dataclass(frozen=True)
+class PriorDistribution:
     """A distribution of a parameter. Calling it gives its negative log density.
 
     Attributes:
