@@ -141,10 +141,7 @@ class LockstepLoops(Loops):
 
     def _run_for(self, active: Flags, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """Apply `body` to the carry of some members, and leave that of the others as it is."""
-        members = current_members.get()
-        if np.array_equal(active, members.active):
-            return body(carry)
-        with members.only(active):
+        with current_members.get().only(active):
             return self._merged(self._as_tensor(active), body(carry), carry)
 
     def while_loop(
@@ -155,10 +152,15 @@ class LockstepLoops(Loops):
             active = members.among_active(unfinished(carry))
             if not active.any():
                 return carry
-            carry = self._run_for(active, body, carry)
+            # An enclosing branch would discard the others' results, but meanwhile their counters
+            # would run on, out of the range of what they index.
+            carry = body(carry) if active.all() else self._run_for(active, body, carry)
 
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-        active = current_members.get().among_active(condition)
+        members = current_members.get()
+        active = members.among_active(condition)
+        if np.array_equal(active, members.active):
+            return body(carry)
         return self._run_for(active, body, carry) if active.any() else carry
 
     rarely = when

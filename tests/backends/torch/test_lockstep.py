@@ -55,6 +55,8 @@ def gradient(states):
     ids=str,
 )
 @pytest.mark.steps_over_a_jump
+# Loose steps over a jump are far from the ODE, but here the steps' own derivative is compared.
+@pytest.mark.filterwarnings("ignore:The derivatives are probably off")
 def test_the_gradient_is_that_of_the_members_alone(options, never_the_loop):
     together, alone = both_ways(rate, **LOOSE, **options)
     assert_close(gradient(together), gradient(alone), 1e-9)

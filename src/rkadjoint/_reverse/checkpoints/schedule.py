@@ -77,7 +77,8 @@ class Schedule:
 
     def _link(self, held: Holdings, place: Scalar) -> _Link:
         """Read the link of a place."""
-        row = held.table.content[place, :]
+        # A member of a batch that is masked out may ask for a place past the last.
+        row = held.table.content[self._scalars.minimum(place, self.room - 1), :]
         first = _first_link(place)
         return _Link(*(self._loops.integer(row[k]) + first[k] for k in range(len(first))))
 
