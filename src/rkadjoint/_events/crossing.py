@@ -294,11 +294,12 @@ class Crosser:
         y_acted = None if firing.y_acted is None else y
         firing = firing._replace(y_acted=y_acted, y_after=firings.depart(s, firing, times, y))
 
-        log = state.ledger.log
-        if log is not None:
-            keep = partial(logged, loops, firing=firing)
-            kept: Log | None = loops.when(scalars.logical_not(firing.is_inert), keep, log)
-            state = state._replace(ledger=state.ledger._replace(log=kept))
+        def keep(ledger: FiringLedger) -> FiringLedger:
+            return ledger._replace(log=logged(loops, ledger.log, firing))
+
+        if state.ledger.log is not None:
+            ledger = loops.when(scalars.logical_not(firing.is_inert), keep, state.ledger)
+            state = state._replace(ledger=ledger)
         state = self._with_order_checked(scene, cue, firing, state)
         state = state._replace(y=firing.y_after, acted=state.acted | acts)
         return self._with_carried(scene, cue, acts, state)
