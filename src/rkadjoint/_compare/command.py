@@ -105,14 +105,16 @@ def _tables(arguments: argparse.Namespace) -> Tables:
     options = {
         tolerance: _options(problem, arguments.method, tolerance) for tolerance in tolerances
     }
-    positional = (problem.f, problem.t_span, problem.y0, problem.params)
     common: dict[str, Any] = {
         "backends": backends,
         "modes": _names(arguments.modes),
         "repeats": arguments.repeats,
     }
     return {
-        tolerance: compare(*positional, **common, **options[tolerance]) for tolerance in options
+        tolerance: compare(
+            problem.f, problem.t_span, problem.y0, problem.params, **common, **options[tolerance]
+        )
+        for tolerance in options
     }
 
 

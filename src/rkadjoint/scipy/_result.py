@@ -11,7 +11,9 @@ from rkadjoint.scipy._arrays import CallArrays
 from rkadjoint.scipy._dense import ConstantStates, DenseSolution
 from rkadjoint.scipy._events import Watched
 
-FAILED, FINISHED, STOPPED = -1, 0, 1
+FAILED = -1
+FINISHED = 0
+STOPPED = 1
 
 MESSAGES = {
     FINISHED: "The solver successfully reached the end of the integration interval.",
