@@ -1,7 +1,6 @@
 """Trying a user's function out on NumPy arrays before it is integrated."""
 
 from collections.abc import Callable
-from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from rkadjoint_autograd._closures import ClosedOverBoxes
 from rkadjoint_autograd._conversions import CONVERSIONS
 from rkadjoint_autograd._copies import ModelCopier, with_own_state
 from rkadjoint_autograd._differences import NOT_A_FUNCTION
-from rkadjoint_autograd._graph import UNTRACEABLE, record
+from rkadjoint_autograd._graph import UNTRACEABLE, outermost_trace, record
 from rkadjoint_autograd._internals import getval, is_differentiating, isbox
 from rkadjoint_autograd._model import DifferentiableModel
 from rkadjoint_autograd._tracked import read_only
@@ -118,7 +117,7 @@ def _made_pure(function: Callable[..., Array], arguments: Arrays) -> _Pure:
     def pure(*given: Array) -> Array:
         current = function if rebuild is None else rebuild(tree.unflatten(given[arity:]))
         result = current(*given[:arity])
-        if isbox(result) and _outermost_trace([result]) < _outermost_trace(given):
+        if isbox(result) and outermost_trace([result]) < outermost_trace(given):
             raise ValueError(HIDDEN_BOX)
         return result
 
@@ -127,13 +126,3 @@ def _made_pure(function: Callable[..., Array], arguments: Arrays) -> _Pure:
 
 def _samples(arguments: Arrays) -> Arrays:
     return tuple(read_only(np.asarray(getval(x))) for x in arguments)
-
-
-def _outermost_trace(values: Any) -> float:
-    """Return the lowest level at which any of the values is traced, or infinity if none is."""
-    lowest = inf
-    for value in values:
-        while isbox(value):
-            lowest = min(lowest, value._trace)
-            value = value._value
-    return lowest

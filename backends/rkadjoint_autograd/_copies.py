@@ -13,7 +13,7 @@ from rkadjoint_autograd._conversions import CONVERSIONS, AutogradConversions
 from rkadjoint_autograd._differences import are_the_same
 from rkadjoint_autograd._emulation import TRACKING, CompiledCodeError
 from rkadjoint_autograd._graph import OpGraph, record
-from rkadjoint_autograd._internals import isbox
+from rkadjoint_autograd._internals import getval, isbox
 from rkadjoint_autograd._pullback import pull
 from rkadjoint_autograd._tracked import TrackedArray, Usage, unwrap, usage, wrap
 from rkadjoint_native import Sandbox
@@ -154,10 +154,12 @@ class ModelCopier:
 
         with self.copy(translate) as copy:
             graph = record(call_twice, [samples[k] for k in traced * 2])
-        if np.asarray(graph.values[0]).dtype.hasobject:
+        # A library's function is not copied, so a box that it closes over turns up in the result.
+        value = np.asarray(getval(graph.values[0]))
+        if value.dtype.hasobject:
             raise TypeError("The result is an array of objects.")
         # A rule that is missing shows only now.
-        pull(graph, [(graph.sources[0], np.ones_like(graph.values[0]))])
+        pull(graph, [(graph.sources[0], np.ones_like(value))])
 
         from_state = _descendants(graph, [0])
         footprint = sum(getattr(graph.nodes[k].value, "size", 1) for k in from_state)

@@ -1,6 +1,7 @@
 """The operations that a function performs on its arguments, recorded by autograd's tracer."""
 
 from collections.abc import Callable, Sequence
+from math import inf
 from threading import RLock
 from typing import Any, NamedTuple
 
@@ -109,6 +110,16 @@ def is_live(value: Any) -> bool:
         return False
     is_ours = isinstance(value, Box) and isinstance(value._node, Op)
     return not is_ours or value._node.tape is not None
+
+
+def outermost_trace(values: Sequence[Any]) -> float:
+    """Return the lowest level at which any of the values is traced, or infinity if none is."""
+    lowest = inf
+    for value in values:
+        while isbox(value):
+            lowest = min(lowest, value._trace)
+            value = value._value
+    return lowest
 
 
 def shape_of(value: Any) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from rkadjoint_autograd._copies import (
     with_own_state,
 )
 from rkadjoint_autograd._differences import are_the_same, by_differences
-from rkadjoint_autograd._graph import UNTRACEABLE, record
+from rkadjoint_autograd._graph import UNTRACEABLE, outermost_trace, record
 from rkadjoint_autograd._internals import getval, isbox
 from rkadjoint_autograd._primitive import under_autograd
 
@@ -110,6 +110,8 @@ class DifferentiableModel:
         """Run a copy, and check it against the model itself, which then has its side effects."""
         with self._copier.copy(translate=True) as copy:
             result = copy.call(arguments)
+        if outermost_trace([result]) < outermost_trace(arguments):
+            raise ValueError("A copy of the model cannot reach a traced value that it closes over")
         values = [getval(x) for x in arguments]
         if not are_the_same(getval(result), self._plain(*values), values[STATE]):
             raise ValueError(DISAGREES)
