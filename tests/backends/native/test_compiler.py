@@ -64,6 +64,7 @@ def random_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.steps_over_a_jump
 def test_values_lanes_and_tangents(monkeypatch, seed):
     if seed % 2:
         monkeypatch.setattr("rkadjoint_native.policy.MOST_UNROLLED", 0)
@@ -81,6 +82,7 @@ def test_values_lanes_and_tangents(monkeypatch, seed):
 
 
 @pytest.mark.parametrize("seed", range(40, 46))
+@pytest.mark.steps_over_a_jump
 def test_second_derivatives(native, seed):
     f, y0, p = random_model(seed)
     found = native.hessian(
@@ -128,7 +130,7 @@ def test_functions_of_whole_vectors_are_right_to_a_few_ulps(function):
 @pytest.mark.parametrize("exponent", [-8, -2.5, -1, 0, 0.3, 1, 1.5, 3, 8, 8.5, np.nan])
 def test_one_exponent_for_a_whole_vector(exponent):
     bases = np.tile(SPECIAL[1:], 3)
-    assert_as_in_numpy(np.power, bases, np.full(len(bases), exponent))
+    assert_as_in_numpy(np.power, bases, np.full(len(bases), float(exponent)))
 
 
 def test_no_key_leads_a_loop_out_of_its_table():

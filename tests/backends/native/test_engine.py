@@ -51,7 +51,7 @@ def test_bad_options(options, message):
 
 
 def test_what_is_not_served_falls_back_or_raises(tmp_path):
-    for y0, options in ((1j, {}), (1.0, {"checkpoints": rka.Disk(tmp_path)})):
+    for y0, options in ((np.ones(1, np.float16), {}), (1.0, {"checkpoints": rka.Disk(tmp_path)})):
         assert rka.solve(decay, (0, 1), y0, 1.0, **options).engine == "autograd"
         with pytest.raises(ValueError, match="native engine cannot"):
             rka.solve(decay, (0, 1), y0, 1.0, engine="native", **options)
