@@ -129,7 +129,7 @@ def test_a_dropped_result_is_freed_without_the_collector():
     gc.disable()
     try:
         result = rka.solve(decay, (0, 1), y0, 1.0).y_final
-        alive = weakref.ref(result._base.grad_fn.use)
+        alive = weakref.ref(result._base.grad_fn.application)
         del result
         assert alive() is None
     finally:
