@@ -250,6 +250,8 @@ def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, 
         assert np.all(grid[steps:] == SPAN[1])
 
 
+@pytest.mark.falls_back
+@pytest.mark.steps_over_a_jump
 def test_a_member_that_leaves_the_recording_hands_the_batch_to_the_framework():
     def f(t, y):
         if y > 2:

@@ -104,12 +104,14 @@ def assert_matches_complex_steps(f, y0, params, steps=2, **options):
 
 
 @pytest.mark.parametrize("seed", range(len(OPERATIONS)))
+@pytest.mark.steps_over_a_jump
 def test_values_lanes_and_tangents(seed):
     mode, lanes = "tangent" if seed % 4 == 3 else "adjoint", [1, 7, None, 13, 3][seed % 5]
     assert_matches_complex_steps(*random_model(seed), mode=mode, lanes=lanes)
 
 
 @pytest.mark.parametrize("seed", [4, 11, 12])
+@pytest.mark.steps_over_a_jump
 def test_second_derivatives(native, seed):
     f, y0, (field, w) = random_model(seed)
     u, v = np.random.default_rng(seed).normal(size=(2, *w.shape))
@@ -127,6 +129,7 @@ def test_second_derivatives(native, seed):
 
 
 @pytest.mark.parametrize("lanes", [1, 6])
+@pytest.mark.steps_over_a_jump
 def test_a_product_behind_a_gate_may_be_nan(lanes):
     def f(t, y, params):
         return np.where(y[0].real > 5, params[0] @ np.log(y - 5), -y * params[0][0])

@@ -157,13 +157,14 @@ def swallowing(t, y):
         swallowing,
         lambda t, y: -[1.0, 1.0][int(t)] * y,
         lambda t, y: -y if type(t) in (np.ndarray, np.float64) and t.data else y,
-        lambda t, y: -y * sum(1 if math.sin(k * t) < 2 else 0 for k in range(12)) / 12,
+        lambda t, y: -y * len([k for k in range(12) if math.sin(k * t) < 2]) / 12,
     ],
     ids=["a caught refusal", "a list", "a type", "many paths"],
 )
 @pytest.mark.falls_back
 @pytest.mark.steps_over_a_jump
-def test_what_cannot_be_recorded_falls_back(f):
+def test_what_cannot_be_recorded_falls_back(f, monkeypatch):
+    monkeypatch.setattr("rkadjoint_native.policy.MOST_PATHS", 32)
     solution = solved(f)
     assert solution.engine == "autograd"
     assert_close(solution.y_final, np.exp(-1), 1e-5)

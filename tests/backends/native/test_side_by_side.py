@@ -130,6 +130,8 @@ def test_a_failed_member_spoils_none_beside_it(in_slots):
     assert in_slots == [4]
 
 
+@pytest.mark.falls_back
+@pytest.mark.steps_over_a_jump
 def test_only_a_running_member_can_leave_the_recording(in_slots):
     def f(t, y):
         if y > 2 or y == 0:
