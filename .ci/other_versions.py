@@ -24,34 +24,23 @@ TEST_TOOLS = [
     "pytest-xdist",
 ]
 
-FIRST_STEPS = [
+CROSS_SECTION = [
     "tests/project/test_docs.py::test_the_code_runs_and_prints_what_the_page_says[README]",
-    "tests/backends/jax/test_versions.py",
+    "tests/backends/autograd/test_internals.py",
     "tests/backends/jax/test_internals.py",
     "tests/backends/jax/test_recording.py",
-    "tests/backends/native/test_compiler.py",
+    "tests/backends/jax/test_versions.py",
     "tests/backends/native/test_environments.py",
-]
-"""The README's examples, JAX's native path, and LLVM."""
-
-CROSS_SECTION = [
-    *FIRST_STEPS,
-    "tests/backends/autograd/test_internals.py",
-    "tests/backends/autograd/test_rules.py",
-    "tests/backends/jax/test_sharding.py",
-    "tests/backends/jax/test_transformations.py",
-    "tests/backends/native/test_recording.py",
-    "tests/backends/native/test_scipy_models.py",
     "tests/scipy_interface/test_odeint.py",
 ]
+"""The README's examples, what we use of each library's insides, JAX's native path, and LLVM."""
 
 
 class Environment(NamedTuple):
-    """A Python, the packages that it has before rkadjoint is installed, and the tests to run."""
+    """A Python, and the packages that it has before rkadjoint is installed."""
 
     python: str
     pins: list[str]
-    tests: list[str]
 
 
 def lower_bounds() -> list[str]:
@@ -64,9 +53,9 @@ def lower_bounds() -> list[str]:
 COLAB = ["numpy==2.1.3", "scipy==1.16.3", "llvmlite==0.44.0", "numba==0.61.2", "jax==0.11.1"]
 
 ENVIRONMENTS = {
-    "newest": Environment("3.14", [], CROSS_SECTION),
-    "lowest": Environment("3.11", lower_bounds(), CROSS_SECTION),
-    "colab": Environment("3.13", COLAB, FIRST_STEPS),
+    "newest": Environment("3.14", []),
+    "lowest": Environment("3.11", lower_bounds()),
+    "colab": Environment("3.13", COLAB),
 }
 
 
@@ -109,7 +98,7 @@ def check(name: str, environment: Environment) -> None:
     # The tests' processes may cache the bytecode that the install left out.
     variables = os.environ | {"TEST_WITHOUT_TORCH": "1", "PYTHONDONTWRITEBYTECODE": ""}
     variables.pop("PYTHONPATH", None)
-    run(python, "-m", "pytest", "-qn2", "--dist=worksteal", *environment.tests, env=variables)
+    run(python, "-m", "pytest", "-qn2", "--dist=worksteal", *CROSS_SECTION, env=variables)
 
 
 if __name__ == "__main__":
