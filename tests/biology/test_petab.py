@@ -139,7 +139,7 @@ def test_starts_are_drawn_from_the_initialization_prior(tmp_path):
     ("text", "value"),
     [
         ("-x^2 + 2**-1", -3.5),
-        ("x^3^x", 512),
+        ("x^3^\N{NO-BREAK SPACE}x", 512),
         ("12 / x / 3 - 1 - .5e1", -4),
         ("log(exp(x)) + log(8, x) + log10(100) + ln(1)", 7),
         ("piecewise(1, x > 2 || !(x >= 2), max(x, 3)) * sign(-x)", -3),
@@ -180,6 +180,7 @@ def test_tables_as_people_save_them(tmp_path, save):
         ("measurements", "low|1", "low|-1", "row 2: time is -1"),
         ("measurements", "|time", "|when", "row 1: the column 'time' is missing"),
         ("parameters", "gain", "k", "row 3: the parameterId 'k' already stands"),
+        ("parameters", "k|", "K|", "row 2: 'K' is neither in the model"),
         ("parameters", "0.01|100", "100|1", "row 2: lowerBound"),
         ("conditions", "|A", "|a", "the column 'a' is neither"),
         ("conditions", "|3", "|three", "row 3: 'three' is not in the table"),

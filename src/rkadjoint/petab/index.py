@@ -55,7 +55,7 @@ def read_index(path: Path) -> ProblemFiles:
 
 def _read_yaml(path: Path) -> Any:
     """Return the lists, dicts and strings of a file. No tag or alias in it has any effect."""
-    text = read_text(path)
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
     if len(text) > MOST_CHARACTERS:
         raise ValueError(f"{path} is too large. The limit is {MOST_CHARACTERS:,} characters.")
     try:

@@ -52,7 +52,7 @@ class _InfixParser:
     """A parser by precedence climbing. The empty token is the end."""
 
     def __init__(self, text: str, meaning: Callable[[str], Term]) -> None:
-        self._tokens = ["", *reversed(_TOKEN.findall(text))]
+        self._tokens = ["", *reversed(_TOKEN.findall(" ".join(text.split())))]
         self._meaning = meaning
 
     def expect(self, wanted: str) -> None:

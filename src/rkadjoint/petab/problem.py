@@ -14,7 +14,7 @@ from rkadjoint.petab import conditions, measurements, observables, parameters
 from rkadjoint.petab.index import read_index
 from rkadjoint.petab.measurements import ConditionPair
 from rkadjoint.petab.parameters import scaled, unscaled
-from rkadjoint.petab.tables import TableRow, by_id, read_table, table_text
+from rkadjoint.petab.tables import NAME, TableRow, by_id, read_table, table_text
 from rkadjoint.sbml import terms
 from rkadjoint.sbml.equations import Equations
 from rkadjoint.sbml.events import HybridSystem
@@ -52,14 +52,16 @@ class PetabProblem(rkadjoint.Likelihood):
         }
         condition_rows = by_id(_read_tables(files.conditions, conditions), "conditionId")
         self._conditions = conditions.ConditionTable(self._in_use(condition_rows), self._lookup)
+        observable_rows = by_id(_read_tables(files.observables, observables), "observableId")
+        self._model_ids = {*self._network.initial, *self._network.rules}
         self._override_model()
 
         equations = Equations(self._network)
         system = HybridSystem(equations)
-        observable_rows = by_id(_read_tables(files.observables, observables), "observableId")
         known = observables.read_observables(observable_rows, equations)
         table = measurements.MeasurementTable(self._measurement_rows, known, self._lookup)
         self._cells = table.cells
+        self._refuse_strays([*condition_rows.values(), *observable_rows.values()])
         formulas = [*system.starts, *system.slopes, *table.observed.values()]
         formulas += equations.meaning(self._network.event_formulas())
         constants = self._constants_of([*formulas, *(x.noise for x in known.values())])
@@ -164,6 +166,14 @@ class PetabProblem(rkadjoint.Likelihood):
                     raise row.invalid(f"the condition {name!r} is not in the table of conditions.")
                 used[name] = rows[name]
         return used
+
+    def _refuse_strays(self, rows: Sequence[TableRow]) -> None:
+        """Refuse a parameter that nothing names, which is likely to be a misspelling of another."""
+        cells = {cell for row in (*rows, *self._measurement_rows) for cell in row.cells.values()}
+        named = self._model_ids.union(NAME.findall(" ".join(cells)))
+        for name, row in self._parameter_rows.items():
+            if name not in named and name not in self._conditions.columns:
+                raise row.invalid(f"{name!r} is neither in the model nor in another table.")
 
     def _override_model(self) -> None:
         """Put the tables of parameters and conditions in place of the model's own values."""
