@@ -166,3 +166,11 @@ def test_trial_points_give_no_warnings_but_the_best_one_does():
         rka.fit(switched, experiment, {"start": 3.0, "level": 2.0}, dt=0.1, starts=3, seed=0)
         assert warnings.filters == filters
     assert [warning.category for warning in seen] == [rka.AccuracyWarning]
+
+
+def test_quasi_newton_steps_finish_what_gauss_newton_leaves(monkeypatch):
+    monkeypatch.setattr("rkadjoint._fit.descent.MOST_JACOBIANS", 2)
+    times = np.arange(1.0, 5.0)
+    decay = rka.Experiment(times, np.exp(-0.7 * times), y0=1.0, sigma=0.1)
+    result = rka.fit(lambda t, y, p: -p["k"] * y, decay, {"k": 3.0})
+    assert result.success and result.params["k"] == pytest.approx(0.7, rel=1e-4)

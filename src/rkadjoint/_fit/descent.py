@@ -113,6 +113,9 @@ class _Descent:
                 is_finished = True
             elif uses_gauss_newton(objective):
                 is_finished = self._by_gauss_newton()
+                if not is_finished:
+                    # Gauss-Newton crawls where the curvature that it leaves out is what matters.
+                    is_finished = self._by_gradients()
             else:
                 is_finished = self._by_gradients()
         except _Finished:
