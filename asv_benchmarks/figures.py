@@ -167,10 +167,13 @@ def error_control():
     right = (np.sin(100) - 20 * np.cos(100) + 20 * np.exp(-5)) / 401
     tolerances, (figure, panels) = 10.0 ** -np.arange(3, 13), _panels(1, 2)
     for control in ("state", None, "sensitivity"):
-        results = [
-            rka.sensitivities(forced, (0, 5), 0.0, 0.0, rtol=x, atol=x, error_control=control)
-            for x in tolerances
-        ]
+        with warnings.catch_warnings():
+            # At the loosest tolerances the derivative is far off, which the figure is to show.
+            warnings.filterwarnings("ignore", "The derivatives are probably off")
+            results = [
+                rka.sensitivities(forced, (0, 5), 0.0, 0.0, rtol=x, atol=x, error_control=control)
+                for x in tolerances
+            ]
         errors = [abs(result.d_params - right) for result in results]
         steps = [result.solution.stats.accepted for result in results]
         label = f'error_control="{control}"' if control else "default"
