@@ -112,6 +112,7 @@ def test_the_seams_of_smooth_functions_are_no_switches(native):
 
 
 @pytest.mark.parametrize("every_engine", ["autograd", "jax", "torch"], indirect=True)
+@pytest.mark.steps_over_a_jump
 def test_a_jump_that_is_not_located_is_warned_of(every_engine):
     def final(p):
         return rka.solve(slowing, (0, 2), every_engine.array(3.0), p).y_final
