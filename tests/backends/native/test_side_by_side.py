@@ -150,9 +150,12 @@ def test_only_a_running_member_can_leave_the_recording(in_slots):
 @pytest.mark.parametrize("progress", [False, True])
 def test_what_cannot_share_lanes_runs_one_at_a_time(in_slots, progress):
     def f(t, y, heights):
-        return heights[0] + 0 * y if progress else np.interp(t, [0.0, 1.0], heights) + 0 * y
+        return heights[0] + 0 * y if progress else np.interp(t, knots, heights) + 0 * y
 
-    heights, options = np.stack([SCALES, SCALES], axis=1), {"engine": "native", "batch": "params"}
+    # Each member searches a table of its own.
+    knots = np.linspace(0, 1, 9)
+    heights = np.repeat(SCALES[:, None], knots.size, axis=1)
+    options = {"engine": "native", "batch": "params"}
     assert_close(
         rka.solve(f, (0, 1), 0.0, heights, progress=progress, **options).y_final, SCALES, 1e-12
     )
