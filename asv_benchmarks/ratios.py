@@ -1,6 +1,6 @@
 """Prints tables of times: `python -m asv_benchmarks.ratios [section ...]`.
 
-`publish` writes them into the performance page.
+`publish` writes those that the performance page has into it.
 """
 
 import os
@@ -121,7 +121,11 @@ def engine_choices():
 
 
 def gradients():
-    _contests(contest for contest in CONTESTS if contest[0] != "jacobian")
+    _contests(contest for contest in CONTESTS if contest[0] in ("gradient", "fit"))
+
+
+def networks():
+    _contests(contest for contest in CONTESTS if contest[0] == "neural")
 
 
 def small_models():
@@ -435,6 +439,7 @@ SECTIONS = {
         scipy_scripts,
         whole_fits,
         gradients,
+        networks,
         drop_in,
         drop_in_sampling,
         drop_in_memory,
