@@ -1,7 +1,7 @@
 """Timing one contender on one model, at the tolerances that give it each target error.
 
-`python -m asv_benchmarks.race.measure CONTENDER MODEL JOB...` appends a line of JSON for each
-timing to a file. It runs in a folder of scratch files, which all the contenders of a race share.
+`python -m asv_benchmarks.race.measure CONTENDER MODEL JOB VARIANT...` appends a line of JSON for
+each timing to a file. It runs in a folder of scratch files, which all the contenders share.
 """
 
 import json
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import models
-from .contenders import CONTENDERS, ours
+from .contenders import CONTENDERS, OURS, ours
 
 TARGETS = (1e-4, 1e-8)
 """The errors at which the libraries are compared."""
@@ -44,13 +44,27 @@ class Timing(NamedTuple):
     target: float
     error: float
     seconds: float
+    tolerance: float | None = None
+
+    @property
+    def entry(self):
+        """The contender, variant, model and job."""
+        return self[:4]
+
+
+def timings_in(folder):
+    """Read the timings. A later one replaces an earlier one of the same thing."""
+    file = Path(folder, TIMINGS)
+    lines = file.read_text().splitlines() if file.exists() else []
+    timings = [Timing(*json.loads(line)) for line in lines]
+    return list({(timing.entry, timing.target): timing for timing in timings}.values())
 
 
 def reference(model, job):
     """Return our own result at a tight tolerance. A peer that comes near it confirms it."""
     file = Path(f"{model.name}-{job}.npy")
     if not file.exists():
-        variant = CONTENDERS["rkadjoint"].variants(model, job)[-1]
+        variant = CONTENDERS[OURS].variants(model, job)[-1]
         is_large = model.y0.size > 100
         tolerance = 1e-11 if is_large else 1e-12 if model.is_stiff else 1e-13
         result = ours(model, job, variant)(tolerance)()
@@ -101,7 +115,13 @@ def best_time(call):
 
 
 def timings(name, model, job, variant):
-    """Yield a timing for each target. A batch takes the tolerance that suits a single solve."""
+    """Yield a timing for each target. A batch takes the tolerance that suits a single solve.
+
+    A peer that has been timed in this folder keeps its tolerances, since most compile for each.
+    """
+    earlier = [] if name == OURS else timings_in(".")
+    entry = name, variant, model.name, job
+    known = {timing.target: timing.tolerance for timing in earlier if timing.entry == entry}
     contender = CONTENDERS[name]
     searched_job = "solve" if job == "batch" else job
     searched = contender.build(model, searched_job, variant)
@@ -120,24 +140,24 @@ def timings(name, model, job, variant):
 
     share = 1 / 3
     for target in TARGETS:
-        tolerance = search(error_at, target, max(share * target, TOLERANCES[0]))
+        first = max(share * target, TOLERANCES[0])
+        tolerance = known.get(target) or search(error_at, target, first)
         share = tolerance / target
         call = timed(tolerance)
         achieved = error(model, job, call(), reference(model, job))
-        yield Timing(name, variant, model.name, job, target, achieved, best_time(call))
+        yield Timing(*entry, target, achieved, best_time(call), tolerance)
 
 
-def main(name, model_name, *jobs):
-    """Time a contender's variants on one core, and write down each timing as it is made."""
+def main(name, model_name, *jobs_and_variants):
+    """Time a contender's variants, and write down each timing as it is made."""
     warnings.simplefilter("ignore")
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     model = models.model(model_name)
-    for job in jobs:
-        for variant in CONTENDERS[name].variants(model, job):
-            for timing in timings(name, model, job, variant):
-                with TIMINGS.open("a") as file:
-                    print(json.dumps(timing), file=file)
+    for job, variant in zip(jobs_and_variants[::2], jobs_and_variants[1::2], strict=True):
+        for timing in timings(name, model, job, variant):
+            with TIMINGS.open("a") as file:
+                print(json.dumps(timing), file=file)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The tables of the race: our quickest variant beside the quickest peer."""
 
+import math
+from collections import defaultdict
 from itertools import product
 
 from . import models
@@ -8,6 +10,9 @@ from .measure import TARGETS
 
 ALLOWED_ERROR = 3
 """The multiple of the target beyond which a timing does not count."""
+
+FAR_BEHIND = 1.5
+"""The multiple of the quickest time that no noise of the machine makes up for."""
 
 
 def _duration(seconds):
@@ -19,6 +24,19 @@ def _duration(seconds):
 def _quickest(timings):
     accurate = [timing for timing in timings if timing.error <= ALLOWED_ERROR * timing.target]
     return min(accurate, key=lambda timing: timing.seconds, default=None)
+
+
+def outclassed(timings):
+    """Return the entries that were far behind another on their own side, at every target."""
+    sides = defaultdict(list)
+    for timing in timings:
+        sides[timing.model, timing.job, timing.target, timing.contender == OURS].append(timing)
+    leading = set()
+    for rivals in sides.values():
+        leader = _quickest(rivals)
+        longest = math.inf if leader is None else FAR_BEHIND * leader.seconds
+        leading |= {timing.entry for timing in rivals if timing.seconds <= longest}
+    return {timing.entry for timing in timings} - leading
 
 
 def _row(timings):
