@@ -7,13 +7,17 @@ stand beside the code that needs them.
 
 # Which engine runs
 
-MOST_WORK = 250_000
-"""The most operations on single numbers in a recording. The derivatives of so many take about a
-second to derive. Past it the framework's engine runs."""
+MOST_WORK = 1_000_000
+"""The most operations on single numbers in a recording. The derivatives of so many take several
+seconds to derive. Past it the framework's engine runs."""
 
-MOST_ENTRIES = 20_000
-"""The most separate operations in a recording, which are compiled one by one. Past it the
-framework's engine runs."""
+MOST_ENTRIES = 500_000
+"""The most separate operations in a recording, each of which Python has to record and to roll up.
+Past it the framework's engine runs."""
+
+MOST_BLOCKS = 20_000
+"""The most blocks that are left when like operations have been rolled up, as of a recurrence in
+which each needs the last. They are compiled one by one. Past it the framework's engine runs."""
 
 MOST_PATHS = 1024
 """The most paths through a model's `if` statements that do not meet again, since the model is
@@ -90,6 +94,18 @@ model goes on along each, and they count towards `MOST_PATHS`."""
 FEWEST_REGROUPED = 8
 """The fewest switches on single numbers for which a graph's like operations are gathered into
 blocks, so that what locates them compiles as loops. With fewer it stays as it was written."""
+
+MOST_UNGROUPED = 600
+"""The most blocks of a graph that stays as it was written, since straight-line code looks nothing
+up in tables. With more, its like operations are gathered into blocks, which compile as loops."""
+
+LARGEST_REGROUPED = 256
+"""The most operations in a block that is gathered with others, as the rows of a grid are. A larger
+one is worth a loop of its own."""
+
+SHORTEST_CHAIN = 4
+"""The fewest terms of a chain of additions that becomes one sum when a graph is regrouped. A
+shorter chain stays as it is."""
 
 LARGEST_LIFTED = 4096
 """The most entries of a closed-over array that is put on the tape whole. Of a larger one, only the

@@ -140,7 +140,14 @@ class Recording(GraphTape):
     def _expand(self, output: IdArray, trap: int, literal: bool) -> Graph:
         graph = super()._expand(output, trap, literal)
         single_switches = sum(block.op in SWITCHING and block.size == 1 for block in graph.blocks)
-        return regrouped(graph) if single_switches >= policy.FEWEST_REGROUPED else graph
+        if single_switches >= policy.FEWEST_REGROUPED or len(graph.blocks) > policy.MOST_UNGROUPED:
+            graph = regrouped(graph)
+        if len(graph.blocks) > policy.MOST_BLOCKS:
+            raise NotNative(
+                f"it has over {policy.MOST_BLOCKS:,} operations that cannot be gathered into "
+                "loops, since each needs the one before."
+            )
+        return graph
 
     # One path
 

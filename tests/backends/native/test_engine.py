@@ -75,7 +75,8 @@ def test_large_products_in_single_precision_stay_with_a_framework_that_can_diffe
         assert_close(other.d_y0, found[0].d_y0, 1e-6)
 
 
-def test_a_model_past_the_limit_is_not_compiled():
+def test_a_model_past_the_limit_is_not_compiled(monkeypatch):
+    monkeypatch.setattr("rkadjoint_native.policy.MOST_WORK", 250_000)
     matrix, before = np.eye(600), len(GRAPHS.items)
     with pytest.raises(ValueError, match="over 250,000"):
         rka.solve(lambda t, y: -matrix @ y, (0, 1), np.ones(600), engine="native")
