@@ -53,6 +53,5 @@ def test_installed_from_git_and_from_a_wheel(tmp_path):
     pip("wheel", "--no-deps", "--wheel-dir", tmp_path, clone, cwd=tmp_path)
     pip(*install, "--force-reinstall", "--no-deps", *tmp_path.glob("*.whl"), cwd=tmp_path)
     check_the_base_install(tmp_path)
-    pip(*install, "scipy", cwd=tmp_path)
     demo = run(python, shutil.copy(ROOT / "docs/examples/demo.py", tmp_path), cwd=tmp_path)
-    assert "on the native engine: loss 2.018661" in demo
+    assert "negative log-likelihood -4.14452" in demo

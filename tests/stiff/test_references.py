@@ -63,5 +63,8 @@ def test_the_derivative_of_a_relaxation_oscillator_is_resolved(native, method):
 
 def test_or_else_is_warned_of(native):
     start, mu = np.float32([2, 0]), np.float32([100])
-    with pytest.warns(RuntimeWarning, match="Use float64"):
+    with (
+        pytest.warns(rka.AccuracyWarning, match="probably off"),
+        pytest.warns(rka.AccuracyWarning, match="Use float64"),
+    ):
         rka.sensitivities(van_der_pol, (0, 200), start, mu, method="rodas5p")
