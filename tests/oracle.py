@@ -1,10 +1,17 @@
 """An independent derivative: complex step through a textbook Runge-Kutta loop on frozen steps."""
 
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
 
 from rkadjoint._methods.catalogue import find_method
+
+
+def polynomial_at(coefficients, theta):
+    """A polynomial without a constant term, summed exactly, since its terms cancel."""
+    terms = (Fraction(c) * Fraction(theta) ** power for power, c in enumerate(coefficients, 1))
+    return float(sum(terms))
 
 
 def frozen_solve(f, method, grid, y0, params, t_eval=()):
@@ -17,8 +24,8 @@ def frozen_solve(f, method, grid, y0, params, t_eval=()):
             slopes.append(f(start + node * h, state, params))
         for t in t_eval:
             if 0 < (theta := (t - start) / h) < 1:
-                powers = theta ** np.arange(1, tableau.interpolant.shape[1] + 1)
-                outputs[t] = y + h * np.tensordot(tableau.interpolant @ powers, slopes, 1)
+                weights = [polynomial_at(row, theta) for row in tableau.interpolant]
+                outputs[t] = y + h * np.tensordot(weights, slopes, 1)
         outputs[stop] = y = y + h * np.tensordot(tableau.b, slopes, 1)
     return y, np.array([outputs[t] for t in t_eval])
 

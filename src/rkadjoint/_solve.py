@@ -36,8 +36,9 @@ def solve(
     Keyword Args:
         method (str | Tableau): `"euler"`, `"midpoint"`, `"heun"` or `"rk4"`, which need `dt` or
             `grid`; `"bs3"` (`"RK23"`), `"cash_karp"`, `"dopri5"` (`"RK45"`, the default),
-            `"tsit5"`, `"fehlberg78"` or `"dop853"`; or a `Tableau`. For a stiff problem,
-            `"rodas5p"`; or `"auto"`, which changes between that and `"dopri5"` as it pays.
+            `"tsit5"`, `"vern7"`, `"fehlberg78"`, `"dop853"` or `"vern9"`; or a `Tableau`. For a
+            stiff problem, `"rodas5p"`; or `"auto"`, which changes between that and `"dopri5"` as
+            it pays.
         mass (array): A constant matrix `M` for the flattened state, or its diagonal, to solve
             `M y' = f` by the stiff method. If it is singular, this is a DAE, of index 1.
         rtol (float | array): The relative tolerance: by default 1e-6, or 1e-4 in single precision.

@@ -12,7 +12,8 @@ from frameworks import assert_close, to_numpy
 from models import PARAMS, SPAN, Y0, decay, pendulum
 from rkadjoint._methods.catalogue import METHODS, find_method
 
-ORDERS = dict(zip(METHODS, [1, 2, 2, 4, 3, 5, 5, 5, 8, 8], strict=True))
+ORDERS = dict(zip(METHODS, [1, 2, 2, 4, 3, 5, 5, 5, 8, 8, 7, 9], strict=True))
+INTERPOLANT_ORDERS = {"bs3": 3, "dopri5": 4, "tsit5": 4, "vern7": 6, "dop853": 7, "vern9": 8}
 ADAPTIVE = [name for name in METHODS if find_method(name).b_embedded is not None]
 
 
@@ -25,7 +26,7 @@ def test_the_solution_and_the_gradient_show_the_order(backend, method):
     order, rate, clock = ORDERS[method], 2.0, 1.5
     sine, cosine = np.sin(rate * clock), np.cos(rate * clock)
     errors = []
-    for steps in (8, 16) if order == 8 else (32, 64):
+    for steps in (8, 16) if order > 6 else (32, 64):
         # Equal lengths let JAX compile once.
         grid = np.minimum(np.arange(65) / steps, 1)
         y0 = backend.array([0.0, 1.0])
@@ -35,6 +36,52 @@ def test_the_solution_and_the_gradient_show_the_order(backend, method):
     observed_orders = np.log2(np.divide(*errors))
     assert find_method(method).order == order
     assert np.all((observed_orders > order - 0.4) & (observed_orders < order + 1))
+
+
+@pytest.mark.parametrize(("method", "order"), INTERPOLANT_ORDERS.items())
+def test_each_interpolant_shows_its_order(method, order):
+    """Within one step, the error shrinks at least as `h ** (order + 1)`."""
+    errors = []
+    for h in (0.3, 0.15):
+        times = np.linspace(0, h, 9)[1:-1]
+        options = {"method": method, "dt": h, "t_eval": times, "engine": "framework"}
+        solution = rka.solve(chirp, (0, h), [0.0, 1.0], 2.0, **options)
+        assert solution.stats.accepted == 1
+        angles = 2 * times + times**2
+        errors.append(np.max(np.abs(solution.ys.T - [np.sin(angles), np.cos(angles)])))
+    assert np.log2(errors[0] / errors[1]) > order + 0.6
+
+
+@pytest.mark.parametrize(
+    ("method", "bare", "interpolating"), [("dop853", 12, 15), ("vern7", 10, 12), ("vern9", 16, 20)]
+)
+def test_an_interpolants_own_stages_are_taken_only_for_outputs(method, bare, interpolating):
+    problem = pendulum, SPAN, Y0, PARAMS
+    options = {"method": method, "first_step": 0.1, "engine": "framework"}
+    without = rka.solve(*problem, **options)
+    outputs = rka.solve(*problem, t_eval=np.linspace(*SPAN, 200), **options)
+    assert_close(outputs.grid, without.grid, 1e-9)
+    tried = without.stats.accepted + without.stats.rejected
+    assert without.stats[2] == bare * tried
+    assert outputs.stats[2] == 1 + interpolating * tried
+
+
+def test_a_step_fails_if_a_stage_of_its_interpolant_is_not_finite():
+    def gapped(t, y):
+        # Of the stages of a step from 0 to 1, only one of the interpolant's lies in the gap.
+        return 1 + 0 * np.sqrt((t - 0.775) * (t - 0.78))
+
+    options = {"method": "dop853", "first_step": 1.0, "t_eval": [0.5], "engine": "native"}
+    solution = rka.solve(gapped, (0, 1), 0.0, **options)
+    assert solution.stats.rejected > 0
+    assert_close(solution.ys, np.array([0.5]), 1e-13)
+
+
+def test_a_high_order_interpolant_keeps_single_precision(backend):
+    times = np.linspace(0, 1, 21)
+    y0 = backend.array(np.float32([0, 1]))
+    solution = rka.solve(chirp, (0, 1), y0, np.float32(2), method="dop853", dt=0.2, t_eval=times)
+    assert_close(to_numpy(solution.ys)[:, 0].astype(float), np.sin(2 * times + times**2), 2e-5)
 
 
 @pytest.mark.parametrize("method", ["cash_karp", "dopri5", "fehlberg78"])

@@ -29,7 +29,7 @@ def test_it_is_the_interpolant_of_t_eval(every_engine, never_repeats):
     assert_close(found.at(1.1), found.ys[2], 1e-14)
 
 
-@pytest.mark.parametrize("method", ["dopri5", "tsit5", "rodas5p", "auto", "dop853", "fehlberg78"])
+@pytest.mark.parametrize("method", ["dopri5", "tsit5", "rodas5p", "auto", "vern9", "fehlberg78"])
 @pytest.mark.parametrize("end", [2.0, -2.0])
 def test_each_method_keeps_its_tolerance(method, end, never_repeats):
     options = {"method": method, "rtol": 1e-10, "atol": 1e-12, "dense_output": True}
@@ -46,7 +46,7 @@ def test_a_method_without_an_interpolant_steps_on_each_backend(backend, never_re
     assert_close(found.at(TIMES), exact(TIMES), 1e-7)
 
 
-@pytest.mark.parametrize("method", ["dopri5", "dop853"])
+@pytest.mark.parametrize("method", ["dopri5", "dop853", "fehlberg78"])
 def test_at_a_dose_it_is_the_state_after_it(method, never_repeats):
     doses = rka.Scheduled([0.0, 1.0, 2.0], lambda t, y, k, i: y + 1)
     options = {"method": method, "rtol": 1e-9, "events": doses, "dense_output": True}

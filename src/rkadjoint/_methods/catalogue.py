@@ -5,7 +5,7 @@ from functools import cache
 from typing import TypeAlias
 
 from rkadjoint._contract.loops import Loops
-from rkadjoint._methods import coefficients
+from rkadjoint._methods import coefficients, high_order
 from rkadjoint._methods.explicit import Explicit
 from rkadjoint._methods.method import Method
 from rkadjoint._methods.rodas5p import RODAS5P
@@ -24,7 +24,9 @@ _COEFFICIENTS = {
     "dopri5": coefficients.DOPRI5,
     "tsit5": coefficients.TSIT5,
     "fehlberg78": coefficients.FEHLBERG78,
-    "dop853": coefficients.DOP853,
+    "dop853": high_order.DOP853,
+    "vern7": high_order.VERN7,
+    "vern9": high_order.VERN9,
 }
 _SCIPY_NAMES = {"rk23": "bs3", "rk45": "dopri5"}
 _SCIPY_STIFF = ("radau", "bdf", "lsoda")

@@ -18,7 +18,12 @@ from rkadjoint._contract.rows import Rows, weighted_sum
 from rkadjoint._methods.interpolant import WithSlopes
 from rkadjoint._methods.method import PullAt, Step
 from rkadjoint._methods.tableau import Tableau
-from rkadjoint._methods.weights import weights_of
+from rkadjoint._methods.weights import (
+    TableauWeights,
+    estimate_weights_of,
+    judged_stages,
+    weights_of,
+)
 from rkadjoint._problem.equation import Field, pull
 from rkadjoint._problem.inputs import selected
 from rkadjoint._typing import Array, Arrays, Namespace, Pullback, Scalar
@@ -32,7 +37,7 @@ class ExplicitStages(NamedTuple):
 
 
 class Slope(NamedTuple):
-    """The last slope of one step, which for some methods is the first of the next."""
+    """The slope at the end of one step, which for some methods is the first of the next."""
 
     k: Array
     pullback: Pullback | None
@@ -44,17 +49,23 @@ class Explicit(WithSlopes):
     has_local_tangent_error = True
     keeps_pullbacks = True
 
-    def __init__(self, loops: Loops, tableau: Tableau, interpolates: bool) -> None:
+    def __init__(
+        self,
+        loops: Loops,
+        tableau: Tableau,
+        interpolates: bool,
+        weights: TableauWeights | None = None,
+    ) -> None:
         self.loops = loops
         self.tableau = tableau
-        self.nodes = tableau.c
         self.interpolates = interpolates and tableau.interpolant is not None
-        self.weights = weights_of(tableau, self.interpolates)
+        self.weights = weights or weights_of(tableau, self.interpolates)
         self.order = tableau.order
         self.error_order = self.weights.error_order
-        self.stage_count = len(tableau.b)
+        self.stage_count = self.weights.stages
+        self.nodes = tableau.c[: self.stage_count]
         self.deferrable_stages = self.weights.live
-        self.calls_to_resume = 1 if tableau.fsal else 0
+        self.calls_to_resume = 0 if self.weights.end_stage is None else 1
         self.calls = self.stage_count - self.calls_to_resume
 
     @property
@@ -67,6 +78,10 @@ class Explicit(WithSlopes):
 
     def under(self, loops: Loops) -> "Explicit":
         return Explicit(loops, self.tableau, self.interpolates)
+
+    def _as_judged(self) -> "Explicit":
+        """The method as far as its error estimate goes, without the interpolant's own stages."""
+        return Explicit(self.loops, self.tableau, False, estimate_weights_of(self.tableau))
 
     # The step
 
@@ -96,8 +111,9 @@ class Explicit(WithSlopes):
             stages = ExplicitStages(stages.Y.put(0, y), stages.k.put(0, memory.k))
             pullbacks.append(memory.pullback)
         stages = self.loops.each_stage(range(len(pullbacks), count), stage, stages)
-        if self.tableau.fsal and count == s:
-            y_next = stages.Y.get(s - 1)
+        end_stage = self.weights.end_stage
+        if end_stage is not None and end_stage < count:
+            y_next = stages.Y.get(end_stage)
         else:
             # Row s of a is b.
             y_next = weighted_sum(a, s, stages.k, h, plus=y)
@@ -146,13 +162,13 @@ class Explicit(WithSlopes):
         return Step(y_next_dot, ExplicitStages(k_dot, k_dot), None)
 
     def resume(self, f: Field, t: Array, y: Array) -> Slope | None:
-        return Slope(*f.with_pullback(t, y)) if self.tableau.fsal else None
+        return None if self.weights.end_stage is None else Slope(*f.with_pullback(t, y))
 
     def handed_on(self, taken: Step) -> Slope | None:
-        if not self.tableau.fsal:
+        m = self.weights.end_stage
+        if m is None:
             return None
-        k_last = taken.stages.k.get(self.stage_count - 1)
-        return Slope(k_last, None if taken.pullbacks is None else taken.pullbacks[-1])
+        return Slope(taken.stages.k.get(m), None if taken.pullbacks is None else taken.pullbacks[m])
 
     def slope_in(self, memory: Slope | None) -> Array | None:
         return None if memory is None else memory.k
@@ -162,8 +178,13 @@ class Explicit(WithSlopes):
     def error(
         self, h: Scalar, taken: Step, norm: Callable[[Array], Array], as_published: bool = False
     ) -> Array:
+        k = taken.stages.k
+        # The interpolant's own stages have no weight, but a step fails if they are not finite.
+        has_own_stages = self.stage_count > judged_stages(self.tableau)
+        taint = 0 * k.get(self.stage_count - 1) if has_own_stages else None
+
         def size_of(row: int) -> Array:
-            return norm(weighted_sum(self.weights.errors, row, taken.stages.k, h))
+            return norm(weighted_sum(self.weights.errors, row, k, h, plus=taint))
 
         return self.weights.worst(self.loops.xp, size_of, as_published)
 
@@ -181,16 +202,18 @@ class Explicit(WithSlopes):
         Components that are not nudged stay on their path. `f` may cover the leading ones alone.
         """
         xp = self.loops.xp
-        s = self.stage_count
+        judged = self._as_judged()
+        a = judged.weights.a
+        s = judged.stage_count
         Y = taken.stages.Y.stacked(xp)[:, : nudge.shape[0]]
         k = taken.stages.k.stacked(xp)[:, : nudge.shape[0]]
 
         def stage(m: Scalar, dk: Rows) -> Rows:
-            dY_m = xp.where(nudge != 0, weighted_sum(self.weights.a, m, dk, h, plus=nudge), nudge)
+            dY_m = xp.where(nudge != 0, weighted_sum(a, m, dk, h, plus=nudge), nudge)
             return dk.put(m, f(t[m], Y[m, ...] + dY_m) - k[m, ...])
 
         dk = self.loops.each_stage(range(s), stage, self.loops.rows(s, nudge))
-        return self.error(h, Step(None, ExplicitStages(dk, dk), None), norm)
+        return judged.error(h, Step(None, ExplicitStages(dk, dk), None), norm)
 
     def error_adjoint(
         self, f: Field, t: Array, h: Scalar, taken: Step, seed: Array, free: Array | None
@@ -201,20 +224,19 @@ class Explicit(WithSlopes):
         estimate in each further lane. Only the `free` components feed back, or all if it is None.
         """
         loops = self.loops
-        errors = self.weights.errors.matrix
+        judged = self._as_judged()
+        errors = judged.weights.errors.matrix
         lanes = 1 + len(errors)
         y_next_bar = loops.to_device(np.eye(lanes, 1), loops.dtype) * seed
-        by_lane = np.vstack([np.zeros(self.stage_count), errors])
+        by_lane = np.vstack([np.zeros(judged.stage_count), errors])
         k_bars = h * loops.to_device(by_lane.T[:, :, None], loops.dtype) * seed
         chosen = selected(f.params, f.wanted or ())
         p_bar = tuple(loops.zeros((lanes, *p.shape), p.dtype) for p in chosen)
 
         Y = _IndexedRows(taken.stages.Y.stacked(loops.xp)[:, : seed.shape[0]])
         step = Step(None, _StageStates(Y), None)
-        # The estimate takes every stage, as the interpolant does.
-        whole = Explicit(loops, self.tableau, False)
-        whole.weights = weights_of(self.tableau, True)
-        y_bar, p_bar = whole.step_adjoint(_PullFree(f, free), t, h, step, y_next_bar, k_bars, p_bar)
+        pull_at = _PullFree(f, free)
+        y_bar, p_bar = judged.step_adjoint(pull_at, t, h, step, y_next_bar, k_bars, p_bar)
         return y_bar, *p_bar
 
     # Storage

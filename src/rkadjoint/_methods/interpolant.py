@@ -1,9 +1,36 @@
-"""The interpolant of any Runge-Kutta method: `y + h sum_m b_m(theta) k_m`."""
+"""The interpolant of any Runge-Kutta method: `y + h sum_m b_m(theta) k_m`.
+
+Each `b_m` is evaluated in the nested form `theta (w_0 + (1 - theta) (w_1 + theta (w_2 + ...)))`.
+In powers of `theta` the terms of a high order cancel, which would cost up to four digits.
+"""
 
 from abc import abstractmethod
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
 
 from rkadjoint._methods.method import Method, Step
-from rkadjoint._typing import Array, Scalar
+from rkadjoint._typing import Array, NumpyArray, Scalar
+
+
+def nested_basis(degree: int) -> NumpyArray:
+    """What each `w_j` multiplies, in powers of `theta` from the first, as row `j` of a matrix."""
+    basis = np.zeros((degree, degree))
+    product = np.ones(1)
+    for j in range(degree):
+        product = np.convolve(product, [1, -1] if j % 2 else [0, 1])
+        basis[j, : j + 1] = product[1:]
+    return basis
+
+
+@lru_cache(maxsize=64)
+def _nested_weights(powers: bytes, degree: int) -> NumpyArray:
+    """The `w_j`, of shape `(degree, nodes)`, from the bytes of a method's `polynomials`."""
+    # The inverse is of whole numbers too, and the sums cancel, so they are taken exactly.
+    inverse = np.round(np.linalg.inv(nested_basis(degree))).astype(int).astype(object)
+    exact = np.array([Fraction(power) for power in np.frombuffer(powers)]).reshape(-1, degree)
+    return (exact @ inverse).astype(float).T
 
 
 class WithSlopes(Method):
@@ -19,10 +46,12 @@ class WithSlopes(Method):
         return self.polynomials.shape[1]
 
     def _b_at(self, h: Scalar, theta: Array) -> Array:
-        """The weights `h b_m(theta_j)` by Horner's rule, of shape `(len(theta), nodes)`."""
+        """The weights `h b_m(theta_j)`, of shape `(len(theta), nodes)`."""
+        nested = _nested_weights(self.polynomials.tobytes(), self.interpolant_degree)
+        factors = theta[:, None], 1 - theta[:, None]
         b = 0.0
-        for coefficients in self.polynomials.T[::-1]:
-            b = (b + self.loops.to_host(coefficients[None, :])) * theta[:, None]
+        for j in reversed(range(self.interpolant_degree)):
+            b = (b + self.loops.to_host(nested[j, None, :])) * factors[j % 2]
         return self.loops.to_device(h * b, self.loops.dtype)
 
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:

@@ -33,13 +33,14 @@ class Tableau:
             `b` estimates the error; without them the method needs `dt` or `grid`.
         interpolant: Row `i` holds the coefficients of `theta, theta^2, ...` in the weight
             `b_i(theta)` of the solution at `t + theta h`. Without it, steps land on `t_eval`.
+            Last stages that only the interpolant weights are taken only in a solve that uses it.
         order: The order you expect of `b`, as a check on the coefficients.
         name: What messages call the method.
 
     Attributes:
         order: The order of `b`.
         embedded_order: The order of `b_embedded`, or None.
-        fsal: Whether the last stage of a step is the first of the next.
+        fsal: Whether a stage is taken at the step's solution, and so is the first of the next step.
     """
 
     a: Floats
@@ -90,7 +91,7 @@ class Tableau:
             name=name,
             order=order,
             embedded_order=embedded_order,
-            fsal=len(b) > 1 and bool(np.array_equal(a[-1], b)),
+            fsal=any(np.array_equal(row, b) for row in a),
         )
 
     def _freeze(self, **fields: object) -> None:

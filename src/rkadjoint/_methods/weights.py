@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rkadjoint._contract.rows import Weights
-from rkadjoint._methods import coefficients
+from rkadjoint._methods import high_order
 from rkadjoint._methods.order_conditions import TOLERANCE, Floats, OrderConditions
 from rkadjoint._methods.tableau import Tableau
 from rkadjoint._problem.controllers import NOT_ZERO
@@ -36,21 +36,23 @@ class Estimator(NamedTuple):
 
 
 class TableauWeights:
-    """The sums of one tableau, for a solve that uses its interpolant or for one that does not."""
+    """The sums of a tableau's first `stages`, of which the outputs depend on the first `live`."""
 
-    def __init__(self, tableau: Tableau, interpolates: bool) -> None:
+    def __init__(self, tableau: Tableau, stages: int, live: int) -> None:
         self.tableau = tableau
-        self.stages = len(tableau.b)
-        # The last stage of an FSAL method reaches the solution only through the interpolant.
-        live = self.stages - 1 if tableau.fsal and not interpolates else self.stages
+        self.stages = stages
         self.live = live
-        """The number of leading stages that the outputs depend on."""
+        a = tableau.a[:stages, :stages]
+        b = tableau.b[:stages]
+        self.end_stage = next((m for m in range(stages) if np.array_equal(a[m], b)), None)
+        """The stage that is taken at the solution, and is the first of the next step, or None."""
         # The solution is formed like one more stage, with b as its row of a.
-        self.a = Weights(np.vstack([tableau.a, tableau.b]))
-        self.a_T = Weights(np.vstack([tableau.a[:live], tableau.b])[:, :live].T)
+        self.a = Weights(np.vstack([a, b]))
+        self.a_T = Weights(np.vstack([a[:live], b])[:, :live].T)
         self.ones = Weights(np.ones((1, live + 1)))
         rows, self.estimators, self.error_order = _error_estimates(tableau)
-        self.errors = Weights(np.reshape(rows, (len(rows), self.stages)))
+        errors = np.reshape(rows, (len(rows), judged_stages(tableau)))
+        self.errors = Weights(np.pad(errors, ((0, 0), (0, stages - errors.shape[1]))))
 
     def worst(
         self, xp: Namespace, size_of: Callable[[int], Array], as_published: bool = False
@@ -70,14 +72,15 @@ class TableauWeights:
     def interpolant(self) -> Floats:
         """The tableau's interpolant, or else Hermite's cubic, of shape `(stages, degree)`."""
         tableau = self.tableau
-        if tableau.interpolant is not None:
+        if tableau.interpolant is not None and self.stages == len(tableau.b):
             return tableau.interpolant
         # The weights of the slopes at the two ends. Without a stage at the end, it is a parabola.
-        b = tableau.b
+        b = tableau.b[: self.stages]
+        c = tableau.c[: self.stages]
         units = np.eye(self.stages)
         first = units[0]
-        latest = np.flatnonzero(tableau.c == tableau.c.max())[-1]
-        last = units[latest] if tableau.c[latest] == 1 else 2 * b - first
+        latest = np.flatnonzero(c == c.max())[-1]
+        last = units[latest] if c[latest] == 1 else 2 * b - first
         return np.stack([first, 3 * b - 2 * first - last, first + last - 2 * b], axis=1)
 
     @cached_property
@@ -85,29 +88,50 @@ class TableauWeights:
         """How far `h * eigenvalue` can go along the negative real axis."""
         a = self.tableau.a
         b = self.tableau.b
-        terms = [1.0] + [np.sum(b @ np.linalg.matrix_power(a, k)) for k in range(self.stages)]
+        s = judged_stages(self.tableau)
+        terms = [1.0] + [np.sum(b @ np.linalg.matrix_power(a, k)) for k in range(s)]
         # No explicit method of s stages is stable beyond 2 s^2.
-        reach = np.linspace(0.01, 2 * self.stages**2 + 1, SAMPLES_PER_STAGE * self.stages)
+        reach = np.linspace(0.01, 2 * s**2 + 1, SAMPLES_PER_STAGE * s)
         is_unstable = np.abs(np.polyval(terms[::-1], -reach)) > 1
         return float(reach[np.argmax(is_unstable)])
 
 
+def _stages_under(weights: Floats | None) -> int:
+    """The number of stages up to the last that has a weight."""
+    return 0 if weights is None else int(np.flatnonzero(weights)[-1]) + 1
+
+
+def judged_stages(tableau: Tableau) -> int:
+    """The number of stages that the solution and its error estimate take."""
+    return max(_stages_under(tableau.b), _stages_under(tableau.b_embedded))
+
+
 @lru_cache(maxsize=64)
 def weights_of(tableau: Tableau, interpolates: bool) -> TableauWeights:
-    """The sums of a tableau, which are laid out only once."""
-    return TableauWeights(tableau, interpolates)
+    """The sums of a step, with the stages of the interpolant or without. They are laid out once."""
+    if interpolates:
+        return TableauWeights(tableau, len(tableau.b), len(tableau.b))
+    return TableauWeights(tableau, judged_stages(tableau), _stages_under(tableau.b))
 
 
+@lru_cache(maxsize=64)
+def estimate_weights_of(tableau: Tableau) -> TableauWeights:
+    """The sums of a step whose error estimate is differentiated, as well as its solution."""
+    return TableauWeights(tableau, judged_stages(tableau), judged_stages(tableau))
+
+
+@lru_cache(maxsize=64)
 def _error_estimates(tableau: Tableau) -> tuple[list[Floats], list[Estimator], int]:
-    """Error weights, the estimators made of them, and the order at which these behave."""
+    """Weights of the judged stages, the estimators made of them, and the order of those."""
     if tableau.b_embedded is None or tableau.embedded_order is None:
         return [], [], tableau.order
-    published = tableau.b - tableau.b_embedded
-    if tableau.name == "dop853" and tableau == Tableau(**coefficients.DOP853, name="dop853"):
-        coarse = tableau.b - coefficients.DOP853_THIRD_ORDER
+    s = judged_stages(tableau)
+    published = (tableau.b - tableau.b_embedded)[:s]
+    if tableau.name == "dop853" and _has_stages_of_dop853(tableau):
+        coarse = tableau.b[:s] - high_order.DOP853_THIRD_ORDER
         return [published, coarse], [Estimator(fine=0, coarse=1)], DOP853_ERROR_ORDER
     order = min(tableau.order, tableau.embedded_order)
-    moments = [published @ tableau.c**power for power in range(len(tableau.c))]
+    moments = [published @ tableau.c[:s] ** power for power in range(s)]
     if np.max(np.abs(moments)) > TOLERANCE:
         return [published], [Estimator(0)], order
     guard = _quadrature_guard(tableau, order)
@@ -115,9 +139,17 @@ def _error_estimates(tableau: Tableau) -> tuple[list[Floats], list[Estimator], i
     return [published, *guard], [Estimator(0), second], order
 
 
+def _has_stages_of_dop853(tableau: Tableau) -> bool:
+    rows = high_order.DOP853["a"][: len(high_order.DOP853_THIRD_ORDER) - 1]
+    return judged_stages(tableau) == len(rows) + 1 and all(
+        np.array_equal(tableau.a[m, :m], row) for m, row in enumerate(rows, 1)
+    )
+
+
 def _quadrature_guard(tableau: Tableau, order: int) -> list[Floats]:
     """A second estimate, for a pair like Fehlberg 7(8) that is blind when `f` depends on `t`."""
-    conditions = OrderConditions(tableau.a)
+    s = judged_stages(tableau)
+    conditions = OrderConditions(tableau.a[:s, :s])
     for fine_order in range(order, 0, -1):
         fine = conditions.error_weights(fine_order)
         if fine is None:

@@ -57,7 +57,7 @@ def outputs(count, **options):
 
 
 def outputs_of_a_method_that_lands_on_them(count):
-    return outputs(count, method="dop853")
+    return outputs(count, method="fehlberg78")
 
 
 def grid_points(count):
