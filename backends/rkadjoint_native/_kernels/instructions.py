@@ -1,11 +1,10 @@
 """The instructions for each entrywise operation on floating-point numbers or vectors of them."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
-from rkadjoint_native._kernels.elementary import VectorFunctions
+from rkadjoint_native._kernels.elementary.catalogue import CALLED, WRITTEN_OUT, elementary_function
 from rkadjoint_native._llvm.assembly import Assembly, mask_of, width_of
-from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._llvm.symbols import SPECIAL
 from rkadjoint_native._runtime import runtime
 
@@ -18,7 +17,6 @@ _ARITHMETIC = {
     "multiply": "fmul",
     "divide": "fdiv",
     "negative": "fneg",
-    "fmod": "frem",
 }
 """The operations that are one instruction."""
 
@@ -40,7 +38,8 @@ _IN_SCIPY = ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")
 def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
     """Write an operation on values of one `kind`, and return its result.
 
-    An operation that is not named in this module is a function of doubles in the C library.
+    An operation that is not named in this module is a function of the C library, which takes
+    single doubles. Vectors and singles have code of their own for the elementary ones.
     """
     listed = ", ".join(operands)
     typed = [(kind, operand) for operand in operands]
@@ -50,7 +49,7 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return code.emit(f"fcmp {COMPARISONS[op]} {kind} {listed}")
     if op in _INTRINSICS:
         return code.call(kind, f"llvm.{_INTRINSICS[op]}.{_suffix(kind)}", *typed)
-    if op == "stop_gradient":
+    if op == "stop_gradient" or (op == "to_single" and "float" in kind):
         return operands[0]
     if op == "to_single":
         single = kind.replace("double", "float")
@@ -65,8 +64,8 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return _extreme(code, "ogt", kind, *operands)
     if op == "minimum":
         return _extreme(code, "olt", kind, *operands)
-    if width_of(kind) > 1:
-        return _function_of_vectors(code, op, kind, *operands)
+    if kind != "double":
+        return _without_library(code, op, kind, *operands)
     if op in _IN_SCIPY:
         # Cython's functions take a further flag, which matters only to methods.
         return code.call(kind, SPECIAL + op, *typed, ("i32", "0"))
@@ -87,18 +86,6 @@ def slot_by_slot(code: Assembly, function: Callable[..., str], kind: str, *opera
     return code.vector(list(map(function, *columns)))
 
 
-def call_power(code: Assembly, kind: str, x: str, exponents: str) -> str:
-    """Compute the power of vectors by a call. It is too much code to repeat in a straight line."""
-    return code.call(kind, _power_routine(kind), (kind, x), (kind, exponents))
-
-
-@cache
-def _power_routine(kind: str) -> MachineFunction:
-    code = Assembly()
-    result = instruction(code, "power", kind, "%x", "%exponents")
-    return code.compile([(kind, "%x"), (kind, "%exponents")], (kind, result))
-
-
 def _multiply_no_nan(code: Assembly, kind: str, a: str, b: str) -> str:
     """Multiply, but give zero if either factor is zero, even beside NaN or infinity."""
     a_is_zero = _against_zero(code, "oeq", kind, a)
@@ -115,20 +102,15 @@ def _extreme(code: Assembly, relation: str, kind: str, a: str, b: str) -> str:
     return select(code, code.emit(f"or {mask_of(kind)} {a_wins}, {a_is_nan}"), kind, a, b)
 
 
-def _function_of_vectors(code: Assembly, op: str, kind: str, *operands: str) -> str:
-    """Apply a library function to vectors: all slots at once if there is code for that."""
-    in_each_slot = partial(
-        slot_by_slot, code, partial(instruction, code, op, "double"), kind, *operands
-    )
-    functions = VectorFunctions(code, kind)
-    if op == "exp":
-        return functions.exp(*operands)
-    if op == "tanh":
-        return functions.tanh(*operands)
-    if op == "power":
-        base, exponents = operands
-        return functions.power(base, exponents, in_each_slot)
-    return in_each_slot()
+def _without_library(code: Assembly, op: str, kind: str, *operands: str) -> str:
+    """Apply a library function to vectors or singles: all slots at once if there is code for it."""
+    doubles = kind.replace("float", "double")
+    if op in WRITTEN_OUT or (op in CALLED and kind == doubles):
+        return elementary_function(code, op, kind, *operands)
+    if kind == doubles:
+        return slot_by_slot(code, partial(instruction, code, op, "double"), kind, *operands)
+    widened = [code.emit(f"fpext {kind} {operand} to {doubles}") for operand in operands]
+    return code.emit(f"fptrunc {doubles} {instruction(code, op, doubles, *widened)} to {kind}")
 
 
 def _against_zero(code: Assembly, relation: str, kind: str, value: str) -> str:

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray, Ids
 from rkadjoint_native._kernels.instructions import (
     COMPARISONS,
-    call_power,
     instruction,
     select,
     slot_by_slot,
@@ -264,8 +263,6 @@ class Registers:
             term_count = len(reads) // 2
             pairs = zip(reads[:term_count], reads[term_count:], strict=True)
             self._values[i] = self.sum_of_products(kind, map(self._factors, pairs))
-        elif block.op == "power" and self._chunk.width > 1:
-            self._values[i] = call_power(self.code, kind, *map(self.value, reads))
         else:
             self._values[i] = self.operation(block, kind, *map(self.value, reads))
 
