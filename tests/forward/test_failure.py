@@ -115,7 +115,7 @@ def test_one_nan_among_many_states_stops_the_solve_where_it_arises(backend, opti
         rka.solve(rate, (0, 1), backend.array(np.ones_like(ends)), backend.array(ends), **options)
 
 
-@pytest.mark.parametrize("times", [[0.7, 0.2], [0.2, 1.5], [np.nan, 0.5]])
+@pytest.mark.parametrize("times", [[-0.1, 0.2], [0.2, 1.5], [np.nan, 0.5]])
 def test_bad_times_under_jit_are_a_status_and_nan(times):
     def loss(rate, times):
         solution = rka.solve(decay, (0, 1), 1.0, rate, t_eval=times, **TIGHT)
