@@ -107,7 +107,7 @@ class NativeLoops(Loops):
         carried = CarryStorage(carry)
         head = code.label()
         carry = carried.load()
-        may_go_on = code.call("i1", runtime.function("may_go_on"), ("ptr", "%arena"))
+        may_go_on = runtime.write_may_go_on(code)
         goes_on = self.flag(unfinished(carry)) & Register(Number(may_go_on, BOOL))
         with code.branch(goes_on.number, then_jump_to=head):
             carried.store(body(carry))
@@ -115,14 +115,21 @@ class NativeLoops(Loops):
 
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """Write a branch, unless the condition is known now."""
+        return self._branch(condition, body, carry, is_rare=False)
+
+    def rarely(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+        """Write a branch whose body stays out of the way of the code around it."""
+        return self._branch(condition, body, carry, is_rare=True)
+
+    def _branch(
+        self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry, is_rare: bool
+    ) -> Carry:
         if isinstance(condition, bool | namespace.bool):
             return body(carry) if condition else carry
         carried = CarryStorage(carry, repeats=False)
-        with current().branch(self.flag(condition).number):
+        with current().branch(self.flag(condition).number, is_rare=is_rare):
             carried.store(body(carried.load()))
         return carried.load()
-
-    rarely = when
 
     def each_block(
         self, start: Scalar, stop: Scalar, body: Callable[[Any, int, Carry], Carry], carry: Carry

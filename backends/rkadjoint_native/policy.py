@@ -194,6 +194,18 @@ code. From here on such a block is a loop, even in a small kernel."""
 UNROLLED_ROUNDS = 2
 """The most rounds of a loop that is less code when it is written out. A longer one stays a loop."""
 
+UNROLLED_ELEMENTS = 4
+"""The most rounds of a loop over single elements that are written out, so that its arrays can stay
+in registers. A longer one stays a loop."""
+
+LONGEST_INLINED = 80
+"""The most instructions of a routine that is copied into each of its callers, where its arguments
+can stay in registers. A longer one is compiled once, and called."""
+
+PARTIAL_TOTALS = 8
+"""The totals among which the solver's long sums are dealt out. It is the same on every processor,
+and so is their rounding. A sum with fewer than two terms for each is taken in order."""
+
 LONG_SUM = 8
 """The most terms of a sum that is written out. A longer one is a loop over its terms."""
 
@@ -265,6 +277,14 @@ automatic method weighs a stiff step against an explicit one."""
 
 # Memory
 
+LARGEST_LOCAL = 128
+"""The most bytes, for each member, of a temporary that may be kept in registers. A larger one
+would not fit, and goes in the arena."""
+
+MOST_LOCAL_BYTES = 2**16
+"""The most bytes of all those temporaries, since some end up on the stack of a thread that may have
+little. Further ones go in the arena."""
+
 LARGE_BYTES = 1024
 """The size from which it matters where an array is and how often it is copied. A temporary of this
 size goes in the workspace, where its room is used again, and not in the arena."""
@@ -330,6 +350,9 @@ next listing. An entry that is larger than a step is not kept."""
 WORK_BETWEEN_SIGNALS = 20_000_000
 """The operations between two looks for a signal, such as Ctrl-C: some tens of milliseconds. A look
 needs Python's lock, so it must be rare."""
+
+WORK_PER_ROUND = 100
+"""The operations that a round of one of the solver's loops counts for, beside its kernels."""
 
 LOOKS_OF_GRACE = 40
 """For how many such looks a solve on one of XLA's threads goes on after Ctrl-C: about a second.

@@ -22,7 +22,7 @@ def evaluate(graph: Graph, inputs: Sequence[ArrayLike]) -> NDArray[np.float64] |
             kernel = kernel_of(graph)
             # A pointer each for the header, the scratch space, the inputs and the output.
             signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(graph.inputs) + 3))
-            graph.derived["alone"] = signature(kernel.function.address), kernel
+            graph.derived["alone"] = signature(kernel.routine.function.address), kernel
     function, kernel = graph.derived["alone"]
 
     header = np.zeros(runtime.HEADER_BYTES // _DOUBLE_BYTES)

@@ -20,7 +20,7 @@ from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.registers import NARROW_SCRATCH, NOWHERE, Home, Registers
 from rkadjoint_native._kernels.sums import write_sums
 from rkadjoint_native._llvm.assembly import WORD, pointers
-from rkadjoint_native._llvm.linker import MachineFunction
+from rkadjoint_native._llvm.routine import Routine
 from rkadjoint_native._runtime import runtime
 
 
@@ -38,15 +38,15 @@ class Cases(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """The machine code for a graph.
+    """The code for a graph.
 
     Attributes:
-        function: Its arguments point to the arena, to scratch memory, to each input and to each
+        routine: Its arguments point to the arena, to scratch memory, to each input and to each
             output. An argument that has cases is laid out as `(entries, cases)`.
         scratch_bytes: How much scratch memory it needs.
     """
 
-    function: MachineFunction
+    routine: Routine
     scratch_bytes: int
 
 
@@ -105,7 +105,7 @@ class _KernelWriter:
         return np.bincount(np.concatenate(reads), minlength=self.graph.count)
 
     def kernel(self) -> Kernel:
-        """Write the kernel, and compile it."""
+        """Write the kernel."""
         for ids, home in zip(self.graph.inputs, self.inputs, strict=True):
             self.registers.receive(ids, home)
             self.in_arrays[list(ids)] = len(ids) > 1
@@ -120,7 +120,7 @@ class _KernelWriter:
 
         homes = [*self.inputs, *(output.home for output in self.outputs)]
         parameters = pointers("%arena", "%scratch", *(home.pointer for home in homes))
-        return Kernel(self.code.compile(parameters), WORD * self.registers.scratch_size)
+        return Kernel(self.code.finish(parameters), WORD * self.registers.scratch_size)
 
     def _write_traps(self) -> None:
         """Stop the program if the function does something that was not recorded."""

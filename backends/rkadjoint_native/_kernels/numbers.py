@@ -63,6 +63,11 @@ class Number(NamedTuple):
         """Its type in LLVM."""
         return vector_of(_ELEMENTS[self.dtype], self.width)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is written out, and so is not in a register."""
+        return not self.name.startswith("%")
+
 
 def constant(value: NDArray[Any]) -> Number:
     """Convert a NumPy array of no dimensions to a constant."""
@@ -127,6 +132,9 @@ def compute(code: Assembly, op: str, dtype: np.dtype[Any], *operands: Number) ->
         chosen = select(code, mask.name, if_true.kind, if_true.name, if_false.name)
         return Number(chosen, dtype, width)
 
+    if op in ("minimum", "maximum") and operands[1].is_constant:
+        # Only the first is tested for NaN. With the constant there, one instruction is left.
+        operands = operands[::-1]
     converted = [cast(code, operand, dtype, width) for operand in operands]
     kind = converted[0].kind
     names = [operand.name for operand in converted]

@@ -8,20 +8,27 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
-from rkadjoint_native._llvm.build import build
-from rkadjoint_native._llvm.linker import Import, Listener, MachineFunction
+from rkadjoint_native._llvm.linker import Import, Listener, MachineFunction, digest_of
+from rkadjoint_native._llvm.routine import Routine
 
 WORD = 8
 """The bytes in a double, a 64-bit integer or a pointer."""
 
 CACHE_LINE = 64
 """The bytes in a line of the processor's cache."""
+
+_NAME_DIGITS = 24
+"""The digits of a hash that go into the name of a symbol."""
+
+_RARELY = '!prof !{!"branch_weights", i32 1, i32 2000}'
+"""The note on a branch that keeps its body, and any saving of registers, out of the way."""
 
 Typed = tuple[str, str]
 """A kind and a value."""
@@ -117,29 +124,26 @@ class Assembly:
         finally:
             self.lines = outer
 
-    def compile(self, parameters: Sequence[Typed], result: Typed | None = None) -> MachineFunction:
-        """Finish the function, which returns `result`, and turn it into machine code."""
+    def finish(self, parameters: Sequence[Typed], result: Typed | None = None) -> Routine:
+        """Finish the function, which returns `result`."""
         result_kind, result_value = result or ("void", "")
         signature = ", ".join(map(" ".join, parameters))
         # Lines that waited may declare more variables and functions, so they come first.
-        body = str(self.lines)
-        text = [
-            *self._declarations.values(),
-            # A vector that is spilled to an unaligned stack may straddle two cache lines.
-            f"define {result_kind} @main({signature}) nounwind alignstack({CACHE_LINE}) {{",
-            *self._variables,
-            body,
-            f"ret {result_kind} {result_value}",
-            "}",
-        ]
-        return MachineFunction(build("\n".join(text), self.imports))
+        lines = str(self.lines)
+        body = "\n".join([*self._variables, lines, f"ret {result_kind} {result_value}"])
+        return Routine(result_kind, signature, body, self._declarations, self.imports)
+
+    def compile(self, parameters: Sequence[Typed], result: Typed | None = None) -> MachineFunction:
+        """Finish the function, and turn it into machine code."""
+        return self.finish(parameters, result).function
 
     # What lies outside the function
 
     def symbol(self, imported: MachineFunction | bytes | Listener) -> str:
         """Return the place of a function, a table or a Python object, which the linker fills in."""
         if imported not in self._symbols:
-            name = f"import.{len(self.imports)}"
+            # Named by its content, it is the same symbol in any routine that is inlined here.
+            name = f"import.{sha256(digest_of(imported).encode()).hexdigest()[:_NAME_DIGITS]}"
             self.imports[name] = imported
             self._symbols[imported] = f"@{name}"
             if isinstance(imported, MachineFunction):
@@ -148,17 +152,26 @@ class Assembly:
                 self._declarations[name] = f"@{name} = external global i8"
         return self._symbols[imported]
 
-    def call(self, result: str, function: str | MachineFunction, *arguments: Typed) -> str:
+    def call(
+        self, result: str, function: str | MachineFunction | Routine, *arguments: Typed
+    ) -> str:
         """Call a function whose result is of the kind `result`, and return that.
 
-        A function that is given by its name is one of LLVM's or of the C library.
+        A function that is given by its name is one of LLVM's or of the C library. A short
+        routine is inlined.
         """
         if isinstance(function, str):
             kinds = ", ".join(kind for kind, _ in arguments)
             self._declarations[function] = f"declare {result} @{function}({kinds})"
             callee = f"@{function}"
-        else:
+        elif isinstance(function, MachineFunction):
             callee = self.symbol(function)
+        elif function.is_short:
+            self.imports |= function.imports
+            self._declarations |= function.declarations_to_inline
+            callee = f"@{function.name}"
+        else:
+            callee = self.symbol(function.function)
         instruction = f"call {result} {callee}({', '.join(map(' '.join, arguments))})"
         if result == "void":
             self.do(instruction)
@@ -171,10 +184,18 @@ class Assembly:
 
     # Memory
 
-    def variable(self, kind: str, value: str) -> str:
-        """Declare a local variable, set it to `value`, and return its place."""
+    def local(self, kind: str) -> str:
+        """Declare local memory, and return its place.
+
+        LLVM keeps it in registers, unless it is indexed by a variable or handed to a function.
+        """
         place = f"%{self.name()}"
         self._variables.append(f"{place} = alloca {kind}")
+        return place
+
+    def variable(self, kind: str, value: str) -> str:
+        """Declare a local variable, set it to `value`, and return its place."""
+        place = self.local(kind)
         self.store(kind, value, place)
         return place
 
@@ -278,11 +299,14 @@ class Assembly:
         return name
 
     @contextmanager
-    def when(self, condition: str, then_jump_to: str | None = None) -> Iterator[None]:
+    def when(
+        self, condition: str, then_jump_to: str | None = None, is_rare: bool = False
+    ) -> Iterator[None]:
         """Write code that runs only if `condition` holds, and may end with a jump to a label."""
         body = self.name()
         after = self.name()
-        self.do(f"br i1 {condition}, label %{body}, label %{after}\n{body}:")
+        note = f", {_RARELY}" if is_rare else ""
+        self.do(f"br i1 {condition}, label %{body}, label %{after}{note}\n{body}:")
         yield
         self.do(f"br label %{then_jump_to or after}\n{after}:")
 
@@ -320,6 +344,19 @@ class Assembly:
             return
         with self.loop(count, step=width) as index:
             yield self.smaller(index, count - width) if count % width else index
+
+    def pieces(self, count: int, width: int, unroll: int) -> Iterator[tuple[str | int, int]]:
+        """Cover `count` entries like `chunks`, and give the start and the width of each piece.
+
+        Pieces that are written out do not overlap, and the last may be narrower. A load of what
+        two stores have just written would have to wait for both to reach the cache.
+        """
+        if count <= unroll * width:
+            for start in range(0, count, width):
+                yield start, min(width, count - start)
+            return
+        for index in self.chunks(count, width, unroll):
+            yield index, width
 
     def search(self, table: str, size: str | int, key: str, side: str = "right") -> str:
         """Find where `key` belongs among the ascending doubles of `table`, like `searchsorted`."""

@@ -77,11 +77,12 @@ def _data_layout() -> str:
 
 
 def _move_variables_to_registers(module: Any, machine: Any) -> None:
-    """Run SROA. It is the only pass that pays for its time on the code that is written here."""
+    """Inline the short routines, and run SROA. No other pass pays for its time on this code."""
     llvm = binding()
     if _is_old_llvm():
         # The new pass manager has no SROA there.
         with llvm.create_module_pass_manager() as passes:
+            passes.add_always_inliner_pass()
             passes.add_sroa_pass()
             passes.run(module)
         return
@@ -90,5 +91,6 @@ def _move_variables_to_registers(module: Any, machine: Any) -> None:
         llvm.create_pass_builder(machine, options) as builder,
         llvm.create_new_module_pass_manager() as passes,
     ):
+        passes.add_always_inliner_pass()
         passes.add_sroa_pass()
         passes.run(module, builder)

@@ -105,7 +105,7 @@ class KernelCall:
             scratch = code.scratch(kernel.scratch_bytes)
             outputs = [code.offset(*delivery.address) for delivery in deliveries]
             arguments = pointers("%arena", scratch, *self._inputs, *outputs)
-            code.call("void", kernel.function, *arguments)
+            code.call("void", kernel.routine, *arguments)
         return str(lines)
 
 

@@ -1,7 +1,8 @@
 """The program that is being traced: its code, and the plan of its memory.
 
 The `%arena` starts as zeros, and can outlive the run. The `%work`space does neither. Each has a
-counterpart for the arrays whose sizes depend on the counts: `%counted` and `%counted_work`.
+counterpart for the arrays whose sizes depend on the counts: `%counted` and `%counted_work`. The
+smallest temporaries are local memory, most of which ends up in registers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -76,6 +77,7 @@ class Code(Assembly):
         self.origins: dict[object, object] = {}
         self.spares: dict[Size, list[Address]] = {}
         self._work_bytes = 0
+        self._local_bytes = 0
         self._counted_bytes: Size = 0
         self._counted_work_bytes: Size = 0
         self._extents: dict[Extent, str] = {}
@@ -129,10 +131,18 @@ class Code(Assembly):
         with self.span(self.integer(count)) as index:
             yield index
 
+    def pieces(self, count: Size, width: int, unroll: int) -> Iterator[tuple[str | int, int]]:
+        """Cover `count` entries with pieces. If that is an extent, they must be single entries."""
+        if isinstance(count, Extent):
+            return ((index, 1) for index in self.chunks(count, width))
+        return super().pieces(count, width, unroll)
+
     # Branches, and members side by side
 
     @contextmanager
-    def branch(self, condition: Number, then_jump_to: str | None = None) -> Iterator[None]:
+    def branch(
+        self, condition: Number, then_jump_to: str | None = None, is_rare: bool = False
+    ) -> Iterator[None]:
         """Write one of the core's branches, or the body of one of its loops."""
         outer_mask = self.mask
         is_taken = condition.name
@@ -143,7 +153,7 @@ class Code(Assembly):
             is_taken = self.call("i1", any_slot, (mask.kind, mask.name))
             self.mask = mask
         self.blocks.append(object())
-        with self.when(is_taken, then_jump_to):
+        with self.when(is_taken, then_jump_to, is_rare):
             yield
         self.blocks.pop()
         self.mask = outer_mask
@@ -201,11 +211,21 @@ class Code(Assembly):
             offset = self._counted_bytes
             self._counted_bytes += rounded_up(size, WORD)
             return Address("%counted", offset)
+        if not lasting and self._is_local(size):
+            self._local_bytes += size
+            # No vector then straddles two cache lines.
+            alignment = min(1 << (size - 1).bit_length(), CACHE_LINE)
+            return Address(self.local(f"[{size} x i8], align {alignment}"), 0)
         if lasting or size < policy.LARGE_BYTES:
             return Address("%arena", self.reserve(size))
         offset = self._work_bytes
         self._work_bytes += known(rounded_up(size, CACHE_LINE))
         return Address("%work", offset)
+
+    def _is_local(self, size: int) -> bool:
+        """Tell whether a temporary of so many bytes should be local memory."""
+        is_small = 0 < size <= policy.LARGEST_LOCAL * self.width
+        return is_small and self._local_bytes + size <= policy.MOST_LOCAL_BYTES
 
     def scratch(self, size: int) -> str:
         """Return workspace that all kernels share. Ask for it only when all else is reserved."""

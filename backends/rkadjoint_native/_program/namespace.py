@@ -265,7 +265,7 @@ def _reduction(name: str, start: Callable[[np.dtype[Any]], Any]) -> Callable[...
     def reduced(x: Any, axis: int | Sequence[int] | None = None) -> Value:
         view = in_memory(x)
         axes = range(view.ndim) if axis is None else normalize_axis_tuple(axis, view.ndim)
-        return fold(partial(operate, name), number(start(view.dtype)), axes, view)
+        return fold(partial(operate, name), name, number(start(view.dtype)), axes, view)
 
     return reduced
 
@@ -295,11 +295,11 @@ def matmul(left: Strided, right: Strided) -> Value:
     """Multiply two small matrices."""
     shape = (*left.shape, right.shape[1])
     factors = in_memory(left[:, :, None]).broadcast(shape), right.broadcast(shape)
-    return fold(_add_product, number(0, common_dtype(factors)), (1,), *factors)
+    return fold(_add_product, "add", number(0, common_dtype(factors)), (1,), *factors)
 
 
 def _vector_norm(x: Strided) -> Value:
-    return operate("sqrt", fold(_add_product, number(0, x.dtype), range(x.ndim), x, x))
+    return operate("sqrt", fold(_add_product, "add", number(0, x.dtype), range(x.ndim), x, x))
 
 
 linalg = SimpleNamespace(vector_norm=_vector_norm)

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rkadjoint_native import policy
+from rkadjoint_native._llvm import host
 from rkadjoint_native._program.code import current
-from rkadjoint_native._program.extents import Shape, Size, is_counted, typical
+from rkadjoint_native._program.extents import Extent, Shape, Size, is_counted, typical
 
 
 class Walkable(Protocol):
@@ -14,6 +16,7 @@ class Walkable(Protocol):
 
     dtype: np.dtype[Any]
     shape: Shape
+    width: int
 
     def step(self, axis: int) -> Size:
         """Return the bytes between neighbouring entries along an axis."""
@@ -58,6 +61,30 @@ def moved(places: Sequence[str], index: str | int, steps: Sequence[Size]) -> lis
     """Move each place by `index` of its own steps."""
     code = current()
     return [code.offset(place, index, step) for place, step in zip(places, steps, strict=True)]
+
+
+def neighbours_at_once(arrays: Sequence[Walkable], loop: StridedLoop) -> int:
+    """Return how many rounds of a loop a SIMD vector can take. The first array is the target."""
+    if arrays[0].width > 1 or isinstance(loop.length, Extent) or loop.steps[0] == 0:
+        return 1
+    pairs = zip(arrays, loop.steps, strict=True)
+    if any(step not in (0, array.dtype.itemsize) for array, step in pairs):
+        return 1
+    return host.vector_bytes() // max(array.dtype.itemsize for array in arrays)
+
+
+def walk_in_vectors(
+    places: list[str], loops: Sequence[StridedLoop], neighbours: int
+) -> Iterator[tuple[list[str], int]]:
+    """Write a nest whose innermost loop takes up to so many `neighbours` in each round.
+
+    The caller's `for` gets the place in each array, and how many elements to take there.
+    """
+    *outer, inner = loops
+    unroll = policy.UNROLLED_ROUNDS if neighbours > 1 else policy.UNROLLED_ELEMENTS
+    for row in walk(places, outer):
+        for first, count in current().pieces(inner.length, neighbours, 1 if outer else unroll):
+            yield moved(row, first, inner.steps), count
 
 
 def walk(places: list[str], loops: Sequence[StridedLoop]) -> Iterator[list[str]]:

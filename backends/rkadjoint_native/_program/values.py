@@ -16,12 +16,15 @@ import numpy as np
 from rkadjoint_native._kernels import numbers
 from rkadjoint_native._kernels.instructions import COMPARISONS
 from rkadjoint_native._kernels.numbers import BOOL, DOUBLE, INT, Number
-from rkadjoint_native._kernels.registers import chunk_width
-from rkadjoint_native._llvm import host
 from rkadjoint_native._operators import Operators
 from rkadjoint_native._program.code import Address, current
 from rkadjoint_native._program.extents import Extent, Shape, Size
-from rkadjoint_native._program.nests import StridedLoop, loops_over, moved, walk
+from rkadjoint_native._program.nests import (
+    StridedLoop,
+    loops_over,
+    neighbours_at_once,
+    walk_in_vectors,
+)
 from rkadjoint_native._program.promotion import Say, Vote, promoted, supported
 from rkadjoint_native._program.shapes import (
     common_shape,
@@ -31,6 +34,7 @@ from rkadjoint_native._program.shapes import (
     row_major,
     sliced,
 )
+from rkadjoint_native._program.tiles import is_transposition, transpose
 from rkadjoint_native._program.trees import map_leaves
 
 _LIBRARY_CALLS = ("power", "hypot")
@@ -400,12 +404,28 @@ def each(
     if not any(value.ndim for value in values):
         return function(*map(number, values))
     shape = common_shape(*(value.shape for value in values))
-    return fill(allocate(shape, dtype, width=widest(*values)), function, values, simd)
+    result = allocate(shape, dtype, _layout_like(values, shape), width=widest(*values))
+    return fill(result, function, values, simd)
+
+
+def _layout_like(operands: Sequence[Value], shape: Shape) -> Shape:
+    """Return the strides for a result of that shape, with which its loop can take SIMD vectors."""
+    whole = [x for x in operands if isinstance(x, Strided) and x.shape == shape]
+    has_rows = any(x.strides[-1] == 1 for x in whole)
+    has_lanes = any(x.strides[0] == 1 for x in whole)
+    return row_major(shape) if has_rows and not has_lanes else lanes_first(shape)
 
 
 def copy(target: Strided, source: Any) -> Strided:
     """Write `source`, converted and broadcast, to `target`, and return that."""
-    return fill(target, lambda element: element, [as_value(source)])
+    value = as_value(source)
+    if isinstance(value, Strided) and 0 not in target.shape:
+        arrays = target, value.broadcast(target.shape)
+        loops = loops_over(arrays)
+        if is_transposition(arrays, loops):
+            transpose([array.pointer() for array in arrays], loops)
+            return target
+    return fill(target, lambda element: element, [value])
 
 
 def fill(
@@ -420,27 +440,22 @@ def fill(
     assert widest(*operands) <= target.width
     sources = [x.broadcast(target.shape) for x in operands if isinstance(x, Strided)]
     arrays = [target, *sources]
-    *outer, inner = loops_over(arrays)
-    neighbours = _neighbours_at_once(arrays, inner) if simd else 1
-    for row in walk([array.pointer() for array in arrays], outer):
-        for first in current().chunks(inner.length, neighbours, unroll=1 if outer else None):
-            target_place, *places = moved(row, first, inner.steps)
-            loaded = []
-            for source, place, step in zip(sources, places, inner.steps[1:], strict=True):
-                width = source.width if step == 0 else source.width * neighbours
-                loaded.append(load(source.dtype, place, width))
-            result = function(*(loaded.pop(0) if isinstance(x, Strided) else x for x in operands))
-            store(cast(result, target.dtype, target.width * neighbours), target_place)
+    loops = loops_over(arrays)
+    most = neighbours_at_once(arrays, loops[-1]) if simd else 1
+    pointers = [array.pointer() for array in arrays]
+    for (target_place, *places), neighbours in walk_in_vectors(pointers, loops, most):
+        loaded = load_neighbours(sources, places, loops[-1], neighbours)
+        result = function(*(loaded.pop(0) if isinstance(x, Strided) else x for x in operands))
+        store(cast(result, target.dtype, target.width * neighbours), target_place)
     return target
 
 
-def _neighbours_at_once(arrays: Sequence[Strided], loop: StridedLoop) -> int:
-    """Return how many rounds of a loop a SIMD vector can take. The first array is the target."""
-    target = arrays[0]
-    if target.width > 1 or isinstance(loop.length, Extent) or loop.steps[0] == 0:
-        return 1
-    pairs = zip(arrays, loop.steps, strict=True)
-    if any(step not in (0, array.dtype.itemsize) for array, step in pairs):
-        return 1
-    largest_element = max(array.dtype.itemsize for array in arrays)
-    return chunk_width(loop.length, host.vector_bytes() // largest_element)
+def load_neighbours(
+    sources: Sequence[Strided], places: Sequence[str], loop: StridedLoop, neighbours: int
+) -> list[Register]:
+    """Read so many rounds of a loop, whose first array is its target, from each of the others."""
+    triples = zip(sources, places, loop.steps[1:], strict=True)
+    return [
+        load(source.dtype, place, source.width if step == 0 else source.width * neighbours)
+        for source, place, step in triples
+    ]

@@ -87,7 +87,7 @@ define i1 @may_go_on(ptr %arena) {
   %fuel = getelementptr i8, ptr %arena, i64 $FUEL
   %reason = load i64, ptr %stop
   %left = load i64, ptr %fuel
-  %less = sub i64 %left, 100
+  %less = sub i64 %left, $WORK_PER_ROUND
   store i64 %less, ptr %fuel
   %running = icmp eq i64 %reason, 0
   %empty = icmp slt i64 %less, 0

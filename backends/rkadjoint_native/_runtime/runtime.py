@@ -107,6 +107,19 @@ def write_stop(code: Assembly, reason: Stop) -> None:
     code.store("i64", str(reason.value), code.offset("%arena", STOP))
 
 
+def write_may_go_on(code: Assembly) -> str:
+    """Write the test of whether a loop may begin another round, which burns a little fuel.
+
+    A call would have the loop save its registers, so there is one only when the fuel has run out.
+    """
+    fuel = code.offset("%arena", FUEL)
+    left = code.emit(f"sub i64 {code.load('i64', fuel)}, {policy.WORK_PER_ROUND}")
+    code.store("i64", left, fuel)
+    with code.when(code.emit(f"icmp slt i64 {left}, 0"), is_rare=True):
+        code.call("i1", function("may_go_on"), ("ptr", "%arena"))
+    return code.emit(f"icmp eq i64 {code.load('i64', code.offset('%arena', STOP))}, 0")
+
+
 def function(name: str, file: str = "runtime") -> MachineFunction:
     """Return a function of one of the files, which is compiled when it is first needed."""
     return MachineFunction(_compiled(file), name)
@@ -153,6 +166,7 @@ def _constants() -> dict[str, object]:
         "COUNTED": COUNTED,
         "HEADER_BYTES": HEADER_BYTES,
         "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
+        "WORK_PER_ROUND": policy.WORK_PER_ROUND,
         "LOOKS_OF_GRACE": policy.LOOKS_OF_GRACE,
         "SPARES": policy.SPARE_WORKSPACES,
         "LARGEST_SPARE": policy.LARGEST_SPARE,
