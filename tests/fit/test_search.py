@@ -174,3 +174,18 @@ def test_quasi_newton_steps_finish_what_gauss_newton_leaves(monkeypatch):
     decay = rka.Experiment(times, np.exp(-0.7 * times), y0=1.0, sigma=0.1)
     result = rka.fit(lambda t, y, p: -p["k"] * y, decay, {"k": 3.0})
     assert result.success and result.params["k"] == pytest.approx(0.7, rel=1e-4)
+
+
+def test_the_two_kinds_of_step_take_turns_where_gauss_newton_crawls():
+    """Brown and Dennis's function, whose residuals are so large that their curvature matters."""
+    times = np.arange(1, 21) / 5
+
+    def observe(t, y, p):
+        a, b, c, d = p["x"]
+        return (a + t * b - np.exp(t)) ** 2 + (c + d * np.sin(t) - np.cos(t)) ** 2
+
+    experiment = rka.Experiment(times, 0 * times, y0=0.0, observe=observe, sigma=10.0)
+    result = rka.fit(lambda t, y, p: 0 * y, experiment, {"x": np.array([25.0, 5, -5, -1])})
+    least_squares = np.sum(observe(times, None, result.params) ** 2)
+    assert result.success and least_squares == pytest.approx(85822.2016, rel=1e-8)
+    assert result.starts[0].evaluations < 100

@@ -1,6 +1,8 @@
 """One local search from one start, by SciPy's optimisers."""
 
+from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +20,10 @@ CONVERGED = 1e-10
 """The gain that a further step may still promise. It is that of 1e-5 standard errors."""
 LOST_IN_NOISE = 1e-6
 """A promised gain so small that the solver's error explains a step that does not bring it."""
+TURN = 20
+"""Gauss-Newton crawls if so many trials gain less than `CRAWLING`. Quasi-Newton steps then get
+twice as many, since they need some to learn the curvature."""
+CRAWLING = 1.0
 IDLE_STEPS = 10
 """After so many steps in a row with a gain that small, the search is on a plateau."""
 SHORTEST_STEP = 1e-11
@@ -52,6 +58,10 @@ class Start(NamedTuple):
 
 class _Finished(Exception):
     """Ends SciPy's optimiser from within a function that it calls."""
+
+
+class _TurnIsOver(Exception):
+    """Ends one optimiser in the same way, so that the other can go on."""
 
 
 def descend(
@@ -112,10 +122,7 @@ class _Descent:
                 self._gradient_at(np.zeros(0))
                 is_finished = True
             elif uses_gauss_newton(objective):
-                is_finished = self._by_gauss_newton()
-                if not is_finished:
-                    # Gauss-Newton crawls where the curvature that it leaves out is what matters.
-                    is_finished = self._by_gradients()
+                is_finished = self._by_turns() or self._by_gradients()
             else:
                 is_finished = self._by_gradients()
         except _Finished:
@@ -149,9 +156,27 @@ class _Descent:
             self.best_x = x
         return not self._last_failed
 
+    def _by_turns(self) -> bool:
+        """Take Gauss-Newton steps, and quasi-Newton ones in between wherever those crawl.
+
+        They crawl where the curvature that they leave out is what matters, as beside a rate that
+        is too small or too large to have much effect.
+        """
+        while self.evaluations < MOST_JACOBIANS:
+            before = self.best_value
+            with suppress(_TurnIsOver):
+                return self._by_gauss_newton()
+            self._run_quasi_newton(2 * TURN)
+            if before - self.best_value < LOST_IN_NOISE:
+                return True
+        return False
+
     def _by_gauss_newton(self) -> bool:
         from scipy.optimize import least_squares
 
+        self._promised = np.inf
+        self._idle_steps = 0
+        recent: deque[float] = deque(maxlen=TURN)
         rows = 0
         matrix = np.zeros(0)
 
@@ -159,6 +184,9 @@ class _Descent:
             nonlocal rows, matrix
             x = self._x(u)
             before = self.best_value
+            recent.append(before)
+            if len(recent) == TURN and recent[0] - before < CRAWLING:
+                raise _TurnIsOver
             score: Score | None = self._attempt(self._objective.score, x)
             if score is None:
                 self._note(x, np.inf, 0.0)
@@ -172,7 +200,7 @@ class _Descent:
 
         found = least_squares(
             residuals,
-            np.ones(len(self._units)),
+            np.clip(self._u(self.best_x), self._lower, self._upper),
             lambda u: matrix,
             bounds=(self._lower, self._upper),
             loss=_decoded_loss,
@@ -180,7 +208,7 @@ class _Descent:
             ftol=None,
             xtol=SHORTEST_STEP,
             gtol=None,
-            max_nfev=MOST_JACOBIANS,
+            max_nfev=MOST_JACOBIANS - self.evaluations,
         )
         return bool(found.success)
 
@@ -213,14 +241,15 @@ class _Descent:
         """Run L-BFGS-B until a fresh start from its end gains nothing."""
         while self.evaluations < MOST_GRADIENTS:
             before = self.best_value
-            self._run_quasi_newton(self._u(self.best_x))
+            self._run_quasi_newton(MOST_GRADIENTS - self.evaluations)
             if before - self.best_value < LOST_IN_NOISE:
                 return True
         return False
 
-    def _run_quasi_newton(self, u0: Floats) -> None:
+    def _run_quasi_newton(self, most_trials: int) -> None:
         from scipy.optimize import Bounds, minimize
 
+        u0 = self._u(self.best_x)
         first = self._gradient_at(u0)
         if first is None:
             return
@@ -239,7 +268,7 @@ class _Descent:
             "maxcor": REMEMBERED_STEPS,
             "ftol": CONVERGED / max(scale, 1.0),
             "gtol": 0.0,
-            "maxfun": MOST_GRADIENTS - self.evaluations,
+            "maxfun": most_trials,
             "maxiter": MOST_GRADIENTS,
         }
         bounds = Bounds(self._lower, self._upper)
