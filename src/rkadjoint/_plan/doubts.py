@@ -8,6 +8,7 @@ from rkadjoint._plan.arguments.call import Operands
 from rkadjoint._plan.arguments.numbers import values_of
 from rkadjoint._plan.derivatives import TIME_INPUTS, DerivativeLeaves
 from rkadjoint._plan.plan import Outcome, Plan
+from rkadjoint._problem.controllers import NOT_ZERO
 from rkadjoint._results import Report
 from rkadjoint._trust import suspicion, tightening
 from rkadjoint._trust.screening import Screening
@@ -143,9 +144,11 @@ def _differ(
         second = _arrays_in(repeated.derivatives[name])
         changes = tuple(a - b for a, b in zip(first, second, strict=True))
         if changes:
-            size = xp.minimum(_largest(xp, plan, first), _largest(xp, plan, second))
+            size = _largest(xp, plan, first)
             least = getattr(screening, "times" if name in TIME_INPUTS else name)
-            differ = differ | (_largest(xp, plan, changes) > xp.maximum(least, share) * size)
+            noise = least * (size + NOT_ZERO)
+            allowed = share * xp.minimum(size, _largest(xp, plan, second))
+            differ = differ | (_largest(xp, plan, changes) > xp.maximum(noise, allowed))
     return differ
 
 
