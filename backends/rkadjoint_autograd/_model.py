@@ -23,8 +23,9 @@ from rkadjoint_autograd._primitive import under_autograd
 
 DIFFERENCED = (
     "autograd cannot differentiate the model, so its derivatives are finite differences. They have "
-    "about half the digits of its values, and cost two calls for each state and parameter. For "
-    "exact ones, write it with NumPy's elementary functions. The obstacle was {obstacle!r}."
+    "at most two thirds of the digits of its values, and cost two calls for each state and "
+    "parameter. For exact ones, write it with NumPy's elementary functions. The obstacle was "
+    "{obstacle!r}."
 )
 DISAGREES = (
     "The model gives another result while it is differentiated: it is random or stateful, looks at "

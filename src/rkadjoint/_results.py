@@ -54,7 +54,7 @@ class Report(NamedTuple):
     chattered: Scalar = False
     """Whether switches came without end, so that those on the state were no longer located."""
     unlocated: Scalar = False
-    """Whether `f` was seen to jump with the state, where no step was made to land."""
+    """Whether `f` was seen to jump where no step was made to land."""
     unresolved: Scalar = False
     """Whether a tangent grew so much that its rounding may swamp the derivatives."""
     unmet: Scalar = False

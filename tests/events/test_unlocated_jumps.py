@@ -12,7 +12,7 @@ import torch
 from scipy.optimize import brentq
 
 import rkadjoint as rka
-from frameworks import BACKENDS, FRAMEWORKS
+from frameworks import BACKENDS, FRAMEWORKS, assert_close
 from rkadjoint_jax import policy as jax_policy
 from rkadjoint_native import policy
 
@@ -92,12 +92,39 @@ def test_a_declared_jump_gives_no_warning(name):
     [
         (at_a_fixed_time, {"jumps": [1.5]}),
         (on_the_state, {"jumps": [0.7]}),
+        (at_a_parameter, {"events": rka.Scheduled([0.5], lambda t, y, p, i: y + 1)}),
         (on_the_state, {"events": rka.Event(lambda t, y, p: y[0] + 9, terminal=True)}),
     ],
 )
 def test_declaring_something_else_does_not_silence_it(f, options):
     with pytest.warns(rka.AccuracyWarning, match="f may jump"):
         solve("autograd", f, **options)
+
+
+def valve_and_pump(t, y, p):
+    return on_the_state(t, y, p) + (t < p[1])
+
+
+VALVE = rka.Event(lambda t, y, p: y - p[0])
+PUMP = rka.Event(lambda t, y, p: t - p[1])
+
+
+def differentiate_valve_and_pump(**options):
+    problem = valve_and_pump, (0, 2), 3.0, np.array([1.0, 0.5])
+    return rka.sensitivities(*problem, engine="framework", **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"events": VALVE}, {"events": PUMP}, {"events": VALVE, "jumps": [1.7]}]
+)
+def test_a_derivative_finds_the_jump_that_the_declarations_leave_out(options):
+    with pytest.warns(rka.AccuracyWarning, match="f jumps as the state"):
+        differentiate_valve_and_pump(**options)
+
+
+@pytest.mark.parametrize("options", [{"events": [VALVE, PUMP]}, {"events": VALVE, "jumps": [0.5]}])
+def test_it_finds_none_if_they_leave_none_out(options):
+    assert_close(differentiate_valve_and_pump(**options).d_params, np.array([0.75, 0.25]), 1e-5)
 
 
 def test_a_jump_outside_the_span_gives_no_warning():

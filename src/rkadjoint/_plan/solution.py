@@ -40,8 +40,9 @@ DOUBTS = {
         "derivatives miss their movement. Smooth all but one of those switches."
     ),
     "unlocated": (
-        "f jumps as the state crosses some value, and the derivatives miss the movement of that "
-        "switch. Mark it with events=rka.Event(condition), or make f continuous."
+        "f jumps as the state crosses some value or at an undeclared time, and the "
+        "derivatives miss any movement of that switch. Mark it with events=rka.Event(condition), "
+        "list its time in jumps, or make f continuous."
     ),
     "unresolved": (
         "The derivatives spike so high on the way that their rounding errors may swamp the result, "

@@ -52,11 +52,14 @@ def _may_mark_a_jump(event: object) -> bool:
 def _is_undeclared_time(call: CheckedCall, time: float | None) -> bool:
     """Whether a jump on the time may lie inside the span, apart from all the known times.
 
-    If its time or those declared are not known numbers, any declaration is taken to cover it.
+    If its time or those declared are not known numbers, a declaration is taken to cover it. Doses
+    at fixed times are none, since they are given for their own sake.
     """
     declared = [times.numbers for times in call.known if times.numbers.size]
     if time is None:
-        return not declared
+        jumps, *doses = call.known
+        may_move = any(x.function is not None or x.numbers.traced is not None for x in doses)
+        return not (jumps.numbers.size or may_move)
     span = call.times.span
     if span is not None and not call.maps("t_span") and not min(span) < time < max(span):
         return False
