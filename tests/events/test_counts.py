@@ -83,6 +83,16 @@ def test_both_sides_of_the_widest_network(width, is_located):
     assert (ours.stats != theirs.stats) == is_located
 
 
+@pytest.mark.parametrize(("rows", "is_located"), [(7, True), (8, False)])
+def test_both_sides_of_the_narrowest_layer(monkeypatch, rows, is_located):
+    monkeypatch.setattr(policy, "MOST_NETWORK_KINKS", 4)
+    kinks = np.linspace(1.0, 2.0, rows)
+    layer = np.stack([np.ones(rows), -kinks], axis=1)
+    sol = rka.solve(lambda t, y: [1, 0, np.maximum(layer @ y[:2], 0).sum()], (0, 3), [0.0, 1, 0])
+    assert_close(sol.y_final[2], np.sum((3 - kinks) ** 2) / 2, 1e-12 if is_located else 1e-3)
+    assert np.isclose(sol.grid[:, None], kinks, rtol=1e-9).any(axis=0).all() == is_located
+
+
 def test_a_jump_is_located_among_too_many_kinks(monkeypatch):
     monkeypatch.setattr(policy, "MOST_KINKS", 1)
 

@@ -1,5 +1,7 @@
 """Times are exact: at the ends of the span, on an output, and in single precision."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -26,6 +28,27 @@ def test_a_switch_at_an_end_has_its_derivative_from_inside(native, spelling):
         found = rka.sensitivities(f, (0, 2), 0.0, lag, wrt=("params", "t0", "t1"), **TIGHT)
         right = 1 - np.exp(lag - 2), -np.exp(lag - 2), by_t0, by_t1
         assert_close((found.value, found.d_params, found.d_t0, found.d_t1), right, 1e-8)
+
+
+@pytest.mark.parametrize(("spelling", "mode"), [("t > lag", "adjoint"), ("t >= lag", "tangent")])
+def test_so_has_one_that_is_not_affine_in_the_time(spelling, mode):
+    def f(t, y, square):
+        return SPELLINGS[spelling](t * t, square) - y
+
+    found = rka.sensitivities(f, (1, 2), 0.0, 4.0, wrt=("params", "t1"), mode=mode, **TIGHT)
+    assert_close((found.value, found.d_params, found.d_t1), (0.0, -0.25, 0.0), 1e-9)
+
+
+@pytest.mark.parametrize(("power", "mode"), [(1, "tangent"), (2, "adjoint")])
+def test_so_has_one_in_a_dae_which_ends_on_the_branch_that_led_there(power, mode):
+    def f(t, y, lag):
+        clock = t if power == 1 else t * t
+        return [y[1], y[1] - (1.0 if clock < lag else 3.0)]
+
+    options = {"mass": [1, 0], "method": "rodas5p", "mode": mode}
+    found = rka.sensitivities(f, (0, 1), [0.0, 1.0], 1.0, **options)
+    assert_close(found.value, np.ones(2), 1e-9)
+    assert_close(found.d_params, np.array([-2 / power, 0.0]), 1e-9)
 
 
 @pytest.mark.parametrize("mode", ["adjoint", "tangent"])
@@ -95,6 +118,16 @@ def test_a_relay_in_single_precision_keeps_its_energy(native):
     y0 = np.array([1, 0], np.float32)
     x, v = rka.solve(lambda t, y: [y[1], -np.sign(y[0])], (0, 2000), y0).y_final
     assert abs(abs(x) + v * v / 2 - 1) < 5e-3
+
+
+def test_so_does_a_declared_one_where_even_the_times_are_in_single_precision():
+    def relay(t, y):
+        return jnp.stack([y[1], -jnp.sign(y[0])])
+
+    options = {"events": rka.Event(lambda t, y: y[0]), "max_steps": 10**5, "engine": "framework"}
+    with jax.enable_x64(False):
+        x, v = np.asarray(rka.solve(relay, (0, 2000), jnp.array([1.0, 0.0]), **options).y_final)
+    assert abs(abs(x) + v * v / 2 - 1) < 2e-2
 
 
 def test_a_pulse_train_in_single_precision_keeps_its_area(native):

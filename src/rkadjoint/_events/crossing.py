@@ -67,7 +67,12 @@ class _Round(NamedTuple):
 
 
 class Crosser:
-    """Carries out the crossings of a forward pass, which is differentiated by `wrt`, if at all."""
+    """Carries out the crossings of a forward pass, which is differentiated by `wrt`, if at all.
+
+    Attributes:
+        passes_at_end: Whether every kind of switch at `t1` is passed, for the derivative by its
+            time. The state then goes back to the branches that led there.
+    """
 
     def __init__(self, firings: FiringMap, wrt: Wrt | None) -> None:
         self.firings = firings
@@ -87,6 +92,11 @@ class Crosser:
         self.cascade = Cascade(agenda, ode, params) if events.watched_events else None
         self.coincidences = None if wrt is None else Coincidences(firings, wrt)
 
+        switches = events.switches
+        has_jump = switches is not None and not (
+            switches.is_kink.all() and switches.is_timed_kink.all()
+        )
+        self.passes_at_end = wrt is not None and has_jump
         self._moving_ends = [bool(wrt and wrt.times and traced) for traced in events.traced_ends]
         self._moves_known_times = bool(wrt and wrt.jumps) or bool(events.delay_params)
         if events.watched_events:
@@ -120,6 +130,9 @@ class Crosser:
 
         y_seen = self._closed(s, state.y, passage)
         log = state.ledger.log
+        if self.passes_at_end and (self.events.first_condition or self.firings.constraints):
+            turn_back = partial(self._turned_back, scene, state, y_before)
+            y_seen, log = loops.rarely(s == self.timeline.end, turn_back, (y_seen, log))
         if self.editor is not None:
             log = logged(loops, log, self.firings.inert(y_before, y_seen))
         if log is not None:
@@ -156,6 +169,23 @@ class Crosser:
             return y
         position = self.loops.scalars.where(s < self.timeline.end, passage.later, passage.earlier)
         return self.timetable.held_at(y, position)
+
+    def _turned_back(
+        self, scene: _Scene, state: _Round, y_before: Array, ending: tuple[Array, Log | None]
+    ) -> tuple[Array, Log | None]:
+        """The state at `t1` on the branches that led there, unless an action has chosen others.
+
+        In a DAE that is one more firing, at a fixed time, which solves for the algebraic components.
+        """
+        assert self.editor is not None
+        firings = self.firings
+        y, log = ending
+        y_held = self._either(state.acted, y, self.editor.copied(y, y_before))
+        if firings.constraints is None:
+            return y_held, log
+        firing = firings.inert(y_held, y_held)._replace(is_inert=False)
+        y = firings.depart(scene.point.s, firing, *firings.arrive(scene.point.s, firing))
+        return y, logged(self.loops, log, firing._replace(y_after=y))
 
     def _declared_jumps(self, s: Scalar, is_pinned: Scalar) -> tuple[Scalar, Scalar]:
         """How many declared jumps at `s` count, and how many do not, as at an end of the span."""
@@ -203,10 +233,15 @@ class Crosser:
 
         margins = None
         surface = NONE
+        margin_time = t
         if zeros is not None and self.switcher is not None and events.first_condition:
-            # The slope at the end of the span is that of the branches which led there.
-            margins = zeros.crossed[: events.first_condition] & (s < timeline.end)
-            is_alone = scalars.logical_not(passes_timed) & (first_known == stop_known)
+            is_inside = s < timeline.end
+            passes = is_inside | (self.passes_at_end & scalars.logical_not(is_pinned))
+            margins = zeros.crossed[: events.first_condition] & passes
+            if self.passes_at_end:
+                beyond_end = timeline.on_device(timeline.direction * timeline.beyond_end())
+                margin_time = self._either(is_inside, t, beyond_end)
+            is_alone = is_inside & scalars.logical_not(passes_timed) & (first_known == stop_known)
             surface = self.switcher.surface(t, y, margins, is_alone)
             only_surface = self.agenda.only(surface, events.first_condition)
             margins = host.where(surface == NONE, margins, only_surface)
@@ -214,7 +249,7 @@ class Crosser:
         back = self.firings.no_sides().first if zeros is None else zeros.back
         beyond = self._side(late, -back)
         scene = _Scene(
-            point=SwitchPoint(s, t, None if zeros is None else zeros.crossed, surface),
+            point=SwitchPoint(s, margin_time, None if zeros is None else zeros.crossed, surface),
             zeros=zeros,
             before=self._side(early, back),
             after=loops.xp.concat([beyond[:1], loops.xp.zeros_like(back[1:])]),
@@ -418,6 +453,10 @@ class Crosser:
         if scene.zeros is None:
             # A switch at `t0` is not crossed within the span.
             fires = fires & acts
+        elif self.passes_at_end:
+            # Nor does one fire anything that is passed at `t1` only for the sake of its derivative.
+            is_timed = (cue.trigger >= self.events.first_timed) & (self.firings.constraints is None)
+            fires = fires & (acts | is_timed | (scene.point.s < self.timeline.end))
         # Events that set each other off without end stop once one has no room left.
         pending = (state.pending.carried | fires) & self.bookkeeper.has_room(ledger.counts)
         return state._replace(

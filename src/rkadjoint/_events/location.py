@@ -37,6 +37,8 @@ NARROWEST = 8
 APPROACH = 0.98
 """The share of the way to a declared switch that a step goes. The stages of one that went all the
 way would stray across it."""
+SHORTEST_APPROACH = 2
+"""The distance from a declared switch, in resolutions of time, from which a step crosses it."""
 GRAZING = 1e-7
 """How near to zero a turn counts as touching it, as a share of the condition's range."""
 USUAL_MISSES = 3
@@ -373,7 +375,7 @@ class Locator:
             )
 
         # The step that crosses a switch is so short that it does not matter where its stages lie.
-        short = scalars.maximum(self.rtol * scale / 10, NARROWEST * snap)
+        short = scalars.maximum(self.rtol * scale / 10, SHORTEST_APPROACH * snap)
         approaches = loops.flag(host.any(among & self._marks_switch)) & (reach > short)
         cut = where(approaches, step.s + APPROACH * reach, cut)
         return cut, where(approaches, APPROACH_AS_MISS, 1.0)

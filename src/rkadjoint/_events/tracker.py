@@ -1,5 +1,6 @@
 """The events of one forward pass: what it asks about each step, and does between two steps."""
 
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -131,14 +132,22 @@ class Tracker:
     def inspect(self, track: Track, step: SearchedStep, passed: Scalar) -> Finding | None:
         """Search a step that has `passed` for zeros, if any trigger is watched."""
         armed = track.armed
-        if self.surveyor is None or armed is None:
+        surveyor = self.surveyor
+        if surveyor is None or armed is None:
             return None
-        locator = self.surveyor.locator
+        locator = surveyor.locator
         scale = self.loops.scalars.maximum(track.scale, step.size)
         nothing = Finding(inf, armed, armed.sides > 1, False, 0.0, True)
-        return self.loops.rarely(
-            passed, lambda _: locator.inspect(step, armed, scale, track.misses), nothing
-        )
+
+        def search(_: Finding) -> Finding:
+            found = locator.inspect(step, armed, scale, track.misses)
+            if not (self.crosser.passes_at_end and self.events.first_condition):
+                return found
+            is_last = step.s_next == self.timeline.end
+            closing = partial(surveyor.closing_at_end, step, armed)
+            return found._replace(crossed=self.loops.rarely(is_last, closing, found.crossed))
+
+        return self.loops.rarely(passed, search, nothing)
 
     def advance(self, track: Track, size: Scalar, found: Finding | None) -> Track:
         """The track after an accepted step, before any crossing at its end."""
@@ -162,7 +171,7 @@ class Tracker:
         if self.timetable is None:
             return False
         is_due = self.timetable.is_due(track.next_switch, s)
-        if self.firings.constraints is None:
+        if self.firings.constraints is None or self.crosser.passes_at_end:
             return is_due
         # The algebraic components at `t1` are those of the branches which led there.
         return is_due & (s < self.timeline.end)

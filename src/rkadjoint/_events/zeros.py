@@ -123,6 +123,15 @@ class Surveyor:
         )
         return zeros._replace(back=back, is_stepped=is_stepped)
 
+    def closing_at_end(self, step: SearchedStep, armed: Armed, crossed: Array) -> Array:
+        """The marks `crossed` of the last step, with those of the margins that close just at `t1`.
+
+        So a switch there is crossed within the span, however its comparison is spelled.
+        """
+        beyond = self.locator.at(self.timeline.beyond_end(), step.taken.y_next)
+        closes = self.is_margin & (beyond < 0)
+        return crossed | (closes if armed.muted is None else closes & ~armed.muted)
+
     def _shift(self, way: Scalar, state_shift: Array) -> Array:
         """The shift of the time by `way` backwards, and then that of the state, as one vector."""
         loops = self.loops

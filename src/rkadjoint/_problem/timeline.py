@@ -14,8 +14,9 @@ from rkadjoint._typing import Array, NumpyArray, Scalar
 
 JUMP_ROUNDINGS = 4
 """The least distance from a jump at which `f` is called, so that `<` and `<=` in it agree."""
-EVENT_ROUNDINGS = 8
-"""The roundings of a time to which that of an event is found."""
+EVENT_ROUNDINGS = {4: 1, 8: 8}
+"""The roundings of a time to which that of an event is found, by the bytes of a time on the host.
+In single precision any more would add up to a drift."""
 STEP_ROUNDINGS = 4
 """The roundings of a step's length that are added to those."""
 GRID_ROUNDINGS = 4
@@ -75,6 +76,7 @@ class Timeline:
         self._has_timed_switches = has_timed_switches
         # The host may keep times in double precision, although the state is in single.
         self._host_eps = float(np.finfo(f"f{times.dtype.itemsize}").eps)
+        self._event_roundings = EVENT_ROUNDINGS[times.dtype.itemsize]
 
         t0 = loops.scalar(times[0])
         t1 = loops.scalar(times[-1])
@@ -138,6 +140,10 @@ class Timeline:
         floor = loops.scalars.maximum(loops.eps**2 * self.span, 16 * loops.tiny)
         return loops.scalars.maximum(2 * loops.eps * abs(s), floor)
 
+    def beyond_end(self) -> Scalar:
+        """The nearest position after all that counts as being at `t1`."""
+        return self._loops.representable(self.end + 2 * self.smallest_step(self.end))
+
     def is_singular(self, s: Scalar, h: Scalar) -> Scalar:
         """Whether a step is so short that an unresolved derivative is better than a failure."""
         return abs(h) <= SINGULAR * self.smallest_step(s)
@@ -150,7 +156,7 @@ class Timeline:
         """
         loops = self._loops
         rounding = self._host_eps * abs(s) + loops.tiny
-        return EVENT_ROUNDINGS * rounding + STEP_ROUNDINGS * loops.eps * step
+        return self._event_roundings * rounding + STEP_ROUNDINGS * loops.eps * step
 
     def after_step(self, s: Scalar, size: Scalar) -> Scalar:
         """The position at which a step of at most `size` ends."""
