@@ -175,7 +175,7 @@ class Crosser:
     ) -> tuple[Array, Log | None]:
         """The state at `t1` on the branches that led there, unless an action has chosen others.
 
-        In a DAE that is one more firing, at a fixed time, which solves for the algebraic components.
+        In a DAE that is one more firing, at a fixed time, which solves the algebraic equations.
         """
         assert self.editor is not None
         firings = self.firings
