@@ -259,17 +259,56 @@ A program sets room aside for them all. Further steps begin another round."""
 
 # The linear systems of the stiff method
 
-KEEPS_DIAGONAL = 100
-"""By how much another pivot must be larger than the diagonal's, since exchanges fill in the
-factors. Past it the rows are exchanged."""
+MOST_GROWTH = 1e4
+"""By how much all that is subtracted from a row may exceed the row, with the planned pivots. Its
+rounding errors grow as much. Past it the matrix is factorised again, with exchanges."""
 
-LARGEST_BY_DEGREE = 500
-"""The most rows for which an order by degree is tried. That order gives up the band and is dear to
-search, so a larger matrix is only ordered for its band."""
+KEEPS_PIVOT = 10.0
+"""By how much another entry must then be larger than the planned pivot, since exchanges fill in the
+factors. Past it the columns are exchanged."""
 
-SOLVES_PER_FACTORISATION = 20
+MOST_UNROLLED_LU = 700
+"""The most entries and updates of factors whose code is a straight line. Past it the code is loops
+over tables, which are some times slower and do not grow."""
+
+MOST_SINGLE_UPDATES = 64
+"""The most entries that a pivot updates if it is always eliminated singly. Dearer ones go in tiles,
+unless they lead to a dense core that is less work."""
+
+SMALLEST_TILE = 4
+"""The fewest rows of a tile. It has more if a SIMD register holds more."""
+
+DENSE_GAIN = 16
+"""How many times quicker an update is in a tile or in LAPACK than by itself."""
+
+DENSE_SHARE = 0.5
+"""The share of its entries from which a matrix counts as dense, with no search for an order."""
+
+SMALL_CORE = 40
+"""The most unknowns of a core that counts as dense. A larger one is ordered for sparse tiles."""
+
+LAPACK_FROM = 256
+"""The fewest unknowns of a dense core that goes to LAPACK. A smaller one is quicker in tiles."""
+
+HUB_LINKS = 10
+"""The links of an unknown, over the square root of their number, from which it is simply ordered
+last. A search that included it would take quadratic time."""
+
+SOLVES_PER_FACTORISATION = 10
 """Roughly how often the factors of a step are used. It weighs the solves against the elimination
-when an order of the rows is chosen."""
+when an order is chosen."""
+
+LANES_FOR_A_PULLBACK = 16
+"""The tangents that must be saved for the long rows of a Jacobian to come from cotangents, which
+need a kernel of their own. With a smaller saving all rows come from tangents."""
+
+LARGEST_SEEDED = 6000
+"""The most operations in all the tangents of a Jacobian that are written out with their seeds, so
+that zeros drop out. Past it the tangents are the lanes of one kernel."""
+
+SEEDED_TANGENTS = 2
+"""The most work that may be left when they are written out, in tangents. With more, the Jacobian is
+too dense for that to pay, and they are lanes too."""
 
 TANGENTS_PER_CALL = 2
 """The tangents that together cost about one call of the function. It prices a Jacobian when the

@@ -1,7 +1,6 @@
 """Solving with `mass - scale * J` in a program that is being traced."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,30 @@ from numpy.typing import NDArray
 from rkadjoint.backend import Array, LinearSolver, Scalar
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
-from rkadjoint_native._kernels.numbers import DOUBLE
-from rkadjoint_native._kernels.registers import chunk_width
-from rkadjoint_native._linear.lu import Elimination, MatrixEntries
-from rkadjoint_native._linear.structure import (
-    Pattern,
-    best_ordering,
-    colours,
-    indices_in,
-    sparsity,
-)
+from rkadjoint_native._kernels.numbers import DOUBLE, INT, Number
+from rkadjoint_native._linear import exchanges
+from rkadjoint_native._linear.jacobian import Differentiation, sparsity
+from rkadjoint_native._linear.lu import Elimination
+from rkadjoint_native._linear.memory import Memory, as_bits, table, when
+from rkadjoint_native._linear.ragged import Ragged
 from rkadjoint_native._llvm import host
 from rkadjoint_native._llvm.assembly import WORD, pointers
-from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.extents import known
+from rkadjoint_native._program.growable import HEADER_BYTES
 from rkadjoint_native._program.shapes import lanes_first
 from rkadjoint_native._program.terms import trace
-from rkadjoint_native._program.values import Strided, allocate, laid_out, member_by_member
+from rkadjoint_native._program.values import (
+    Register,
+    Strided,
+    allocate,
+    copied,
+    copy,
+    laid_out,
+    temporary,
+)
+from rkadjoint_native._runtime import runtime
 
 
 class SparseSolver(LinearSolver):
@@ -38,100 +42,130 @@ class SparseSolver(LinearSolver):
         self, function: Callable[[Array], Array], x: Array, scale: Scalar, mass: Array | None
     ) -> Callable[[Array, bool], Array]:
         """Write the code that factorises `mass - scale * J`, and return what writes a solve."""
-        system = _SparseSystem.of(function, x, mass)
-        factors = allocate((system.elimination.words,), DOUBLE)
-        seeds = namespace.permute_dims(system.seeds, (1, 0))
-        _, tangents = self.loops.adapter.jvp(function, (x,), (seeds,))
-        member_by_member(partial(system.factorise, factors), scale, tangents)
-        return partial(member_by_member, partial(system.solve, factors))
+        system = _SparseSystem.of(function, x, mass, current().width)
+        derivatives = system.differentiation.derivatives(self.loops.adapter, function, x)
+        return _Factors(system.elimination, scale, derivatives).solve
 
     def cost(self, function: Callable[[Array], Array], x: Array) -> float:
-        """Estimate the work of `factorise`, in calls of `function`."""
-        return _SparseSystem.of(function, x, None).cost
+        """Estimate the work of `factorise`, in calls of `function`. A batch does not change it."""
+        return _SparseSystem.of(function, x, None, 1).cost
 
 
 class _SparseSystem:
     """What is worked out for one function and one mass matrix. It is kept with the graph.
 
     Attributes:
-        seeds: The tangents from which all of the Jacobian is read, of shape `(size, colours)`.
+        differentiation: How the Jacobian is computed.
         elimination: The writer of its routines.
         cost: The work of a factorisation, in calls of the function.
     """
 
-    def __init__(self, graph: Graph, mass: NDArray[Any] | None) -> None:
-        pattern = sparsity(graph)
-        colour_of = np.array(colours(pattern))
-        colour_count = colour_of.max() + 1
-        self.seeds = (colour_of[:, None] == np.arange(colour_count)).astype(float)
-        # Entry (i, j) of the Jacobian is entry i of the tangent for the colour of column j.
-        rows, columns = _entries_of(pattern)
-        self._jacobian = MatrixEntries(rows, columns, rows * colour_count + colour_of[columns])
-
-        self._mass = _mass_entries(mass, len(pattern))
-        for row, column in zip(self._mass.rows.tolist(), self._mass.columns.tolist(), strict=True):
-            pattern[row] |= 1 << column
-        ordering = best_ordering(pattern)
-        self.elimination = Elimination(ordering)
-        self.cost = float(colour_count / policy.TANGENTS_PER_CALL + ordering.work / graph.count)
-        self._solving: dict[tuple[int, int, bool], MachineFunction] = {}
+    def __init__(self, graph: Graph, mass: NDArray[Any] | None, slots: int) -> None:
+        pattern, masses = _with_mass(sparsity(graph), mass)
+        self.differentiation = Differentiation(graph, pattern)
+        self.elimination = Elimination(pattern, masses, self.differentiation.sources, slots)
+        jacobian_cost = self.differentiation.lanes / policy.TANGENTS_PER_CALL
+        self.cost = float(jacobian_cost + self.elimination.work / graph.count)
 
     @staticmethod
-    def of(function: Callable[[Array], Array], x: Array, mass: Array | None) -> "_SparseSystem":
+    def of(
+        function: Callable[[Array], Array], x: Array, mass: Array | None, slots: int
+    ) -> "_SparseSystem":
         """Return the system for the Jacobian of `function` at vectors like `x`."""
         graph = trace(function, (x,)).graph
-        key = "system", None if mass is None else mass.tobytes()
+        key = "system", None if mass is None else mass.tobytes(), slots
         if key not in graph.derived:
-            graph.derived[key] = _SparseSystem(graph, mass)
+            graph.derived[key] = _SparseSystem(graph, mass, slots)
         return graph.derived[key]
 
-    @cached_property
-    def _factorising(self) -> MachineFunction:
-        return self.elimination.factorising(self._mass, self._jacobian)
 
-    def _own_part(self, factors: Strided) -> str:
-        """Return the place of one member's factors. Each exchanges rows in its own way."""
+def _with_mass(jacobian: Ragged, mass: NDArray[Any] | None) -> tuple[Ragged, NDArray[np.float64]]:
+    """Add the entries of a mass matrix to a pattern, and list its value at all of the entries.
+
+    The matrix may be given by its diagonal, or be None.
+    """
+    size = jacobian.count
+    if mass is None:
+        mass = np.ones(size)
+    nonzero = np.nonzero(mass)
+    rows = nonzero[0]
+    columns = nonzero[-1]
+    pattern = Ragged.of_pairs(np.r_[jacobian.owners, rows], np.r_[jacobian.items, columns], size)
+    masses = np.zeros(len(pattern.items))
+    masses[pattern.find(rows, columns)] = mass[nonzero]
+    return pattern, masses
+
+
+class _Factors:
+    """One factorisation in a program, whose code is written as this is made.
+
+    The planned pivots serve all members at once. Those for which they fail are done again, one by
+    one, with exchanges.
+    """
+
+    def __init__(self, elimination: Elimination, scale: Scalar, derivatives: Array) -> None:
         code = current()
-        return code.offset(factors.pointer(), code.slot, WORD * self.elimination.words)
+        self._elimination = elimination
+        self._size = "i64", str(len(elimination.tables.unknowns))
+        self._planned = allocate((elimination.words,), DOUBLE)
+        self._failed = allocate((1,), INT, width=1)
+        self._buffers = code.reserve(HEADER_BYTES * code.width)
 
-    def factorise(self, factors: Strided, scale: Scalar, tangents: Array) -> None:
-        """Write one member's factorisation, from the tangents of shape `(colours, size)`."""
-        given = [laid_out(x, DOUBLE, lanes_first).pointer() for x in (scale, tangents)]
-        current().call("void", self._factorising, *pointers(self._own_part(factors), *given))
+        matrix = [_in_all_slots(given).pointer() for given in (scale, derivatives)]
+        work = temporary((elimination.vector_length,), DOUBLE)
+        arguments = pointers(self._planned.pointer(), *matrix, work.pointer())
+        failed = Register(Number(code.call("i64", elimination.factorising, *arguments), INT))
+        if code.mask is not None:
+            failed = failed & as_bits(code.mask)
+        Memory(self._failed.pointer(), INT)[0] = failed
+        with when(failed != 0, is_rare=True):
+            routine = exchanges.factorising(code.width, policy.KEEPS_PIVOT)
+            tables = [table(each).pointer for each in elimination.tables]
+            arguments = pointers("%arena", *self._exchanged(), *matrix, *tables)
+            code.call("void", routine, *arguments, self._size)
 
-    def solve(self, factors: Strided, right_sides: Array, transposed: bool) -> Array:
-        """Write one member's solve, for right-hand sides of shape `(lanes, size)`."""
+        fuel = Memory(code.offset("%arena", runtime.FUEL), INT)
+        fuel[0] = fuel[0] - int(elimination.work)
+
+    def _exchanged(self) -> tuple[str, str]:
+        """Return the places of the members' buffers, and of the bits that say who uses them."""
+        return current().offset("%arena", self._buffers), self._failed.pointer()
+
+    def solve(self, right_sides: Array, transposed: bool) -> Array:
+        """Write a solve, for right-hand sides of shape `(lanes, size)`."""
         code = current()
-        lanes, size = map(known, right_sides.shape)
-        width = chunk_width(lanes, host.vector_doubles())
-        key = lanes, width, transposed
-        if key not in self._solving:
-            self._solving[key] = self.elimination.solving(*key)
+        elimination = self._elimination
+        given = _in_all_slots(right_sides)
+        solutions = allocate(given.shape, DOUBLE)
+        stride = known(given.shape[0]) * code.width
+        for lanes, places in self._groups_of_lanes(given, solutions):
+            planned = elimination.solving(lanes * code.width, stride, transposed)
+            code.call("void", planned, *pointers(self._planned.pointer(), *places))
 
-        given = laid_out(right_sides, DOUBLE, lanes_first)
-        solutions = allocate((lanes, size), DOUBLE)
-        work = allocate((size * width,), DOUBLE).pointer()
-        for lane in code.chunks(lanes, width):
-            places = [code.offset(array.pointer(), lane, WORD) for array in (given, solutions)]
-            code.call("void", self._solving[key], *pointers(self._own_part(factors), *places, work))
+        with when(Memory(self._failed.pointer(), INT)[0] != 0, is_rare=True):
+            # Arrays that are in registers could not stay there if a call took their places.
+            ends = [copied(x) if planned.is_short else x for x in (given, solutions)]
+            equations = table(elimination.tables.equations).pointer
+            for lanes, places in self._groups_of_lanes(*ends):
+                arguments = pointers(*self._exchanged(), *places, equations)
+                routine = exchanges.solving(lanes, transposed)
+                code.call("void", routine, *arguments, self._size, ("i64", str(stride)))
+            if planned.is_short:
+                copy(solutions, ends[1])
         return namespace.astype(solutions, right_sides.dtype)
 
+    def _groups_of_lanes(self, b: Strided, x: Strided) -> Iterator[tuple[int, list[str]]]:
+        """Loop over the lanes that share vectors: their number, and where `b`, `x` and work are."""
+        code = current()
+        lanes = known(b.shape[0])
+        most = 1 if code.width > 1 else min(lanes, host.vector_doubles())
+        work = temporary((self._elimination.vector_length * most,), DOUBLE)
+        for lane, count in code.pieces(lanes, most, unroll=1):
+            ends = [code.offset(array.pointer(), lane, WORD * code.width) for array in (b, x)]
+            yield count, [*ends, work.pointer()]
 
-def _entries_of(pattern: Pattern) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """List the row and the column of each entry in a pattern."""
-    rows = []
-    columns = []
-    for row, bits in enumerate(pattern):
-        for column in indices_in(bits):
-            rows.append(row)
-            columns.append(column)
-    return np.array(rows, np.int64), np.array(columns, np.int64)
 
-
-def _mass_entries(mass: NDArray[Any] | None, size: int) -> MatrixEntries:
-    """List the entries of a mass matrix, which may be given by its diagonal or be None."""
-    if mass is not None and mass.ndim == 2:
-        rows, columns = np.nonzero(mass)
-        return MatrixEntries(rows, columns, mass[rows, columns])
-    diagonal = np.arange(size)
-    return MatrixEntries(diagonal, diagonal, np.ones(size) if mass is None else mass)
+def _in_all_slots(value: Array) -> Strided:
+    """Lay a value out in doubles, lanes first, with a slot for each member even if it is shared."""
+    array = laid_out(value, DOUBLE, lanes_first)
+    return array if array.width == current().width else copy(allocate(array.shape, DOUBLE), array)
