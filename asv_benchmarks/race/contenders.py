@@ -58,7 +58,7 @@ def ours(model, job, variant):
 
 
 def _our_variants(model, job):
-    methods = ["rodas5p"] if model.is_stiff else ["dopri5", "dop853"]
+    methods = ["rodas5p"] if model.is_stiff else ["tsit5", "vern7", "vern9"]
     mode = {"gradient": ", adjoint", "jacobian": ", tangent"}.get(job, "")
     return [method + mode for method in methods]
 

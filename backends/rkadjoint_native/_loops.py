@@ -22,6 +22,7 @@ from rkadjoint_native._program.copies import overwrite
 from rkadjoint_native._program.growable import GrowableBuffer
 from rkadjoint_native._program.promotion import supported
 from rkadjoint_native._program.rows import BufferRows, FusedRows
+from rkadjoint_native._program.shapes import row_major
 from rkadjoint_native._program.totals import RunningTotal
 from rkadjoint_native._program.values import (
     Register,
@@ -29,6 +30,7 @@ from rkadjoint_native._program.values import (
     allocate,
     cast,
     copied,
+    laid_out,
     member_by_member,
     number,
     widest,
@@ -94,8 +96,18 @@ class NativeLoops(Loops):
         return cast(number(time, SINGLE), DOUBLE) if self.real_dtype == SINGLE else time
 
     def count_up_to(self, ascending: Array, value: Scalar) -> Scalar:
-        """Count the entries that are at most `value`, by a search."""
-        return namespace.searchsorted(ascending, value, "right")
+        """Count the entries that are at most `value`, starting from the previous answer here.
+
+        A loop's times move a little in each round, so that is quicker than bisection.
+        """
+        code = current()
+        if widest(ascending, value) > 1 or not code.depth:
+            return namespace.searchsorted(ascending, value, "right")
+        with code.inserting(code.prologue):
+            count = code.variable("i64", "0")
+        table = laid_out(ascending, DOUBLE, row_major).pointer()
+        code.recount(count, table, code.integer(ascending.shape[0]), self.scalar(value).name)
+        return Register(Number(code.load("i64", count), INT))
 
     # Loops and branches
 
@@ -201,6 +213,12 @@ class NativeLoops(Loops):
     def matmul(self, left: Array, right: Array) -> Array:
         """Multiply two matrices with plain loops. The core's own are small."""
         return namespace.matmul(left, right)
+
+    def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
+        """Take a single weighted sum in one loop, without copying its rows together."""
+        if weights.shape[0] != 1 or not isinstance(rows, FusedRows):
+            return super().mixtures(weights, rows, base)
+        return rows.mixture(weights[0, :], base)[None, :]
 
     # Storage
 

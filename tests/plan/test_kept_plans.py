@@ -301,6 +301,18 @@ def test_the_limits_on_what_is_kept_change_no_number(monkeypatch, limit):
     assert_close(third_result(), within, 0)
 
 
+def test_the_oldest_plans_are_dropped_when_all_together_are_too_large(monkeypatch):
+    monkeypatch.setattr("rkadjoint._plan.planner.PLANS", plans := {})
+    f = rka.jit(decay)
+    rka.solve(f, (0, 1), 1.0, 1.0, rtol=1e-3)
+    (first,) = plans.values()
+    monkeypatch.setattr("rkadjoint._plan.policy.LARGEST_KEPT", 2 * first.work)
+    rka.solve(f, (0, 1), 1.0, 1.0, rtol=1e-4)
+    assert first in plans.values()
+    rka.solve(f, (0, 1), 1.0, 1.0, rtol=1e-5)
+    assert len(plans) == 2 and first not in plans.values()
+
+
 def test_a_recording_that_turns_out_new_is_checked_along_its_solution(monkeypatch):
     settings = SimpleNamespace(power=False)
 

@@ -377,3 +377,17 @@ class Assembly:
             self.store("i64", new_start, low)
             self.store("i64", new_stop, high)
         return start
+
+    def recount(self, count: str, table: str, size: str | int, key: str) -> None:
+        """Step the variable `count` to how many ascending doubles of `table` are at most `key`."""
+        for step, end, relation in ((1, size, "ole"), (-1, 0, "ugt")):
+            head = self.label()
+            earlier = self.load("i64", count)
+            with self.when(self.emit(f"icmp ne i64 {earlier}, {end}")):
+                later = self.emit(f"add i64 {earlier}, {step}")
+                passed = self.load(
+                    "double", self.offset(table, earlier if step > 0 else later, WORD)
+                )
+                is_passed = self.emit(f"fcmp {relation} double {passed}, {key}")
+                with self.when(is_passed, then_jump_to=head):
+                    self.store("i64", later, count)

@@ -4,7 +4,7 @@ The outputs of a solve are one matrix: any rows that report events, then a row f
 `t_eval`, and a last one for the end of the solve.
 """
 
-from math import nan
+from math import nan, prod
 
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._contract.operation import add
@@ -28,8 +28,12 @@ class Outputs:
 
     def blank(self, size: int) -> Buffer | None:
         """The matrix, full of NaN, or None if its last row is the only one."""
+        loops = self.loops
         rows = self.first + self.count
-        return Buffer(self.loops.zeros((rows + 1, size)) + nan) if rows else None
+        if not rows:
+            return None
+        blanks = loops.xp.broadcast_to(loops.zeros((size,)) + nan, (rows + 1, size))
+        return loops.write(Buffer(loops.empty(blanks.shape)), 0, blanks)
 
     def _fractions(self, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
         """The fractions of the step from `s` at which `count` outputs from the `first` lie."""
@@ -65,12 +69,13 @@ class Outputs:
             y_bar, stage_bars = self.method.interpolate_adjoint(h, theta, rows)
             y_total, stage_totals = totals
             y_total = add(y_total, xp.reshape(y_bar, shape))
-            stage_totals = add(stage_totals, xp.reshape(stage_bars, (-1, *shape)))
-            return y_total, stage_totals
+            return y_total, add(stage_totals, xp.reshape(stage_bars, (-1,)))
 
-        zeros = loops.accumulator(shape), loops.accumulator((len(self.method.nodes), *shape))
+        # Carried as one vector, each stage's part stays in one piece of memory.
+        all_stages = len(self.method.nodes) * prod(shape)
+        zeros = loops.accumulator(shape), loops.accumulator((all_stages,))
         y_bar, stage_bars = loops.each_block(*within, block, zeros)
-        return y_bar, stage_bars, None
+        return y_bar, None if stage_bars is None else xp.reshape(stage_bars, (-1, *shape)), None
 
     # At the time of an action
 
@@ -102,32 +107,24 @@ class Outputs:
 
     # At the ends of the span
 
-    def _at_ends(self) -> tuple[Array, Array]:
-        """Masks of shape `(count, 1)`, of the output times at the start and at the end."""
-        loops = self.loops
+    def _at_end(self) -> tuple[Scalar, Scalar]:
+        """The range of the outputs at the end of the span."""
         timeline = self.timeline
-        at_end = timeline.outputs[:, None] == timeline.end
-        at_start = (timeline.outputs[:, None] == timeline.start) & ~at_end
-        return loops.to_device(at_start, loops.xp.bool), loops.to_device(at_end, loops.xp.bool)
+        first = timeline.count_before(timeline.outputs, timeline.end)
+        return first, self.loops.count_up_to(timeline.outputs, timeline.end)
 
     def finish(self, outputs: Buffer | None, y_start: Array, y_end: Array, y_final: Array) -> Array:
         """The whole matrix. After a terminal event, `y_end` at `t1` is not `y_final`."""
-        xp = self.loops.xp
         if outputs is None:
             return y_final[None, ...]
-        rows = outputs.content[self.first : -1, :]
         if self.count:
-            at_start, at_end = self._at_ends()
-            rows = xp.where(at_start, y_start, xp.where(at_end, y_end, rows))
-        return xp.concat([outputs.content[: self.first, :], rows, y_final[None, ...]])
+            outputs = self.overwrite(outputs, self.timeline.start, y_start)
+            outputs = self._set(outputs, self._at_end(), y_end)
+        return self.loops.write(outputs, self.first + self.count, y_final[None, ...]).content
 
     def finish_adjoint(self, bars: Array) -> tuple[Array | None, Array]:
         """The cotangents that the outputs at the two ends give the first and the last state."""
         if not self.count:
             return None, bars[-1, ...]
-        loops = self.loops
-        xp = loops.xp
-        marks = xp.astype(xp.concat(self._at_ends(), axis=1).mT, loops.dtype)
-        sums = loops.matmul(marks, xp.reshape(bars[self.first : -1, ...], (self.count, -1)))
-        sums = xp.reshape(sums, (2, *bars.shape[1:]))
-        return sums[0, ...], sums[1, ...] + bars[-1, ...]
+        start_bar = self.overwrite_adjoint(bars, self.timeline.start)
+        return start_bar, add(self._sum(bars, self._at_end()), bars[-1, ...])

@@ -55,8 +55,7 @@ class WithSlopes(Method):
         return self.loops.to_device(h * b, self.loops.dtype)
 
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
-        k = taken.stages.k.stacked(self.loops.xp)
-        return y[None, :] + self.loops.matmul(self._b_at(h, theta), k)
+        return self.loops.mixtures(self._b_at(h, theta), taken.stages.k, y)
 
     def interpolate_adjoint(self, h: Scalar, theta: Array, bars: Array) -> tuple[Array, Array]:
         y_bar = self.loops.xp.sum(bars, axis=0)

@@ -85,6 +85,9 @@ class KeptPlan(Generic[Result]):
 
     It holds none of the first call's functions, and no array of the caller's.
 
+    Attributes:
+        work: The operations and constants in its functions.
+
     Raises:
         NotPlain: The plan of this call cannot be kept.
     """
@@ -99,7 +102,8 @@ class KeptPlan(Generic[Result]):
         leaves: list[Any],
     ) -> None:
         call = captures.call
-        if not _holds_for_other_values(captures, plan) or not _is_small(captures):
+        self.work = _work_of(captures)
+        if not _holds_for_other_values(captures, plan) or self.work > policy.LARGEST_KEPT:
             raise NotPlain
         self._sources = sources = find_sources(call, operands, arguments, leaves)
         if not all(_is_accounted_for(captures, leaf) for leaf in leaves[sources.f + 1 :]):
@@ -223,9 +227,9 @@ def _is_one_leaf(f: Template) -> bool:
     return len(f.leaves) == 1 and not f.holes and f.tree.unflatten(f.leaves) is f.leaves[0]
 
 
-def _is_small(captures: Captures) -> bool:
+def _work_of(captures: Captures) -> int:
     work = sum(captured.footprint for captured in captures.all)
-    return work + sum(prod(array.shape) for array in captures.closed_over) <= policy.LARGEST_KEPT
+    return work + sum(prod(array.shape) for array in captures.closed_over)
 
 
 def _is_accounted_for(captures: Captures, leaf: Any) -> bool:

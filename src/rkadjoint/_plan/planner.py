@@ -119,5 +119,8 @@ def _plan_and_run(
 def _store(signature: Signature, kept: KeptPlan[Any]) -> None:
     """Keep a plan, in place of the oldest if the table is full. Other threads may do the same."""
     PLANS[signature] = kept
-    for oldest in list(PLANS)[: -policy.MOST_PLANS]:
-        PLANS.pop(oldest, None)
+    work = 0
+    for age, (earlier, plan) in enumerate(reversed(PLANS.copy().items())):
+        work += plan.work
+        if age >= policy.MOST_PLANS or work > policy.LARGEST_KEPT:
+            PLANS.pop(earlier, None)

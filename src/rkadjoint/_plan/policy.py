@@ -39,9 +39,10 @@ EVENT_ROOM_GROWTH = 16
 MOST_PLANS = 512
 """How many plans are kept. Past it the oldest is dropped, and is made again if it is needed."""
 
-LARGEST_KEPT = 20_000
-"""The most operations and constants in the functions of a kept plan, which holds on to their code.
-A larger model is planned in every call, which costs little beside its solve."""
+LARGEST_KEPT = 1_000_000
+"""The most operations and constants in the functions of all the kept plans, which hold on to their
+code. Past it the oldest are dropped. A model that is larger by itself is planned in every call,
+which costs little beside its solve."""
 
 
 def reason_against_native(call: CheckedCall) -> str | None:

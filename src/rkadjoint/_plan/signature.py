@@ -100,6 +100,9 @@ def _describe(items: Iterable[Any], data: str, tokens: list[object], leaves: lis
         elif kind in _KINDS:
             tokens += (kind, None if _KINDS[kind] in data else item)
             leaves.append(item)
+        elif kind is np.float64 and "f" in data:
+            tokens.append(kind)
+            leaves.append(item)
         elif kind is Jitted:
             tokens.append(item.recordings.identity)
             leaves.append(item)

@@ -71,6 +71,10 @@ class Tuning(ControlFlow, Storage):
         """Multiply two matrices, in the full precision of their dtype."""
         return left @ right
 
+    def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
+        """Compute `base + weights[i] @ rows` for each `i`. The rows and `base` are vectors."""
+        return base[None, :] + self.matmul(weights, rows.stacked(self.xp))
+
     def running_total(self, zeros: Array | None) -> Any:
         """Turn an `accumulator` into a total that may be added to in place, or lazily.
 

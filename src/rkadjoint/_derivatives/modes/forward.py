@@ -47,16 +47,15 @@ def _coordinates_of_inputs(objectives: Objectives) -> list[_Coordinates]:
     return found
 
 
-def _by_inputs(
-    objectives: Objectives, run: Run, value: Array, along: Directional, lanes: int | None = None
-) -> Answer:
-    """Differentiate along each real coordinate of the inputs, in groups of `lanes`."""
+def _by_inputs(objectives: Objectives, along: Directional, lanes: int) -> tuple[Arrays, Array]:
+    """Differentiate along each real coordinate of the inputs, in groups of `lanes`.
+
+    The results are the `derivatives` and the `trouble` of an `Answer`.
+    """
     ivp = objectives.ivp
     xp = ivp.loops.xp
     inputs = _coordinates_of_inputs(objectives)
     total = inputs[-1].stop
-    if lanes is None:
-        lanes = objectives.lanes(total)
 
     def tangents_of(own: _Coordinates, first: Scalar) -> Array:
         units = objectives.unit_vectors(first - own.start, lanes, own.stop - own.start, own.dtype)
@@ -77,25 +76,41 @@ def _by_inputs(
             block = block[:, : own.size] + imaginary_unit * block[:, own.size :]
         return xp.reshape(block, (objectives.count, *own.shape))
 
-    return Answer(run, value, tuple(map(derivative_by, inputs)), trouble)
+    return tuple(map(derivative_by, inputs)), trouble
 
 
 def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
     """Solve for the tangents beside the state. With `steers`, they share in the error control."""
     ivp = objectives.ivp
-    run = integrate(ivp)
+    total = _coordinates_of_inputs(objectives)[-1].stop
+    lanes = objectives.lanes(total)
+    # One lifted solve with the steps of the plain one has that one's results too.
+    is_one_pass = lanes == total and not steers and not _needs_plain_pass(ivp)
+    plain_runs = [] if is_one_pass else [integrate(ivp)]
 
     def along(tangents: Arrays) -> tuple[Array, Run]:
         output_dots, own_run = Lifted(ivp, objectives.wrt, tangents, steers).run()
+        if is_one_pass:
+            plain_runs.append(own_run._replace(outputs=own_run.outputs[:, : ivp.ode.size]))
         if not objectives.reads_inputs and ivp.nonnegative is None:
             return objectives.at(output_dots), own_run
-        primals = run.outputs, *objectives.direct_inputs()
+        primals = plain_runs[0].outputs, *objectives.direct_inputs()
         direct_dots = objectives.direct.pick(objectives.wrt.named(tangents))
         _, slopes = ivp.adapter.jvp(objectives.at, primals, (output_dots, *direct_dots))
         return slopes, own_run
 
+    derivatives, trouble = _by_inputs(objectives, along, lanes)
+    (run,) = plain_runs
     value = objectives.at(run.outputs, *objectives.direct_inputs())
-    return _by_inputs(objectives, run, value, along)
+    return Answer(run, value, derivatives, trouble)
+
+
+def _needs_plain_pass(ivp: Ivp) -> bool:
+    """Whether the solve has events to report, or user code that must see the state alone."""
+    events = ivp.ode.events
+    has_events = bool(events.declared or events.jumps.count) or events.switches is not None
+    is_observed = getattr(ivp.options.controller, "observe", None) is not None
+    return has_events or is_observed or ivp.ode.first_rhs is not None
 
 
 def tangent(objectives: Objectives) -> Answer:
@@ -130,7 +145,7 @@ def finite_difference(objectives: Objectives) -> Answer:
         slopes = (objectives.of(own_run.outputs, inputs) - value) / distance
         return slopes[None, :], own_run
 
-    return _by_inputs(objectives, run, value, along, lanes=1)
+    return Answer(run, value, *_by_inputs(objectives, along, lanes=1))
 
 
 def _jumps_that_follow(objectives: Objectives, run: Run) -> Callable[[Inputs], Inputs]:
