@@ -32,13 +32,6 @@ _UNSET = object()
 _JITTED: Any = type(jit(print))
 
 
-class _Pair(NamedTuple):
-    """An object and its copy. Holding the original keeps its `id` from being used again."""
-
-    original: Any
-    twin: Any
-
-
 class _Watched(NamedTuple):
     """A container, cell or scope that the copy may change, and what it held at first."""
 
@@ -83,7 +76,9 @@ class Sandbox:
     def __init__(self, replace: Callable[[Any], Any], builtins: dict[str, Any]) -> None:
         self._replace = replace
         self._builtins = {**builtins, "__import__": self._import, "super": self._super}
-        self._entered: dict[int, _Pair] = {}
+        self._twins: dict[int, Any] = {}
+        self._originals: list[Any] = []
+        """Holding these keeps their `id`s from being used again."""
         self._globals: dict[int, _Globals] = {}
         self._watched: list[_Watched] = []
         self._shared_lists: list[_SharedList] = []
@@ -92,14 +87,14 @@ class Sandbox:
         """Return what the copy sees in place of `value`, which is the same each time."""
         if type(value) in ATOMS:
             return value
-        if id(value) not in self._entered:
+        if id(value) not in self._twins:
             self._remember(value, self._copy(value))
-        return self._entered[id(value)].twin
+        return self._twins[id(value)]
 
     def _remember(self, value: Any, twin: Any) -> None:
         """Note a copy. Do so before its parts enter, since they may lead back to it."""
-        self._entered[id(value)] = _Pair(value, twin)
-        self._entered[id(twin)] = _Pair(twin, twin)
+        self._originals.append(value)
+        self._twins[id(value)] = self._twins[id(twin)] = twin
 
     def _copy(self, value: Any) -> Any:
         kind = type(value)
@@ -121,19 +116,15 @@ class Sandbox:
     def copy_of(self, function: FunctionType) -> FunctionType:
         """Return a copy of a function, whether it is the model's or a library's."""
         code = function.__code__
-        cells = function.__closure__ or ()
-        new_cells = [
-            cell
-            for cell, name in zip(cells, code.co_freevars, strict=True)
-            if id(cell) not in self._entered and name != "__class__"
-        ]
-        for cell in new_cells:
-            self._remember(cell, CellType())
-        closure = tuple(
-            self._entered[id(cell)].twin if id(cell) in self._entered else cell for cell in cells
-        )
+        new_cells = []
+        closure = []
+        for cell, name in zip(function.__closure__ or (), code.co_freevars, strict=True):
+            if id(cell) not in self._twins and name != "__class__":
+                self._remember(cell, CellType())
+                new_cells.append(cell)
+            closure.append(self._twins.get(id(cell), cell))
         scope = self._copy_globals(function.__globals__)
-        twin = FunctionType(code, scope, function.__name__, None, closure)
+        twin = FunctionType(code, scope, function.__name__, None, tuple(closure))
         self._remember(function, twin)
         for cell in new_cells:
             self._fill_cell(cell)
@@ -150,7 +141,7 @@ class Sandbox:
 
     def _fill_cell(self, cell: CellType) -> None:
         """Put in the copy of a cell what stands in for its content."""
-        twin = self._entered[id(cell)].twin
+        twin = self._twins[id(cell)]
         content = _contents(cell)[None]
         if content is not _UNSET:
             twin.cell_contents = self.enter(content)
@@ -219,7 +210,7 @@ class Sandbox:
     def writes(self) -> Iterator[tuple[int, Any, Any]]:
         """Yield what the copy has changed: the `id` of the original, a key, and the new value."""
         for original, twin, first in self._watched:
-            if type(twin) is list and len(twin) == len(first) and all(map(is_, twin, first)):
+            if _is_unchanged(twin, first):
                 continue
             now = _contents(twin)
             before = _contents(first)
@@ -244,9 +235,19 @@ class Sandbox:
                 twin.clear()
         self._shared_lists.clear()
         self._watched.clear()
-        self._entered.clear()
+        self._twins.clear()
+        self._originals.clear()
         self._globals.clear()
         self._builtins.clear()
+
+
+def _is_unchanged(twin: Any, first: Any) -> bool:
+    """Whether a list or a dict plainly holds the very objects that it did at first."""
+    if type(twin) is list:
+        return len(twin) == len(first) and all(map(is_, twin, first))
+    if type(twin) not in (dict, _Globals) or len(twin) != len(first):
+        return False
+    return all(map(is_, twin, first)) and all(map(is_, twin.values(), first.values()))
 
 
 def _contents(holder: Any) -> dict[Any, Any]:

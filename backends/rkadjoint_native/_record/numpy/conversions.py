@@ -102,8 +102,12 @@ def as_array(value: Any) -> Array:
         return value
     if kind is Scalar:
         return Array(value.tape, np.array(value.ids).copy(), value.dtype.type)
-    if issubclass(kind, tuple | list) and holds_stand_in(value):
-        return _stacked(value)
+    if issubclass(kind, tuple | list):
+        vector = vector_of_doubles(value)
+        if vector is not None:
+            return vector
+        if holds_stand_in(value):
+            return _stacked(value)
     tape = active.get()
     if tape.is_traced(value):
         tape.refuse(
@@ -133,12 +137,22 @@ def as_array(value: Any) -> Array:
     return wrap(ids, values.dtype.type)
 
 
+def vector_of_doubles(items: Any) -> Array | None:
+    """Return the array of a list of doubles of which some vary, or None for any other list."""
+    tape = None
+    for item in items:
+        if type(item) is Scalar and item.kind in _DOUBLES:
+            tape = item.tape
+        elif type(item) not in _DOUBLES:
+            return None
+    if tape is None:
+        return None
+    ids = [item.ids if type(item) is Scalar else tape.number(item) for item in items]
+    return wrap(np.array(ids), np.float64)
+
+
 def _stacked(items: Any) -> Array:
     """Return the array of a list that holds stand-ins."""
-    tape = active.get()
-    if _DOUBLES.issuperset(item.__class__ for item in items):
-        ids = [item.ids if type(item) is Scalar else tape.number(item) for item in items]
-        return wrap(np.array(ids), np.float64)
     arrays = [as_array(item) for item in items]
     dtype = np.result_type(*(array.dtype for array in arrays))
     return wrap(np.array([ids_as(array, dtype) for array in arrays]), dtype.type)

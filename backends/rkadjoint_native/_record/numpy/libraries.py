@@ -17,10 +17,10 @@ from rkadjoint_native._record.emulation.libraries import Emulation
 from rkadjoint_native._record.emulation.objects import ModuleStandIn
 from rkadjoint_native._record.numpy import python_numbers
 from rkadjoint_native._record.numpy.calls import RecordingPrimitives
-from rkadjoint_native._record.numpy.conversions import lifted, plain
-from rkadjoint_native._record.numpy.products import RecordedSparse
+from rkadjoint_native._record.numpy.conversions import lifted, plain, vector_of_doubles
+from rkadjoint_native._record.numpy.products import RecordedSparse, row_sums
 from rkadjoint_native._record.numpy.recording import active
-from rkadjoint_native._record.numpy.stand_ins import has_unknown
+from rkadjoint_native._record.numpy.stand_ins import has_unknown, is_varying_vector
 from rkadjoint_native._record.numpy.ufuncs import apply_to_doubles
 
 IS_RANDOM = "it is random. Draw any noise beforehand, and pass it in params."
@@ -55,6 +55,17 @@ def _errstate(**actions: Any) -> Any:
     return np.errstate(**actions)
 
 
+def _by_a_short_cut(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Record one of the commonest calls on doubles, or return None for any other."""
+    if len(arguments) == 1:
+        (operand,) = arguments
+        if function is np.array and type(operand) in (list, tuple):
+            return vector_of_doubles(operand)
+        if function is np.sum and is_varying_vector(operand):
+            return row_sums(operand)
+    return apply_to_doubles(function, arguments)
+
+
 class RecordingEmulation(Emulation):
     """The libraries, with functions that take stand-ins and write on the active tape."""
 
@@ -85,7 +96,7 @@ class RecordingEmulation(Emulation):
             self._replacements[id(getattr(logging, name))] = _printing(getattr(logging, name))
 
     def call(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        result = None if options else apply_to_doubles(function, arguments)
+        result = None if options else _by_a_short_cut(function, arguments)
         return super().call(function, arguments, options) if result is None else result
 
     def compute(self, function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:

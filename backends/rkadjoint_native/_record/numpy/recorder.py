@@ -13,7 +13,7 @@ from rkadjoint_native._record.emulation.sandbox import ATOMS, Sandbox
 from rkadjoint_native._record.joining.attempts import record_any_paths
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.numpy.buffers import ClosedOverArrays
-from rkadjoint_native._record.numpy.conversions import as_array, lifted
+from rkadjoint_native._record.numpy.conversions import as_array, lifted, vector_of_doubles
 from rkadjoint_native._record.numpy.libraries import IS_RANDOM, RECORDING
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS, has_unknown
 from rkadjoint_native._record.numpy.trace import KEEPS_STATE, Trace, read_only
@@ -30,9 +30,13 @@ class _StandInConversions(Conversions):
         return dtype
 
     def numpy_dtype(self, array: Array) -> np.dtype[Any] | None:
-        return array.dtype if array.dtype.kind in "fc" else None
+        dtype = array.dtype
+        return dtype if dtype.kind in "fc" else None
 
     def stack_numbers(self, items: Any) -> Array | None:
+        vector = vector_of_doubles(items)
+        if vector is not None:
+            return vector
         are_numbers = all(isinstance(item, float | int) for item in items)
         return as_array(items) if are_numbers else None
 

@@ -157,6 +157,55 @@ def _quick(name: str, op: str, kinds: dict[tuple[type, type], type]) -> Callable
     return method
 
 
+def _quick_ordering(name: str, op: str, swaps: bool = False) -> Callable[..., Any]:
+    """Make the like for a comparison, which is `op` of the operands, or of those swapped."""
+    general = getattr(EmulatedArray, name)
+
+    def method(self: "Scalar", other: Any) -> Any:
+        is_stand_in = type(other) is Scalar
+        if (self.kind, other.kind if is_stand_in else type(other)) not in _NUMPY_ARITHMETIC:
+            return general(self, other)
+        tape = self.tape
+        operand = other.ids if is_stand_in else tape.number(other)
+        entry = (op, operand, self.ids) if swaps else (op, self.ids, operand)
+        index = tape.scalar(entry)
+        tape.comparisons[index] = entry
+        return Scalar(tape, index, np.bool)
+
+    return method
+
+
+def _quick_on_vectors(name: str, op: str) -> Callable[..., Any]:
+    """Make the like for an operator on a vector of doubles that varies."""
+    general = getattr(EmulatedArray, name)
+    is_reflected = name.startswith("__r")
+
+    def method(self: "Array", other: Any) -> Any:
+        tape = self.tape
+        if not is_varying_vector(self):
+            return general(self, other)
+        if type(other) in _WITH_DOUBLE:
+            operand = tape.number(other)
+        elif is_varying_vector(other) or (type(other) is Scalar and other.kind is np.float64):
+            operand = other.ids
+        else:
+            return general(self, other)
+        operands = (operand, self.ids) if is_reflected else (self.ids, operand)
+        return Array(tape, tape.apply(op, *operands), np.float64)
+
+    return method
+
+
+def is_varying_vector(value: Any) -> bool:
+    """Whether it is a vector of doubles whose first entry varies, which the short cuts take."""
+    if type(value) is not Array or value.kind is not np.float64:
+        return False
+    if value.tape.redefined or value.tape.dtype.type is not np.float64:
+        return False
+    ids = value.ids
+    return bool(ids.ndim == 1 and ids.size and ids.item(0) >= 0)
+
+
 class Scalar(StandIn):
     """A single number that varies, of one of NumPy's types or of one of Python's."""
 
@@ -197,6 +246,10 @@ class Scalar(StandIn):
     __rtruediv__ = _quick("__rtruediv__", "divide", _NUMPY_ARITHMETIC)
     __pow__ = _quick("__pow__", "power", _NUMPY_ARITHMETIC)
     __rpow__ = _quick("__rpow__", "power", _NUMPY_ARITHMETIC)
+    __lt__ = _quick_ordering("__lt__", "less")
+    __le__ = _quick_ordering("__le__", "less_equal")
+    __gt__ = _quick_ordering("__gt__", "less", swaps=True)
+    __ge__ = _quick_ordering("__ge__", "less_equal", swaps=True)
 
 
 class Array(StandIn):
@@ -249,11 +302,22 @@ class Array(StandIn):
         return self._apply(getitem, index)
 
     def __setitem__(self, index: Any, values: Any) -> None:
-        is_entry = type(index) is int and type(values) is Scalar and values.kind is self.kind
-        if is_entry and self.ids.flags.writeable:
+        is_alike = type(values) in STAND_INS and values.kind is self.kind
+        is_basic = type(index) is int or (type(index) is slice and _is_plain(index))
+        if is_alike and is_basic and self.ids.flags.writeable:
             self.ids[index] = values.ids
         else:
             self._apply(setitem, index, values)
+
+    __add__ = _quick_on_vectors("__add__", "add")
+    __radd__ = _quick_on_vectors("__radd__", "add")
+    __sub__ = _quick_on_vectors("__sub__", "subtract")
+    __rsub__ = _quick_on_vectors("__rsub__", "subtract")
+    __mul__ = _quick_on_vectors("__mul__", "multiply")
+    __rmul__ = _quick_on_vectors("__rmul__", "multiply")
+    __truediv__ = _quick_on_vectors("__truediv__", "divide")
+    __rtruediv__ = _quick_on_vectors("__rtruediv__", "divide")
+    __pow__ = _quick_on_vectors("__pow__", "power")
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         if self.is_constant or (dtype is not None and np.dtype(dtype) != object):
