@@ -387,7 +387,8 @@ def _numbalsoda_variants(model, job):
 
 
 def _cyrk_variants(model, job):
-    if job != "solve":
+    # With 150 states, its model takes minutes to compile.
+    if job != "solve" or model.y0.size > 100:
         return []
     return ["LSODA"] if model.is_stiff else ["Tsit5", "Vern7"]
 

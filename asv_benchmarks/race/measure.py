@@ -30,7 +30,9 @@ LARGEST_MOVE = 100
 """The most by which one try changes the tolerance."""
 
 CHECKED_MEMBERS = 16
-TIMING_SECONDS = 0.05
+ROUND_SECONDS = 2e-3
+ROUNDS = 20
+TIMING_SECONDS = 0.3
 TIMINGS = Path("timings.jsonl")
 
 
@@ -104,14 +106,26 @@ def search(error_at, target, tolerance):
     return max(accurate) if accurate else min(errors, key=errors.get)
 
 
-def best_time(call):
-    """Return the least processor time of a call that has been made before."""
-    times = []
-    while not times or ((sum(times) < TIMING_SECONDS or len(times) < 3) and sum(times) < 1):
-        start = time.thread_time()
+def _round_of(call):
+    """Repeat a call for a round, and return the processor time of one."""
+    count = 0
+    start = time.thread_time()
+    end = time.perf_counter() + ROUND_SECONDS
+    while not count or time.perf_counter() < end:
         call()
-        times.append(time.thread_time() - start)
-    return min(times)
+        count += 1
+    return (time.thread_time() - start) / count
+
+
+def best_time(call):
+    """Return the processor time of a call that has been made before: the lower quartile of rounds.
+
+    The least of single calls will not do, since a virtual machine's clock sometimes skips.
+    """
+    times = [_round_of(call)]
+    while len(times) < ROUNDS and sum(times) < TIMING_SECONDS:
+        times.append(_round_of(call))
+    return sorted(times)[len(times) // 4]
 
 
 def timings(name, model, job, variant):

@@ -39,6 +39,9 @@ ATOMS = frozenset({str, bool, NoneType, Tableau})
 _KINDS = {float: "f", int: "i", complex: "c"}
 """The letter of NumPy's `dtype.kind` for each of Python's numbers."""
 
+_BY_VALUE = ATOMS.union(_KINDS)
+"""The types that count by value in an option."""
+
 _ALL_NUMBERS = "fciu"
 _INEXACT_NUMBERS = "fc"
 _NO_NUMBERS = ""
@@ -80,8 +83,15 @@ def sign(
     try:
         _describe((t_span, y0, t_eval), _ALL_NUMBERS, tokens, leaves)
         _describe((params, f), _INEXACT_NUMBERS, tokens, leaves)
-        if rest or own:
-            _describe((*rest.values(), *own), _NO_NUMBERS, tokens, leaves)
+        values = tuple(rest.values())
+        kinds = tuple(map(type, values))
+        if _BY_VALUE.issuperset(kinds):
+            # The usual options need no look at each.
+            tokens += (kinds, values)
+            leaves += values
+            values = ()
+        if values or own:
+            _describe(values + own, _NO_NUMBERS, tokens, leaves)
     except (_NoSignature, RecursionError):
         return None, leaves
     return tuple(tokens), leaves
