@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from rkadjoint.backend import Adapter, Array, Arrays, Captured, CaptureRequest, NotNative
 from rkadjoint_jax import policy
@@ -92,12 +92,15 @@ class JaxEngine(NativeEngine):
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         if self.is_slight(recorded.tape.work, recorded, subject):
             return True
-        counts = _WorkCounts.of(recorded)
-        return counts.is_plain_arithmetic(subject.dtype) or counts.is_small_network(subject.lanes)
+        tape = recorded.tape
+        if tape.matrix_terms > tape.products:
+            return self.irregular_work(recorded) <= policy.MOST_ARITHMETIC
+        return _WorkCounts.of(recorded).is_plain_arithmetic(subject.dtype)
 
     def take_on(self, subject: CaptureRequest) -> Captured:
         closed = self.recorder.trace(subject, subject.arguments)
-        if sum(x.size for x in subject.arguments) > policy.LARGEST_TRIED:
+        largest = policy.LARGEST_NETWORK if _has_product(closed.jaxpr) else policy.LARGEST_TRIED
+        if sum(x.size for x in subject.arguments) > largest:
             self._leave_to_xla(closed)
         recorded = record(self._host, closed, subject.arguments, subject.dtype)
         if not self.pays(recorded, subject):
@@ -112,12 +115,22 @@ class JaxEngine(NativeEngine):
             raise NotNative(XLA_IS_QUICKER)
 
 
+def _has_product(jaxpr: Jaxpr) -> bool:
+    """Whether a jaxpr, or one within it, has a matrix product."""
+    for equation in jaxpr.eqns:
+        params = (getattr(value, "jaxpr", value) for value in equation.params.values())
+        inner = [value for value in params if isinstance(value, Jaxpr)]
+        if equation.primitive.name == "dot_general" or any(map(_has_product, inner)):
+            return True
+    return False
+
+
 class _WorkCounts(NamedTuple):
     """What a recording does, counted in single numbers.
 
     Attributes:
         work: All its operations.
-        products: The terms of its matrix products.
+        products: The terms of its sums.
         calls: Its operations that are not arithmetic, such as `tanh` and `where`.
         numbers: Its inputs and constants.
     """
@@ -141,18 +154,11 @@ class _WorkCounts(NamedTuple):
         return cls(tape.work, tape.products, calls, numbers)
 
     def is_plain_arithmetic(self, dtype: np.dtype[Any]) -> bool:
-        """Whether it is like a stencil, or a matrix times a vector.
+        """Whether it is like a stencil.
 
-        On large arrays XLA has the lead in elementary functions, in products of two matrices, and
-        in single precision.
+        On large arrays XLA has the lead in elementary functions, and in single precision.
         """
         most_products = self.numbers if dtype == np.float64 else 0
         has_few_calls = policy.WORK_PER_CALL * self.calls <= self.work
         is_small = self.work <= policy.MOST_ARITHMETIC and self.products <= most_products
         return has_few_calls and is_small
-
-    def is_small_network(self, lanes: int) -> bool:
-        """Whether it is a small network with one lane. XLA joins the products of several."""
-        is_network = 2 * self.products >= self.work - self.numbers
-        is_small = self.numbers <= policy.MOST_WEIGHTS and self.calls <= policy.MOST_ACTIVATIONS
-        return is_network and is_small and lanes == 1

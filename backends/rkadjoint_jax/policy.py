@@ -9,11 +9,12 @@ WORK_PER_OPERATION = 400
 """The numbers that machine code gets through while XLA starts one operation.
 
 A model with less work than this for each of its operations is native. One with more is native only
-if it is plain arithmetic or a small network, as the next four decide.
+if it is plain arithmetic or has matrix products, as the next two decide.
 """
 
 MOST_ARITHMETIC = 100_000
-"""The operations on single numbers in plain arithmetic. More compile more slowly than in XLA."""
+"""The operations on single numbers in plain arithmetic, or beside the arrays of a network. More
+compile more slowly than in XLA."""
 
 WORK_PER_CALL = 400
 """The arithmetic among which one `tanh`, `where` or the like does not matter.
@@ -21,14 +22,11 @@ WORK_PER_CALL = 400
 With more of those, a model is not plain arithmetic, since XLA has the lead in them.
 """
 
-MOST_WEIGHTS = 10_000
-"""The weights of a small network. With more, XLA's products make up for its overhead."""
-
-MOST_ACTIVATIONS = 3_000
-"""The activations of a small network, over all its rows. With more, XLA's are quicker."""
-
 LARGEST_TRIED = 50_000
 """The numbers in a model's arguments. With more, it goes to XLA without being recorded first."""
+
+LARGEST_NETWORK = 4_000_000
+"""The same for a model with a matrix product. With more, both engines spend their time in such."""
 
 # What can be recorded. Past these, the native engine declines the model, and says why.
 

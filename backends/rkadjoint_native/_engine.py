@@ -26,11 +26,17 @@ from rkadjoint_native._branches import branches_of, fused
 from rkadjoint_native._function import GraphFunction, number_bits
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.jumps import SWITCHING, discontinuities_of
-from rkadjoint_native._graph.located import Located, has_cusp, located_in
+from rkadjoint_native._graph.located import Located, has_cusp, located_in, locates_in_arrays
 from rkadjoint_native._kernels.evaluation import evaluate
 from rkadjoint_native._llvm.host import require_machine_code
 from rkadjoint_native._operation import Compiled
-from rkadjoint_native._parallelism import best_lanes, best_workers, suits_side_by_side
+from rkadjoint_native._parallelism import (
+    best_lanes,
+    best_workers,
+    crew_size,
+    suits_side_by_side,
+    work_outside_arrays,
+)
 from rkadjoint_native._record.lines import RAISES, describe
 from rkadjoint_native._record.paths import TOO_LARGE, Recording
 from rkadjoint_native._record.recorded import Recorded
@@ -58,6 +64,7 @@ class _CaptureKey(NamedTuple):
     function: GraphFunction
     dtype: np.dtype[Any]
     workers: int
+    crew: int
     side_by_side: bool
     located: Located | None
     """Its located switches. Whether one is a kink may depend on the numbers on its tape."""
@@ -179,12 +186,20 @@ class NativeEngine(Engine):
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether machine code is likely to be quicker than the framework.
 
-        It computes in double precision, so an eager framework can overtake it only with large
-        products in single precision.
+        It computes single numbers in double precision, so an eager framework can overtake it only
+        in single precision, with much work that is not in arrays, as a convolution's is not.
         """
         if subject.dtype == np.float64:
             return True
-        return self.is_slight(recorded.tape.products, recorded, subject)
+        return self.is_slight(self.irregular_work(recorded), recorded, subject)
+
+    @staticmethod
+    def irregular_work(recorded: Recorded) -> int:
+        """The work on single numbers beside a model's arrays, or else the terms of its sums."""
+        tape = recorded.tape
+        if not tape.takes_arrays:
+            return tape.products
+        return work_outside_arrays(tape.graph(recorded.output, recorded.trap))
 
     def is_slight(self, work: int, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether so much for each lane costs less than the framework spends on its operations."""
@@ -209,9 +224,10 @@ class NativeEngine(Engine):
         tape = recorded.tape
         shape = recorded.output.shape
         if graph is None:
-            graph = tape.graph(recorded.output, recorded.trap)
+            graph = _graph_of(subject, recorded)
         function = GraphFunction(graph, recorded.positions, shape, tape.hazards, tape.numbers)
         workers = best_workers(graph, subject.lanes)
+        crew = crew_size() if graph.arrays else 1
         side_by_side = suits_side_by_side(graph, subject.lanes)
         is_of_time = subject.arguments[0].ndim == 0 and subject.adaptive
         located = located_in(graph, tape.numbers, of_state=True) if is_of_time else None
@@ -220,7 +236,7 @@ class NativeEngine(Engine):
             (*recorded.closed_over, number_bits(tape.numbers)),
             shape,
             tape.work,
-            key=_CaptureKey(function, subject.dtype, workers, side_by_side, located),
+            key=_CaptureKey(function, subject.dtype, workers, crew, side_by_side, located),
             reusable=not recorded.closed_over,
             best_lanes=best_lanes(graph),
             best_workers=workers,
@@ -235,7 +251,7 @@ class NativeEngine(Engine):
             by_framework = registration.capture(subject.build(), subject.arguments, False)
             if not by_framework.fault:
                 raise NotNative(FRAMEWORK_IS_QUICKER)
-        return recorded.tape.graph(recorded.output, recorded.trap)
+        return _graph_of(subject, recorded)
 
     def _record_and_check(
         self, subject: CaptureRequest, recorded: Recorded | None
@@ -288,6 +304,15 @@ def _checked_graphs(subject: CaptureRequest) -> _CheckedGraphs:
     if code not in _CHECKED:
         _CHECKED[code] = WeakKeyDictionary()
     return _CHECKED[code]
+
+
+def _graph_of(subject: CaptureRequest, recorded: Recorded) -> Graph:
+    """The graph of a recording. It has single numbers wherever a switch is to be located."""
+    tape = recorded.tape
+    graph = tape.graph(recorded.output, recorded.trap)
+    if subject.arguments[0].ndim == 0 and locates_in_arrays(graph, tape.numbers):
+        return tape.graph(recorded.output, recorded.trap, arrays=False)
+    return graph
 
 
 def _key_of(captured: Captured) -> _CaptureKey:

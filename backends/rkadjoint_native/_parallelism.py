@@ -1,5 +1,6 @@
 """How many lanes, slots and threads suit a recorded function."""
 
+import os
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._llvm.host import usable_cores, vector_doubles
 
-_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "select"})
+_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "product", "select"})
 """The operations that take the processor about a cycle."""
 
 
@@ -19,12 +20,14 @@ class _GraphWork(NamedTuple):
     Attributes:
         total: All its results, of which a sum is one.
         dear: The results of divisions and library calls.
-        products: The terms of its long sums.
+        products: The terms of its matrix products.
+        one_by_one: Its operations on numbers that are in no array, and its copies of such to one.
     """
 
     total: int
     dear: int
     products: int
+    one_by_one: int
 
     @property
     def is_mostly_products(self) -> bool:
@@ -33,18 +36,27 @@ class _GraphWork(NamedTuple):
 
 def _counts_of(graph: Graph) -> _GraphWork:
     if "operation counts" not in graph.derived:
-        blocks = [block for block in graph.blocks if block.operands]
-        products = 0
-        for block in blocks:
-            terms = block.detail[-1] if block.op == "dot" else 0
-            if terms > policy.LONG_SUM * block.size:
-                products += terms
-        graph.derived["operation counts"] = _GraphWork(
-            total=sum(block.size for block in blocks),
-            dear=sum(block.size for block in blocks if block.op not in _CHEAP),
-            products=products,
-        )
+        total = dear = products = one_by_one = 0
+        for block in graph.blocks:
+            if block.op == "pack" and graph.input_holding(block.operands[0]) is None:
+                one_by_one += block.detail.size
+            if not block.operands or block.op in ("pack", "unpack"):
+                continue
+            one_by_one += len(block.operands[0])
+            size = block.size
+            if graph.arrays:
+                size = sum(graph.arrays[i].size if i in graph.arrays else 1 for i in block.ids)
+            total += size
+            dear += 0 if block.op in _CHEAP else size
+            if block.op == "product" and block.detail.is_matrix_product:
+                products += block.detail.terms
+        graph.derived["operation counts"] = _GraphWork(total, dear, products, one_by_one)
     return graph.derived["operation counts"]
+
+
+def work_outside_arrays(graph: Graph) -> int:
+    """Count the operations that a graph makes on single numbers, in double precision."""
+    return _counts_of(graph).one_by_one
 
 
 def best_lanes(graph: Graph) -> int | None:
@@ -68,8 +80,12 @@ def best_workers(graph: Graph, lanes: int) -> int:
     counts = _counts_of(graph)
     if not counts.is_mostly_products or lanes <= vector_doubles():
         return 1
-    threads = min((library.num_threads for library in _blas_libraries()), default=usable_cores())
-    return max(min(threads, lanes * counts.products // policy.LEAST_SHARED), 1)
+    return max(min(_allowed_threads(), lanes * counts.products // policy.LEAST_SHARED), 1)
+
+
+def crew_size() -> int:
+    """Choose how many threads share the work on large arrays, with the one that runs a program."""
+    return min(_allowed_threads(), policy.LARGEST_CREW) if os.name == "posix" else 1
 
 
 def suits_side_by_side(graph: Graph, lanes: int) -> bool:
@@ -84,6 +100,11 @@ def best_width(members: int) -> int:
     return width if members >= policy.FEWEST_MEMBERS * width * usable_cores() else 1
 
 
+def _allowed_threads() -> int:
+    """Count the threads that the user allows BLAS and OpenMP, and so PyTorch."""
+    return min([usable_cores(), *(library.num_threads for library in _threaded_libraries())])
+
+
 @cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _threaded_libraries() -> list[Any]:
+    return list(ThreadpoolController().lib_controllers)

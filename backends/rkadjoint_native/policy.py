@@ -11,6 +11,10 @@ MOST_WORK = 1_000_000
 """The most operations on single numbers in a recording. The derivatives of so many take several
 seconds to derive. Past it the framework's engine runs."""
 
+MOST_BULK = 2**26
+"""The most entries in all the large arrays of a recording, its weights included. Each has an id of
+eight bytes while the model is recorded. Past it the framework's engine runs."""
+
 MOST_ENTRIES = 500_000
 """The most separate operations in a recording, each of which Python has to record and to roll up.
 Past it the framework's engine runs."""
@@ -127,6 +131,21 @@ LARGEST_MULTIPLIED_POWER = 100
 """The largest whole power of a complex number that is multiplied out, as in NumPy. Past it the
 power is the exponential of a logarithm."""
 
+SMALLEST_PRODUCT = 64
+"""The fewest terms of a matrix product that stays one operation. A smaller one is written out as
+sums of single numbers, which stay in registers."""
+
+LARGE_ARRAY = 1024
+"""The fewest entries with which any operation of a model that has arrays is one too. A smaller one
+is an array only if it follows on from another. Otherwise its numbers are followed one by one."""
+
+MOST_WITHOUT_ARRAYS = 250_000
+"""The most operations on single numbers in a model that has no arrays unless it has a matrix
+product. Single numbers compile to better loops for a stencil. Past it they take too long."""
+
+MOST_PIECES = 16
+"""The most arrays that are joined into one by a pass for each. With more, they are taken apart."""
+
 SPARSE_FROM = 64
 """The fewest entries of a constant matrix whose zeros are left out of its products. A smaller one
 is multiplied in full, so that it compiles to the same code whatever its values."""
@@ -156,6 +175,14 @@ which then stay in the processor's cache. Further lanes go in another group."""
 LEAST_SHARED = 2**14
 """The fewest terms of long sums, over all its lanes, for which a thread is worth starting. With
 less work, fewer threads share the lanes."""
+
+LEAST_SHARED_VECTORS = 2**14
+"""The fewest operations on SIMD vectors, in one product or one pass over arrays, that two threads
+share: a few microseconds. Each further thread needs half as many again."""
+
+LARGEST_CREW = 16
+"""The most threads that share one operation on arrays. They wait for each other without sleeping,
+so more would cost more than they save."""
 
 MOST_SIDE_BY_SIDE = 128
 """The most states, and terms of long sums, of a model whose members run side by side in SIMD
@@ -241,13 +268,9 @@ LEAST_RUN_SHARE = 0.1
 """The least share of a block's entries that runs of one length must cover to get a loop of their
 own. The rest are looked up in a table."""
 
-SMALLEST_FACTORED = 64
-"""The fewest entries of a cotangent matrix that is kept as the product of two thin ones. A smaller
-matrix is as quickly written out."""
-
 LEAST_SAVING = 2
-"""The least ratio of such a matrix's entries to those of its factors. With a smaller saving it is
-written out."""
+"""The least ratio of the entries of a cotangent matrix to those of its two thin factors, for which
+it is kept as those. With a smaller saving it is multiplied out at each stage."""
 
 MOST_DEFERRED_TERMS = 96
 """The most terms in each sum of a deferred matrix product, so that a tile's factors stay in the
@@ -363,6 +386,9 @@ WORK_PER_ITEM = 20_000
 """The operations on single numbers whose graphs take some megabytes. In a cache, a model counts as
 one more item for each so many, and the items that were used least recently are dropped."""
 
+BULK_PER_OPERATION = 50
+"""The entries of large arrays that count there as one operation on single numbers."""
+
 MOST_GRAPHS = 512
 """The most recorded graphs that are kept, with their kernels. One that was dropped is derived and
 compiled again."""
@@ -370,8 +396,9 @@ compiled again."""
 MOST_PROGRAMS = 256
 """The most programs that are kept in memory. One that was dropped is compiled again."""
 
-MOST_PRODUCTS = 256
-"""The most routines for matrix products that are kept. One that was dropped is compiled again."""
+MOST_ARRAY_ROUTINES = 512
+"""The most routines for products and passes over arrays that are kept. One that was dropped is
+compiled again."""
 
 # The cache on disk
 

@@ -6,19 +6,25 @@ try both of its sides on a small model.
 
 # Which engine runs
 
-MOST_NUMBERS = 125_000
+MOST_NUMBERS = 4_000_000
 """The most numbers in the state and the parameters of a model that is offered to the native engine.
-PyTorch's kernels are the quicker for larger tensors. Past it PyTorch's engine runs, with no attempt
-at a recording, unless the native engine was asked for by name."""
+With more, both engines spend their time in matrix products, and ours takes long to start. Past it
+PyTorch's engine runs, with no attempt at a recording, unless the native one was asked for."""
+
+MOST_CONVOLVED = 125_000
+"""The same for a model with a convolution, for which PyTorch has kernels of its own."""
 
 WORK_PER_OPERATION = 25_000
 """The operations on single numbers that machine code gets through while PyTorch starts one of its
-own. A model in single precision with more products than this for each operation is left to
+own. A model in single precision with more irregular work than this for each operation is left to
 PyTorch's engine, unless the native engine was asked for by name."""
 
 ENSEMBLE_WORK_PER_OPERATION = 30_000
 """The same measure for an ensemble, in which PyTorch starts one operation for all the members. With
 more work than this for each operation, over all members, PyTorch's engine runs."""
+
+ARRAY_SPEEDUP = 20
+"""The entries of arrays, and terms of matrix products, that count there as one such operation."""
 
 ENSEMBLE_SOLVER_OPERATIONS = 20
 """The operations that PyTorch's ensemble adds to those of `f` at each stage. They count in favour

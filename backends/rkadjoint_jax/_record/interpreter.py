@@ -98,6 +98,7 @@ class _Interpreter:
             return np.asarray(value).astype(aval.dtype, copy=False)
         if aval.dtype.kind not in "biu" and aval.dtype.name not in _DTYPES:
             self._refuse(f"it computes in {aval.dtype}. Keep to the precision of y0.")
+        value.tape.note_result(aval.dtype, aval.size)
         if (aval.dtype == bool) == (value.dtype == bool):
             return value
         return value != 0 if aval.dtype == bool else value * 1.0

@@ -304,4 +304,5 @@ def _arbitrary(i: int, operands: Sequence[Values]) -> LineValues:
 
 
 def _is_long_sum(block: Block, sources: Sequence[int]) -> bool:
-    return block.op == "dot" and len(sources) > 2 * policy.LONG_SUM
+    """Whether a result reads so many numbers that it is not followed. So does a `pack`."""
+    return block.op == "pack" or (block.op == "dot" and len(sources) > 2 * policy.LONG_SUM)

@@ -1,17 +1,18 @@
 """Forward and reverse mode, from graph to graph.
 
 Both sum products of a partial derivative and a tangent or cotangent. `guards.py` says which of
-these may be zero times infinity.
+these may be zero times infinity. The derivative of an array is an array, by the same rules.
 """
 
 from collections import defaultdict
 from collections.abc import Container, Iterator
-from itertools import chain, compress
+from itertools import compress
 from typing import TypeAlias
 
 from rkadjoint_native import policy
-from rkadjoint_native._graph.graph import ONE, ZERO, Block, Graph, Ids
+from rkadjoint_native._graph.graph import ONE, SHAPED, ZERO, Block, Graph, Ids, compact
 from rkadjoint_native._graph.guards import NEARLY_ZERO, Guards
+from rkadjoint_native._graph.products import LEFT, RIGHT, Axis, Product
 from rkadjoint_native._graph.rules import PARTIALS, Entries, Partial
 
 _Edge: TypeAlias = tuple[int, int, int]
@@ -57,6 +58,11 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
         ids = graph.inputs[position]
         tangents.update(zip(ids, new.input(len(ids)), strict=True))
     for block in graph.blocks:
+        if not block.operands or 1 not in needed[block.span]:
+            continue
+        if block.op in SHAPED:
+            _push_through_shaped(new, block, tangents, guards)
+            continue
         results = [i for i in block.ids if needed[i]]
         sums: _Sums = defaultdict(list)
         for edges in _edges(new, block, results, tangents):
@@ -70,6 +76,28 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
     return new
 
 
+def _push_through_shaped(
+    graph: Graph, block: Block, tangents: dict[int, int], guards: Guards
+) -> None:
+    """Add the tangents of a `pack`, an `unpack` or a `product`."""
+    if block.op == "pack":
+        (ids,) = block.operands
+        if not tangents.keys().isdisjoint(ids):
+            moving = [tangents.get(i, ZERO) for i in ids]
+            tangents[block.first] = graph.pack(moving, block.detail.single)
+    elif block.op == "unpack":
+        (array,) = block.reads(0)
+        if array in tangents:
+            tangents.update(zip(block.ids, graph.unpack(tangents[array], block.size), strict=True))
+    else:
+        terms = []
+        for side, operand, cofactor, detail in _sides(graph, block, tangents, guards):
+            pair = (tangents[operand], cofactor) if side == LEFT else (cofactor, tangents[operand])
+            terms.append((graph.product(detail, *pair), ONE))
+        if terms:
+            (tangents[block.first],) = graph.dot([terms])
+
+
 def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
     new = graph.extended()
     (output,) = graph.outputs
@@ -78,25 +106,114 @@ def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
     guards = Guards.reverse(graph, marks)
 
     sums: _Sums = defaultdict(list)
-    for i, cotangent in zip(output, new.input(len(output)), strict=True):
-        sums[i].append((cotangent, ONE))
+    # The cotangents of the stretches of inputs that were packed, which stay whole if they can.
+    stretches: dict[range, Ids] = {}
+    seeds = new.input(len(output))
+    array = graph.whole_array(output)
+    if array is None:
+        _add_each(sums, output, seeds)
+    else:
+        sums[array].append((new.pack(seeds, graph.arrays[array].single), ONE))
+
     for block in reversed(graph.blocks):
-        if not block.operands:
+        if not block.operands or sums.keys().isdisjoint(block.ids):
             continue
         results = [i for i in block.ids if i in sums and i in active]
         cotangents = dict(zip(results, new.dot(sums[i] for i in results), strict=True))
+        if cotangents and block.op == "pack":
+            (ids,) = block.operands
+            numbers = new.unpack(cotangents[block.first], len(ids))
+            if isinstance(ids, range) and graph.input_holding(ids) in moved:
+                stretches[ids] = numbers
+            else:
+                _add_each(sums, ids, numbers)
+        elif cotangents and block.op in SHAPED:
+            _pull_through_shaped(new, block, cotangents, sums, active, guards)
         for edges in _edges(new, block, results, active):
             factors = [cotangents[result] for result, _, _ in edges]
-            terms = _terms(new, block, edges, factors, guards)
+            terms = _summed_for_numbers(new, edges, _terms(new, block, edges, factors, guards))
             _add_terms(new, sums, [operand for _, operand, _ in edges], terms)
 
-    new.outputs = [new.dot(sums[i] for i in graph.inputs[position]) for position in moved]
+    new.outputs = [_input_cotangents(new, graph.inputs[k], sums, stretches) for k in moved]
     return new
+
+
+def _pull_through_shaped(
+    graph: Graph,
+    block: Block,
+    cotangents: dict[int, int],
+    sums: _Sums,
+    active: Container[int],
+    guards: Guards,
+) -> None:
+    """Add to the `sums` of what an `unpack` or a `product` reads."""
+    if block.op == "unpack":
+        (array,) = block.reads(0)
+        numbers = [cotangents.get(i, ZERO) for i in block.ids]
+        sums[array].append((graph.pack(numbers, graph.arrays[array].single), ONE))
+        return
+    for side, operand, cofactor, detail in _sides(graph, block, active, guards):
+        is_array = operand in graph.arrays
+        transposed = detail.transposed(side, graph.arrays[operand].size if is_array else 1)
+        term = graph.product(transposed, cotangents[block.first], cofactor)
+        sums[operand].append((term if is_array else graph.unpack(term, 1)[0], ONE))
+
+
+def _sides(
+    graph: Graph, block: Block, active: Container[int], guards: Guards
+) -> Iterator[tuple[int, int, int, Product]]:
+    """Each active factor of a `product`: its side, its id, its partial, and the product's shape."""
+    factors = block.reads(0)
+    (guarded,) = guards.guarded(block, block.ids)
+    for side in (LEFT, RIGHT):
+        if factors[side] in active:
+            edge = block.first, factors[side], factors[1 - side]
+            (partial,) = _kept_off_zero(graph, block, [edge], guards)
+            detail = block.detail._replace(guarded=guarded or block.detail.guarded)
+            yield side, factors[side], partial, detail
+
+
+def _summed_for_numbers(graph: Graph, edges: list[_Edge], terms: list[_Term]) -> list[_Term]:
+    """The terms of some edges, each summed over the array to which its number was applied."""
+    for k, (result, operand, _) in enumerate(edges if graph.arrays else ()):
+        if result in graph.arrays and operand not in graph.arrays:
+            size, single = graph.arrays[result]
+            total = graph.product(Product((Axis(size, 1, 1, 0),), (0, 0, 0), 1, single), *terms[k])
+            terms[k] = graph.unpack(total, 1)[0], ONE
+    return terms
+
+
+def _input_cotangents(graph: Graph, ids: Ids, sums: _Sums, stretches: dict[range, Ids]) -> Ids:
+    """The cotangents of an input. A stretch that nothing else adds to is taken as it is."""
+    whole = []
+    end = 0
+    for stretch in sorted(stretches, key=lambda stretch: stretch.start):
+        if stretch.start in ids:
+            if stretch.start < end:
+                _add_each(sums, stretch, stretches[stretch])
+            else:
+                whole.append(stretch)
+                end = stretch.stop
+    found = [ZERO] * len(ids)
+    for stretch in whole:
+        if sums.keys().isdisjoint(stretch):
+            found[stretch.start - ids[0] : stretch.stop - ids[0]] = stretches[stretch]
+        else:
+            _add_each(sums, stretch, stretches[stretch])
+    summed = list(filter(sums.__contains__, ids))
+    for i, total in zip(summed, graph.dot(sums[i] for i in summed), strict=True):
+        found[i - ids[0]] = total
+    return compact(found)
+
+
+def _add_each(sums: _Sums, ids: Ids, cotangents: Ids) -> None:
+    for i, cotangent in zip(ids, cotangents, strict=True):
+        sums[i].append((cotangent, ONE))
 
 
 def _active(graph: Graph, moved: tuple[int, ...]) -> bytearray:
     """The marks of the inputs that are moved, and of all that depends on them."""
-    return graph.reached_from(chain(*(graph.inputs[position] for position in moved)))
+    return graph.reached_from_inputs([k in moved for k in range(len(graph.inputs))])
 
 
 def _terms(
@@ -128,7 +245,7 @@ def _kept_off_zero(graph: Graph, block: Block, edges: list[_Edge], guards: Guard
 def _add_terms(graph: Graph, sums: _Sums, owners: Ids, terms: list[_Term]) -> None:
     """Add each term to the sum of its owner.
 
-    Many terms for one owner are summed by themselves first, so that a matrix product stays one.
+    Many terms for one owner are summed by themselves first, so that their loop is a regular one.
     """
     rows: _Sums = defaultdict(list)
     for i, term in zip(owners, terms, strict=True):

@@ -3,14 +3,20 @@
 Every number has an id. A block applies one operation to lists of ids, entry by entry, so the
 graph is scalar for its derivatives, while a large block can still be compiled as a loop. A truth
 value is the number 0 or 1. A set of ids is kept as *marks*: a byte for each id, 1 if it belongs.
+
+An id may also stand for a whole flat *array*, so that a network is a few ids whatever its size. An
+entrywise operation on an array gives an array, in which a plain number counts for every entry.
 """
 
+from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate, chain, compress, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from rkadjoint_native._graph.products import LEFT, RIGHT, Axis, Product, in_order
 
 Ids: TypeAlias = Sequence[int]
 IdArray: TypeAlias = NDArray[np.int64]
@@ -19,6 +25,16 @@ ZERO = 0
 """The id of the literal 0 in every graph."""
 ONE = 1
 """The id of the literal 1 in every graph."""
+
+SHAPED = ("pack", "unpack", "product")
+"""The operations that make arrays, take them apart and move their entries."""
+
+
+class ArraySize(NamedTuple):
+    """How many entries an array has, and whether they are in single precision."""
+
+    size: int
+    single: bool
 
 
 class Block(NamedTuple):
@@ -34,6 +50,9 @@ class Block(NamedTuple):
         dot(a, b)               Sums of products. Sum `i` runs from `detail[i]` to `detail[i + 1]`.
         take(i)                 Entry `i` of the table whose ids are `detail`.
         search(x)               How many entries of that table, which ascends, are at most `x`.
+        pack(ids)               One array of all those numbers. `detail` is its `ArraySize`.
+        unpack(a)               The numbers in an array. `detail` is how many there are.
+        product(a, b)           The array that the `Product` in `detail` makes of two others.
     """
 
     op: str
@@ -63,6 +82,8 @@ class Block(NamedTuple):
 
     def reads(self, entry: int) -> Ids:
         """The ids that one result is computed from, beside any table."""
+        if self.op == "pack":
+            return self.operands[0]
         if self.op != "dot":
             return [operand[entry] for operand in self.operands]
         left, right = self.operands
@@ -71,6 +92,10 @@ class Block(NamedTuple):
 
     def reading(self, marks: bytearray) -> bytes:
         """The marks of those of its results that read a marked id, beside any table."""
+        if self.op == "pack":
+            return bytes([has_mark(marks, self.operands[0])])
+        if self.op == "unpack":
+            return bytes([marks[self.operands[0][0]]]) * self.size
         # A long integer takes the union of all entries at once.
         union = 0
         for operand in self.operands:
@@ -86,6 +111,8 @@ class Graph:
 
     Attributes:
         count: How many ids there are.
+        arrays: The size of each array, by its id.
+        unpacked: The array that each `unpack` takes apart, by the ids of its numbers.
         inputs: The ids of each argument.
         outputs: The ids of each result.
         traps: The conditions under which the function would do something that was not recorded.
@@ -95,6 +122,8 @@ class Graph:
     def __init__(self) -> None:
         self.blocks: list[Block] = []
         self.count = 0
+        self.arrays: dict[int, ArraySize] = {}
+        self.unpacked: dict[Ids, int] = {}
         self.inputs: list[Ids] = []
         self.outputs: list[Ids] = []
         self.traps: list[int] = []
@@ -108,6 +137,8 @@ class Graph:
         graph = Graph()
         graph.blocks = list(self.blocks)
         graph.count = self.count
+        graph.arrays = dict(self.arrays)
+        graph.unpacked = dict(self.unpacked)
         graph.inputs = list(self.inputs)
         graph._known = dict(self._known)
         return graph
@@ -124,6 +155,10 @@ class Graph:
         """The id of a number that is part of the code."""
         return self._block("literal", 1, (), float(value))[0]
 
+    def known_literal(self, value: float) -> int | None:
+        """The id of a literal, or None if the graph does not have it."""
+        return self._known.get(("literal", (), repr(float(value))), [None])[0]
+
     def apply(self, op: str, *operands: Ids, detail: Any = None) -> Ids:
         """The ids of an entrywise operation on lists of equal length."""
         return self._block(op, len(operands[0]), operands, detail)
@@ -138,11 +173,66 @@ class Graph:
         made = iter(self._block("dot", len(rest), factors, edges))
         return [next(made) if known is None else known for known in trivial]
 
+    def pack(self, ids: Ids, single: bool) -> int:
+        """The id of the array of these numbers, or of the one number that they all are."""
+        ids = compact(ids)
+        if ids in self.unpacked:
+            return self.unpacked[ids]
+        if ids.count(ids[0]) == len(ids):
+            return ids[0]
+        detail = ArraySize(len(ids), single)
+        (array,) = self._block("pack", 1, [ids], detail)
+        self.arrays[array] = detail
+        return array
+
+    def unpack(self, array: int, size: int) -> Ids:
+        """The ids of the `size` numbers in an array, for which a single number may stand."""
+        if array not in self.arrays:
+            return (array,) * size
+        ids = self._block("unpack", size, [(array,) * size], size)
+        self.unpacked[ids] = array
+        return ids
+
+    def product(self, detail: Product, left: int, right: int = ONE) -> int:
+        """The id of a product of two arrays, for either of which a single number may stand."""
+        if ZERO in (left, right):
+            return ZERO
+        for side, factor in ((LEFT, left), (RIGHT, right)):
+            if factor not in self.arrays:
+                detail = detail.standing_still(side)
+        detail = detail._replace(axes=in_order(detail.axes))
+        if right == ONE:
+            is_whole = left in self.arrays and self.arrays[left].size == detail.size
+            is_copy = detail.axes == (Axis(detail.size, int(is_whole), 0, 1),)
+            if is_copy and (is_whole or left not in self.arrays):
+                return left
+            detail = detail._replace(guarded=False)
+        (array,) = self._block("product", 1, [(left,), (right,)], detail)
+        self.arrays[array] = ArraySize(detail.size, detail.single)
+        return array
+
+    def block_of(self, i: int) -> Block:
+        """The block that computes an id."""
+        return self.blocks[bisect_right(self.blocks, i, key=lambda block: block.first) - 1]
+
+    def input_holding(self, ids: Ids) -> int | None:
+        """The position of the input of which some `compact` ids are a stretch, or None."""
+        if not isinstance(ids, range):
+            return None
+        holding = (k for k, own in enumerate(self.inputs) if ids[0] in own and ids[-1] in own)
+        return next(holding, None)
+
+    def whole_array(self, ids: Ids) -> int | None:
+        """The array that some ids are: as its own id, or as all its numbers. Otherwise None."""
+        if len(ids) == 1 and ids[0] in self.arrays:
+            return ids[0]
+        return self.unpacked.get(compact(ids)) if self.unpacked else None
+
     def _block(self, op: str, size: int, operands: Iterable[Ids], detail: Any = None) -> Ids:
         """The ids of this block, which is added unless it is there already."""
         if not size:
             return ()
-        frozen = tuple(map(tuple, operands))
+        frozen = tuple(operands) if op == "pack" else tuple(map(tuple, operands))
         # As text, 0.0 differs from -0.0, and NaN equals NaN.
         key = op, frozen, repr(detail) if op == "literal" else detail
         ids = self._known.get(key)
@@ -151,7 +241,17 @@ class Graph:
             self.blocks.append(block)
             self.count += size
             ids = self._known[key] = block.ids
+            if self.arrays and op not in SHAPED:
+                self._note_arrays(block)
         return ids
+
+    def _note_arrays(self, block: Block) -> None:
+        """Note the results of an entrywise block that are arrays, since an operand is."""
+        if self.arrays.keys().isdisjoint(chain(*block.operands)):
+            return
+        for entry, i in enumerate(block.ids):
+            for source in self.arrays.keys() & block.reads(entry):
+                self.arrays[i] = self.arrays[source]
 
     # Copying from another graph
 
@@ -177,6 +277,8 @@ class Graph:
         """Add the block for each renaming: as one block, if no table differs between them."""
         if block.op == "literal":
             return [[self.literal(block.detail)]] * len(renamings)
+        if block.op in SHAPED:
+            return [self._shaped_copy(block, names) for names in renamings]
         table, *other_tables = [_renamed(block.table, names) for names in renamings]
         if any(other != table for other in other_tables):
             return [self.copy(block, names) for names in renamings]
@@ -195,11 +297,21 @@ class Graph:
             ids = self.apply(block.op, *operands, detail=tuple(table) if table else None)
         return [ids[k * block.size : (k + 1) * block.size] for k in range(len(cases))]
 
+    def _shaped_copy(self, block: Block, names: list[int]) -> Ids:
+        if block.op == "pack":
+            return [self.pack(_renamed(block.operands[0], names), block.detail.single)]
+        operands = [names[operand[0]] for operand in block.operands]
+        if block.op == "unpack":
+            return self.unpack(operands[0], block.size)
+        return [self.product(block.detail, *operands)]
+
     # What depends on what
 
     def reached_from(self, ids: Iterable[int]) -> bytearray:
         """The marks of `ids` and of all that depends on them."""
-        marks = self._marks(ids)
+        return self._spread(self._marks(ids))
+
+    def _spread(self, marks: bytearray) -> bytearray:
         for block in self.blocks:
             if any(marks[i] for i in block.table):
                 marks[block.span] = b"\1" * block.size
@@ -211,30 +323,64 @@ class Graph:
 
     def reached_from_inputs(self, flags: Sequence[bool]) -> bytearray:
         """The marks of the inputs that are flagged, and of all that depends on them."""
-        return self.reached_from(chain(*compress(self.inputs, flags)))
+        return self._spread(self._marks(*compress(self.inputs, flags)))
 
     def needed_for(self, ids: Iterable[int], not_through: Sequence[str] = ()) -> bytearray:
         """The marks of `ids` and of all they depend on, but not through the operations named."""
         marks = self._marks(ids)
         for block in reversed(self.blocks):
             needed = marks[block.span]
-            if not block.operands or not any(needed) or block.op in not_through:
+            if not block.operands or 1 not in needed or block.op in not_through:
                 continue
-            sources: Iterable[Ids] = block.operands
-            if not all(needed):
-                sources = map(block.reads, compress(range(block.size), needed))
-            for i in chain(block.table, *sources):
-                marks[i] = True
+            sources: Iterable[Iterable[int]] = block.operands
+            if block.op == "unpack":
+                sources = [block.reads(0)]
+            elif 0 in needed:
+                sources = [chain(*map(block.reads, compress(range(block.size), needed)))]
+            _mark(marks, block.table, *sources)
         return marks
 
-    def _marks(self, ids: Iterable[int]) -> bytearray:
+    def _marks(self, *lists: Iterable[int]) -> bytearray:
         marks = bytearray(self.count)
+        _mark(marks, *lists)
+        return marks
+
+
+def compact(ids: Ids) -> Ids:
+    """Some ids in a form that can be hashed: a range if they are consecutive, and else a tuple."""
+    if isinstance(ids, range):
+        return ids
+    if len(ids) > 1 and ids[-1] - ids[0] == len(ids) - 1:
+        consecutive = range(ids[0], ids[-1] + 1)
+        if list(ids) == list(consecutive):
+            return consecutive
+    return tuple(ids)
+
+
+def id_array(ids: Ids) -> IdArray:
+    """Some ids as a NumPy array."""
+    return np.arange(ids.start, ids.stop) if isinstance(ids, range) else np.array(ids, np.int64)
+
+
+def has_mark(marks: bytearray, ids: Ids) -> bool:
+    """Whether any of the ids is marked."""
+    if isinstance(ids, range):
+        return marks.find(1, ids.start, ids.stop) >= 0
+    return any(map(marks.__getitem__, ids))
+
+
+def _mark(marks: bytearray, *lists: Iterable[int]) -> None:
+    for ids in lists:
+        if isinstance(ids, range):
+            marks[ids.start : ids.stop] = b"\1" * len(ids)
+            continue
         for i in ids:
             marks[i] = True
-        return marks
 
 
 def _renamed(ids: Ids, names: list[int]) -> list[int]:
+    if isinstance(ids, range):
+        return names[ids.start : ids.stop]
     return [names[i] for i in ids]
 
 

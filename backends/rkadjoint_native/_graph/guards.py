@@ -22,6 +22,8 @@ from rkadjoint_native._graph.rules import GATES, OVERFLOWS, ROOTS, SATURATIONS, 
 
 NEARLY_ZERO = 1e-150
 """What is added to a partial derivative to keep it off zero. Its square is not zero either."""
+NEARLY_ZERO_IN_SINGLE = 1e-18
+"""What stands for it in an array in single precision."""
 
 
 class Guards:
@@ -30,6 +32,7 @@ class Guards:
     def __init__(self, graph: Graph, active: bytearray, gated: Container[int]) -> None:
         """`active` marks the ids that have a derivative, and `gated` holds those beside a gate."""
         self._gated = gated
+        self._arrays = graph.arrays
         self._has_roots = any(any(active[x.span]) for x in graph.blocks if x.op in ROOTS)
         self._after_roots = _after(graph, ROOTS) if self._has_roots else bytearray()
         self._overflowing = _overflowing(graph)
@@ -50,16 +53,18 @@ class Guards:
     def guarded(self, block: Block, results: Ids) -> list[bool]:
         """Whether the products through each of these results of a block are guarded."""
         # An infinite slope at one stage of a step reaches every product at the other stages.
-        if block.op in GATES or (self._has_roots and not _is_matrix_product(block)):
+        if block.op in GATES or (self._has_roots and not _is_many_long_sums(block)):
             return [True] * len(results)
-        return [i in self._gated or i in self._overflowing for i in results]
+        # An array is computed whole, though some of its entries may go unused.
+        arrays = () if block.op == "product" else self._arrays
+        return [i in self._gated or i in self._overflowing or i in arrays for i in results]
 
     def vanishing(self, block: Block, edges: Sequence[tuple[int, int, int]]) -> list[int]:
         """The places of the edges of a block whose partial derivative may vanish with a root.
 
         An edge is the ids of a result, of an operand, and of the partial derivative.
         """
-        if not self._has_roots or block.op not in VANISHING or _is_matrix_product(block):
+        if not self._has_roots or block.op not in VANISHING or _is_many_long_sums(block):
             return []
         marks = self._after_roots
         # The partial of a product is its other factor. Any other is new, and follows its operand.
@@ -96,14 +101,19 @@ def _overflowing(graph: Graph) -> set[int]:
             ends += compress(block.ids, map(may_be_infinite.__getitem__, arguments))
         if block.op in OVERFLOWS:
             may_be_infinite[block.span] = b"\1" * block.size
-        elif block.operands and block.op not in SATURATIONS and not _is_matrix_product(block):
+        elif block.operands and block.op not in SATURATIONS and not _mixes_many(block):
             may_be_infinite[block.span] = block.reading(may_be_infinite)
     needed = graph.needed_for(ends)
     on_the_way = [i for i in compress(range(graph.count), may_be_infinite) if needed[i]]
     return {*on_the_way, *ends}
 
 
-def _is_matrix_product(block: Block) -> bool:
+def _mixes_many(block: Block) -> bool:
+    """Whether a block is the product with a matrix, be that dense or sparse."""
+    return block.detail.is_matrix_product if block.op == "product" else _is_many_long_sums(block)
+
+
+def _is_many_long_sums(block: Block) -> bool:
     """Whether a block is several long sums, other than of squares, which a guard would slow."""
     if block.op != "dot" or block.size == 1:
         return False

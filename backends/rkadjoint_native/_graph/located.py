@@ -27,7 +27,7 @@ _KEEP_ZEROS = _PRODUCTS | KINKS | {"divide", "negative", "select"}
 """The operations whose result may be zero just because an operand is."""
 _OPERATIONS = frozenset({*PARTIALS, "dot", "take", "search"})
 _NOT_EXTREMA = tuple(_OPERATIONS - {"maximum", "minimum"})
-_NOT_FACTORS = tuple(_OPERATIONS - _KEEP_ZEROS)
+_NOT_FACTORS = (*(_OPERATIONS - _KEEP_ZEROS), "product")
 
 
 class Degree(IntEnum):
@@ -88,7 +88,7 @@ def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Locate
     # On the switch its slope is infinite, so a stage that landed there would spoil the derivatives.
     at_roots = _at_roots(graph, survey.under_root, numbers)
     skipped |= {i for i in kinks if survey.on_state[i] and (survey.under_root[i] or i in at_roots)}
-    skipped |= _too_many([i for i in kinks if i not in skipped], survey)
+    skipped |= _too_many(graph, [i for i in kinks if i not in skipped], survey)
     if not of_state:
         skipped |= {i for i in survey.switches if survey.on_state[i]}
 
@@ -103,6 +103,14 @@ def located_in(graph: Graph, numbers: Sequence[float], of_state: bool) -> Locate
         timed=tuple(i for i in switches if degrees[i] != Degree.GENERAL),
         kinks=frozenset(kinks) - skipped - survey.tested,
     )
+
+
+def locates_in_arrays(graph: Graph, numbers: Sequence[float]) -> bool:
+    """Whether a switch that should be located is in an array, where it has no id of its own."""
+    located = located_in(graph, numbers, of_state=True) if graph.arrays else None
+    if located is None:
+        return False
+    return not graph.arrays.keys().isdisjoint(located.searched + located.timed)
 
 
 def has_cusp(graph: Graph) -> bool:
@@ -146,12 +154,16 @@ def _at_roots(graph: Graph, under_root: bytearray, numbers: Sequence[float]) -> 
     return found
 
 
-def _too_many(kinks: list[int], survey: _Survey) -> set[int]:
+def _too_many(graph: Graph, kinks: list[int], survey: _Survey) -> set[int]:
     """The kinks that are stepped over, because there would be one in most steps."""
+
+    def count(ids: set[int]) -> int:
+        return sum(graph.arrays[i].size if i in graph.arrays else 1 for i in ids)
+
     in_network = {i for i in kinks if survey.in_network[i]}
-    skipped = in_network if len(in_network) > policy.MOST_NETWORK_KINKS else set()
+    skipped = in_network if count(in_network) > policy.MOST_NETWORK_KINKS else set()
     on_state = {i for i in kinks if survey.on_state[i]} - skipped
-    return skipped | on_state if len(on_state) > policy.MOST_KINKS else skipped
+    return skipped | on_state if count(on_state) > policy.MOST_KINKS else skipped
 
 
 def _survey(graph: Graph) -> _Survey | None:
@@ -181,7 +193,7 @@ def _make_survey(graph: Graph) -> _Survey | None:
         reading = _reads_smooth(block, smooth)
         if block.op not in _FLAT:
             smooth[block.span] = reading
-        if block.op == "dot" and block.size >= policy.NARROWEST_LAYER:
+        if _is_layer(block):
             products += compress(block.ids, reading)
         if block.op in EQUALITIES:
             pairs = compress(zip(*block.operands, strict=True), needed[block.span])
@@ -218,6 +230,13 @@ def _make_survey(graph: Graph) -> _Survey | None:
         absolute_under,
         any(on_state[i] and (under_root[i] or i in at_roots) for i in switches),
     )
+
+
+def _is_layer(block: Block) -> bool:
+    """Whether a block is so many sums that it may be the layer of a network."""
+    if block.op == "product":
+        return block.detail.rank > 1 and block.detail.size >= policy.NARROWEST_LAYER
+    return block.op == "dot" and block.size >= policy.NARROWEST_LAYER
 
 
 def _reads_smooth(block: Block, smooth: bytearray) -> bytes:

@@ -106,7 +106,7 @@ GATES = ("select", "maximum", "minimum", "multiply_no_nan", "take")
 ROOTS = ("sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh")
 """The operations that may have a finite value and an infinite slope."""
 
-VANISHING = ("multiply", "dot", "power", "cos", "cosh")
+VANISHING = ("multiply", "dot", "product", "power", "cos", "cosh")
 """The operations whose partial derivative may be zero just because an operand is."""
 
 OVERFLOWS = ("exp", "exp2", "expm1", "sinh", "cosh", "power")

@@ -1,7 +1,8 @@
-"""A graph as one function in machine code, in double precision.
+"""A graph as one function in machine code. Its single numbers are doubles.
 
 Small blocks become straight-line code on registers, and large ones loops, so that the code does not
-grow with the arrays.
+grow with the arrays. What the graph itself holds as arrays is left to `shaped.py`, and may be in
+single precision.
 
 A kernel may compute several *cases* at once: the lanes of a derivative, or the members of a batch.
 What is the same for all cases is computed once, and the rest, which is *wide*, in SIMD vectors.
@@ -15,10 +16,13 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
-from rkadjoint_native._graph.graph import Block, Graph, IdArray, Ids
+from rkadjoint_native._graph.graph import Block, Graph, IdArray, Ids, id_array
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.registers import NARROW_SCRATCH, NOWHERE, Home, Registers
+from rkadjoint_native._kernels.shaped import ArrayOutput, ShapedWriter
+from rkadjoint_native._kernels.shares import may_use_threads
 from rkadjoint_native._kernels.sums import write_sums
+from rkadjoint_native._kernels.vectors import precision_of
 from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._llvm.routine import Routine
 from rkadjoint_native._runtime import runtime
@@ -44,28 +48,67 @@ class Kernel(NamedTuple):
         routine: Its arguments point to the arena, to scratch memory, to each input and to each
             output. An argument that has cases is laid out as `(entries, cases)`.
         scratch_bytes: How much scratch memory it needs.
+        may_use_threads: Whether a crew would help it.
     """
 
     routine: Routine
     scratch_bytes: int
+    may_use_threads: bool
 
 
-def kernel_of(graph: Graph, cases: Cases | None = None, adds: tuple[int, ...] = ()) -> Kernel:
-    """Return the kernel for a graph. The outputs at the positions `adds` are added to memory."""
+class ArgumentForms(NamedTuple):
+    """The positions of the arguments of a kernel that are not plainly read or written as doubles.
+
+    Attributes:
+        adds: The outputs that are added to what the memory holds.
+        single_inputs: The inputs in single precision, of those that `single_inputs` lists.
+        single_outputs: The outputs in single precision, each of which must be a whole array.
+    """
+
+    adds: tuple[int, ...] = ()
+    single_inputs: tuple[int, ...] = ()
+    single_outputs: tuple[int, ...] = ()
+
+
+def single_inputs(graph: Graph) -> list[int]:
+    """List the positions of the inputs that are read only as arrays in single precision."""
+    if "single inputs" not in graph.derived:
+        packs = [x for x in graph.blocks if x.op == "pack" and x.detail.single]
+        in_place = {x.first: graph.input_holding(x.operands[0]) for x in packs}
+        read = set(chain(graph.traps, *graph.outputs)) if packs else set()
+        for block in graph.blocks if packs else ():
+            if in_place.get(block.first) is None and block.op != "unpack":
+                read.update(block.table, *block.operands)
+        positions = {k for k in in_place.values() if k is not None}
+        graph.derived["single inputs"] = [k for k in positions if read.isdisjoint(graph.inputs[k])]
+    return graph.derived["single inputs"]
+
+
+def kernel_of(
+    graph: Graph, cases: Cases | None = None, forms: ArgumentForms | None = None
+) -> Kernel:
+    """Return the kernel for a graph. An output of the graph may be the id of an array."""
+    if forms is None:
+        forms = ArgumentForms()
     if cases is None or cases.size == 1:
         cases = Cases.one(graph)
-    if (cases, adds) not in graph.derived:
-        graph.derived[cases, adds] = _KernelWriter(graph, cases, adds).kernel()
-    return graph.derived[cases, adds]
+    key = "kernel", cases, forms
+    if key not in graph.derived:
+        graph.derived[key] = _KernelWriter(graph, cases, forms).kernel()
+    return graph.derived[key]
 
 
 class _Part(NamedTuple):
-    """Those results of a block that are needed, and are either all wide or all narrow."""
+    """Those results of a block that are needed, and are either all wide or all narrow.
+
+    A *shaped* part is of arrays, or else is the first id of an `unpack`. It has no `work`.
+    """
 
     block: Block
     ids: list[int]
     wide: bool
     work: int
+    is_shaped: bool = False
 
 
 class _Output(NamedTuple):
@@ -78,7 +121,7 @@ class _Output(NamedTuple):
 class _KernelWriter:
     """The writer of one kernel. It decides which parts are loops, and writes them in order."""
 
-    def __init__(self, graph: Graph, cases: Cases, adds: tuple[int, ...]) -> None:
+    def __init__(self, graph: Graph, cases: Cases, forms: ArgumentForms) -> None:
         self.graph = graph
         self.cases = cases
         self.arrays = BlockArrays(graph)
@@ -86,21 +129,36 @@ class _KernelWriter:
         self.registers = Registers(graph, cases.size, is_wide)
         self.code = self.registers.code
         self.inputs = [Home(f"%input{k}", wide) for k, wide in enumerate(cases.inputs)]
-        self.outputs = [
-            _Output(graph.outputs[k], Home(f"%output{k}", wide, adds=k in adds))
-            for k, wide in enumerate(cases.outputs)
+        self.output_homes = [
+            Home(f"%output{k}", wide, k in forms.adds) for k, wide in enumerate(cases.outputs)
         ]
-        self.parts = _parts_of(graph, is_wide)
+        self.outputs: list[_Output] = []
+        array_outputs: list[ArrayOutput] = []
+        for k, (ids, home) in enumerate(zip(graph.outputs, self.output_homes, strict=True)):
+            array = graph.whole_array(ids)
+            if array is None:
+                self.outputs.append(_Output(ids, home))
+            else:
+                array_outputs.append(
+                    ArrayOutput(array, home, precision_of(k in forms.single_outputs))
+                )
+        wanted = chain(*(x.ids for x in self.outputs), (x.array for x in array_outputs))
+        self.parts = _parts_of(graph, graph.needed_for(chain(graph.traps, wanted)), is_wide)
         self.most_unrolled = _largest_unrolled([part.work for part in self.parts])
         self.fusion = Fusion(self.registers, self.arrays, self._reads())
+        shaped = {i: part.block for part in self.parts if part.is_shaped for i in part.ids}
+        singles = frozenset(self.inputs[k].pointer for k in forms.single_inputs)
+        self.shaped = ShapedWriter(graph, self.fusion, shaped, array_outputs, singles)
         # This marks the numbers that are in arrays: the inputs, and what loops compute.
         self.in_arrays = np.zeros(graph.count, bool)
 
     def _reads(self) -> IdArray:
         """Count how often each number is read by an output or a large part."""
-        reads = [np.array(list(chain(*self.graph.outputs)), np.int64)]
+        reads = [id_array(()), *(id_array(output.ids) for output in self.outputs)]
         for part in self.parts:
-            if part.work > policy.SHORTEST_LOOP:
+            if part.block.op == "pack":
+                reads.append(id_array(part.block.operands[0]))
+            elif part.work > policy.SHORTEST_LOOP:
                 reads += self.arrays.operands(part.block, np.array(part.ids))
         return np.bincount(np.concatenate(reads), minlength=self.graph.count)
 
@@ -108,7 +166,7 @@ class _KernelWriter:
         """Write the kernel."""
         for ids, home in zip(self.graph.inputs, self.inputs, strict=True):
             self.registers.receive(ids, home)
-            self.in_arrays[list(ids)] = len(ids) > 1
+            self.in_arrays[id_array(ids)] = len(ids) > 1
         for ids, home in self.outputs:
             self.registers.offer(ids, home)
 
@@ -118,9 +176,10 @@ class _KernelWriter:
             self._write_parts(wide=True)
         self._burn_fuel()
 
-        homes = [*self.inputs, *(output.home for output in self.outputs)]
+        homes = [*self.inputs, *self.output_homes]
         parameters = pointers("%arena", "%scratch", *(home.pointer for home in homes))
-        return Kernel(self.code.finish(parameters), WORD * self.registers.scratch_size)
+        routine = self.code.finish(parameters)
+        return Kernel(routine, WORD * self.registers.scratch_size, may_use_threads(self.code))
 
     def _write_traps(self) -> None:
         """Stop the program if the function does something that was not recorded."""
@@ -135,6 +194,7 @@ class _KernelWriter:
         code = self.code
         # The outputs stand for the solver's work on them, which is all there is if f only copies.
         work = sum(part.work for part in self.parts) + sum(map(len, self.graph.outputs))
+        work += self.shaped.work
         fuel = code.offset("%arena", runtime.FUEL)
         left = code.emit(f"sub i64 {code.load('i64', fuel)}, {work * self.cases.size}")
         code.store("i64", left, fuel)
@@ -147,12 +207,16 @@ class _KernelWriter:
 
         straight: list[_Part] = []
         for part, is_looped in zip(parts, looped, strict=True):
-            if is_looped:
-                self._write_straight(straight, [], wide)
-                straight = []
-                self._write_loop(part)
-            else:
+            if not is_looped:
                 straight.append(part)
+                continue
+            self._write_straight(straight, [], wide)
+            straight = []
+            if part.is_shaped:
+                for i in part.ids:
+                    self.shaped.write(i)
+            else:
+                self._write_loop(part)
         self._write_straight(straight, [x for x in outputs if not self._is_array(x)], wide)
 
         for ids, home in filter(self._is_array, outputs):
@@ -162,6 +226,9 @@ class _KernelWriter:
 
     def _choose_loop(self, part: _Part) -> bool:
         """Decide whether a part is a loop. If so, its results count as being in an array."""
+        if part.is_shaped:
+            self.in_arrays[part.block.span] = part.block.op == "unpack"
+            return True
         is_looped = part.work > self.most_unrolled
         if not is_looped and part.work >= policy.QUICKER_LOOP:
             operands = np.concatenate(self.arrays.operands(part.block, np.array(part.ids)))
@@ -233,15 +300,20 @@ class _KernelWriter:
         registers.tables[table] = self.code.offset(home.pointer, int(positions[0]), WORD)
 
 
-def _parts_of(graph: Graph, is_wide: bytearray) -> list[_Part]:
-    """List what must be computed for a graph's outputs and traps, in order."""
-    is_needed = graph.needed_for(chain(graph.traps, *graph.outputs))
+def _parts_of(graph: Graph, is_needed: bytearray, is_wide: bytearray) -> list[_Part]:
+    """List what must be computed, in order."""
     parts = []
     for block in graph.blocks:
-        if not block.operands:
+        if not block.operands or 1 not in is_needed[block.span]:
+            continue
+        if block.op == "unpack":
+            parts.append(_Part(block, [block.first], bool(is_wide[block.first]), 0, True))
             continue
         for wide in (False, True):
             ids = [i for i in block.ids if is_needed[i] and is_wide[i] == wide]
+            if not graph.arrays.keys().isdisjoint(ids):
+                parts.append(_Part(block, [i for i in ids if i in graph.arrays], wide, 0, True))
+                ids = [i for i in ids if i not in graph.arrays]
             if ids:
                 parts.append(_Part(block, ids, wide, _work(block, ids)))
     return parts

@@ -64,24 +64,6 @@ def labels_of(matrix: IdArray) -> IdArray:
     return labels
 
 
-def axes_of(positions: IdArray) -> list[tuple[int, ...]] | None:
-    """Find nested loops that pass through the positions, or return None if there are none.
-
-    The outermost loop comes first. Each is its count, followed by its step in each array.
-    """
-    axes: list[tuple[int, ...]] = []
-    while positions.shape[1] > 1:
-        entries = positions.shape[1]
-        steps = np.diff(positions)
-        restarts = np.flatnonzero((steps != steps[:, :1]).any(axis=0)) + 1
-        count = int(restarts[0]) if restarts.size else entries
-        if entries % count or (restarts % count).any():
-            return None
-        axes.insert(0, (count, *steps[:, 0].tolist()))
-        positions = positions[:, ::count]
-    return axes
-
-
 def in_first_order(ids: IdArray) -> tuple[IdArray, IdArray]:
     """Return the distinct `ids` as they first appear, and where each of `ids` stands in those."""
     distinct, firsts, inverse = np.unique(ids, return_index=True, return_inverse=True)

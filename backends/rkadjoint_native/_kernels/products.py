@@ -1,64 +1,49 @@
-"""Sums of products of two strided arrays, a tile of results at a time in SIMD registers.
+"""Sums of products of two strided arrays. This is a BLAS that is written for the shapes at hand.
 
-This is the inner kernel of a BLAS, written for the strides at hand. It runs on the caller's thread,
-and takes the arrays as they lie. Wherever there are three places, offsets or steps, they are for
-the left factor, the right factor and the result.
+The results are cut into tiles, which `tiles.py` computes. Where many tiles share a stretch of one
+factor, that is first copied to a *panel*, in the order and the precision in which they read it.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import product
-from math import ceil
+from math import ceil, inf, prod
 from typing import NamedTuple
 
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._kernels.instructions import instruction
+from rkadjoint_native._graph.products import LEFT, RIGHT, Axis
+from rkadjoint_native._kernels.shares import SharedRoutine, call_in_shares
+from rkadjoint_native._kernels.tiles import IN_FLIGHT, ONCE, TileAxes, Tiles, moved, walk
+from rkadjoint_native._kernels.vectors import DOUBLES, Reals, RealType, Vectors
 from rkadjoint_native._llvm import host
-from rkadjoint_native._llvm.assembly import WORD, Assembly, pointers, vector_of
+from rkadjoint_native._llvm.assembly import Assembly, pointers
 from rkadjoint_native._llvm.linker import MachineFunction
 
-ACCUMULATORS = 12
-"""The most vectors in a tile. With the factors, they fill sixteen registers."""
+MOST_ROWS = 12
+"""The most rows in a tile. Each is a stream of its own through the nearest cache."""
 
-IN_FLIGHT = 8
-"""The number of independent sums that keeps the processor from waiting for any of them."""
-
-VECTORS_IN_A_ROW = 3
+VECTORS_IN_A_ROW = 4
 """The most vectors in each row of a tile, if there are rows enough to fill the tile."""
 
-_LEFT, _RIGHT, _RESULT = range(3)
+PANEL_BYTES = 2**15
+"""The size of a panel, which stays in the nearest cache or the next."""
 
-PRODUCTS: Cache[MachineFunction] = Cache(policy.MOST_PRODUCTS)
+FEWEST_ROWS_FOR_PANEL = 4
+"""The fewest rows of results that repay the copying of a factor whose columns are not adjacent."""
 
+ROWS_FOR_ANY_PANEL = 24
+"""The rows of results from which any factor is copied, so that it is read in order."""
 
-class Axis(NamedTuple):
-    """A loop, and its step in each array, in doubles. If `result` is 0, the loop is a sum."""
-
-    length: int
-    left: int
-    right: int
-    result: int
-
-    @property
-    def steps(self) -> tuple[int, int, int]:
-        """Its three steps."""
-        return self.left, self.right, self.result
-
-    @property
-    def is_contiguous(self) -> bool:
-        """Whether a SIMD vector can run along it, since each array is adjacent or stands still."""
-        return self.length > 1 and set(self.steps) <= {0, 1}
-
-
-_ONCE = Axis(1, 0, 0, 0)
+ROUTINES: Cache[MachineFunction] = Cache(policy.MOST_ARRAY_ROUTINES)
 
 
 def multiply(
     code: Assembly,
     axes: Sequence[Axis],
-    places: Sequence[str],
-    guarded: bool,
+    arrays: Sequence[Reals],
+    precision: RealType = DOUBLES,
+    guarded: bool = False,
     adds: str = "false",
     terms: str | None = None,
 ) -> None:
@@ -67,39 +52,17 @@ def multiply(
     Args:
         code: The caller.
         axes: The nested loops over the results and the terms.
-        places: Where the three arrays start.
+        arrays: Where the two factors and the result start.
+        precision: That in which the terms are multiplied and summed.
         guarded: Whether a product is zero if either factor is, even beside NaN.
         adds: A truth value in the code: whether to add to the result instead.
         terms: An integer in the code. If it is given, the first sum runs only so far.
     """
-    key = tuple(axes), guarded, terms is not None
-    routine = PRODUCTS.get(key, lambda: _TiledProduct(*key).compile())
-    code.call("void", routine, *pointers(*places), ("i1", adds), ("i64", terms or "0"))
-
-
-def add_product(code: Assembly, total: str, kind: str, factors: list[str], guarded: bool) -> None:
-    """Add the product of two values to the variable `total`."""
-    earlier = code.load(kind, total)
-    if guarded:
-        term = instruction(code, "multiply_no_nan", kind, *factors)
-        code.store(kind, instruction(code, "add", kind, term, earlier), total)
-    else:
-        code.store(kind, instruction(code, "multiply_add", kind, *factors, earlier), total)
-
-
-class _Cell(NamedTuple):
-    """One vector of a tile: its three offsets from the tile's corner, and its number of slots."""
-
-    offsets: tuple[int, ...]
-    width: int
-
-    @property
-    def kind(self) -> str:
-        return vector_of("double", self.width)
-
-    def moved(self, offsets: Sequence[int], times: int = 1) -> "_Cell":
-        pairs = zip(self.offsets, offsets, strict=True)
-        return self._replace(offsets=tuple(own + times * other for own, other in pairs))
+    stored = tuple(array.precision for array in arrays)
+    key = tuple(axes), stored, precision, guarded, terms is not None
+    routine = ROUTINES.get(key, lambda: _TiledProduct(*key).compile())
+    words = [*pointers(*(array.place for array in arrays)), ("i1", adds), ("i64", terms or "0")]
+    call_in_shares(code, routine, words, prod(axis.length for axis in axes) // precision.slots)
 
 
 class _TileShape(NamedTuple):
@@ -113,193 +76,200 @@ class _TiledProduct:
     """The writer of the routine for one product.
 
     Attributes:
-        sums: The axes that are summed over.
-        is_along_sum: Whether the SIMD vectors run along the innermost sum. Their slots are then
-            added up at the end.
-        columns: The axis of results along which the vectors run otherwise.
-        vector_axis: Whichever of those two axes the vectors run along.
-        rows: The second axis of results that a tile spans.
+        axes: The loops that a tile spans.
         outer: The remaining axes of results, which are plain loops.
+        copied: The factor that is copied to panels, or None.
     """
 
-    def __init__(self, axes: Sequence[Axis], guarded: bool, is_cut_short: bool) -> None:
-        self.code = Assembly()
+    def __init__(
+        self,
+        axes: Sequence[Axis],
+        stored: Sequence[RealType],
+        precision: RealType,
+        guarded: bool,
+        is_cut_short: bool,
+    ) -> None:
+        self.code = SharedRoutine()
+        self.arrays = [Reals(self.code.word("ptr", k), each) for k, each in enumerate(stored)]
+        self.adds = self.code.word("i1", len(stored))
+        self.precision = precision
         self.guarded = guarded
-        self.is_cut_short = is_cut_short
-        self.width = host.vector_doubles()
-        self.sums = [axis for axis in axes if axis.result == 0]
-        if not self.sums:
-            self.sums = [_ONCE]
+        terms = self.code.word("i64", len(stored) + 1) if is_cut_short else None
 
-        innermost = self.sums[-1]
+        sums = [axis for axis in axes if axis.result == 0] or [ONCE]
         kept = [axis for axis in axes if axis.result != 0]
-        longest = max((axis for axis in kept if axis.is_contiguous), default=_ONCE)
-        fills_fewer_slots = longest.length < min(self.width, innermost.length)
-        self.is_along_sum = innermost.is_contiguous and not is_cut_short and fills_fewer_slots
-        self.columns = _ONCE if self.is_along_sum else longest
-        self.vector_axis = innermost if self.is_along_sum else longest
+        columns = next((axis for axis in kept if axis.result == 1), ONCE)
+        others = [axis for axis in kept if axis is not columns]
+        across = TileAxes(_best_rows(others, columns), columns, sums, False, terms)
+        along = TileAxes(_best_rows(kept, sums[-1]), ONCE, sums, True)
+        is_along_sum = not is_cut_short and self._cost_along(along) < self._cost_across(across)
+        self.axes = along if is_along_sum else across
+        self.copied = self._factor_to_copy(self.axes)
+        self.outer = [x for x in kept if x is not self.axes.rows and x is not self.axes.columns]
 
-        kept = [axis for axis in kept if axis is not self.columns]
-        self.rows = max(kept, key=self._merit_as_rows, default=_ONCE)
-        self.outer = [axis for axis in kept if axis is not self.rows]
+    # Choices. A cost counts the instructions for each result.
 
-    def _merit_as_rows(self, axis: Axis) -> tuple[bool, int]:
-        """Rank an axis. Rows are best if they share the vectors that are loaded, and are many."""
-        shares_left = self.vector_axis.left != 0 and axis.left == 0
-        shares_right = self.vector_axis.right != 0 and axis.right == 0
-        return shares_left or shares_right, axis.length
+    def _factor_to_copy(self, axes: TileAxes) -> int | None:
+        moving = [side for side in (LEFT, RIGHT) if axes.columns.steps[side]]
+        if len(moving) != 1 or len(axes.sums) > 1 or axes.rows.steps[moving[0]]:
+            return None
+        is_adjacent = axes.columns.steps[moving[0]] == 1
+        fewest = ROWS_FOR_ANY_PANEL if is_adjacent else FEWEST_ROWS_FOR_PANEL
+        return moving[0] if axes.rows.length >= fewest else None
+
+    def _cost_across(self, axes: TileAxes) -> float:
+        terms = axes.sums[-1].length
+        is_gathered = max(axes.columns.steps) > 1 and self._factor_to_copy(axes) is None
+        if is_gathered:
+            return 2 * terms
+        return terms * ceil(axes.columns.length / self.precision.slots) / axes.columns.length
+
+    def _cost_along(self, axes: TileAxes) -> float:
+        innermost = axes.sums[-1]
+        if innermost.length == 1 or max(innermost.steps) > 1:
+            return inf
+        slots = self.precision.slots
+        adding_up = 2 * min(slots, innermost.length).bit_length()
+        return ceil(innermost.length / slots) + adding_up / prod(x.length for x in axes.sums[:-1])
 
     def _best_tile(self) -> _TileShape:
         """Choose the shape of tile for which the loads and the arithmetic take least time."""
-        all_vectors = ceil(self.columns.length / self.width)
+        all_rows = self.axes.rows.length
+        all_vectors = ceil(self.axes.columns.length / self.precision.slots)
 
-        def cost(shape: _TileShape) -> int:
-            total = 0
-            for rows, row_pieces in _pieces(self.rows.length, shape.rows):
+        def cost(shape: _TileShape) -> float:
+            total = 0.0
+            for rows, row_pieces in _pieces(all_rows, shape.rows):
                 for vectors, column_pieces in _pieces(all_vectors, shape.vectors):
-                    arithmetic = rows * vectors
                     loads = rows + 2 * vectors
-                    total += row_pieces * column_pieces * max(arithmetic, loads, IN_FLIGHT)
+                    time = max(rows * vectors, loads, IN_FLIGHT) + loads / IN_FLIGHT
+                    total += row_pieces * column_pieces * time
             return total
 
-        most_rows = IN_FLIGHT if all_vectors == 1 else ACCUMULATORS // 2
-        most_vectors = max(VECTORS_IN_A_ROW, ACCUMULATORS // 2 // self.rows.length)
+        # A quarter of the registers is left for the factors.
+        accumulators = 3 * host.vector_registers() // 4
+        most_rows = IN_FLIGHT if all_vectors == 1 else MOST_ROWS
+        most_vectors = max(VECTORS_IN_A_ROW, IN_FLIGHT // all_rows)
         shapes = map(_TileShape._make, product(range(most_rows, 0, -1), range(most_vectors, 0, -1)))
-        return min((x for x in shapes if x.rows * x.vectors <= ACCUMULATORS), key=cost)
+        fitting = [x for x in shapes if x.rows * x.vectors <= accumulators]
+        return min((x for x in fitting if x.rows == 1 or x.vectors <= accumulators // 4), key=cost)
+
+    # The code
 
     def compile(self) -> MachineFunction:
-        """Write the routine, whose arguments are the three places, `adds` and `terms`."""
+        """Write the routine, whose words are the three places, `adds` and `terms`."""
+        code = self.code
+        axes = self.axes
         tile = self._best_tile()
-        arrays = ["%left", "%right", "%result"]
-        for matrix in self._walk(arrays, self.outer):
-            for band, rows in self._blocks(matrix, self.rows, tile.rows):
-                for corner, columns in self._blocks(band, self.columns, tile.vectors * self.width):
-                    self._write_tile(corner, self._cells_of_tile(rows, columns))
-        return self.code.compile([*pointers(*arrays), ("i1", "%adds"), ("i64", "%terms")])
+        strip_width = tile.vectors * self.precision.slots
+        # Threads share the rows, as they do in the entrywise work around a product.
+        shares_rows = axes.rows.length // tile.rows >= axes.columns.length // strip_width // 2
 
-    # Loops
+        def write_strip(tiles: Tiles, strip: Sequence[Reals], rows: Axis, columns: int) -> None:
+            for first_row, count in code.blocks(rows.length, tile.rows, shares_rows):
+                tiles.write(moved(code, strip, rows, first_row), count, columns)
 
-    def _walk(self, places: Sequence[str], axes: Sequence[Axis]) -> Iterator[Sequence[str]]:
-        """Write nested loops over `axes`, and give the caller's `for` the places inside them."""
-        if not axes:
-            yield places
-            return
-        for moved, _ in self._blocks(places, axes[0], 1):
-            yield from self._walk(moved, axes[1:])
+        shares_rows = shares_rows and (axes.rows is not ONCE or axes.columns is ONCE)
+        for matrix in walk(code, self.arrays, self.outer):
+            for first, columns in code.blocks(axes.columns.length, strip_width, not shares_rows):
+                strip = moved(code, matrix, axes.columns, first)
+                if self.copied is None:
+                    tiles = Tiles(code, axes, self.precision, self.guarded, self.adds)
+                    write_strip(tiles, strip, axes.rows, columns)
+                    continue
+                for tiles, places in self._each_panel(self.copied, strip, columns):
+                    write_strip(tiles, places, axes.rows, columns)
+        return code.compiled()
 
-    def _blocks(
-        self, places: Sequence[str], axis: Axis, size: int
-    ) -> Iterator[tuple[list[str], int]]:
-        """Write a loop over the blocks of `size` along an axis, and then the code for the rest.
+    def _each_panel(
+        self, side: int, strip: Sequence[Reals], columns: int
+    ) -> Iterator[tuple[Tiles, list[Reals]]]:
+        """Write a loop that copies some terms of one factor at a time.
 
-        The caller's `for` gets the places where a block starts, and its length.
-        """
-        if self.is_cut_short and axis is self.sums[0]:
-            with self.code.loop("%terms") as index:
-                yield self._moved(places, axis, index), 1
-            return
-        rest = axis.length % size
-        in_whole_blocks = axis.length - rest
-        for start in self.code.chunks(in_whole_blocks, size, unroll=1):
-            yield self._moved(places, axis, start), size
-        if rest:
-            yield self._moved(places, axis, in_whole_blocks), rest
-
-    def _moved(self, places: Sequence[str], axis: Axis, index: str | int) -> list[str]:
-        pairs = zip(places, axis.steps, strict=True)
-        return [self.code.offset(place, index, WORD * step) for place, step in pairs]
-
-    # One tile
-
-    def _cells_along(self, axis: Axis, length: int) -> list[_Cell]:
-        """Cut a stretch of an axis into vectors, or into doubles if vectors run elsewhere."""
-        width = self.width if axis is self.vector_axis else 1
-        return [
-            _Cell((0, 0, 0), min(width, length - start)).moved(axis.steps, start)
-            for start in range(0, length, width)
-        ]
-
-    def _cells_of_tile(self, rows: int, columns: int) -> list[_Cell]:
-        first_row = self._cells_along(self.columns, columns)
-        return [cell.moved(self.rows.steps, row) for row, cell in product(range(rows), first_row)]
-
-    def _write_tile(self, corner: Sequence[str], cells: list[_Cell]) -> None:
-        """Compute the results of one tile, and write or add them to memory."""
-        code = self.code
-        totals = {cell: code.variable(cell.kind, "zeroinitializer") for cell in cells}
-        self._write_sums(corner, totals, guarded=False)
-        if self.guarded:
-            # The guard changes only a product that is NaN, and then the sum is NaN too.
-            with code.when(self._has_nan(totals)):
-                self._write_sums(corner, totals, guarded=True)
-
-        places = {cell: code.offset(corner[_RESULT], cell.offsets[_RESULT], WORD) for cell in cells}
-        with code.when("%adds"):
-            for cell, total in totals.items():
-                terms = code.load(cell.kind, total), code.load(cell.kind, places[cell])
-                code.store(cell.kind, instruction(code, "add", cell.kind, *terms), total)
-        for cell, total in totals.items():
-            code.store(cell.kind, code.load(cell.kind, total), places[cell])
-
-    def _has_nan(self, totals: dict[_Cell, str]) -> str:
-        sums = [
-            self._sum_of_slots(self.code.load(cell.kind, total), cell)
-            for cell, total in totals.items()
-        ]
-        return self.code.emit(f"fcmp uno double {self._added('double', sums)}, 0.0")
-
-    def _write_sums(self, corner: Sequence[str], totals: dict[_Cell, str], guarded: bool) -> None:
-        """Set the variable of each cell to the sum over all its terms.
-
-        In a tile of few cells, each has several accumulators, which take the terms in turns.
+        The caller's `for` gets the writer of the tiles that read this panel, and their places.
         """
         code = self.code
-        *outer_sums, innermost = self.sums
-        turns = 1 if self.is_cut_short or guarded else max(IN_FLIGHT // len(totals), 1)
-        terms_per_round = turns * (self.width if self.is_along_sum else 1)
-        before_loops = code.gap()
-        accumulators: dict[_Cell, dict[_Cell, str]] = {cell: {} for cell in totals}
+        axes = self.axes
+        (summed,) = axes.sums
+        slots = self.precision.slots
+        width = ceil(columns / slots) * slots
+        most_terms = PANEL_BYTES // (width * self.precision.itemsize)
+        depth = ceil(summed.length / ceil(summed.length / most_terms) / slots) * slots
+        kind = f"[{depth * width // slots} x {self.precision.kind(slots)}]"
+        panel = Reals(code.local(kind), self.precision)
+        field = "left" if side == LEFT else "right"
+        all_terms = axes.terms or summed.length
 
-        def accumulator(cell: _Cell, term: _Cell) -> str:
-            if term not in accumulators[cell]:
-                with code.inserting(before_loops):
-                    accumulators[cell][term] = code.variable(term.kind, "zeroinitializer")
-            return accumulators[cell][term]
+        with code.loop(all_terms, step=depth) as first:
+            terms = code.smaller(code.emit(f"sub i64 {all_terms}, {first}"), depth)
+            places = moved(code, strip, summed, first)
+            steps = summed.steps[side], axes.columns.steps[side]
+            for column in range(0, columns, slots):
+                source = places[side].moved(code, column, steps[1])
+                copying = _Copying(source.precision, self.precision, steps, width)
+                key = copying, min(slots, columns - column)
+                routine = ROUTINES.get(key, partial(_copying_routine, *key))
+                ends = pointers(source.place, panel.moved(code, column).place)
+                code.call("void", routine, *ends, ("i64", terms))
+            places[side] = panel
+            in_panel = axes._replace(
+                columns=axes.columns._replace(**{field: 1}),
+                sums=[summed._replace(**{field: width})],
+                terms=terms,
+                padded=side,
+            )
+            adds = code.emit(f"or i1 {self.adds}, {code.emit(f'icmp ne i64 {first}, 0')}")
+            yield Tiles(code, in_panel, self.precision, self.guarded, adds), places
 
-        for start in self._walk(corner, outer_sums):
-            for places, length in self._blocks(start, innermost, terms_per_round):
-                loaded: dict[tuple[int, ...], str] = {}
-                for turn, cell in product(self._cells_along(innermost, length), totals):
-                    term = _Cell(cell.moved(turn.offsets).offsets, cell.width * turn.width)
-                    factors = [self._factor(places, term, side, loaded) for side in (_LEFT, _RIGHT)]
-                    add_product(code, accumulator(cell, term), term.kind, factors, guarded)
 
-        for cell, total in totals.items():
-            parts = []
-            for term, variable in accumulators[cell].items():
-                part = code.load(term.kind, variable)
-                parts.append(self._sum_of_slots(part, term) if self.is_along_sum else part)
-            code.store(cell.kind, self._added(cell.kind, parts), total)
+class _Copying(NamedTuple):
+    """How a factor is copied to a panel, which has a row of `width` numbers for each term.
 
-    def _factor(
-        self, places: Sequence[str], term: _Cell, side: int, loaded: dict[tuple[int, ...], str]
-    ) -> str:
-        """Load one factor of a term, unless it is among those that have been `loaded`."""
-        key = side, term.offsets[side], term.width
-        if key not in loaded:
-            place = self.code.offset(places[side], term.offsets[side], WORD)
-            loaded[key] = self.code.gather(place, self.vector_axis.steps[side], term.width)
-        return loaded[key]
+    Its `steps` are those from one term to the next, and from one column to the next.
+    """
 
-    def _added(self, kind: str, values: Sequence[str]) -> str:
-        return reduce(partial(instruction, self.code, "add", kind), values)
+    stored: RealType
+    precision: RealType
+    steps: tuple[int, int]
+    width: int
 
-    def _sum_of_slots(self, vector: str, cell: _Cell) -> str:
-        """Add up the slots of a vector in pairs, which the processor can do side by side."""
-        entries = self.code.entries(vector, cell.width)
-        while len(entries) > 1:
-            entries = [*entries[2:], self._added("double", entries[:2])]
-        return entries[0]
+
+def _copying_routine(copying: _Copying, columns: int) -> MachineFunction:
+    """Compile the function that copies so many columns, which are at most a vector, to a panel."""
+    code = Assembly()
+    vectors = Vectors(code, copying.precision)
+    slots = copying.precision.slots
+    term_step, column_step = copying.steps
+    source = Reals("%source", copying.stored)
+    panel = Reals("%panel", copying.precision)
+    in_squares = "0"
+    if term_step == 1 and column_step > 1:
+        in_squares = code.emit(f"and i64 %terms, {-slots}")
+        has_squares = code.emit(f"icmp ne i64 {in_squares}, 0")
+        with code.when(has_squares), code.loop(in_squares, step=slots) as first:
+            corner = source.moved(code, first)
+            square = [
+                vectors.load(corner.moved(code, k, column_step), 1, slots) for k in range(columns)
+            ]
+            square += ["zeroinitializer"] * (slots - columns)
+            target = panel.moved(code, first, copying.width)
+            for k, row in enumerate(vectors.transposed(square)):
+                vectors.store(target.moved(code, k, copying.width), slots, row)
+    with code.span("%terms", in_squares) as term:
+        row = vectors.load(source.moved(code, term, term_step), column_step, columns)
+        padded = vectors.resized(row, columns, slots)
+        vectors.store(panel.moved(code, term, copying.width), slots, padded)
+    return code.compile([*pointers("%source", "%panel"), ("i64", "%terms")])
+
+
+def _best_rows(axes: Sequence[Axis], vector_axis: Axis) -> Axis:
+    """Choose the rows of a tile. They are best if they share the vectors that are loaded."""
+
+    def merit(axis: Axis) -> tuple[bool, int]:
+        shares = any(vector_axis.steps[side] and not axis.steps[side] for side in (LEFT, RIGHT))
+        return shares, axis.length
+
+    return max(axes, key=merit, default=ONCE)
 
 
 def _pieces(length: int, size: int) -> list[tuple[int, int]]:

@@ -8,12 +8,13 @@ number is *narrow*.
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray, Ids
+from rkadjoint_native._graph.graph import ONE, Block, Graph, IdArray, Ids, id_array
 from rkadjoint_native._kernels.instructions import (
     COMPARISONS,
     instruction,
@@ -140,6 +141,12 @@ class Registers:
         self.scratch_size = first + size * self.stride(wide)
         return np.arange(first, self.scratch_size, self.stride(wide))
 
+    def reserve(self, size: int) -> int:
+        """Hand out so many bytes of scratch memory, and return their position."""
+        first = self.scratch_size + -self.scratch_size % (CACHE_LINE // WORD)
+        self.scratch_size = first + ceil(size / WORD)
+        return first
+
     def room(self, ids: IdArray) -> tuple[int, IdArray]:
         """Find a home and positions for some numbers. If they are an output, they go there."""
         wide = bool(self.wide[ids[0]])
@@ -155,10 +162,10 @@ class Registers:
             self.homes.append(output)
 
     def receive(self, ids: Ids, home: Home) -> None:
-        """Note that the numbers of an input fill `home`."""
+        """Note that the numbers of an input, or of an array, fill `home`."""
         self.homes.append(home)
         positions = np.arange(len(ids)) * self.stride(home.wide)
-        self.house(np.array(ids, np.int64), len(self.homes) - 1, positions)
+        self.house(id_array(ids), len(self.homes) - 1, positions)
 
     def house(self, ids: IdArray, home: int, positions: IdArray) -> None:
         """Note that some numbers have been written to memory."""

@@ -1,4 +1,4 @@
-"""The long sums of a kernel: as matrix products where they are regular, and else by tables."""
+"""The long sums of single numbers: by nested loops where they are regular, and else by tables."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,13 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Block, IdArray
+from rkadjoint_native._graph.products import Axis, Loop, loops_through
 from rkadjoint_native._kernels.fusion import Fusion
-from rkadjoint_native._kernels.patterns import axes_of, in_first_order
-from rkadjoint_native._kernels.products import Axis, add_product, multiply
+from rkadjoint_native._kernels.patterns import in_first_order
+from rkadjoint_native._kernels.products import multiply
 from rkadjoint_native._kernels.registers import NOWHERE, ONE_DOUBLE, Home, Registers, scratch_home
+from rkadjoint_native._kernels.tiles import add_product
+from rkadjoint_native._kernels.vectors import Reals
 from rkadjoint_native._llvm.assembly import WORD
 
 
@@ -50,7 +53,7 @@ def write_sums(fusion: Fusion, block: Block, ids: IdArray) -> None:
 
 
 def _write_group(fusion: Fusion, block: Block, ids: IdArray) -> None:
-    """Compute some sums with one matrix product, or else with one loop over tables."""
+    """Compute some sums with one nest of loops, or else with one loop over tables."""
     registers = fusion.registers
     lengths = fusion.arrays.lengths(block, ids)
     left_ids, right_ids, guards = fusion.arrays.terms(block, ids)
@@ -70,10 +73,10 @@ def _write_group(fusion: Fusion, block: Block, ids: IdArray) -> None:
     registers.house(ids, home, positions)
 
 
-def _loops_over(positions: list[IdArray], lengths: IdArray) -> list[tuple[int, ...]] | None:
+def _loops_over(positions: list[IdArray], lengths: IdArray) -> list[Loop] | None:
     """Find nested loops over the sums and then over their terms, or None if there are none.
 
-    Each array of `positions` has an entry for each term. The loops are as `axes_of` gives them.
+    Each array of `positions` has an entry for each term.
     """
     if np.ptp(lengths):
         return None
@@ -82,8 +85,8 @@ def _loops_over(positions: list[IdArray], lengths: IdArray) -> list[tuple[int, .
     by_term = grid[:, :1, :]
     if (grid != by_sum + by_term - grid[:, :1, :1]).any():
         return None
-    outer = axes_of(grid[:, :, 0])
-    inner = axes_of(grid[:, 0, :])
+    outer = loops_through(grid[:, :, 0])
+    inner = loops_through(grid[:, 0, :])
     if outer is None or inner is None:
         return None
     return outer + inner
@@ -114,10 +117,10 @@ def _write_as_product(registers: Registers, sums: _Sums, axes: list[Axis]) -> No
         over_cases = Axis(registers.cases, int(sums.left.home.wide), int(sums.right.home.wide), 1)
         axes = [*axes, over_cases]
     places = [
-        code.offset(home.pointer, int(positions[0]), WORD)
+        Reals(home.pointer).moved(code, int(positions[0]))
         for home, positions in (sums.left, sums.right, sums.results)
     ]
-    multiply(code, axes, places, sums.guarded)
+    multiply(code, axes, places, guarded=sums.guarded)
 
 
 def _write_by_tables(registers: Registers, sums: _Sums) -> None:

@@ -1,4 +1,4 @@
-"""Where a Jacobian has entries, and how to get them all from a few tangents and cotangents."""
+"""How to get all the entries of a sparse Jacobian from a few tangents and cotangents."""
 
 from collections.abc import Callable
 from itertools import chain
@@ -12,33 +12,6 @@ from rkadjoint_native._graph.graph import ONE, ZERO, Graph
 from rkadjoint_native._linear.ragged import Integers, Ragged
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.terms import call, trace
-
-
-def sparsity(graph: Graph) -> Ragged:
-    """List the columns in each row of the Jacobian of a graph's output by its first input."""
-    pushed = pushforward(graph, (0,))
-    _, output_tangent = pushed.outputs
-    # A set of columns is an integer, with one bit for each.
-    columns_of = [0] * pushed.count
-    for column, i in enumerate(pushed.inputs[-1]):
-        columns_of[i] = 1 << column
-    for block in pushed.blocks:
-        if not block.operands:
-            continue
-        through_table = 0
-        for j in block.table:
-            through_table |= columns_of[j]
-        for entry, i in enumerate(block.ids):
-            columns = through_table
-            for j in block.reads(entry):
-                columns |= columns_of[j]
-            columns_of[i] = columns
-    return Ragged.of([_positions_of_bits(columns_of[i]) for i in output_tangent])
-
-
-def _positions_of_bits(bits: int) -> list[int]:
-    packed = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), np.uint8)
-    return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(bool)).tolist()
 
 
 def colours(columns: Ragged) -> Integers:
@@ -94,7 +67,8 @@ class Differentiation:
         self.sources = np.where(is_pushed, pushed, columns * self.lanes + lane_of_row[rows])
 
         self._seeded = None
-        if not long_rows.size and graph.count * colour_count <= policy.LARGEST_SEEDED:
+        is_small = not graph.arrays and graph.count * colour_count <= policy.LARGEST_SEEDED
+        if is_small and not long_rows.size:
             seeded = _seeded(graph, self._tangents.T, pushed)
             if _work(seeded) <= policy.SEEDED_TANGENTS * _work(pushforward(graph, (0,))):
                 self._seeded = seeded

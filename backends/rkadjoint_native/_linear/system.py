@@ -11,10 +11,11 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._kernels.numbers import DOUBLE, INT, Number
 from rkadjoint_native._linear import exchanges
-from rkadjoint_native._linear.jacobian import Differentiation, sparsity
+from rkadjoint_native._linear.jacobian import Differentiation
 from rkadjoint_native._linear.lu import Elimination
 from rkadjoint_native._linear.memory import Memory, as_bits, table, when
 from rkadjoint_native._linear.ragged import Ragged
+from rkadjoint_native._linear.sparsity import sparsity
 from rkadjoint_native._llvm import host
 from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._program import namespace

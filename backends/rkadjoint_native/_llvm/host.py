@@ -112,6 +112,12 @@ def vector_bytes() -> int:
     return 32 if "+avx" in features else 16
 
 
+def vector_registers() -> int:
+    """Count the SIMD registers."""
+    is_x86 = processor().triple.startswith("x86")
+    return 16 if is_x86 and vector_bytes() < 64 else 32
+
+
 def usable_cores() -> int:
     """Count the cores on which this process may run."""
     if hasattr(os, "sched_getaffinity"):

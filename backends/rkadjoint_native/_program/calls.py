@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from rkadjoint.backend import Array, Arrays
 from rkadjoint_native import policy
-from rkadjoint_native._graph.graph import Graph, Ids
-from rkadjoint_native._kernels.kernel import Cases, kernel_of
-from rkadjoint_native._kernels.numbers import DOUBLE, INT, Number
+from rkadjoint_native._graph.graph import Graph, Ids, compact
+from rkadjoint_native._kernels.kernel import ArgumentForms, Cases, kernel_of, single_inputs
+from rkadjoint_native._kernels.numbers import DOUBLE, INT, SINGLE, Number
 from rkadjoint_native._llvm.assembly import Lines, pointers
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import Address, OneAtATime, current
@@ -29,16 +29,18 @@ class Delivery(NamedTuple):
     """Numbers of a graph that a call writes to memory.
 
     Attributes:
-        ids: Which numbers they are.
+        ids: Which numbers they are, or the id of their array. They are `compact`.
         wide: Whether they are written for each case.
         adds: Whether they are added to what the memory holds.
         address: Where they go.
+        single: Whether they are written in single precision, as only a whole array can be.
     """
 
-    ids: tuple[int, ...]
+    ids: Ids
     wide: bool
     adds: bool
     address: Address
+    single: bool
 
 
 class KernelCall:
@@ -47,8 +49,8 @@ class KernelCall:
     Args:
         graph: What the kernel computes.
         cases: Which of its arguments have several cases.
-        inputs: Arrays of doubles, laid out as the kernel takes them.
-        outputs: The arrays of doubles that it writes.
+        inputs: The arrays that it reads, laid out as the kernel takes them.
+        outputs: The arrays that it writes.
         watched: For each output, the contents that must be read for it to be computed.
 
     Attributes:
@@ -73,6 +75,7 @@ class KernelCall:
         self.graph = graph
         self.cases = cases
         self._inputs = [array.pointer() for array in inputs]
+        self._single_inputs = tuple(k for k, array in enumerate(inputs) if array.dtype == SINGLE)
         self._outputs = outputs
         self._watched = watched
         self.further: list[Delivery] = []
@@ -84,9 +87,10 @@ class KernelCall:
         deliveries = []
         for k, array in enumerate(self._outputs):
             if self._watched[k].is_read:
-                ids = tuple(self.graph.outputs[k])
+                ids = compact(self.graph.outputs[k])
                 address = Address(array.base, array.offset)
-                deliveries.append(Delivery(ids, self.cases.outputs[k], False, address))
+                single = array.dtype == SINGLE
+                deliveries.append(Delivery(ids, self.cases.outputs[k], False, address, single))
         return deliveries + self.further
 
     def __str__(self) -> str:
@@ -94,12 +98,18 @@ class KernelCall:
         deliveries = self._deliveries()
         if not deliveries:
             return ""
+        forms = ArgumentForms(
+            adds=tuple(k for k, delivery in enumerate(deliveries) if delivery.adds),
+            single_inputs=self._single_inputs,
+            single_outputs=tuple(k for k, delivery in enumerate(deliveries) if delivery.single),
+        )
         kernel = kernel_of(
             _with_outputs(self.graph, tuple(delivery.ids for delivery in deliveries)),
             self.cases._replace(outputs=tuple(delivery.wide for delivery in deliveries)),
-            adds=tuple(k for k, delivery in enumerate(deliveries) if delivery.adds),
+            forms,
         )
         code = current()
+        code.wants_crew |= kernel.may_use_threads
         lines = Lines()
         with code.inserting(lines):
             scratch = code.scratch(kernel.scratch_bytes)
@@ -130,15 +140,18 @@ def call_kernel(
         return lanes_first if has_lanes and lanes_share_vectors else row_major
 
     arrays = []
-    for given, has_lanes in zip(inputs, cases.inputs, strict=True):
+    for k, (given, has_lanes) in enumerate(zip(inputs, cases.inputs, strict=True)):
+        if isinstance(given, Strided) and given.dtype == SINGLE and k in single_inputs(graph):
+            arrays.append(laid_out(given, SINGLE, layout(has_lanes)))
+            continue
         source = code.doubles.get(given, given) if isinstance(given, Strided) else given
         arrays.append(laid_out(source, DOUBLE, layout(has_lanes)))
-    outputs = [
-        allocate(shape, DOUBLE, layout(has_lanes)(shape))
-        for shape, has_lanes in zip(shapes, cases.outputs, strict=True)
-    ]
-    is_rounded = code.real_dtype != DOUBLE
-    results = [allocate(x.shape, code.real_dtype) for x in outputs] if is_rounded else outputs
+    outputs = []
+    for ids, shape, has_lanes in zip(graph.outputs, shapes, cases.outputs, strict=True):
+        dtype = DOUBLE if graph.whole_array(ids) is None else code.real_dtype
+        outputs.append(allocate(shape, dtype, layout(has_lanes)(shape)))
+    real = code.real_dtype
+    results = [x if x.dtype == real else allocate(x.shape, real) for x in outputs]
     watched = [result.contents for result in results]
 
     if lanes_share_vectors or cases.size == code.width == 1:
@@ -147,7 +160,10 @@ def call_kernel(
             code.origins[result] = Origin(call, position)
     else:
         _call_for_each_lane(graph, cases, arrays, outputs, watched)
-    return tuple(map(lazy_copy, results, outputs)) if is_rounded else tuple(results)
+    pairs = zip(results, outputs, strict=True)
+    return tuple(
+        output if result is output else lazy_copy(result, output) for result, output in pairs
+    )
 
 
 def _call_for_each_lane(
@@ -216,7 +232,7 @@ def _with_traps_as_output(graph: Graph) -> Graph:
 
 def _with_outputs(graph: Graph, outputs: tuple[Ids, ...]) -> Graph:
     """Return the graph that gives other numbers as its outputs."""
-    if outputs == tuple(map(tuple, graph.outputs)):
+    if outputs == tuple(map(compact, graph.outputs)):
         return graph
     key = "outputs", outputs
     if key not in graph.derived:

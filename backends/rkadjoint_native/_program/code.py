@@ -14,13 +14,18 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._kernels.numbers import BOOL, Number, compute
+from rkadjoint_native._kernels.shares import may_use_threads
 from rkadjoint_native._llvm.assembly import CACHE_LINE, WORD, Assembly, Lines, pointers
 from rkadjoint_native._llvm.linker import MachineFunction
+from rkadjoint_native._parallelism import crew_size
 from rkadjoint_native._program.extents import Extent, Size, known, rounded_up
 from rkadjoint_native._runtime import runtime
 
 _TEAM_WORDS = 7
 """The words of the `%team` of team.ll that come before its threads."""
+
+_CREW_WORDS = 18
+"""The same for the `%crew` of crew.ll."""
 
 
 class OneAtATime(Exception):
@@ -60,6 +65,7 @@ class Code(Assembly):
         doubles: For an array in single precision, the same in double.
         origins: For the result of a kernel or of a team, what can still send it elsewhere.
         spares: The addresses of temporaries that are no longer needed, by their size.
+        wants_crew: Whether a kernel has work on arrays that threads could share.
     """
 
     def __init__(self, real_dtype: np.dtype[Any], width: int = 1) -> None:
@@ -76,6 +82,7 @@ class Code(Assembly):
         self.doubles: dict[object, object] = {}
         self.origins: dict[object, object] = {}
         self.spares: dict[Size, list[Address]] = {}
+        self.wants_crew = False
         self._work_bytes = 0
         self._local_bytes = 0
         self._counted_bytes: Size = 0
@@ -265,6 +272,20 @@ class Code(Assembly):
         helpers = "i64", str(self._team.helpers)
         self.call("void", runtime.function("start", "team"), ("ptr", team), helpers)
 
+    @contextmanager
+    def _with_crew(self) -> Iterator[None]:
+        """Let threads help the code inside with its arrays, unless a team has taken the cores."""
+        is_wanted = (self.wants_crew or may_use_threads(self)) and not self._team
+        helpers = crew_size() - 1 if is_wanted else 0
+        if not helpers:
+            yield
+            return
+        crew = self.offset("%arena", self.reserve(WORD * (_CREW_WORDS + helpers)))
+        hire = runtime.function("hire", "crew")
+        self.call("void", hire, *pointers("%arena", crew), ("i64", str(helpers)))
+        yield
+        self.call("void", runtime.function("dismiss", "crew"), ("ptr", "%arena"))
+
     # The whole program
 
     def compile_program(self, parameters: Sequence[str]) -> MachineFunction:
@@ -281,7 +302,8 @@ class Code(Assembly):
         with self._with_counted_memory(), self._with_counted_workspace(), self._with_workspace():
             if self._team:
                 self._start_team("%tape" if "%tape" in parameters else "null")
-            self.do(f"{body}\nbr label %finish\nfinish:")
+            with self._with_crew():
+                self.do(f"{body}\nbr label %finish\nfinish:")
         return self.compile(pointers(*parameters))
 
     @contextmanager

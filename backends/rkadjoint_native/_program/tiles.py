@@ -36,7 +36,7 @@ def transpose(places: list[str], loops: Sequence[StridedLoop]) -> None:
         current().call("void", routine, *pointers(*corners))
 
 
-@lru_cache(maxsize=policy.MOST_PRODUCTS)
+@lru_cache(maxsize=policy.MOST_ARRAY_ROUTINES)
 def _routine(rows: int, columns: int, target_step: int, source_step: int, side: int) -> Routine:
     """Write the routine for one shape. The steps are the bytes between the rows of each array."""
     code = Assembly()

@@ -7,16 +7,18 @@ once.
 
 from collections.abc import Hashable
 from dataclasses import replace
-from math import ceil, prod
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rkadjoint_native import policy
-from rkadjoint_native._graph.factors import factors_in
-from rkadjoint_native._kernels.numbers import DOUBLE
-from rkadjoint_native._kernels.products import Axis, multiply
-from rkadjoint_native._llvm.assembly import CACHE_LINE, WORD, Lines
+from rkadjoint_native._graph.graph import Graph, Ids, compact
+from rkadjoint_native._graph.products import Axis, Product, in_order
+from rkadjoint_native._kernels.numbers import DOUBLE, SINGLE
+from rkadjoint_native._kernels.products import multiply
+from rkadjoint_native._kernels.vectors import Reals, precision_of
+from rkadjoint_native._llvm.assembly import CACHE_LINE, Lines
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.calls import Delivery, KernelCall, Origin
 from rkadjoint_native._program.code import Address, current
@@ -27,76 +29,100 @@ from rkadjoint_native._program.values import Strided, Value, allocate, copy, set
 
 
 class _OutputPiece(NamedTuple):
-    """A stretch of a kernel's output, which is either plain or the product of two factors.
+    """A stretch of a kernel's output: single numbers, an array, or the product of two arrays.
 
     Attributes:
         start: Its first entry in the output.
-        shape: `(entries,)` if it is plain, and `(rows, columns)` for a product.
-        ids: Its entries; or else its factors, of shapes `(rank, rows)` and `(rank, columns)`.
-        wide: For each list of `ids`, whether it has lanes.
-        guarded: Whether a product is zero if either factor is, even beside NaN.
+        size: How many entries it has.
+        ids: What the kernel delivers: its numbers, or the id of its array; or each factor.
+        sizes: The number of entries in each of those.
+        wide: Whether each of those has lanes.
+        single: Whether they are in single precision.
+        product: How the factors are multiplied, if they are delivered.
     """
 
     start: int
-    shape: tuple[int, ...]
-    ids: tuple[tuple[int, ...], ...]
+    size: int
+    ids: tuple[Ids, ...]
+    sizes: tuple[int, ...]
     wide: tuple[bool, ...]
-    guarded: bool = False
+    single: bool = False
+    product: Product | None = None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The dtype of what is delivered."""
+        return SINGLE if self.single else DOUBLE
 
     @property
     def key(self) -> Hashable:
         """What is equal for the pieces of different kernels that can be added up together."""
-        return self.start, self.shape, tuple(map(len, self.ids)), self.wide, self.guarded
+        return self._replace(ids=())
 
 
 def _pieces(call: KernelCall, position: int) -> list[_OutputPiece]:
-    """Cut one output of a call into products, and the plain pieces between them."""
+    """Cut one output of a call into arrays, and the single numbers between them."""
     graph = call.graph
     has_lanes = call.cases.size > 1
     key = "pieces", position, call.cases.inputs, has_lanes
     if key not in graph.derived:
         output = graph.outputs[position]
-        products = _products(call, position)
-        starts = [0, *(piece.start + prod(piece.shape) for piece in products)]
-        stops = [*(piece.start for piece in products), len(output)]
-        plain = [
-            _OutputPiece(start, (stop - start,), (tuple(output[start:stop]),), (has_lanes,))
-            for start, stop in zip(starts, stops, strict=True)
-            if start < stop
-        ]
-        graph.derived[key] = products + plain
+        arrays = [_array_piece(call, start, array) for start, array in _arrays_in(graph, output)]
+        starts = [0, *(piece.start + piece.size for piece in arrays)]
+        stops = [*(piece.start for piece in arrays), len(output)]
+        plain = []
+        for start, stop in zip(starts, stops, strict=True):
+            if start < stop:
+                ids = compact(output[start:stop])
+                plain.append(_OutputPiece(start, len(ids), (ids,), (len(ids),), (has_lanes,)))
+        graph.derived[key] = arrays + plain
     return graph.derived[key]
 
 
-def _products(call: KernelCall, position: int) -> list[_OutputPiece]:
-    """Find the products in an output. If it has lanes, just one of the factors must have them."""
-    found = factors_in(call.graph, call.graph.outputs[position])
-    if not found:
-        return []
+def _arrays_in(graph: Graph, output: Ids) -> list[tuple[int, int]]:
+    """The place and the id of each array whose numbers are a stretch of an output, in order."""
+    found = []
+    for ids, array in graph.unpacked.items():
+        if ids[0] in output:
+            start = output.index(ids[0])
+            if len(ids) > 1 and compact(output[start : start + len(ids)]) == ids:
+                found.append((start, array))
+    return sorted(found)
+
+
+def _array_piece(call: KernelCall, start: int, array: int) -> _OutputPiece:
+    """The piece for an array, which is its two factors if it is the product of thin ones."""
+    graph = call.graph
     has_lanes = call.cases.size > 1
-    is_wide = np.frombuffer(call.graph.reached_from_inputs(call.cases.inputs), bool)
-    products = []
-    for start, left, right, guarded in found:
-        wide = tuple(has_lanes and bool(is_wide[factor].any()) for factor in (left, right))
-        if not has_lanes or sum(wide) == 1:
-            ids = tuple(tuple(factor.ravel().tolist()) for factor in (left, right))
-            products.append(
-                _OutputPiece(start, (left.shape[1], right.shape[1]), ids, wide, guarded)
-            )
-    return products
+    size, single = graph.arrays[array]
+    whole = _OutputPiece(start, size, ((array,),), (size,), (has_lanes,), single)
+    block = graph.block_of(array)
+    if block.op != "product" or not graph.arrays.keys() >= set(block.reads(0)):
+        return whole
+    factors = block.reads(0)
+    sizes = tuple(graph.arrays[factor].size for factor in factors)
+    is_wide = graph.reached_from_inputs(call.cases.inputs)
+    wide = tuple(has_lanes and bool(is_wide[factor]) for factor in factors)
+    product: Product = block.detail
+    is_thin = (
+        policy.LEAST_SAVING * sum(sizes) <= size and 2 * product.rank <= policy.MOST_DEFERRED_TERMS
+    )
+    if not (is_thin and product.fills_result and sum(wide) == has_lanes):
+        return whole
+    return whole._replace(ids=tuple(zip(factors)), sizes=sizes, wide=wide, product=product)
 
 
 class _PlainSum:
     """The sum of plain pieces. Its `value` is cleared by code that is put at `beginning`."""
 
-    def __init__(self, shape: Shape, beginning: Lines) -> None:
+    def __init__(self, shape: Shape, dtype: np.dtype[Any], beginning: Lines) -> None:
         with current().inserting(beginning):
-            self.value = copy(allocate(shape, DOUBLE), 0.0)
+            self.value = copy(allocate(shape, dtype), 0.0)
 
     def add(self, call: KernelCall, piece: _OutputPiece) -> None:
         """Have a call add its piece."""
         address = Address(self.value.base, self.value.offset)
-        call.further.append(Delivery(piece.ids[0], piece.wide[0], True, address))
+        call.further.append(Delivery(piece.ids[0], piece.wide[0], True, address, piece.single))
 
     def finish(self) -> None:
         """Do nothing, since `value` is always up to date."""
@@ -106,26 +132,25 @@ class _DeferredProduct:
     """The sum of pieces that are products, whose factors wait in two tables, a row for each call.
 
     Attributes:
-        value: The sum, of shape `(lanes, rows, columns)`. It is complete after `finish`.
+        value: The sum, of shape `(lanes, entries)`. It is complete after `finish`.
     """
 
-    def __init__(self, lanes: int, piece: _OutputPiece, beginning: Lines) -> None:
+    def __init__(self, lanes: int, piece: _OutputPiece, product: Product, beginning: Lines) -> None:
         code = current()
-        rank = len(piece.ids[0]) // piece.shape[0]
-        # The lanes count as further rows or columns, on the side of the factor that has them.
-        rows = piece.shape[0] * lanes if piece.wide[0] else piece.shape[0]
-        columns = piece.shape[1] * lanes if piece.wide[1] else piece.shape[1]
-        widths = _padded_width(rank * rows), _padded_width(rank * columns)
-        self._guarded = piece.guarded
-        self._capacity = max(policy.MOST_DEFERRED_TERMS // rank, 1)
-        self._tables = [allocate((self._capacity, width), DOUBLE, (width, 1)) for width in widths]
-        self._axes = [Axis(self._capacity, *widths, 0)]
-        if rank > 1:
-            self._axes.append(Axis(rank, rows, columns, 0))
-        self._axes += [Axis(rows, 1, 0, columns), Axis(columns, 0, 1, 1)]
+        self._product = product
+        self._capacity = policy.MOST_DEFERRED_TERMS // product.rank
+        self._strides = [lanes if wide else 1 for wide in piece.wide]
+        widths = [size * stride for size, stride in zip(piece.sizes, self._strides, strict=True)]
+        if product.rank == 1:
+            widths = [_padded_width(width, piece.dtype) for width in widths]
+        self._tables = [allocate((self._capacity, x), piece.dtype, (x, 1)) for x in widths]
+        self.value = allocate((lanes, piece.size), piece.dtype, (piece.size, 1))
 
-        strides = (1, columns, lanes) if piece.wide[1] else (columns, lanes * columns, 1)
-        self.value = allocate((lanes, *piece.shape), DOUBLE, strides)
+        left, right = self._strides
+        axes = [Axis(x.length, x.left * left, x.right * right, x.result) for x in product.axes]
+        over_lanes = Axis(lanes, *map(int, piece.wide), piece.size)
+        over_calls = Axis(self._capacity, *widths, 0)
+        self._axes = in_order([*axes, over_lanes, over_calls])
         with code.inserting(beginning):
             self._waiting = code.variable("i64", "0")
             self._has_value = code.variable("i1", "false")
@@ -141,7 +166,7 @@ class _DeferredProduct:
             code.store("i64", code.emit(f"add i64 {row}, 1"), self._waiting)
             for ids, wide, table in zip(piece.ids, piece.wide, self._tables, strict=True):
                 address = Address(code.offset(table.base, row, table.step(0)), table.offset)
-                call.further.append(Delivery(ids, wide, False, address))
+                call.further.append(Delivery(ids, wide, False, address, piece.single))
 
     def finish(self) -> None:
         """Multiply the factors that still wait. There are none only if no call has run."""
@@ -154,18 +179,26 @@ class _DeferredProduct:
 
     def _multiply(self) -> None:
         code = current()
-        places = [array.pointer() for array in (*self._tables, self.value)]
+        product = self._product
+        precision = precision_of(product.single)
+        places = zip((*self._tables, self.value), product.starts, (*self._strides, 1), strict=True)
+        arrays = [
+            Reals(array.pointer(), precision).moved(code, start, stride)
+            for array, start, stride in places
+        ]
         has_value = code.load("i1", self._has_value)
-        waiting = code.load("i64", self._waiting)
-        multiply(code, self._axes, places, self._guarded, adds=has_value, terms=waiting)
+        # The outermost sum runs over the calls, and over the terms of each if those follow on.
+        terms_of_a_call = next(x.length for x in self._axes if not x.result) // self._capacity
+        terms = code.emit(f"mul i64 {code.load('i64', self._waiting)}, {terms_of_a_call}")
+        multiply(code, self._axes, arrays, precision, product.guarded, has_value, terms)
         code.store("i1", "true", self._has_value)
         code.store("i64", "0", self._waiting)
 
 
-def _padded_width(doubles: int) -> int:
+def _padded_width(entries: int, dtype: np.dtype[Any]) -> int:
     """Round a row up to an odd number of cache lines. Such rows spread over all of a cache."""
-    per_line = CACHE_LINE // WORD
-    return (ceil(doubles / per_line) | 1) * per_line
+    per_line = CACHE_LINE // dtype.itemsize
+    return (ceil(entries / per_line) | 1) * per_line
 
 
 class _Summand(NamedTuple):
@@ -195,7 +228,7 @@ class RunningTotal:
             self._take_from(origin)
         else:
             if self._others is None:
-                self._others = _PlainSum(self.shape, self._beginning)
+                self._others = _PlainSum(self.shape, DOUBLE, self._beginning)
             overwrite(self._others.value, self._others.value + term)
         return self
 
@@ -218,9 +251,9 @@ class RunningTotal:
             self._summands[key].sum.add(call, piece)
 
     def _new_sum(self, lanes: int, piece: _OutputPiece) -> _PlainSum | _DeferredProduct:
-        if len(piece.ids) == 2:
-            return _DeferredProduct(lanes, piece, self._beginning)
-        return _PlainSum((lanes, *piece.shape), self._beginning)
+        if piece.product is not None:
+            return _DeferredProduct(lanes, piece, piece.product, self._beginning)
+        return _PlainSum((lanes, piece.size), piece.dtype, self._beginning)
 
     def final(self) -> Value:
         """Return the total of all the terms."""
@@ -243,11 +276,10 @@ class RunningTotal:
         shape = self.shape
         first = summands[0].sum.value
         lanes = known(first.shape[0])
-        if len(summands) == 1 and first.ndim == 2:
-            strides = lanes_first(shape) if lanes > 1 else row_major(shape)
+        if len(summands) == 1:
+            is_by_lane = first.has_strides(row_major(first.shape))
+            strides = row_major(shape) if is_by_lane else lanes_first(shape)
             return replace(first, shape=shape, strides=strides)
-        if len(summands) == 1 and shape in (first.shape, first.shape[1:]):
-            return replace(first, shape=shape, strides=first.strides[-len(shape) :])
 
         entries = known(element_count(shape)) // lanes
         whole = allocate((lanes, entries), DOUBLE, (entries, 1))
@@ -258,7 +290,6 @@ class RunningTotal:
             copy(whole, 0.0)
         for summand in summands:
             value = summand.sum.value
-            strides = entries, *row_major(value.shape[1:])
-            window = replace(whole.window(1, summand.start, 1), shape=value.shape, strides=strides)
+            window = whole.window(1, summand.start, value.shape[1])
             copy(window, window + value if overlaps else value)
         return replace(whole, shape=shape, strides=row_major(shape))

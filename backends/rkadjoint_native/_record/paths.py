@@ -118,7 +118,13 @@ class Recording(GraphTape):
         raise NotNative(self.refusal)
 
     def require_room(self, work: int) -> None:
-        if self.work + work > policy.MOST_WORK:
+        if work < policy.LARGE_ARRAY:
+            self.require_few_numbers(self.work - self.bulk + work)
+        elif self.bulk + work > policy.MOST_BULK:
+            self.refuse(f"{TOO_LARGE}, with over {policy.MOST_BULK:,} entries in its arrays.")
+
+    def require_few_numbers(self, work: int) -> None:
+        if work > policy.MOST_WORK:
             self.refuse(
                 f"{TOO_LARGE}, with over {policy.MOST_WORK:,} operations on single numbers."
             )
@@ -137,8 +143,12 @@ class Recording(GraphTape):
         """Whether an array shares memory with one that must stay unchanged."""
         return any(np.may_share_memory(ids, kept) for kept, _ in self._unchanging)
 
-    def _expand(self, output: IdArray, trap: int, literal: bool) -> Graph:
-        graph = super()._expand(output, trap, literal)
+    @property
+    def takes_arrays(self) -> bool:
+        return super().takes_arrays or self.work > policy.MOST_WITHOUT_ARRAYS
+
+    def _expand(self, output: IdArray, trap: int, literal: bool, arrays: bool) -> Graph:
+        graph = super()._expand(output, trap, literal, arrays)
         single_switches = sum(block.op in SWITCHING and block.size == 1 for block in graph.blocks)
         if single_switches >= policy.FEWEST_REGROUPED or len(graph.blocks) > policy.MOST_UNGROUPED:
             graph = regrouped(graph)

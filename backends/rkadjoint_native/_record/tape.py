@@ -8,7 +8,7 @@ data, and no part of the key.
 
 from array import array
 from collections.abc import Hashable, Sequence
-from itertools import chain, pairwise
+from itertools import pairwise
 from math import prod
 from typing import Any, TypeAlias
 
@@ -17,10 +17,12 @@ from numpy.typing import NDArray
 
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
-from rkadjoint_native._graph.graph import ONE, ZERO, Graph, IdArray, Ids
+from rkadjoint_native._graph.graph import ONE, ZERO, Graph, IdArray
+from rkadjoint_native._record.expansion import Expansion
+from rkadjoint_native._record.views import View, packed
 
 Entry: TypeAlias = tuple[Any, ...]
-"""The name of an operation, and then its operands: an id, or the bytes of an array of ids."""
+"""The name of an operation, and then its operands: an id, or an array of ids that is `packed`."""
 
 FALSE = -1
 """The id of the number 0, which the derivatives know to be just that."""
@@ -38,7 +40,10 @@ class GraphTape:
         entries: The id of the first result of each operation. An equal one is not repeated.
         count: How many results there are.
         numbers: The constants that the function has used.
-        products: How many terms its sums have.
+        products: How many terms its sums have, apart from its matrix products.
+        matrix_terms: How many terms those have.
+        bulk: How much of its `work` is in large arrays.
+        single: Whether all its arrays may be computed in single precision.
     """
 
     def __init__(self) -> None:
@@ -46,14 +51,27 @@ class GraphTape:
         self.count = 0
         self.numbers = array("d", (0.0, 1.0))
         self.products = 0
+        self.matrix_terms = 0
+        self.bulk = 0
+        self.single = False
         self._uses: dict[Hashable, int] = {}
         """How often this run of the function has used each constant."""
         self._first_ids: dict[tuple[Hashable, int], int] = {}
 
     @property
     def work(self) -> int:
-        """How many operations on single numbers it stands for."""
+        """How many operations on single numbers it stands for. A matrix product has its results."""
         return self.count + self.products
+
+    @property
+    def takes_arrays(self) -> bool:
+        """Whether its large operations become arrays in its graph."""
+        return self.matrix_terms > 0
+
+    @property
+    def weight(self) -> int:
+        """What it counts for in a cache, as so many operations on single numbers."""
+        return self.work - self.bulk + self.bulk // policy.BULK_PER_OPERATION
 
     # Numbers
 
@@ -68,6 +86,10 @@ class GraphTape:
     def constant(self, values: NDArray[Any]) -> IdArray:
         """Add an array of constants, and return their ids in its shape."""
         self.require_room(values.size)
+        is_activation_like = self.matrix_terms and values.size >= policy.LARGE_ARRAY
+        if is_activation_like and not values.any() and not np.signbit(values).any():
+            # Only as one number do the zeros in `where(x > 0, x, zeros)` show that to be a kink.
+            return np.full(values.shape, self.number(0.0))
         raw = values.astype(np.float64, copy=False).tobytes()
         first = self._first_id(raw)
         if first == ~len(self.numbers):
@@ -100,6 +122,9 @@ class GraphTape:
     def require_room(self, work: int) -> None:
         """Raise, before so much work is written, if the tape has a limit that this would pass."""
 
+    def require_few_numbers(self, work: int) -> None:
+        """Raise if the tape has a limit that so many operations on single numbers would pass."""
+
     def scalar(self, entry: Entry) -> int:
         """Add an operation on single ids, and return the id of its result."""
         index = self.entries.setdefault(entry, self.count)
@@ -116,19 +141,25 @@ class GraphTape:
         shapes = {x.shape for x in operands if not isinstance(x, int)}
         if len(shapes) == 1:
             (shape,) = shapes
+            entry = op, *[x if isinstance(x, int) else _packed(x) for x in operands]
         else:
             shape = np.broadcast_shapes(*shapes)
             self.require_room(prod(shape))
-            operands = tuple(x if isinstance(x, int) else _spread(x, shape) for x in operands)
-        packed = [x if isinstance(x, int) else x.tobytes() for x in operands]
-        return self._array((op, *packed), shape)
+            entry = op, *[x if isinstance(x, int) else _packed_as(x, shape) for x in operands]
+        return self._array(entry, shape)
 
     def dot(self, a: IdArray, b: IdArray) -> IdArray:
         """Add the sums over the last axis of `a * b`, with broadcasting."""
         shape = a.shape if a.shape == b.shape else np.broadcast_shapes(a.shape, b.shape)
-        self.require_room(prod(shape))
-        self.products += prod(shape)
-        return self._array(("dot", a.shape, a.tobytes(), b.shape, b.tobytes()), shape[:-1])
+        terms = prod(shape)
+        op = "product" if _is_matrix_product(a, b, shape) else "dot"
+        if op == "product":
+            self.matrix_terms += terms
+        else:
+            self.require_room(terms)
+            self.products += terms
+            self.bulk += terms if terms >= policy.LARGE_ARRAY else 0
+        return self._array((op, a.shape, _packed(a), b.shape, _packed(b)), shape[:-1])
 
     def ragged_dot(self, edges: IdArray, a: IdArray, b: IdArray) -> IdArray:
         """Add the sums of the vector `a * b` from each of the `edges` to the next."""
@@ -146,7 +177,7 @@ class GraphTape:
         An input has a row for each call, or one that they share.
         """
         edges = np.cumsum([0, *map(len, graph.outputs)])
-        entry = "call", graph, calls, *(ids.tobytes() for ids in inputs)
+        entry = "call", graph, calls, *map(_packed, inputs)
         self.products += calls * graph.count
         results = self._array(entry, (calls, int(edges[-1])))
         return [results[:, start:stop] for start, stop in pairwise(edges)]
@@ -159,20 +190,25 @@ class GraphTape:
         if first is None:
             first = self.entries[entry] = self.count
             self.count += size
+            self.bulk += size if size >= policy.LARGE_ARRAY else 0
         return np.arange(first, first + size).reshape(shape)
 
     # Its graph
 
-    def graph(self, output: IdArray, trap: int = FALSE, literal: bool = False) -> Graph:
+    def graph(
+        self, output: IdArray, trap: int = FALSE, literal: bool = False, arrays: bool = True
+    ) -> Graph:
         """The graph that computes `output`, and stops the solve where `trap` is not zero.
 
-        Its last input is `numbers`, unless those are to be `literal` parts of it.
+        Its last input is `numbers`, unless those are to be `literal` parts of it. Without `arrays`,
+        only its matrix products are such, so that each of its switches has an id.
         """
         numbers = self.numbers.tobytes() if literal else len(self.numbers)
-        key = _GraphKey((tuple(self.entries), output.tobytes(), trap, numbers))
-        return GRAPHS.get(key, lambda: self._expand(output, trap, literal), self.work)
+        arrays = arrays and self.takes_arrays
+        key = _GraphKey((tuple(self.entries), _packed(output), trap, numbers, arrays, self.single))
+        return GRAPHS.get(key, lambda: self._expand(output, trap, literal, arrays), self.weight)
 
-    def _expand(self, output: IdArray, trap: int, literal: bool) -> Graph:
+    def _expand(self, output: IdArray, trap: int, literal: bool, arrays: bool) -> Graph:
         """Write each entry into a new graph."""
         graph = Graph()
         # The graph's id for each of the tape's. A negative id counts from the end.
@@ -181,79 +217,25 @@ class GraphTape:
         for entry, first in self.entries.items():
             if entry[0] == "input":
                 _, _, size = entry
-                names[first : first + size] = graph.input(size)
+                names[first : first + size] = np.arange(graph.count, graph.count + size)
+                graph.input(size)
             else:
                 operations.append((entry, first))
         if literal:
-            numbers = [graph.literal(value) for value in self.numbers]
+            numbers = np.array([graph.literal(value) for value in self.numbers])
         else:
-            numbers = list(graph.input(len(self.numbers)))
+            numbers = graph.input(len(self.numbers))[0] + np.arange(len(self.numbers))
             numbers[~FALSE] = ZERO
             numbers[~TRUE] = ONE
         names[self.count :] = numbers[::-1]
 
-        expansion = _Expansion(graph, names)
+        expansion = Expansion(graph, names, arrays, self.single, self.require_few_numbers)
         for entry, first in operations:
-            ids = expansion.add(*entry)
-            names[first : first + len(ids)] = ids
-        graph.outputs = [names[output.ravel()].tolist()]
+            expansion.add(first, *entry)
+        graph.outputs = [expansion.named(output.ravel()).tolist()]
         if trap != FALSE:
-            graph.traps.append(int(names[trap]))
+            graph.traps += expansion.named(np.array([trap])).tolist()
         return graph
-
-
-class _Expansion:
-    """Adds the entries of a tape to a graph, in which the tape's id `i` is `names[i]`."""
-
-    def __init__(self, graph: Graph, names: IdArray) -> None:
-        self._graph = graph
-        self._names = names
-
-    def add(self, op: str, *arguments: Any) -> Ids:
-        """Add one entry, and return the graph's ids of its results."""
-        if op == "dot":
-            return self._dot(*arguments)
-        if op == "ragged_dot":
-            return self._ragged_dot(*arguments)
-        if op == "look_up":
-            return self._look_up(*arguments)
-        if op == "call":
-            return self._call(*arguments)
-        if all(type(x) is int for x in arguments):
-            return self._graph.apply(op, *([self._names.item(x)] for x in arguments))
-        operands = np.broadcast_arrays(*map(self._named, arguments))
-        return self._graph.apply(op, *(x.tolist() for x in operands))
-
-    def _named(self, operand: bytes | int) -> IdArray:
-        ids = np.frombuffer(operand, np.int64) if isinstance(operand, bytes) else [operand]
-        return self._names[ids]
-
-    def _dot(self, a_shape: tuple[int, ...], a: bytes, b_shape: tuple[int, ...], b: bytes) -> Ids:
-        left, right = np.broadcast_arrays(
-            self._named(a).reshape(a_shape), self._named(b).reshape(b_shape)
-        )
-        shape = prod(left.shape[:-1]), left.shape[-1]
-        return self._graph.dot(
-            map(zip, left.reshape(shape).tolist(), right.reshape(shape).tolist())
-        )
-
-    def _ragged_dot(self, edges: bytes, a: bytes, b: bytes) -> Ids:
-        pairs = list(zip(self._named(a).tolist(), self._named(b).tolist(), strict=True))
-        spans = pairwise(np.frombuffer(edges, np.int64).tolist())
-        return self._graph.dot(pairs[start:stop] for start, stop in spans)
-
-    def _look_up(self, op: str, table: bytes, keys: bytes) -> Ids:
-        detail = tuple(self._named(table).tolist())
-        return self._graph.apply(op, self._named(keys).tolist(), detail=detail)
-
-    def _call(self, inner: Graph, count: int, *inputs: bytes) -> Ids:
-        calls: list[list[Ids]] = [[] for _ in range(count)]
-        for operand, ids in zip(inputs, inner.inputs, strict=True):
-            rows = self._named(operand).reshape(-1, len(ids)).tolist() if ids else [[]]
-            for k, arguments in enumerate(calls):
-                arguments.append(rows[k % len(rows)])
-        outputs = chain(*self._graph.inline(inner, calls))
-        return list(chain(*outputs))
 
 
 class _GraphKey:
@@ -275,3 +257,21 @@ def _spread(ids: IdArray, shape: tuple[int, ...]) -> IdArray:
     spread = np.empty(shape, np.int64)
     spread[...] = ids
     return spread
+
+
+def _packed(ids: IdArray) -> bytes | View:
+    return packed(ids, policy.LARGE_ARRAY)
+
+
+def _packed_as(ids: IdArray, shape: tuple[int, ...]) -> bytes | View:
+    """Pack ids that are broadcast to a shape."""
+    view = View.of(ids) if prod(shape) >= policy.LARGE_ARRAY else None
+    return _spread(ids, shape).tobytes() if view is None else view.broadcast(shape)
+
+
+def _is_matrix_product(a: IdArray, b: IdArray, shape: tuple[int, ...]) -> bool:
+    """Whether the terms `a * b`, of that shape, are those of a dense product that is not tiny."""
+    terms = prod(shape)
+    if terms < policy.SMALLEST_PRODUCT or not 1 < min(a.size, b.size) < terms:
+        return False
+    return all(2 * np.count_nonzero(x == FALSE) <= x.size for x in (a, b))

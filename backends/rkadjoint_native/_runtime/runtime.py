@@ -34,8 +34,10 @@ LEADER = 6 * WORD
 """The offset of the arena of a team's leader, which is null unless this thread helps one."""
 COUNTED = 7 * WORD
 """The offset of the memory for arrays whose sizes depend on the counts, or of null."""
-HEADER_BYTES = 8 * WORD
-"""The size of the header, in which those offsets lie."""
+CREW = 8 * WORD
+"""The offset of the crew of crew.ll, which is null unless threads may help with large arrays."""
+HEADER_BYTES = 16 * WORD
+"""The size of the header, in which those offsets lie. It is a whole number of cache lines."""
 
 HUGE_PAGE = 2 * 2**20
 """The bytes in one of Linux's transparent huge pages."""
@@ -164,6 +166,7 @@ def _constants() -> dict[str, object]:
         "MEMBER": MEMBER,
         "LEADER": LEADER,
         "COUNTED": COUNTED,
+        "CREW": CREW,
         "HEADER_BYTES": HEADER_BYTES,
         "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
         "WORK_PER_ROUND": policy.WORK_PER_ROUND,

@@ -29,15 +29,18 @@ def einsum(equation: str, *operands: Any) -> Any:
         is_last = k == len(terms) - 1
         kept = result if is_last else "".join(c for c in present if c in needed_later)
         order = kept + "".join(c for c in present if c not in kept)
-        left, right = np.broadcast_arrays(
-            _aligned(ledger.ids_of_array(total), labels, order),
-            _aligned(ledger.ids_of_array(operand), term, order),
-        )
-        # The axes that are summed over become one, the last.
-        shape = (*left.shape[: len(kept)], prod(left.shape[len(kept) :]))
-        total = ledger.array(ledger.tape.dot(left.reshape(shape), right.reshape(shape)))
+        left = _aligned(ledger.ids_of_array(total), labels, order)
+        right = _aligned(ledger.ids_of_array(operand), term, order)
+        summed = np.broadcast_shapes(left.shape, right.shape)[len(kept) :]
+        total = ledger.array(ledger.tape.dot(_as_rows(left, summed), _as_rows(right, summed)))
         labels = kept
     return total
+
+
+def _as_rows(ids: Ids, summed: tuple[int, ...]) -> Ids:
+    """Broadcast the last axes, which are summed over, to that shape, and make one axis of them."""
+    kept = ids.shape[: ids.ndim - len(summed)]
+    return np.broadcast_to(ids, kept + summed).reshape(*kept, prod(summed))
 
 
 def _explicit_labels(equation: str, ndims: Sequence[int]) -> tuple[list[str], str]:

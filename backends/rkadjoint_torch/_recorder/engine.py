@@ -33,6 +33,8 @@ from rkadjoint_torch._weak import WeakCall
 
 TOO_LARGE = "the framework is quicker for tensors this large."
 
+_CONVOLUTIONS = (torch.nn.Conv1d, torch.nn.Conv2d, torch.nn.Conv3d)
+
 _set_up: WeakSet[Any] = WeakSet()
 """The owners of the models that have had their first call."""
 _declined: WeakKeyDictionary[Any, dict[Hashable, NotNative]] = WeakKeyDictionary()
@@ -150,7 +152,8 @@ def _decline_evident_cases(arguments: Arrays, modules: list[Module]) -> None:
         raise NotNative("it has dropout or batch norm in training.")
     parameters = [x for module in modules for x in module.parameters(recurse=False)]
     numbers = sum(x.numel() for x in (*arguments, *parameters) if not is_lazy(x))
-    if numbers > policy.MOST_NUMBERS:
+    convolves = any(isinstance(module, _CONVOLUTIONS) for module in modules)
+    if numbers > (policy.MOST_CONVOLVED if convolves else policy.MOST_NUMBERS):
         raise NotNative(TOO_LARGE)
 
 
@@ -219,6 +222,7 @@ class TorchRecorder:
     def _ensemble_is_quicker_in_pytorch(self, recorded: Recorded) -> bool:
         if self.members == 1:
             return False
-        operations = len(recorded.tape.entries) + policy.ENSEMBLE_SOLVER_OPERATIONS
-        work = self.members * recorded.tape.work
-        return work > policy.ENSEMBLE_WORK_PER_OPERATION * operations
+        tape = recorded.tape
+        operations = len(tape.entries) + policy.ENSEMBLE_SOLVER_OPERATIONS
+        work = tape.work - tape.bulk + (tape.bulk + tape.matrix_terms) // policy.ARRAY_SPEEDUP
+        return self.members * work > policy.ENSEMBLE_WORK_PER_OPERATION * operations

@@ -91,6 +91,8 @@ def apply_formula(ledger: Ledger, formula: TorchFormula, call: TorchCall, in_pla
 
     ids = ledger.ids_of_array(result)
     if formula.gives is Gives.VALUES:
+        if dtype not in (torch.float32, torch.bool):
+            ledger.tape.note_result(np.dtype(float), ids.size)
         ids = ledger.held_in(ids, dtype)
     if in_place:
         return _written(ledger, call, ids)

@@ -248,26 +248,25 @@ def test_under_vmap_only_the_rules_of_jax_itself_are_recorded(activation):
     assert_close(found.d_y0, jax.jacrev(lambda y: y + rows(y))(y0), 1e-13)
 
 
-def test_small_networks_are_native_and_large_ones_are_not():
+def test_networks_are_native_unless_they_are_huge():
     def engine(width, rows=1):
         network = eqx.filter_eval_shape(eqx.nn.MLP, 2, 2, width, 2, key=jax.random.key(0))
         solve = eqx.Partial(rka.solve, lambda t, y, g: jax.vmap(g)(y), (0, 1), jnp.ones((rows, 2)))
         return eqx.filter_eval_shape(solve, network).engine
 
-    assert [engine(width) for width in (16, 64, 128, 256)] == ["native", "native", "jax", "jax"]
-    assert [engine(64, rows) for rows in (8, 32)] == ["native", "jax"]
+    assert [engine(width) for width in (16, 256, 2048)] == ["native", "native", "jax"]
+    assert engine(64, rows=300) == "native"
 
 
 @pytest.mark.parametrize(
     ("rate", "dtype", "at_64", "at_128"),
     [
         (lambda y, matrix: y * (matrix @ y), "float64", "native", "native"),
-        (lambda y, matrix: y * (matrix @ y), "float32", "native", "jax"),
+        (lambda y, matrix: y * (matrix @ y), "float32", "native", "native"),
         (lambda y, matrix: jnp.sin(matrix * y[None]).sum(1), "float64", "jax", "jax"),
     ],
 )
 def test_plain_arithmetic_on_larger_arrays_is_native(rate, dtype, at_64, at_128):
-    """At 64, a product in single precision still counts as a small network."""
     solve = eqx.Partial(rka.solve, lambda t, y, matrix: rate(y, matrix), (0, 1))
     for n, expected in ((64, at_64), (128, at_128)):
         arrays = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(n,), (n, n)])

@@ -14,7 +14,7 @@ from frameworks import assert_close
 from models import PARAMS, SPAN, Y0, decay, observed, pendulum, running, terminal
 from rkadjoint import problems
 from rkadjoint._methods.catalogue import METHODS
-from rkadjoint_native._kernels.products import PRODUCTS
+from rkadjoint_native._kernels.products import ROUTINES
 from rkadjoint_native._llvm.build import LOADED
 from rkadjoint_native._operation import PROGRAMS
 from rkadjoint_native._record.tape import GRAPHS
@@ -57,13 +57,13 @@ def test_what_is_not_served_falls_back_or_raises(tmp_path):
             rka.solve(decay, (0, 1), y0, 1.0, engine="native", **options)
 
 
-def test_large_products_in_single_precision_stay_with_a_framework_that_can_differentiate_them():
+def test_long_sums_in_single_precision_stay_with_a_framework_that_can_differentiate_them():
     def product(t, y, matrix):
-        return y @ matrix
+        return np.sum(y[:, :, None] * matrix, axis=1)
 
     def assigning(t, y, matrix):
         dy = np.zeros(y.shape, y.dtype)
-        dy[:] = y @ matrix
+        dy[:] = product(t, y, matrix)
         return dy
 
     y0, matrix = np.random.default_rng(0).random((2, 25, 25), np.float32)
@@ -105,7 +105,7 @@ def test_the_engines_agree_on_one_grid(method, dtype, rounding):
 @pytest.mark.parametrize("vector_bytes", [16, 64])
 def test_any_vector_width_is_right(monkeypatch, vector_bytes):
     monkeypatch.setattr("rkadjoint_native._llvm.host.vector_bytes", lambda: vector_bytes)
-    for cache in (GRAPHS, PROGRAMS, PRODUCTS):
+    for cache in (GRAPHS, PROGRAMS, ROUTINES):
         monkeypatch.setattr(cache, "items", type(cache.items)())
     glv = problems.glv(11)
     found = glv.sensitivities(engine="native", lanes=11).d_params

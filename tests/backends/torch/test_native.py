@@ -79,6 +79,7 @@ def with_a_forward_hook():
 
 NATIVE = {
     "network": lambda: network(nn.LayerNorm(4), nn.SiLU()),
+    "large": lambda: network(nn.Linear(4, 15_000), nn.Linear(15_000, 4)),
     "in eval mode": lambda: network(nn.BatchNorm1d(4), nn.Dropout(), nn.ReLU(True)).eval(),
     "filled": lambda: Model(filled),
     "stacked": lambda: Model(lambda m, t, y: torch.stack([y[1] * t, -m.k[0] * y[0] ** 3])),
@@ -137,7 +138,6 @@ FRAMEWORK = {
     "a float of t": lambda: Model(lambda m, t, y: m.k * y * math.cos(t)),
     "no recording": lambda: Model(lambda m, t, y: m.k * y.lgamma()),
     "TorchScript": lambda: network(torch.jit.script(nn.Tanh())),
-    "large": lambda: network(nn.Linear(4, 15_000), nn.Linear(15_000, 4)),
 }
 
 

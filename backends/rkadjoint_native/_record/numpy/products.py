@@ -65,9 +65,10 @@ def matmul(a: Any, b: Any) -> Any:
     b = as_array(b)
     if not (a.ndim and b.ndim) or a.shape[-1] != b.shape[-2 if b.ndim > 1 else 0]:
         raise ValueError(f"Shapes {a.shape} and {b.shape} do not fit in a matrix product.")
+    dtype = np.result_type(a.dtype, b.dtype)
+    a.tape.note_result(dtype, a.size)
     if a.kind is b.kind is np.float64:
         return _real_matmul(a, b)
-    dtype = np.result_type(a.dtype, b.dtype)
     if dtype.kind == "c":
         return from_double(bilinear(_real_matmul, a, b), dtype)
     return _in_dtype(_real_matmul(a, b), dtype, may_be_huge=True)

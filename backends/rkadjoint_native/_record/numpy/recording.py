@@ -38,6 +38,7 @@ class NumpyRecording(Recording):
         super().__init__()
         self.emulation = emulation
         self.dtype = dtype
+        self.single = dtype == np.float32
         self.follows_dtypes = follows_dtypes
         self.redefined = redefined
         self.is_traced = is_traced
@@ -56,6 +57,11 @@ class NumpyRecording(Recording):
         if self.texts.may_have_steered:
             self.refuse(USES_TEXT)
         return result
+
+    def note_result(self, dtype: np.dtype[Any], size: int) -> None:
+        """Keep all arrays in double precision if the model means one of its own to be wider."""
+        if size > 1 and dtype.char not in "f?":
+            self.single = False
 
     def is_caught(self) -> bool:
         """Whether the function would catch an error that was raised now."""

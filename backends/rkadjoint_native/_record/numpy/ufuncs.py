@@ -129,7 +129,12 @@ def apply_to_doubles(function: Any, operands: Sequence[Any]) -> Any:
     if len(operands) == 1 and type(first) is Scalar and first.kind is np.float64:
         return Scalar(first.tape, first.tape.scalar((function.__name__, first.ids)), np.float64)
     ids = _ids_of_doubles(operands)
-    return None if ids is None else wrap(_ON_REALS[function](*ids), _IN_DOUBLE[function])
+    if ids is None:
+        return None
+    result = wrap(_ON_REALS[function](*ids), _IN_DOUBLE[function])
+    if type(result) is Array:
+        result.tape.note_result(result.dtype, result.size)
+    return result
 
 
 def apply_ufunc(xp: Primitives, ufunc: np.ufunc, operands: Sequence[Any], dtype: Any = None) -> Any:
@@ -148,6 +153,8 @@ def apply_ufunc(xp: Primitives, ufunc: np.ufunc, operands: Sequence[Any], dtype:
         return _apply_formula(xp, ufunc, operands, loop)
     (result,) = loop.results
     ids = operation(*map(ids_as, operands, loop.operands))
+    if active.get().follows_dtypes:
+        active.get().note_result(result, np.size(ids))
     return wrap(held_in(ids, result, ufunc in _MAY_BE_HUGE), result.type)
 
 
