@@ -88,6 +88,8 @@ class _NumpySketcher:
         """Call a function on the values of its arguments, and follow the arrays that it gives."""
         followed: list[Sketched] = []
         result = function(*_bare(arguments, followed), **_bare(options, followed))
+        if function is np.interp and len(arguments) >= 3 and type(arguments[0]) is Sketched:
+            self.sketch.interpolate(arguments[0].index, *_bare(arguments[1:3], []))
         if name in _FILLS:
             return Sketched(self, result, self.sketch.constant(result))
         if name == "astype" and not _is_whole(result):

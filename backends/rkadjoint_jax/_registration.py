@@ -73,7 +73,7 @@ class JaxRegistration(Registration):
             return ()
         with or_else("there is no warning of a jump that is not located"):
             recording = partial(record, self._adapter, closed, subject.arguments, subject.dtype)
-            return discontinuities_in(closed, recording)
+            return discontinuities_in(closed, recording, subject.arguments)
         return ()
 
     def native_engine(self, optional: bool) -> JaxEngine:

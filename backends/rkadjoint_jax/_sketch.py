@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from rkadjoint.backend import Arrays, Discontinuity
-from rkadjoint_jax._internals import scan_operands
+from rkadjoint_jax._internals import concrete_value, scan_operands
 from rkadjoint_native import Recorded, Sketch
 
 _NUMPY_NAMES = {
@@ -57,12 +58,17 @@ _LOOP_PASSES = 3
 
 
 def discontinuities_in(
-    closed: ClosedJaxpr, record: Callable[[], Recorded] | None = None
+    closed: ClosedJaxpr, record: Callable[[], Recorded] | None = None, arguments: Arrays = ()
 ) -> tuple[Discontinuity, ...]:
-    """Where a jaxpr of a time, a state and further arguments may jump. It may `record` that."""
+    """Where a jaxpr of a time, a state and further arguments may jump. It may `record` that.
+
+    The values of its `arguments`, if they are given, show what its tables hold.
+    """
     sketch = Sketch()
     further = [sketch.unknown() for _ in closed.jaxpr.invars[2:]]
-    for result in _JaxprSketcher(sketch).call(closed, [sketch.time, sketch.state, *further]):
+    sketcher = _JaxprSketcher(sketch)
+    sketcher.arrays.update(zip(further, arguments[2:], strict=False))
+    for result in sketcher.call(closed, [sketch.time, sketch.state, *further]):
         sketch.use(result)
     return sketch.discontinuities(record)
 
@@ -94,6 +100,8 @@ class _JaxprSketcher:
 
     def __init__(self, sketch: Sketch) -> None:
         self._sketch = sketch
+        self.arrays: dict[int, Any] = {}
+        """The arguments and the constants, by their indices. They may be tracers."""
         self._running: list[JaxprEqn] = []
         """The equation that is being written, after those that hold it."""
 
@@ -101,11 +109,15 @@ class _JaxprSketcher:
         """Write a whole jaxpr, and return its results."""
         jaxpr: Any = getattr(function, "jaxpr", function)
         values: dict[Var, int] = {variable: self._sketch.unknown() for variable in jaxpr.constvars}
+        self.arrays.update(zip(values.values(), getattr(function, "consts", ()), strict=False))
         values.update(zip(jaxpr.invars, arguments, strict=True))
 
         def read(atom: Any) -> int:
-            is_literal: bool = type(atom) is Literal
-            return self._sketch.constant(atom.val) if is_literal else values[atom]
+            if type(atom) is not Literal:
+                return values[atom]
+            index = self._sketch.constant(atom.val)
+            self.arrays[index] = atom.val
+            return index
 
         for equation in jaxpr.eqns:
             self._running.append(equation)
@@ -134,6 +146,8 @@ class _JaxprSketcher:
         body: Any = params.get("jaxpr", params.get("call_jaxpr"))
         inner: Any = getattr(body, "jaxpr", body)
         is_call = isinstance(inner, Jaxpr) and len(inner.invars) == len(operands)
+        if is_call and _library_name(inner) == "interp":
+            self._note_table(*operands[:3])
         if is_call and len(inner.outvars) == len(equation.outvars) and not _is_continuous(inner):
             return self.call(body, operands)
         if is_call or name in ("lu", "custom_linear_solve"):
@@ -141,6 +155,13 @@ class _JaxprSketcher:
             positions = range(len(equation.outvars))
             return [self._sketch.apply(name, operands, (id(equation), k)) for k in positions]
         return [self._primitive(equation, operands, k) for k in range(len(equation.outvars))]
+
+    def _note_table(self, argument: int, knots: int, values: int) -> None:
+        """Tell the sketch of a table that is interpolated, if its numbers are known."""
+        arrays = [self.arrays.get(index) for index in (knots, values)]
+        known = [concrete_value(x) if isinstance(x, Tracer) else x for x in arrays]
+        if known[0] is not None and known[1] is not None:
+            self._sketch.interpolate(argument, known[0], known[1], self._line)
 
     def _primitive(self, equation: JaxprEqn, operands: list[int], position: int) -> int:
         """Write one result of an equation that holds no jaxpr."""
@@ -198,11 +219,17 @@ def _is_whole(aval: Any) -> bool:
     return not jnp.issubdtype(dtype, jnp.inexact)
 
 
+def _library_name(jaxpr: Jaxpr) -> str | None:
+    """The name of the function of JAX's own that a jaxpr is of, or None for any other."""
+    is_own = Path(jaxpr.debug_info.func_filename or "").is_relative_to(_JAX_FOLDER)
+    return jaxpr.debug_info.func_name.lstrip("_") if is_own else None
+
+
 def _is_continuous(jaxpr: Jaxpr) -> bool:
     """Whether a jaxpr is that of a function of JAX's own which is known to be continuous."""
     file = Path(jaxpr.debug_info.func_filename or "")
-    name = jaxpr.debug_info.func_name.lstrip("_")
-    if not file.is_relative_to(_JAX_FOLDER):
+    name = _library_name(jaxpr)
+    if name is None:
         return False
     # With a value for the left, the right or a period, it has more than three arguments.
     is_plain_interp = name == "interp" and len(jaxpr.invars) == 3

@@ -140,6 +140,34 @@ def test_the_native_engine_warns_where_it_does_not_locate(options, cause):
         rka.sensitivities(at_a_parameter, (0, 2), [1.0], [0.9], engine="native", **options)
 
 
+HOURS = np.arange(100.0)
+SHOWER = 5.0 * (HOURS == 60)
+
+
+def rained(name, table, **options):
+    def f(t, y, table):
+        return (jnp if name == "jax" else np).interp(t, HOURS, table)
+
+    def solve(y0):
+        return rka.solve(f, (0, 99), y0, table, engine="framework", **options).y_final
+
+    return jax.eval_shape(solve, jnp.zeros(())) if name == "jax" else solve(0.0)
+
+
+@pytest.mark.parametrize("name", ["autograd", "jax"])
+def test_a_short_pulse_in_a_table_gives_a_warning(name):
+    with pytest.warns(rka.AccuracyWarning, match=r"(?s)short pulses.*interp\(t, HOURS"):
+        rained(name, SHOWER)
+
+
+@pytest.mark.parametrize(
+    ("table", "options"),
+    [(SHOWER, {"jumps": HOURS}), (SHOWER, {"max_step": 1.0}), (np.cumsum(SHOWER), {})],
+)
+def test_a_table_that_the_steps_cannot_miss_gives_none(table, options):
+    assert_close(rained("autograd", table, **options), np.trapezoid(table), 1e-3)
+
+
 # JAX
 
 

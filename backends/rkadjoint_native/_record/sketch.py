@@ -14,9 +14,10 @@ from functools import lru_cache
 from itertools import takewhile
 from traceback import walk_stack, walk_tb
 from types import CodeType, FrameType, FunctionType
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from rkadjoint.backend import Discontinuity
 from rkadjoint_native import policy
@@ -110,6 +111,8 @@ class Sketch:
         """Where each switch stands, by its index."""
         self._unfollowed: dict[int, set[CodeType]] = {}
         """The code that may go on to use each array whose value has been taken."""
+        self._pulses: dict[int, _Line | None] = {}
+        """Where each table with a short pulse is interpolated, by the index of its argument."""
         self._caller: FrameType | None = None
 
     def call(self, function: Callable[..., _Result], *arguments: object) -> _Result:
@@ -158,6 +161,18 @@ class Sketch:
             self._lines[index] = None if line is None else _Line(*line)
         return index
 
+    def interpolate(
+        self,
+        argument: int,
+        knots: ArrayLike,
+        values: ArrayLike,
+        locate: Callable[[], tuple[str, int, str] | None] | None = None,
+    ) -> None:
+        """Note that a known table is interpolated at an array. `locate` is as for `apply`."""
+        if _has_short_pulse(np.asarray(knots, float), np.asarray(values)):
+            line = self._running_line() if locate is None else locate()
+            self._pulses[argument] = None if line is None else _Line(*line)
+
     def use(self, index: int) -> None:
         """Note that the result may depend on an array in any way."""
         self._outputs.append(index)
@@ -188,9 +203,10 @@ class Sketch:
         self, record: Callable[[], Recorded] | None = None
     ) -> tuple[Discontinuity, ...]:
         """Where the function may jump. If it can `record` that, the recording settles any doubt."""
-        if not self._lines and not self._unfollowed:
+        if not (self._lines or self._unfollowed or self._pulses):
             return ()
         graph, ids = self._graph()
+        pulses = tuple(self._pulses_in_time(graph, ids))
         lines = {id_: line for index, line in self._lines.items() for id_ in ids[index]}
         found = [
             jump._replace(line=_quoted(lines[switch]))
@@ -199,8 +215,8 @@ class Sketch:
         found += self._unfollowed_switches(graph, ids)
         if record is not None and (found or self._unfollowed):
             with suppress(Exception), most_paths(policy.FEW_PATHS):
-                return _recorded_discontinuities(record(), found[0].line if found else "")
-        return tuple(found)
+                found = _recorded_discontinuities(record(), found[0].line if found else "")
+        return *found, *pulses
 
     def _add(self, node: _Node) -> int:
         self._nodes.append(node)
@@ -228,6 +244,13 @@ class Sketch:
         graph.outputs = [[ids[index][-1] for index in self._outputs]]
         return graph, ids
 
+    def _pulses_in_time(self, graph: Graph, ids: list[list[int]]) -> Iterator[Discontinuity]:
+        """The pulses of the tables whose argument depends on the time."""
+        on_time = graph.reached_from(graph.inputs[self.time])
+        for index, line in self._pulses.items():
+            if on_time[ids[index][-1]]:
+                yield Discontinuity(False, None, _quoted(line), is_pulse=True)
+
     def _unfollowed_switches(self, graph: Graph, ids: list[list[int]]) -> Iterator[Discontinuity]:
         """The lines that may switch on a value that was taken, but for those that were followed."""
         followed = {(line.file, line.number) for line in self._lines.values() if line is not None}
@@ -239,6 +262,20 @@ class Sketch:
             suspects = [line for line in lines if (line.file, line.number) not in followed]
             if suspects and (on_time[id_] or on_state[id_]):
                 yield Discontinuity(bool(on_state[id_]), None, _quoted(suspects[0]))
+
+
+def _has_short_pulse(knots: NDArray[np.float64], values: NDArray[Any]) -> bool:
+    """Whether a table leaves a level and is back on it sooner than it had rested there.
+
+    Steps grow while it rests, and one whose stages all miss the pulse shows no error.
+    """
+    is_level = np.concatenate([[False], values[1:] == values[:-1], [False]])
+    firsts = np.flatnonzero(is_level[1:] & ~is_level[:-1])
+    lasts = np.flatnonzero(is_level[:-1] & ~is_level[1:])
+    rests = knots[lasts] - knots[firsts]
+    gaps = knots[firsts[1:]] - knots[lasts[:-1]]
+    comes_back = values[firsts[1:]] == values[lasts[:-1]]
+    return bool(np.any(comes_back & (gaps < rests[:-1])))
 
 
 def _has_formula(name: str, operands: Sequence[int]) -> bool:
@@ -270,11 +307,11 @@ def _expanded(graph: Graph, node: _Node, operands: list[int]) -> int:
     return result[0]
 
 
-def _recorded_discontinuities(recorded: Recorded, line: str) -> tuple[Discontinuity, ...]:
+def _recorded_discontinuities(recorded: Recorded, line: str) -> list[Discontinuity]:
     """The jumps of an exact recording. That has no lines, so each is given the one suspected."""
     tape = recorded.tape
     graph = tape.graph(recorded.output, recorded.trap)
-    return tuple(x._replace(line=line) for x in discontinuities_of(graph, tape.numbers).values())
+    return [x._replace(line=line) for x in discontinuities_of(graph, tape.numbers).values()]
 
 
 def _quoted(line: _Line | None) -> str:

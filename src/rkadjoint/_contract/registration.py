@@ -18,11 +18,14 @@ class Discontinuity(NamedTuple):
         on_state: Whether the place depends on the state, and not on the time and parameters alone.
         time: Its time, if that is one known constant.
         line: The user's line as a traceback shows it, if that is known.
+        is_pulse: Whether it is no jump, but a short pulse in a table that is interpolated in time.
+            Adaptive steps can pass over that as they can over two jumps.
     """
 
     on_state: bool
     time: float | None = None
     line: str = ""
+    is_pulse: bool = False
 
 
 class Captured(NamedTuple):

@@ -15,11 +15,11 @@ _SAME_TIME = 16
 def warn_of_unlocated_jumps(captures: Captures) -> None:
     """Warn of the first jump, in `f` or a running cost, that is neither located nor declared."""
     cause = _why_not_located(captures)
-    if cause is None or any(map(_may_mark_a_jump, captures.call.events)):
+    if cause is None:
         return
     for rate in captures.rates:
         for jump in rate.discontinuities():
-            if jump.on_state or _is_undeclared_time(captures.call, jump.time):
+            if _is_undeclared(captures.call, jump):
                 warn(_message(jump, cause))
                 return
 
@@ -42,6 +42,16 @@ def _why_not_located(captures: Captures) -> str | None:
     if not captures.mode_locates:
         return "A mode that solves backwards does not locate jumps by itself."
     return None
+
+
+def _is_undeclared(call: CheckedCall, jump: Discontinuity) -> bool:
+    """Whether nothing in a call makes the steps see a jump or a pulse."""
+    if jump.is_pulse:
+        is_free = call.options.stepping == "adaptive" and not call.bounds_its_steps
+        return is_free and _is_undeclared_time(call, None)
+    if any(map(_may_mark_a_jump, call.events)):
+        return False
+    return jump.on_state or _is_undeclared_time(call, jump.time)
 
 
 def _may_mark_a_jump(event: object) -> bool:
@@ -70,6 +80,11 @@ def _is_undeclared_time(call: CheckedCall, time: float | None) -> bool:
 
 
 def _message(jump: Discontinuity, cause: str) -> str:
+    if jump.is_pulse:
+        return (
+            "f interpolates a table that has short pulses, and the steps may pass over them. List "
+            f"its knots in jumps, or give a max_step below their width.{jump.line}\n{cause}"
+        )
     if jump.on_state:
         place = "as the state crosses some value"
         remedy = "Mark it with events=rka.Event(condition), or make f continuous."

@@ -110,6 +110,7 @@ class CheckedCall:
 
     Attributes:
         arrays: The arrays of `params`, of which there are `param_count`, then those of `f`.
+        bounds_its_steps: Whether `max_step` is given.
         known: The times of `jumps`, then those of each `Scheduled`.
         event_room: How many firings of each event the next plan is to have room for.
         outline: The part of the call that its plan keeps.
@@ -127,6 +128,7 @@ class CheckedCall:
     ) -> None:
         self.adapter = adapter
         self.differentiates = differentiates
+        self.bounds_its_steps = given.get("max_step") is not None
         self.batch = None
         arguments = {"y0": y0, "params": params, "t_span": t_span, "t_eval": given.get("t_eval")}
         if given.get("batch") not in (None, (), []):
