@@ -301,7 +301,7 @@ unless they lead to a dense core that is less work."""
 SMALLEST_TILE = 4
 """The fewest rows of a tile. It has more if a SIMD register holds more."""
 
-DENSE_GAIN = 16
+DENSE_GAIN = 32
 """How many times quicker an update is in a tile or in LAPACK than by itself."""
 
 DENSE_SHARE = 0.5
@@ -310,8 +310,9 @@ DENSE_SHARE = 0.5
 SMALL_CORE = 40
 """The most unknowns of a core that counts as dense. A larger one is ordered for sparse tiles."""
 
-LAPACK_FROM = 256
-"""The fewest unknowns of a dense core that goes to LAPACK. A smaller one is quicker in tiles."""
+LAPACK_FROM = 700
+"""The fewest unknowns of a dense core that goes to LAPACK, which may use several threads. A smaller
+one is quicker in tiles."""
 
 HUB_LINKS = 10
 """The links of an unknown, over the square root of their number, from which it is simply ordered

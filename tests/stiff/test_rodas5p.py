@@ -8,6 +8,7 @@ import rkadjoint as rka
 from frameworks import assert_close
 from oracle import complex_step
 from rkadjoint._methods.rodas5p import RODAS5P
+from rkadjoint.backend import LinearSolver
 from stiff_models import stacked
 
 STIFF = {"method": "rodas5p"}
@@ -107,6 +108,22 @@ def test_the_adjoint_is_exact(every_engine):
 
 def test_so_is_the_tangent(backend):
     assert_close(backend.jvp(on_the_grid, X, X), right_jacobian(X) @ X, 1e-11)
+
+
+@pytest.mark.parametrize("mode", ["tangent", "continuous_forward"])
+def test_and_so_are_several_at_once(native, mode):
+    options = {"grid": GRID, "t_eval": [0.11, 0.6], "mass": MASS, "cost": "ys", "mode": mode}
+    found = rka.sensitivities(kinetics, (0, 0.6), X[:2], X[2:], **options, **STIFF)
+    assert_close(np.concatenate([found.d_y0, found.d_params], axis=-1), right_jacobian(X), 1e-11)
+
+
+def test_the_tangent_that_controls_a_step_shares_its_factors(monkeypatch):
+    matrices = []
+    factorise = LinearSolver.factorise
+    monkeypatch.setattr(LinearSolver, "factorise", lambda *x: matrices.append(x) or factorise(*x))
+    options = {"engine": "framework", "error_control": "sensitivity", "rtol": 1e-2}
+    stats = rka.solve(kinetics, (0, 0.05), X[:2], X[2:], **options, **STIFF).stats
+    assert len(matrices) == stats.accepted + stats.rejected
 
 
 @pytest.mark.parametrize("checkpoints", ["steps", 2])

@@ -94,8 +94,13 @@ def between(start: Index, stop: Index) -> Iterator[Register]:
 
 def backwards(stop: Index, start: Index = 0) -> Iterator[Register]:
     """Loop from `stop - 1` down to `start`."""
-    for index in between(1 - stop, 1 - start):
-        yield 0 - index
+    code = current()
+    counter = variable(stop)
+    head = code.label()
+    above = counter[0]
+    with code.when((above > start).name, then_jump_to=head):
+        counter[0] = index = above - 1
+        yield index
 
 
 def taking_bits(word: Memory) -> Iterator[Register]:

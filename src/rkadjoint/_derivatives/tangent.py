@@ -51,6 +51,7 @@ def lift(adapter: Adapter, ode: Ode, slope: Rhs, wrt: Wrt, lanes: int) -> Ode:
         key=None if ode.key is None else (ode.key, wrt, lanes),
         events=saltation.lifted(adapter, replace(ode, rhs=slope), wrt, lanes),
         parent=ode,
+        moved=wanted,
     )
 
 

@@ -75,7 +75,7 @@ class Advance:
             outputs = self.outputs.fill(outputs, path.s, trial.s_next, path.y, trial.taken)
         trajectory = path.trajectory
         if self.keeper is not None:
-            record = None if self.ivp.is_second else trial.taken
+            record = None if self.ivp.is_second else trial.taken.stored()
             trajectory = self.keeper.keep(trajectory, path.accepted, path.y, record)
         accepted = path.accepted + 1
         return Path(

@@ -22,6 +22,12 @@ class Step(NamedTuple):
     pullbacks: tuple[Pullback | None, ...] | None
     """The pullback of `f` at each stage, if `f.wanted` is not None and the method
     `keeps_pullbacks`."""
+    factors: Any = None
+    """What an implicit step has factorised, which its derivatives would otherwise do again."""
+
+    def stored(self) -> "Step":
+        """The step as it is stored or carried by a loop, which is without its `factors`."""
+        return self if self.factors is None else self._replace(factors=None)
 
 
 class PullAt(Protocol):

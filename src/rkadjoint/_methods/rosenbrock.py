@@ -12,7 +12,7 @@ y_bar, p_bar   += r_m_bar . d(h (df/dy k_m + d_m df/dt)), which takes second der
 y_bar   += y_next_bar + sum_m Y_m_bar
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rkadjoint._contract.loops import Loops, finite_part
@@ -63,9 +63,20 @@ class Rosenbrock(WithSlopes):
         ode = self.ode if y.shape[0] == self.ode.size else self.ode.primal
         return LinearSystem(self.loops, ode, f.params, t[0], y, h * self.tableau.gamma)
 
-    def _linear_parts(
-        self, f: Field, h: Scalar, k: Rows, size: int
-    ) -> Iterator[tuple[range, Field]]:
+    def _system_of(self, taken: Step, f: Field, t: Array, h: Scalar) -> LinearSystem:
+        """The matrix `W` of a step, which is factorised again unless the step still has it."""
+        W: LinearSystem | None = taken.factors
+        y = taken.stages.y
+        return W if W is not None and W.y.shape == y.shape else self._system(f, t, h, y)
+
+    def _rows(self, arrays: Sequence[Array]) -> Rows:
+        """Rows with room for all stages, which begin with these arrays."""
+        rows = self.loops.items(self.calls, arrays[0])
+        for m, array in enumerate(arrays):
+            rows = rows.put(m, array)
+        return rows
+
+    def _linear_parts(self, f: Field, h: Scalar, k: Rows) -> Iterator[tuple[range, Field]]:
         """The terms `h (df/dy k_m + d_m df/dt)`, as functions of where the derivatives are taken.
 
         Each function gives the terms of a range of stages, joined end to end. The place is the same
@@ -76,29 +87,62 @@ class Rosenbrock(WithSlopes):
         ranges = [range(m, m + 1) for m in range(s)] if loops.compiled else [range(s)]
         for stages in ranges:
             t_dots = [loops.to_device(h * self.tableau.d[m], loops.real_dtype) for m in stages]
-            slopes = [k.get(m)[:size] for m in stages]
+            slopes = [k.get(m) for m in stages]
             yield stages, _derivative_along(f, loops.xp.stack(t_dots), h * loops.xp.stack(slopes))
 
     # The step
 
     def step(self, f: Field, t: Array, h: Scalar, y: Array, memory: None) -> Step:
-        return self._first_stages(self.calls, f, t, h, y)
+        return self._take(self.calls, f, t, h, y)
 
     def retake(self, f: Field, t: Array, h: Scalar, y: Array) -> Step:
-        return self._first_stages(self.tableau.live, f, t, h, y)
+        return self._take(self.tableau.live, f, t, h, y)
+
+    def _take(self, count: int, f: Field, t: Array, h: Scalar, y: Array) -> Step:
+        """A step with its first `count` stages."""
+        if self.ode.lifts == 1:
+            return self._with_tangents(count, f, t, h, y)
+        return self._first_stages(count, f, t, h, y)
 
     def _first_stages(self, count: int, f: Field, t: Array, h: Scalar, y: Array) -> Step:
-        """A step with its first `count` stages."""
         slope, df_dt = f.with_time_derivative(t[0], y)
         drift = h * finite_part(self.loops.xp, df_dt)
-        d = self.loops.to_host(self.tableau.d)
 
         def forcing(m: Scalar, Y_m: Array) -> Array:
-            return f(t[m], Y_m) + self.loops.scalar(d[m]) * drift
+            if not isinstance(m, int):
+                d_m = self.loops.scalar(self.loops.to_host(self.tableau.d)[m])
+                return f(t[m], Y_m) + d_m * drift
+            slope_m = slope if m == 0 else f(t[m], Y_m)
+            return slope_m + float(self.tableau.d[m]) * drift if self.tableau.d[m] else slope_m
 
-        first = slope + float(self.tableau.d[0]) * drift
-        y_next, k = self._solved(count, self._system(f, t, h, y), h, y, first, forcing)
-        return Step(y_next, RosenbrockStages(y, slope, k), None)
+        W = self._system(f, t, h, y)
+        y_next, k = self._solved(count, W, h, y, forcing)
+        return Step(y_next, RosenbrockStages(y, slope, k), None, W)
+
+    def _with_tangents(self, count: int, f: Field, t: Array, h: Scalar, z: Array) -> Step:
+        """A step of an ODE that carries tangents, as the primal one's step and its derivative.
+
+        That is the same step, but the lanes need no linear system of their own.
+        """
+        xp = self.loops.xp
+        primal = self.ode.primal
+        params = f.params[: primal.param_count]
+        p_dot = f.params[primal.param_count :][: len(self.ode.moved)]
+        own = Field(f.adapter, primal.rhs, params, self.ode.moved)
+        taken = self._first_stages(count, own, t, h, z[: primal.size])
+        # An engine lays a new array out in the way that suits its lanes.
+        y_dot = xp.concat([xp.reshape(z[primal.size :], (-1, primal.size))])
+        # The added stage serves only to control the error. Otherwise any slope can stand for it.
+        live = count if self.ode.controlled > primal.size else self.tableau.live
+        moved = self._tangent(live, own, t, h, taken, y_dot, p_dot)
+
+        def joined(value: Array, lanes: Array) -> Array:
+            return xp.concat([value, xp.reshape(lanes, (-1,))])
+
+        k_dots = [moved.stages.k.get(min(m, live - 1)) for m in range(count)]
+        k = self._rows([joined(taken.stages.k.get(m), k_dots[m]) for m in range(count)])
+        stages = RosenbrockStages(z, joined(taken.stages.f, moved.stages.f), k)
+        return taken._replace(y_next=joined(taken.y_next, moved.y_next), stages=stages)
 
     def _solved(
         self,
@@ -106,24 +150,26 @@ class Rosenbrock(WithSlopes):
         W: LinearSystem,
         h: Scalar,
         y: Array,
-        first: Array,
         forcing: Callable[[Scalar, Array], Array],
     ) -> tuple[Array, Rows]:
         """The state `y_next` and the first `count` slopes, of a step or of its tangent.
 
-        `forcing(m, Y_m)` is the part of a stage's right-hand side that comes from `f`, and `first`
-        is its value at the first stage.
+        `forcing(m, Y_m)` is the part of a stage's right-hand side that comes from `f`.
         """
         a = self.tableau.a
+        coupling = self.tableau.coupling
         gamma = self.tableau.gamma
         s = self.calls
 
         def stage(m: Scalar, k: Rows) -> Rows:
-            coupled = W.mass_times(weighted_sum(self.tableau.coupling, m, k))
-            Y_m = weighted_sum(a, m, k, h, plus=y)
-            return k.put(m, W.solve(gamma * (coupled + forcing(m, Y_m))))
+            forced = forcing(m, weighted_sum(a, m, k, h, plus=y))
+            if W.mass is None:
+                right_side = weighted_sum(coupling, m, k, plus=forced)
+            else:
+                right_side = W.mass_times(weighted_sum(coupling, m, k)) + forced
+            return k.put(m, W.solve(gamma * right_side))
 
-        k = self.loops.items(s, y).put(0, W.solve(gamma * first))
+        k = self._rows([W.solve(gamma * forcing(0, y))])
         k = self.loops.each_stage(range(1, count), stage, k)
         # Row s of a is b.
         return weighted_sum(a, s, k, h, plus=y), k
@@ -141,7 +187,7 @@ class Rosenbrock(WithSlopes):
         tableau = self.tableau
         s = tableau.live
         y, _, k = taken.stages
-        W = self._system(pull_at.f, t, h, y)
+        W = self._system_of(taken, pull_at.f, t, h)
         # Row s of Y_bar is y_next_bar, as column s of a_T is b.
         Y_bar = self.loops.items(s + 1, y_next_bar).put(s, y_next_bar)
         r_bar = self.loops.items(s, y_next_bar)
@@ -166,7 +212,7 @@ class Rosenbrock(WithSlopes):
         xp = self.loops.xp
         y, _, k = taken.stages
         totals: Arrays = (None,) * (1 + len(f.wanted or ()))
-        for stages, part in self._linear_parts(f, h, k, y.shape[0]):
+        for stages, part in self._linear_parts(f, h, k):
             part_bar = xp.concat([r_bar.get(m) for m in stages], axis=-1)
             _, pullback = part.vjp(t, y)
             totals = tuple(map(add, totals, pull(f.adapter, pullback, part_bar)))
@@ -176,21 +222,34 @@ class Rosenbrock(WithSlopes):
         self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
     ) -> Step:
         size = y_dot.shape[0]
-        y = taken.stages.y[:size]
-        k = taken.stages.k
-        through_W = []
-        for stages, part in self._linear_parts(f, h, k, size):
-            pushed = finite_part(self.loops.xp, part.push(t[0], y, y_dot, p_dot))
-            through_W += [pushed[i * size : (i + 1) * size] for i in range(len(stages))]
+        y, slope, k = taken.stages
+        k = self._rows([k.get(m)[:size] for m in range(self.calls)])
+        leading = taken._replace(stages=RosenbrockStages(y[:size], slope[:size], k))
+        return self._tangent(self.calls, f, t, h, leading, y_dot, p_dot)
 
-        def forcing(m: int, Y_m_dot: Array) -> Array:
-            Y_m = y if m == 0 else weighted_sum(self.tableau.a, m, k, h, plus=taken.stages.y)[:size]
-            total = f.push(t[m], Y_m, Y_m_dot, p_dot)
-            return total if m == self.tableau.live else total + through_W[m]
+    def _tangent(
+        self, count: int, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays
+    ) -> Step:
+        """The derivative of a step's first `count` stages, along one `y_dot` or lanes of them."""
+        xp = self.loops.xp
+        y, _, k = taken.stages
+        size = y.shape[0]
+        terms = []
+        for stages, part in self._linear_parts(f, h, k):
+            pushed = finite_part(xp, part.push(t[0], y, y_dot, p_dot))
+            terms += [pushed[..., i * size : (i + 1) * size] for i in range(len(stages))]
+        # The slope of the added stage is an error, so the change of `W` matters little to it.
+        through_W = self._rows([*terms, xp.zeros_like(y_dot)])
+        slope_dot = f.push(t[0], y, y_dot, p_dot)
 
-        W = self._system(f, t, h, y)
-        y_next_dot, k_dot = self._solved(self.calls, W, h, y_dot, forcing(0, y_dot), forcing)
-        return Step(y_next_dot, RosenbrockStages(y_dot, y_dot, k_dot), None)
+        def forcing(m: Scalar, Y_m_dot: Array) -> Array:
+            if isinstance(m, int) and m == 0:
+                return slope_dot + through_W.get(0)
+            Y_m = weighted_sum(self.tableau.a, m, k, h, plus=y)
+            return f.push(t[m], Y_m, Y_m_dot, p_dot) + through_W.get(m)
+
+        y_next_dot, k_dot = self._solved(count, self._system_of(taken, f, t, h), h, y_dot, forcing)
+        return Step(y_next_dot, RosenbrockStages(y_dot, slope_dot, k_dot), None)
 
     # The error estimate
 
@@ -205,10 +264,7 @@ class Rosenbrock(WithSlopes):
     # Storage
 
     def blank(self, y: Array) -> Step:
-        k = self.loops.items(self.calls, y)
-        for m in range(self.calls):
-            k = k.put(m, y)
-        return Step(y, RosenbrockStages(y, y, k), None)
+        return Step(y, RosenbrockStages(y, y, self._rows([y] * self.calls)), None)
 
     def one_call(self, taken: Step) -> tuple[int, Array, Array]:
         return 0, taken.stages.y, taken.stages.f

@@ -40,6 +40,8 @@ class Ode:
     """Whether `rhs` closes over what may be gone by the reverse pass."""
     parent: "Ode | None" = None
     """The ODE of the leading components and parameters, if this one carries tangents of it."""
+    moved: Mask = ()
+    """The parent's parameters that have tangents, which follow them among those of this ODE."""
     best_workers: int = 1
     """The threads that stand in for those which a framework's matrix products would use."""
     free_rhs: Rhs | None = None
@@ -96,17 +98,18 @@ class Field(NamedTuple):
         return value, derivative[0, :]
 
     def push(self, t: Array, y: Array, y_dot: Array, p_dot: Arrays) -> Array:
-        """The slope's derivative along one tangent, of shape `(size,)` as `y_dot` is.
+        """The slope's derivative along `y_dot`, whose shape is `(size,)` or `(lanes, size)`.
 
-        `p_dot` has a tangent for each wanted parameter, with a leading axis of one lane.
+        `p_dot` has the tangents of each wanted parameter, always with a leading axis of lanes.
         """
+        has_lanes = y_dot.ndim > 1
         wanted = self.wanted or ()
         _, lanes = self.adapter.jvp(
             lambda y, *chosen: self.rhs(t, y, *replaced(self.params, wanted, chosen)),
             (y, *selected(self.params, wanted)),
-            (y_dot[None, :], *p_dot),
+            (y_dot if has_lanes else y_dot[None, :], *p_dot),
         )
-        return lanes[0, :]
+        return lanes if has_lanes else lanes[0, :]
 
     def vjp(self, t: Array, y: Array) -> tuple[Array, Pullback]:
         """The slope, and its pullback to `y` and to the wanted parameters."""

@@ -53,8 +53,8 @@ class Recall:
             return trajectory, taken
 
         def retake(carry: tuple[Trajectory, Step]) -> tuple[Trajectory, Step]:
-            trajectory, _ = carry
-            return self._retaken(trajectory, n, times, h)
+            trajectory, retaken = self._retaken(carry[0], n, times, h)
+            return trajectory, retaken.stored()
 
         return loops.rarely(n >= self.recorded, retake, (trajectory, taken))
 
