@@ -6,7 +6,7 @@
 import time
 from collections.abc import Callable
 from functools import cached_property
-from math import inf
+from math import inf, nan
 from typing import Any, NamedTuple, TypeVar
 
 from rkadjoint.backend import Array, Arrays, Buffer, LinearSolver, Loops, Rows, Scalar
@@ -23,13 +23,17 @@ from rkadjoint_native._program.growable import GrowableBuffer
 from rkadjoint_native._program.promotion import supported
 from rkadjoint_native._program.rows import BufferRows, FusedRows
 from rkadjoint_native._program.shapes import row_major
+from rkadjoint_native._program.slot_code import SlotCode
+from rkadjoint_native._program.slot_storage import SlotBuffers, SlotMatrices
 from rkadjoint_native._program.totals import RunningTotal
 from rkadjoint_native._program.values import (
     Register,
     Strided,
     allocate,
     cast,
+    common_dtype,
     copied,
+    each,
     laid_out,
     member_by_member,
     number,
@@ -125,6 +129,19 @@ class NativeLoops(Loops):
             carried.store(body(carry))
         return carry
 
+    def while_stepping(
+        self,
+        unfinished: Callable[[Carry], Scalar],
+        body: Callable[[Carry], Carry],
+        carry: Carry,
+        steps: int = 1,
+    ) -> Carry:
+        """Write a loop in which, side by side, a member that has finished makes way for another."""
+        code = current()
+        if isinstance(code, SlotCode) and code.roster.takes_over(carry):
+            return code.roster.while_stepping(unfinished, body, carry, steps)
+        return self.while_loop(unfinished, body, carry)
+
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """Write a branch, unless the condition is known now."""
         return self._branch(condition, body, carry, is_rare=False)
@@ -214,6 +231,10 @@ class NativeLoops(Loops):
         """Multiply two matrices with plain loops. The core's own are small."""
         return namespace.matmul(left, right)
 
+    def entrywise(self, formula: Callable[..., Array], *arrays: Array) -> Array:
+        """Write one loop, within which the formula's values stay in registers."""
+        return each(formula, common_dtype(arrays), *arrays)
+
     def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
         """Take a single weighted sum in one loop, without copying its rows together."""
         if weights.shape[0] != 1 or not isinstance(rows, FusedRows):
@@ -228,6 +249,17 @@ class NativeLoops(Loops):
         array.contents.is_buffer = True
         return array
 
+    def blank_matrix(self, rows: int, columns: int) -> Buffer:
+        """Reserve a matrix, of which each member side by side has its own in one piece."""
+        if current().width == 1:
+            return super().blank_matrix(rows, columns)
+        return Buffer(SlotMatrices.full((rows, columns), supported(self.dtype), nan))
+
+    def written_matrix(self, buffer: Buffer) -> Array:
+        """Return such a matrix as an array."""
+        content = buffer.content
+        return content.side_by_side() if isinstance(content, SlotMatrices) else content
+
     def read(self, array: Array, start: Scalar, count: int, axis: int = 0) -> Array:
         """View some entries, or copy them if they are a buffer's, which may change."""
         view = array.window(axis, start, count)
@@ -240,7 +272,9 @@ class NativeLoops(Loops):
             overwrite(content.window(0, start, block.shape[0]), block)
 
         buffer = writable(buffer)
-        if widest(start) > 1:
+        if isinstance(buffer.content, SlotMatrices):
+            buffer.content.write(start, block)
+        elif widest(start) > 1:
             member_by_member(write_rows, buffer.content, start, block)
         else:
             write_rows(buffer.content, start, block)
@@ -255,7 +289,8 @@ class NativeLoops(Loops):
 
     def shelf(self, size: int, example: Callable[[], Any]) -> Buffer:
         """Start a buffer on the heap, which takes no more room than its items need."""
-        return Buffer(GrowableBuffer.like(example(), size))
+        kind = GrowableBuffer if current().width == 1 else SlotBuffers
+        return Buffer(kind.like(example(), size))
 
     def put(self, shelf: Buffer, index: Scalar, item: Any) -> Buffer:
         """Store an item in place."""

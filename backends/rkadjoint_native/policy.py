@@ -196,9 +196,18 @@ FEWEST_SLOTS = 4
 """The fewest members that run side by side. Where a SIMD register holds fewer, each value takes up
 several, which still hides the time that one member waits for its results."""
 
+IDLE_SHARE = 0.2
+"""The idle steps of slots whose members have finished, for each busy step of any slot, that are put
+up with. Past it those slots take new members. Members that are alike stay within it, and so start
+and end together, which is cheaper."""
+
+STEPS_PER_SHIFT = 4
+"""Roughly how many steps it costs to give slots to new members. So many more may be idle in each
+slot before that is done."""
+
 COMPARE_ALL_UP_TO = 32
 """The longest sorted list in which members side by side search by comparing with every entry. In
-a longer one each member bisects by itself."""
+a longer one they bisect."""
 
 # The code of a kernel. None of these changes a result by more than rounding.
 

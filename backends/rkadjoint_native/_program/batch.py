@@ -109,15 +109,16 @@ def _write_parcel(position: int, buffer: GrowableBuffer) -> Parcelled:
 
 
 def _unpack(parcels: NDArray[np.int64], rows: NDArray[Any] | None) -> None:
-    """Free the parcels, after copying each to the start of its row if there are `rows`.
+    """Free the parcels, after filling a row from each if there are `rows`.
 
     Parcels that have been freed may be freed again.
     """
-    unpack = runtime.from_python("unpack", 4, "members")
+    unpack = runtime.from_python("unpack", 5, "members")
     if rows is None:
-        unpack(address_of(parcels), len(parcels), None, 0)
+        unpack(address_of(parcels), len(parcels), None, 0, 0)
     else:
-        unpack(address_of(parcels), len(parcels), address_of(rows), rows[0].nbytes)
+        sizes = rows[0].nbytes, rows[0, :1].nbytes
+        unpack(address_of(parcels), len(parcels), address_of(rows), *sizes)
 
 
 def _unpacked(parcels: NDArray[np.int64], item: ArrayType) -> NDArray[Any]:
@@ -131,10 +132,4 @@ def _unpacked(parcels: NDArray[np.int64], item: ArrayType) -> NDArray[Any]:
         # In a buffer, the leading axis of an item runs fastest.
         as_stored = rows.reshape(members, longest, *item.shape[1:], item.shape[0])
         rows = np.moveaxis(as_stored, -1, 2)
-    if rows.size:
-        last_items = rows[np.arange(members), lengths - 1, None]
-        is_beyond = np.arange(longest) >= lengths[:, None]
-        np.copyto(
-            rows, last_items, where=is_beyond.reshape(members, longest, *[1] * len(item.shape))
-        )
     return rows

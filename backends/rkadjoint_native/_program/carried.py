@@ -8,7 +8,6 @@ from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.copies import overwrite
 from rkadjoint_native._program.extents import is_counted, known
-from rkadjoint_native._program.growable import GrowableBuffer
 from rkadjoint_native._program.shapes import element_count
 from rkadjoint_native._program.totals import RunningTotal
 from rkadjoint_native._program.trees import leaves_of, map_leaves
@@ -127,6 +126,42 @@ class CarryStorage:
                 overwrite(target, source)
 
 
+class KeptCarry(CarryStorage):
+    """The storage for a loop that members side by side leave and come back to.
+
+    Only the slots of the mask get the carry's values. The others keep what they had.
+    """
+
+    def __init__(self, carry: Any) -> None:
+        self._carry = carry
+        self._holders = [_kept_holder_for(leaf) for leaf in leaves_of(carry)]
+        self.store(carry)
+
+    @staticmethod
+    def suits(carry: Any) -> bool:
+        """Tell whether all that a carry changes in place is storage that each member has apart."""
+        for leaf in leaves_of(carry):
+            content = leaf.content if isinstance(leaf, Buffer) else None
+            if isinstance(leaf, RunningTotal | Variable) or isinstance(content, Strided):
+                return False
+        return True
+
+
+def _kept_holder_for(leaf: Any) -> _Holder:
+    """Make the storage for one leaf, which is set to zero only when the program starts."""
+    if isinstance(leaf, Buffer):
+        return leaf
+    code = current()
+    value = as_value(leaf)
+    with code.inserting(code.prologue):
+        zero = cast(number(0), value.dtype, code.width)
+        if isinstance(value, Register):
+            return Variable.holding(zero)
+    array = allocate(value.shape, value.dtype)
+    array.contents.is_rewritten = True
+    return array
+
+
 def _holder_for(leaf: Any, repeats: bool) -> _Holder:
     """Make the storage for one leaf of a carry. What is changed in place is its own storage."""
     if isinstance(leaf, Buffer):
@@ -147,7 +182,7 @@ def _holder_for(leaf: Any, repeats: bool) -> _Holder:
 def writable(buffer: Buffer) -> Buffer:
     """Return a buffer that has memory of its own, into which a mere value is copied."""
     content = buffer.content
-    if isinstance(content, GrowableBuffer) or content.contents.is_buffer:
+    if not isinstance(content, Strided) or content.contents.is_buffer:
         return buffer
     own = allocate(content.shape, content.dtype, lasting=True)
     own.contents.is_buffer = True

@@ -1,5 +1,6 @@
 """Copies that are made only if they are read, or only for some members."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -31,11 +32,16 @@ class _IfRead(NamedTuple):
 
 def lazy_copy(target: Strided, source: Strided) -> Strided:
     """Copy `source` to `target`, but leave that out of the program if `target` is never read."""
+    return lazy_copy_by(target, lambda unwatched: copy(unwatched, source))
+
+
+def lazy_copy_by(target: Strided, write: Callable[[Strided], object]) -> Strided:
+    """Do the same with the code that `write(target)` writes."""
     code = current()
     lines = Lines()
     with code.inserting(lines):
         # This copy itself must not count as reading the target.
-        copy(replace(target, contents=Contents()), source)
+        write(replace(target, contents=Contents()))
     code.lines.append(_IfRead(target.contents, lines))
     return target
 

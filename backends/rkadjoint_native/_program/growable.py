@@ -1,7 +1,7 @@
 """Storage that grows with the steps taken. It is what the core's shelves are in a program."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from rkadjoint_native._kernels.numbers import INT
 from rkadjoint_native._llvm.assembly import WORD, pointers
@@ -15,7 +15,6 @@ from rkadjoint_native._program.values import (
     as_value,
     copy,
     in_memory,
-    member_by_member,
     number,
     settled,
 )
@@ -23,6 +22,8 @@ from rkadjoint_native._runtime import runtime
 
 ITEMS = 0
 """The offset of the pointer to the items, in the header that is `%buffer` in runtime.ll."""
+ROOM = WORD
+"""The offset there of the number of items that fit."""
 FILLED = 2 * WORD
 """The offset there of the number of items."""
 HEADER_BYTES = 4 * WORD
@@ -31,8 +32,6 @@ HEADER_BYTES = 4 * WORD
 @dataclass(eq=False)
 class GrowableBuffer:
     """A list of items of one structure, on the heap. A list of numbers also serves as a vector.
-
-    Members that run side by side fill it at their own pace, so each has its own header and items.
 
     Attributes:
         arena: The arena that holds the header: this run's, or the tape's.
@@ -50,10 +49,9 @@ class GrowableBuffer:
     size: int
     blank: Any
 
-    @staticmethod
-    def like(example: Any, size: int) -> "GrowableBuffer":
+    @classmethod
+    def like(cls, example: Any, size: int) -> Self:
         """Start an empty buffer for items like `example`, which is a tree of arrays."""
-        code = current()
         item_bytes = 0
 
         def placed(leaf: Any) -> Strided:
@@ -66,31 +64,27 @@ class GrowableBuffer:
 
         item = map_leaves(placed, example)
         blank = map_leaves(in_memory, example)
-        headers = code.reserve(HEADER_BYTES * code.width)
-        buffer = GrowableBuffer("%arena", headers, item, item_bytes, size, blank)
-        # In a loop it is used again, with the memory that it has.
-        member_by_member(lambda: code.store("i64", "0", buffer._field(FILLED)))
+        buffer = cls("%arena", 0, item, item_bytes, size, blank)
+        buffer.start()
         return buffer
 
-    def put(self, index: Any, item: Any) -> None:
-        """Replace an item, or append one if `index` is beyond the last."""
-        member_by_member(self._put_for_one_member, index, item)
-
-    def __getitem__(self, index: Any) -> Any:
-        """View the item nearest to `index`, until the next `put`. An empty buffer gives zeros."""
-        return map_leaves(settled, member_by_member(self._get_for_one_member, index))
+    def start(self) -> None:
+        """Set its header aside, and empty it. In a loop it keeps the memory that it has."""
+        code = current()
+        self.offset = code.reserve(HEADER_BYTES)
+        code.store("i64", "0", self._field(FILLED))
 
     def items_and_length(self) -> tuple[str, str]:
-        """Return the place of one member's items, and how many there are."""
+        """Return the place of the items, and how many there are."""
         code = current()
         return code.load("ptr", self._field(ITEMS)), code.load("i64", self._field(FILLED))
 
     def _field(self, offset: int) -> str:
-        """Return the place of a word in the header of the member that is being served."""
-        code = current()
-        return code.offset(code.offset(self.arena, code.slot, HEADER_BYTES), self.offset + offset)
+        """Return the place of a word in the header."""
+        return current().offset(self.arena, self.offset + offset)
 
-    def _put_for_one_member(self, index: Any, item: Any) -> None:
+    def put(self, index: Any, item: Any) -> None:
+        """Replace an item, or append one if `index` is beyond the last."""
         code = current()
         filled = code.load("i64", self._field(FILLED))
         # No gap is ever left, so that all that can be read has been written.
@@ -108,7 +102,8 @@ class GrowableBuffer:
             end = code.emit(f"add i64 {position}, 1")
             code.store("i64", code.larger(filled, end), self._field(FILLED))
 
-    def _get_for_one_member(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> Any:
+        """View the item nearest to `index`, until the next `put`. An empty buffer gives zeros."""
         code = current()
         items, filled = self.items_and_length()
         position = code.clamp(number(index, INT).name, code.emit(f"sub i64 {filled}, 1"))
@@ -116,4 +111,4 @@ class GrowableBuffer:
         zeros = code.offset("%arena", code.reserve(self.item_bytes))
         is_empty = code.emit(f"icmp eq i64 {filled}, 0")
         place = code.emit(f"select i1 {is_empty}, ptr {zeros}, ptr {stored}")
-        return map_leaves(lambda view: replace(view, base=place), self.item)
+        return map_leaves(lambda view: settled(replace(view, base=place)), self.item)

@@ -5,20 +5,33 @@ those, each by its address and a flag: 1 if it has an axis of members, and 0 if 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from rkadjoint.backend import Arrays, ArrayType
-from rkadjoint_native._kernels.numbers import INT, Number, compute, load
+from rkadjoint_native._kernels.numbers import INT, Number
 from rkadjoint_native._llvm.assembly import WORD
 from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._program.code import Code, OneAtATime, current, writing
 from rkadjoint_native._program.copies import as_input
 from rkadjoint_native._program.extents import CountSource, count_sources
 from rkadjoint_native._program.promotion import supported
-from rkadjoint_native._program.shapes import element_count, row_major
-from rkadjoint_native._program.values import Strided, laid_out, member_by_member
+from rkadjoint_native._program.roster import Roster
+from rkadjoint_native._program.shapes import row_major
+from rkadjoint_native._program.slot_code import SlotCode, slot_code
+from rkadjoint_native._program.slot_storage import SlotMatrices
+from rkadjoint_native._program.transfers import gather
+from rkadjoint_native._program.values import (
+    Register,
+    Strided,
+    allocate,
+    laid_out,
+    member_by_member,
+    number,
+)
 from rkadjoint_native._runtime import runtime
 from rkadjoint_native._runtime.runtime import JobWord
 
@@ -83,9 +96,9 @@ class MemberProgram:
         program.layout = layout
         return program
 
-    def read(self, operand: Strided) -> Any:
-        """Convert one member's part of an operand to what the function takes."""
-        return laid_out(operand, supported(operand.dtype), row_major)
+    def view(self, operand: Strided) -> Strided:
+        """View one member's part of an operand as the numbers that it stands for."""
+        return operand
 
     def write(self, position: int, result: Any) -> Any:
         """Write one member's result to the job's array at `position`, and describe that array."""
@@ -100,31 +113,64 @@ class MemberProgram:
     ) -> tuple[MachineFunction, JobLayout]:
         written: list[Any] = []
 
-        def operand(position: int) -> Strided:
-            def read() -> Strided:
-                return self.read(array_of(position, types[position]))
-
-            value = member_by_member(read) if side_by_side.mapped[position] else read()
-            return as_input(laid_out(value, value.dtype, row_major))
-
         def write_all(*results: Any) -> None:
             for position, result in enumerate(results, start=len(types)):
-                written.append(self.write(position, result))
+                own = result.own() if isinstance(result, SlotMatrices) else result
+                written.append(self.write(position, own))
 
         sources = count_sources([each.shape for each in types])
-        with writing(Code(real, side_by_side.width)) as code:
+        width, mapped = side_by_side
+        with writing(SlotCode(real, width) if width > 1 else Code(real)) as code:
             with code.inserting(code.prologue):
                 code.load_counts(code.load("ptr", _word_of_job(JobWord.COUNTS)), len(sources))
-            if code.width > 1:
-                code.mask = _slots_with_members()
-            operands = tuple(map(operand, range(len(types))))
-            member_by_member(write_all, *function(operands))
+            shifts = _shifts(code)
+            shared = {k: self._read(k, each) for k, each in enumerate(types) if not mapped[k]}
+            with shifts:
+                operands = [
+                    self._read_own(k, each) if mapped[k] else shared[k]
+                    for k, each in enumerate(types)
+                ]
+                results = function(tuple(operands))
+                member_by_member(write_all, *map(_in_one_piece, results))
             compiled = code.compile_program(["%arena"])
         is_threaded = not code.reports_progress
         layout = JobLayout(
             code.arena_bytes, sources, len(types), code.width, is_threaded, tuple(written)
         )
         return compiled, layout
+
+    def _read(self, position: int, member_type: ArrayType) -> Strided:
+        """Read an operand of a single member, or one that all members side by side share."""
+        return _as_operand(self.view(array_of(position, member_type)))
+
+    def _read_own(self, position: int, member_type: ArrayType) -> Strided:
+        """Read an operand of which each member side by side has its own."""
+        first = _first_part(position, member_type)
+        flag = Register(Number(flag_of(position), INT))
+        distances = number(slot_code().roster.members) * (flag * first.nbytes)
+        own = self.view(first)
+        together = allocate(own.shape, own.dtype, row_major(own.shape))
+        gather(together, own, distances.number)
+        return _as_operand(together)
+
+
+def _as_operand(array: Strided) -> Strided:
+    return as_input(laid_out(array, supported(array.dtype), row_major))
+
+
+def _in_one_piece(result: Any) -> Any:
+    """Return the matrices from which a result was put side by side, if any, or else the result."""
+    origin = current().origins.get(result) if isinstance(result, Strided) else None
+    return origin if isinstance(origin, SlotMatrices) else result
+
+
+def _shifts(code: Code) -> AbstractContextManager[None]:
+    """Return what surrounds the code for the members: a loop of shifts, if they have slots."""
+    if not isinstance(code, SlotCode):
+        return nullcontext()
+    first = Register(Number(code.load("i64", code.offset("%arena", runtime.MEMBER)), INT))
+    count = Register(Number(code.load("i64", _word_of_job(JobWord.MEMBERS)), INT))
+    return Roster(code, first, count, _word_of_job(JobWord.NEXT)).shifts()
 
 
 def flag_of(position: int) -> str:
@@ -135,11 +181,15 @@ def flag_of(position: int) -> str:
 def array_of(position: int, member_type: ArrayType) -> Strided:
     """View the running member's part of one of the job's arrays."""
     code = current()
-    shape = tuple(member_type.shape)
-    dtype = np.dtype(member_type.dtype)
-    first = code.load("ptr", _word_of_job(JobWord.ARRAYS + 2 * position))
+    first = _first_part(position, member_type)
     row = code.emit(f"mul i64 {_member()}, {flag_of(position)}")
-    return Strided.at(code.offset(first, row, element_count(shape) * dtype.itemsize), shape, dtype)
+    return replace(first, base=code.offset(first.base, row, first.nbytes))
+
+
+def _first_part(position: int, member_type: ArrayType) -> Strided:
+    """View the first member's part of one of the job's arrays."""
+    place = current().load("ptr", _word_of_job(JobWord.ARRAYS + 2 * position))
+    return Strided.at(place, tuple(member_type.shape), np.dtype(member_type.dtype))
 
 
 def _word_of_job(word: int) -> str:
@@ -150,16 +200,8 @@ def _word_of_job(word: int) -> str:
 
 
 def _member() -> str:
-    """Return the number of the running member, or of the first of those side by side."""
+    """Return the number of the running member, or of the one in the slot that is being served."""
     code = current()
-    first = code.load("i64", code.offset("%arena", runtime.MEMBER))
-    return code.emit(f"add i64 {first}, {code.slot}")
-
-
-def _slots_with_members() -> Number:
-    """Return the mask of the slots that hold a member. The last group may not fill them all."""
-    code = current()
-    members = code.load("i64", _word_of_job(JobWord.MEMBERS))
-    remaining = Number(code.emit(f"sub i64 {members}, {_member()}"), INT)
-    slots = load(code, INT, code.table(np.arange(code.width, dtype=INT)), code.width)
-    return compute(code, "less", INT, slots, remaining)
+    if isinstance(code, SlotCode):
+        return number(code.roster.members.in_slot()).name
+    return code.load("i64", code.offset("%arena", runtime.MEMBER))

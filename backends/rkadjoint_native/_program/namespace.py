@@ -22,6 +22,7 @@ from rkadjoint_native._program.extents import Extent, Shape, Size
 from rkadjoint_native._program.folds import fold
 from rkadjoint_native._program.promotion import supported
 from rkadjoint_native._program.shapes import element_count, lanes_first, reshaped, row_major
+from rkadjoint_native._program.slot_search import count_below
 from rkadjoint_native._program.values import (
     Register,
     Strided,
@@ -32,6 +33,7 @@ from rkadjoint_native._program.values import (
     common_dtype,
     copy,
     each,
+    fill,
     in_memory,
     laid_out,
     member_by_member,
@@ -234,22 +236,27 @@ def searchsorted(ascending: Strided, keys: Any, side: str = "left") -> Value:
 
 
 def _search_side_by_side(ascending: Strided, keys: Value, side: str) -> Value:
-    """Search for several members: all together in a short vector, and else one after another."""
+    """Search for several members: by comparing with all of a short vector, or else by bisection."""
+    entries = in_memory(astype(ascending, DOUBLE))
 
-    def together() -> Value:
-        entries = astype(ascending, DOUBLE)
-        column = astype(keys, DOUBLE)[..., None]
-        return sum(entries <= column if side == "right" else entries < column, axis=-1)
+    def is_below(entry: Value, key: Value) -> Value:
+        return entry <= key if side == "right" else entry < key
 
-    def one_by_one() -> Value:
-        return settled(member_by_member(partial(searchsorted, side=side), ascending, keys))
+    def by_comparing() -> Value:
+        return sum(is_below(entries, astype(keys, DOUBLE)[..., None]), axis=-1)
+
+    def by_bisection() -> Value:
+        def count(key: Register) -> Register:
+            return count_below(entries, cast(key, DOUBLE, current().width), is_below)
+
+        return settled(fill(allocate(keys.shape, INT), count, [keys], simd=False))
 
     size = ascending.shape[0]
     if not isinstance(size, Extent):
-        return together() if size <= policy.COMPARE_ALL_UP_TO else one_by_one()
+        return by_comparing() if size <= policy.COMPARE_ALL_UP_TO else by_bisection()
     code = current()
     result = allocate(keys.shape, INT)
-    for relation, search in (("sle", together), ("sgt", one_by_one)):
+    for relation, search in (("sle", by_comparing), ("sgt", by_bisection)):
         applies = code.emit(f"icmp {relation} i64 {code.integer(size)}, {policy.COMPARE_ALL_UP_TO}")
         with code.when(applies):
             copy(result, search())

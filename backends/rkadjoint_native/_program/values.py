@@ -35,6 +35,7 @@ from rkadjoint_native._program.shapes import (
     sliced,
 )
 from rkadjoint_native._program.tiles import is_transposition, transpose
+from rkadjoint_native._program.transfers import gather
 from rkadjoint_native._program.trees import map_leaves
 
 _LIBRARY_CALLS = ("power", "hypot")
@@ -159,10 +160,21 @@ class Strided(Value):
             first = start if isinstance(start, Extent) else int(start)
             return replace(self, shape=shape, offset=self.offset + first * self.step(axis))
         if start.width > 1:
-            return member_by_member(lambda own, start: own.window(axis, start, length), self, start)
+            return self._own_windows(axis, number(start, INT), shape)
         code = current()
         index = code.clamp(number(start, INT).name, code.integer(self.shape[axis] - length))
         return replace(self, shape=shape, base=code.offset(self.base, index, self.step(axis)))
+
+    def _own_windows(self, axis: int, starts: "Register", shape: Shape) -> "Strided":
+        """Copy a window of that shape for each member, from its own start."""
+        starts = operate("minimum", starts, self.shape[axis] - shape[axis])
+        distances = operate("maximum", starts, 0) * self.step(axis)
+        if self.width > 1:
+            distances = distances + slot_numbers() * self.dtype.itemsize
+        strides = tuple(stride * self.width for stride in self.strides)
+        result = allocate(shape, self.dtype)
+        gather(result, replace(self, shape=shape, strides=strides, width=1), distances.number)
+        return result
 
     def step(self, axis: int) -> Size:
         """Return the bytes between neighbouring entries along an axis."""
@@ -319,6 +331,13 @@ def _spliced(view: Strided, axis: int, removed: int, sizes: Shape, strides: Shap
     )
 
 
+def slot_numbers() -> Register:
+    """Return a vector that holds the number of each slot."""
+    width = current().width
+    listed = ", ".join(f"i64 {slot}" for slot in range(width))
+    return Register(Number(f"<{listed}>", INT, width))
+
+
 def member_by_member(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function that is written for a single member, for each that has come this way.
 
@@ -391,9 +410,19 @@ def operate(name: str, *operands: Any) -> Any:
     dtype = common_dtype(operands[1:] if name == "where" else operands)
     if name in ("divide", "sqrt", *_LIBRARY_CALLS) and dtype.kind != "f":
         dtype = DOUBLE
+    if name == "power" and _is_root_side_by_side(*operands):
+        # The step size waits for these, and loses only the last few bits in this quicker way.
+        base, exponent = operands
+        return operate("exp", exponent * operate("log", base))
     if name in _LIBRARY_CALLS:
         return each(lambda *x: cast(compute(name, DOUBLE, *x), dtype), dtype, *operands, simd=False)
     return each(partial(compute, name, dtype), BOOL if name in COMPARISONS else dtype, *operands)
+
+
+def _is_root_side_by_side(base: Any, exponent: Any) -> bool:
+    """Tell whether members side by side are raised to a constant power between -1 and 1."""
+    is_root = isinstance(exponent, float) and 0 < abs(exponent) < 1
+    return is_root and widest(base) > 1 and base.dtype.kind == "f"
 
 
 def each(

@@ -111,11 +111,11 @@ class XlaProgram(MemberProgram):
         """View the numbers of a recording in a dtype that JAX never narrows."""
         return numbers.view(_HALF_WORD)
 
-    def read(self, operand: Strided) -> Any:
-        """Convert one member's part of an operand, which may have been through `as_words`."""
+    def view(self, operand: Strided) -> Strided:
+        """View one member's part of an operand, which may have been through `as_words`."""
         if operand.dtype == _HALF_WORD:
             return replace(operand, dtype=INT, shape=(operand.shape[0] // 2,))
-        return super().read(operand)
+        return operand
 
     def write(self, position: int, result: Any) -> ArrayType:
         """Write one member's result to the job's array at `position`, if it is wanted."""

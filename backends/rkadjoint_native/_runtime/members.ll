@@ -7,11 +7,13 @@ declare void @free(ptr)
 declare i64 @release(ptr)
 declare ptr @PyEval_SaveThread()
 declare void @PyEval_RestoreThread(ptr)
+declare i64 @llvm.umin.i64(i64, i64)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 
 ; Take members until none is left or the job is stopped. One arena serves them all, and is cleared
-; between them. %thread is Python's state for this thread, or null.
+; between them. A program for members side by side goes on to take further ones by itself.
+; %thread is Python's state for this thread, or null.
 define void @work(ptr %job, ptr %thread) {
 start:
   %next_field = getelementptr i64, ptr %job, i64 $JOB_NEXT
@@ -93,8 +95,30 @@ fill:
   ret void
 }
 
-; Free %count parcels, after copying each to the start of its row, unless %rows is null.
-define i64 @unpack(ptr %parcels, i64 %count, ptr %rows, i64 %row_bytes) {
+; Fill a row up to %row_bytes with copies of the last item among its first %bytes, if it has any.
+; Each round doubles the copies.
+define private void @pad(ptr %row, i64 %bytes, i64 %row_bytes, i64 %item_bytes) {
+start:
+  %last = sub i64 %bytes, %item_bytes
+  %source = getelementptr i8, ptr %row, i64 %last
+  %is_empty = icmp eq i64 %bytes, 0
+  br i1 %is_empty, label %done, label %double
+double:
+  %filled = phi i64 [%bytes, %start], [%further, %double]
+  %ready = sub i64 %filled, %last
+  %lacking = sub i64 %row_bytes, %filled
+  %copied = call i64 @llvm.umin.i64(i64 %ready, i64 %lacking)
+  %target = getelementptr i8, ptr %row, i64 %filled
+  call void @llvm.memcpy.p0.p0.i64(ptr %target, ptr %source, i64 %copied, i1 false)
+  %further = add i64 %filled, %copied
+  %more = icmp ult i64 %further, %row_bytes
+  br i1 %more, label %double, label %done
+done:
+  ret void
+}
+
+; Free %count parcels, after filling a row from each, unless %rows is null.
+define i64 @unpack(ptr %parcels, i64 %count, ptr %rows, i64 %row_bytes, i64 %item_bytes) {
 start:
   %discards = icmp eq ptr %rows, null
   br label %each
@@ -108,6 +132,7 @@ each:
   %offset = mul i64 %k, %row_bytes
   %row = getelementptr i8, ptr %rows, i64 %offset
   call void @llvm.memcpy.p0.p0.i64(ptr %row, ptr %items, i64 %copied, i1 false)
+  call void @pad(ptr %row, i64 %copied, i64 %row_bytes, i64 %item_bytes)
   call void @free(ptr %items)
   store ptr null, ptr %parcel
   %following = add i64 %k, 1

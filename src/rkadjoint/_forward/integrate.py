@@ -33,7 +33,7 @@ def integrate(ivp: Ivp, keeper: StepKeeper | None = None, resolved: Ode | None =
     state, y_start = _begin(advance, forward_pass.is_first)
     stiff_steps = None
     if ivp.stiff is None:
-        state = ivp.loops.while_loop(advance.goes_on, advance, state)
+        state = ivp.loops.while_stepping(advance.goes_on, advance, state)
     else:
         state, stiff_steps = take_turns(advance, Advance(ivp.stiff, keeper, forward_pass), state)
     return _finish(advance, state, y_start, stiff_steps)

@@ -4,7 +4,7 @@ The outputs of a solve are one matrix: any rows that report events, then a row f
 `t_eval`, and a last one for the end of the solve.
 """
 
-from math import nan, prod
+from math import prod
 
 from rkadjoint._contract.loops import Buffer
 from rkadjoint._contract.operation import add
@@ -28,12 +28,8 @@ class Outputs:
 
     def blank(self, size: int) -> Buffer | None:
         """The matrix, full of NaN, or None if its last row is the only one."""
-        loops = self.loops
         rows = self.first + self.count
-        if not rows:
-            return None
-        blanks = loops.xp.broadcast_to(loops.zeros((size,)) + nan, (rows + 1, size))
-        return loops.write(Buffer(loops.empty(blanks.shape)), 0, blanks)
+        return self.loops.blank_matrix(rows + 1, size) if rows else None
 
     def _fractions(self, s: Scalar, s_next: Scalar, first: Scalar, count: int) -> Array:
         """The fractions of the step from `s` at which `count` outputs from the `first` lie."""
@@ -120,7 +116,8 @@ class Outputs:
         if self.count:
             outputs = self.overwrite(outputs, self.timeline.start, y_start)
             outputs = self._set(outputs, self._at_end(), y_end)
-        return self.loops.write(outputs, self.first + self.count, y_final[None, ...]).content
+        outputs = self.loops.write(outputs, self.first + self.count, y_final[None, ...])
+        return self.loops.written_matrix(outputs)
 
     def finish_adjoint(self, bars: Array) -> tuple[Array | None, Array]:
         """The cotangents that the outputs at the two ends give the first and the last state."""

@@ -126,7 +126,7 @@ def take_turns(
 
     stiff_steps = loops.put(loops.shelf(ivp.options.max_steps, lambda: False), 0, False)
     start = _Marked(_with_memory(state, None), stiff_steps)
-    end, _ = loops.while_loop(goes_on, take_turn, (start, Turn()))
+    end, _ = loops.while_stepping(goes_on, take_turn, (start, Turn()), FIRST_EXPLICIT_TURN)
     return end
 
 

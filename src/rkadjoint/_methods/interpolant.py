@@ -48,11 +48,17 @@ class WithSlopes(Method):
     def _b_at(self, h: Scalar, theta: Array) -> Array:
         """The weights `h b_m(theta_j)`, of shape `(len(theta), nodes)`."""
         nested = _nested_weights(self.polynomials.tobytes(), self.interpolant_degree)
-        factors = theta[:, None], 1 - theta[:, None]
-        b = 0.0
-        for j in reversed(range(self.interpolant_degree)):
-            b = (b + self.loops.to_host(nested[j, None, :])) * factors[j % 2]
-        return self.loops.to_device(h * b, self.loops.dtype)
+
+        def weight(theta: Array, rest: Array, *coefficients: Array) -> Array:
+            factors = theta, rest
+            *lower, b = coefficients
+            for j in reversed(range(len(lower))):
+                b = b * factors[(j + 1) % 2] + lower[j]
+            return b * theta * h
+
+        rows = (self.loops.to_host(row[None, :]) for row in nested)
+        b = self.loops.entrywise(weight, theta[:, None], 1 - theta[:, None], *rows)
+        return self.loops.to_device(b, self.loops.dtype)
 
     def interpolate(self, h: Scalar, theta: Array, y: Array, taken: Step) -> Array:
         return self.loops.mixtures(self._b_at(h, theta), taken.stages.k, y)

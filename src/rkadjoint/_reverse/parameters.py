@@ -89,7 +89,7 @@ class AtEachStage:
     def loop(self, has_next: SweepCondition, step: SweepStep, state: SweepState) -> SweepState:
         """Take steps while there is a next one. The parameters' cotangents must start empty."""
         state = state.with_p_bar(tuple(map(self.loops.running_total, state.bars.params)))
-        state = self.loops.while_loop(has_next, step, state)
+        state = self.loops.while_stepping(has_next, step, state)
         return state.with_p_bar(tuple(map(self.loops.final_total, state.bars.params)))
 
     def open(self, state: SweepState) -> Arrays:
@@ -135,7 +135,7 @@ class Deferred(AtEachStage):
             state = state.with_p_bar(self._pull(_waiting(state), state.bars.params))
             return state._replace(waiting=_waiting(state)._replace(filled=0))
 
-        state = self.loops.while_loop(has_next, chunk, state._replace(waiting=self._room()))
+        state = self.loops.while_stepping(has_next, chunk, state._replace(waiting=self._room()))
         return state._replace(waiting=None)
 
     def _room(self) -> WaitingStages:

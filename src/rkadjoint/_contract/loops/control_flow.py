@@ -19,6 +19,19 @@ class ControlFlow(HostAndDevice):
             carry = body(carry)
         return carry
 
+    def while_stepping(
+        self,
+        unfinished: Callable[[Carry], Scalar],
+        body: Callable[[Carry], Carry],
+        carry: Carry,
+        steps: int = 1,
+    ) -> Carry:
+        """A `while_loop` over the steps of a solve, of which each round takes about `steps`.
+
+        This is where the members of a batch differ in length, which a backend may make use of.
+        """
+        return self.while_loop(unfinished, body, carry)
+
     def when(self, condition: Scalar, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
         """Apply `body` if `condition` holds. A backend may run it either way, and then select."""
         return body(carry) if condition else carry

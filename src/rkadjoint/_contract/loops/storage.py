@@ -1,6 +1,7 @@
 """Large data that a loop fills: arrays that are written by rows, and shelves of whole items."""
 
 from collections.abc import Callable, MutableMapping
+from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,15 @@ class Storage(HostAndDevice):
         """Write `block` over the rows of an array, from `start` on."""
         buffer.content[start : start + block.shape[0], ...] = block
         return buffer
+
+    def blank_matrix(self, rows: int, columns: int) -> Buffer:
+        """Make a matrix of NaN, whose rows are written but not read until `written_matrix`."""
+        blanks = self.xp.broadcast_to(self.zeros((columns,)) + nan, (rows, columns))
+        return self.write(Buffer(self.empty(blanks.shape)), 0, blanks)
+
+    def written_matrix(self, buffer: Buffer) -> Array:
+        """Take such a matrix, once all has been written."""
+        return buffer.content
 
     def filled(self, buffer: Buffer, count: Scalar, idle: Array | None) -> Array:
         """Take the first `count` rows. With fixed shapes, the rest follow as `idle` or zero."""

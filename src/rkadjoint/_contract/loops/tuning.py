@@ -71,6 +71,10 @@ class Tuning(ControlFlow, Storage):
         """Multiply two matrices, in the full precision of their dtype."""
         return left @ right
 
+    def entrywise(self, formula: Callable[..., Array], *arrays: Array) -> Array:
+        """Apply a formula of arithmetic to arrays of one dtype, in one pass if that can be done."""
+        return formula(*arrays)
+
     def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
         """Compute `base + weights[i] @ rows` for each `i`. The rows and `base` are vectors."""
         return base[None, :] + self.matmul(weights, rows.stacked(self.xp))
