@@ -1,7 +1,7 @@
 """A forward pass that is kept for sweeping, and the cotangents of its inputs."""
 
 from collections.abc import Callable
-from math import nan
+from math import inf, nan
 from typing import Any, Self
 
 from rkadjoint._contract.adapter import astype, inner_product
@@ -57,27 +57,37 @@ class Adjoint:
 
     def _sweep_lanes(self, output_bars: Array, steps: Scalar) -> Bars:
         """Sweep with the lanes leading. The sweep has them second, or no axis for just one."""
+        run = self.run
+        if members_wait(self.ivp) and self.ivp.horizon is None and self.ivp.output_count:
+            steps = self._steps_up_to(horizon_of(self.ivp, output_bars), steps)
+            run = run._replace(trajectory=self.checkpoints.up_to(run.trajectory, steps - 1))
         if output_bars.shape[0] > 1:
-            return self._sweep(self.ivp.loops.xp.permute_dims(output_bars, (1, 0, 2)), steps)
-        bars = self._sweep(output_bars[0, ...], steps)
+            return self._sweep(run, self.ivp.loops.xp.permute_dims(output_bars, (1, 0, 2)), steps)
+        bars = self._sweep(run, output_bars[0, ...], steps)
         return Bars(_as_lane(bars.y), None, tuple(map(_as_lane, bars.params)), _as_lane(bars.jumps))
 
-    def _sweep(self, output_bars: Array, steps: Scalar) -> Bars:
+    def _steps_up_to(self, horizon: Scalar, steps: Scalar) -> Scalar:
+        """How many of the first `steps` begin at or before a position on the timeline."""
+        loops = self.ivp.loops
+        starts = self.ivp.timeline.direction * self.run.grid
+        return loops.scalars.minimum(loops.count_up_to(starts, horizon), steps)
+
+    def _sweep(self, run: Run, output_bars: Array, steps: Scalar) -> Bars:
         ivps = [self.ivp] if self.ivp.stiff is None else [self.ivp, self.ivp.stiff]
-        parts = [self._reverse(ivp, output_bars) for ivp in ivps]
+        parts = [self._reverse(ivp, run, output_bars) for ivp in ivps]
         return sweep(self.ivp, self.wrt, parts, steps)
 
-    def _reverse(self, ivp: Ivp, output_bars: Array) -> Reverse:
+    def _reverse(self, ivp: Ivp, run: Run, output_bars: Array) -> Reverse:
         """What the sweep does at the steps of one method."""
         parameters = strategy_for(ivp, self.wrt.params, tuple(output_bars.shape[1:-1]))
         wanted = parameters.wanted
         if ivp.loops.compiled:
-            recall = Recall(ivp, self.checkpoints, self.run, wanted)
+            recall = Recall(ivp, self.checkpoints, run, wanted)
         else:
             # Between the passes, the user may have changed what `f` closes over.
             may_have_changed = self._resumed and self._calls_f(ivp, wanted)
-            recall = GuardedRecall(ivp, self.checkpoints, self.run, wanted, may_have_changed)
-        return Reverse(ivp, self.wrt, self.run, recall, parameters, output_bars)
+            recall = GuardedRecall(ivp, self.checkpoints, run, wanted, may_have_changed)
+        return Reverse(ivp, self.wrt, run, recall, parameters, output_bars)
 
     def _calls_f(self, ivp: Ivp, wanted: Mask) -> bool:
         """Whether a sweep that pulls the `wanted` parameters at each stage must call `f` again."""
@@ -87,6 +97,26 @@ class Adjoint:
             and self.checkpoints.wanted == wanted == self.wrt.params
         )
         return not has_pullbacks or self.wrt.times or self.run.log is not None
+
+
+def members_wait(ivp: Ivp) -> bool:
+    """Whether the loops are a framework's compiled ones, in which a batch waits for each member.
+
+    One that ran out of steps must then not go over those that lead to no output that matters.
+    """
+    return not ivp.loops.grows
+
+
+def horizon_of(ivp: Ivp, output_bars: Array) -> Scalar:
+    """The position of the last output with a cotangent, of those of shape `(lanes, outputs, size)`.
+
+    An event and the final state may come at any time, so they count as infinitely late.
+    """
+    xp = ivp.loops.xp
+    times = ivp.timeline.outputs
+    late = xp.full((ivp.ode.events.rows + 1,), inf, dtype=times.dtype)
+    positions = xp.concat([late[1:], times, late[:1]])
+    return xp.max(xp.where(xp.any(output_bars != 0, axis=(0, 2)), positions, -inf))
 
 
 def _as_lane(bar: Array | None) -> Array | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.operation import ArrayType, Auditor, Operation, Tape
-from rkadjoint._derivatives.adjoint import Adjoint
+from rkadjoint._derivatives.adjoint import Adjoint, horizon_of, members_wait
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import integrate
 from rkadjoint._forward.ivp import Ivp
@@ -80,6 +80,8 @@ class SolveOperation(Operation):
         lanes = output_bars.shape[0] if kept_run is None else 1
         with self.adapter.registration.running():
             ivp = self.ivp(operands, Wrt.of(mask))
+            if kept_run is None and members_wait(ivp):
+                ivp.end_after(horizon_of(ivp, output_bars))
             with Adjoint(ivp, lanes, kept_run) as adjoint:
                 if kept_run is None and tape is not None and tape.outputs is not None:
                     require_same_outputs(ivp, adjoint.run.outputs, tape.outputs)

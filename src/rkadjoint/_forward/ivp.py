@@ -13,7 +13,7 @@ from rkadjoint._problem.inputs import Inputs, Wrt
 from rkadjoint._problem.nonnegative import Nonnegative
 from rkadjoint._problem.options import Options, Settings, Tolerance
 from rkadjoint._problem.timeline import Timeline
-from rkadjoint._typing import Array
+from rkadjoint._typing import Array, Scalar
 
 MOST_STEPS_FOR_SWITCHES = 2**22
 """The most steps that switches add to `max_steps`, so that a solve ends however many there are."""
@@ -36,6 +36,8 @@ class Ivp:
     """The same problem with the stiff method, if two methods take turns."""
     is_second = False
     """Whether this is that problem."""
+    horizon: Scalar | None = None
+    """The position on the timeline beyond which nothing of the solution is needed, if any."""
 
     def __init__(
         self,
@@ -102,6 +104,12 @@ class Ivp:
         second.timeline = copy(self.timeline)
         second.timeline.use_nodes(second.method.nodes)
         return second
+
+    def end_after(self, horizon: Scalar) -> None:
+        """Let the forward pass end once it is past a position on the timeline."""
+        self.horizon = horizon
+        if self.stiff is not None:
+            self.stiff.horizon = horizon
 
     def consistent_start(self) -> Array:
         """The initial state, with any algebraic components found."""

@@ -163,6 +163,42 @@ def test_a_failed_member_is_not_swept():
     assert counts[0] == counts[1] > 0
 
 
+@pytest.mark.parametrize("by", ["grad", "sensitivities"])
+def test_a_failed_member_is_swept_from_the_last_output_that_matters(by):
+    """The second member turns stiff at t = 2, and runs out of steps before the last output."""
+    pulled = []
+
+    def backward(_, bar):
+        jax.debug.callback(lambda _: pulled.append(1), bar)
+        return (bar,)
+
+    counted = jax.custom_vjp(lambda y: y)
+    counted.defvjp(lambda y: (y, None), backward)
+
+    def f(t, y, p):
+        return -p[0] * counted(y) - p[1] * jnp.maximum(t - 2, 0) ** 3 * (y - jnp.cos(t))
+
+    times = jnp.array([0.0, 1.0, 4.0])
+    options = {"t_eval": times, "max_steps": 300, "checkpoints": 4, "error_control": "state"}
+    options |= {"throw": False, "engine": "framework", **SHORT_CODE}
+
+    def slope(p):
+        if by == "grad":
+            return jax.grad(lambda p: jnp.nansum(rka.solve(f, (0, 4), 1.0, p, **options).ys))(p)
+        cost = rka.Cost(observed=lambda ts, ys, p: jnp.nansum(ys))
+        return rka.sensitivities(f, (0, 4), 1.0, p, cost=cost, mode="adjoint", **options).d_params
+
+    slopes = jax.jit(jax.vmap(slope))
+    counts = []
+    for stiffness in (0.0, 1e9):
+        found = np.asarray(slopes(jnp.array([[0.4, 0.0], [0.4, stiffness]])))
+        jax.effects_barrier()
+        counts.append(len(pulled) - sum(counts))
+    early = -np.exp(-0.4)
+    np.testing.assert_allclose(found[:, 0], [early - 4 * np.exp(-1.6), early], rtol=1e-4)
+    assert counts[0] == counts[1] > 0
+
+
 def test_each_member_has_its_own_random_key():
     def f(t, y, key):
         return jax.random.uniform(key)

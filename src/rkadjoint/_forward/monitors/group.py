@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.monitors.derivative_control import DerivativeControl
 from rkadjoint._forward.monitors.diagnosis import JumpDiagnosis
+from rkadjoint._forward.monitors.horizon import Horizon
 from rkadjoint._forward.monitors.interpolant import InterpolantKeeper
 from rkadjoint._forward.monitors.monitor import ForwardPass, Monitor, Trial
 from rkadjoint._forward.monitors.observers import ControllerObserver, ProgressObserver
@@ -26,6 +27,7 @@ MONITORS: tuple[type[Monitor[Any]], ...] = (
     ProbeControl,
     StabilityCap,
     TimeLimit,
+    Horizon,
     InterpolantKeeper,
     ControllerObserver,
     ProgressObserver,

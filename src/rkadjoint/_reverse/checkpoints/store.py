@@ -189,6 +189,12 @@ class Checkpoints:
 
     # The reverse pass
 
+    def up_to(self, trajectory: Trajectory, step: Scalar) -> Trajectory:
+        """The trajectory for a sweep that begins with `step`, and not with the last one."""
+        if self.schedule is None or trajectory.held is None:
+            return trajectory
+        return trajectory._replace(held=self.schedule.skip_to(trajectory.held, step))
+
     def state_at(self, trajectory: Trajectory, run: Run, step: Scalar) -> tuple[Trajectory, Array]:
         """The trajectory as it is left, and the state at the start of `step`.
 
