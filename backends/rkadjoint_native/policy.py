@@ -146,6 +146,10 @@ product. Single numbers compile to better loops for a stencil. Past it they take
 MOST_PIECES = 16
 """The most arrays that are joined into one by a pass for each. With more, they are taken apart."""
 
+LARGEST_LITERAL_EXPONENT = 4
+"""The largest size of a whole or half exponent that is part of the code, which spares a call for
+the power and another for its derivative. Any other is data, and compiles nothing if it changes."""
+
 SPARSE_FROM = 64
 """The fewest entries of a constant matrix whose zeros are left out of its products. A smaller one
 is multiplied in full, so that it compiles to the same code whatever its values."""
@@ -241,6 +245,10 @@ can stay in registers. A longer one is compiled once, and called."""
 PARTIAL_TOTALS = 8
 """The totals among which the solver's long sums are dealt out. It is the same on every processor,
 and so is their rounding. A sum with fewer than two terms for each is taken in order."""
+
+SMALLEST_BUNDLE = 3
+"""The fewest like divisions or library calls in straight-line code that share a SIMD vector. Fewer
+are computed one by one, since filling the vector would cost more than it saves."""
 
 LONG_SUM = 8
 """The most terms of a sum that is written out. A longer one is a loop over its terms."""
@@ -384,7 +392,7 @@ LEAST_OUTSIDE = 2**15
 """The fewest bytes of a result that the program writes straight into its own array. A smaller one
 is quicker to copy out of the arena."""
 
-LARGEST_BLOCK = 2**18
+LARGEST_BLOCK = 2**20
 """The most bytes that a kept plan holds on to, so that its next run need not allocate them. Past it
 each run gets new memory, which costs little beside filling so much."""
 

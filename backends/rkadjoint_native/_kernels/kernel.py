@@ -17,6 +17,7 @@ import numpy as np
 from rkadjoint_native import policy
 from rkadjoint_native._graph.arrays import BlockArrays
 from rkadjoint_native._graph.graph import Block, Graph, IdArray, Ids, id_array
+from rkadjoint_native._kernels.bundles import in_bundles
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.registers import NARROW_SCRATCH, NOWHERE, Home, Registers
 from rkadjoint_native._kernels.shaped import ArrayOutput, ShapedWriter
@@ -271,12 +272,18 @@ class _KernelWriter:
             for entry, i in enumerate(ids):
                 targets[i].append((home, entry))
 
+        entries = [(part.block, i) for part in parts for i in part.ids]
+        bundles = [[x] for x in entries] if wide else in_bundles(entries, registers.exponents)
         with registers.over_cases(wide):
-            for part in parts:
-                self._lay_out(part.block.table)
-                for i in part.ids:
-                    registers.compute(part.block, i)
-                    # A result that is written at once frees its register.
+            for bundle in bundles:
+                block, first = bundle[0]
+                self._lay_out(block.table)
+                if len(bundle) == 1:
+                    registers.compute(block, first)
+                else:
+                    registers.compute_together(bundle)
+                # A result that is written at once frees its register.
+                for _, i in bundle:
                     for home, entry in targets.pop(i, ()):
                         registers.write(home, entry, i)
             for i, remaining in targets.items():

@@ -21,6 +21,7 @@ from rkadjoint_native._kernels.instructions import (
     select,
     slot_by_slot,
 )
+from rkadjoint_native._kernels.literal_powers import literal_exponents, multiplied_out
 from rkadjoint_native._llvm import host
 from rkadjoint_native._llvm.assembly import (
     CACHE_LINE,
@@ -108,6 +109,7 @@ class Registers:
         position: The position of each number in its home.
         tables: The place of each table of the graph that has been laid out in one piece.
         scratch_size: The doubles of scratch memory that have been handed out.
+        exponents: The exponent of each block of powers that is multiplied out, by its first id.
     """
 
     def __init__(self, graph: Graph, cases: int, wide: bytearray) -> None:
@@ -119,6 +121,7 @@ class Registers:
         self.position = np.full(graph.count, NOWHERE)
         self.tables: dict[Ids, str] = {}
         self.scratch_size = 0
+        self.exponents = literal_exponents(graph)
         self._offered_homes: dict[bytes, int] = {}
         literals = (block for block in graph.blocks if block.op == "literal")
         self._narrow_values = {block.first: real(block.detail) for block in literals}
@@ -273,6 +276,18 @@ class Registers:
         else:
             self._values[i] = self.operation(block, kind, *map(self.value, reads))
 
+    def compute_together(self, bundle: list[tuple[Block, int]]) -> None:
+        """Compute narrow results of one entrywise operation, in the slots of one vector."""
+        code = self.code
+        width = 1 << (len(bundle) - 1).bit_length()
+        rows = [list(map(self.value, block.reads(i - block.first))) for block, i in bundle]
+        # The spare slots repeat the first, so that they hold nothing that is slow to compute.
+        rows += rows[:1] * (width - len(bundle))
+        operands = map(code.vector, zip(*rows, strict=True))
+        results = self.operation(bundle[0][0], vector_of("double", width), *operands)
+        for (_, i), result in zip(bundle, code.entries(results, width), strict=False):
+            self._values[i] = result
+
     def _factors(self, pair: tuple[int, int]) -> list[str]:
         return [self.value(i) for i in pair if i != ONE]
 
@@ -301,6 +316,8 @@ class Registers:
             return slot_by_slot(code, partial(self._search, block.table), kind, *operands)
         if block.op == "take":
             return slot_by_slot(code, partial(self._take, block.table), kind, *operands)
+        if block.first in self.exponents:
+            return multiplied_out(code, kind, operands[0], self.exponents[block.first])
         result = instruction(code, block.op, kind, *operands)
         if block.op in COMPARISONS:
             # In a graph, a truth value is the number 0 or 1.

@@ -3,7 +3,7 @@
 A function is recorded on every call, and only its tape decides which code runs. An array is a
 NumPy array of ids, so indexing, joining and reshaping are NumPy's own and leave no entry. The
 numbers that the function brings along have negative ids: `~k` is the id of `numbers[k]`. They are
-data, and no part of the key.
+data, and no part of the key, but for the small exponents whose powers are multiplied out.
 """
 
 from array import array
@@ -57,6 +57,7 @@ class GraphTape:
         self._uses: dict[Hashable, int] = {}
         """How often this run of the function has used each constant."""
         self._first_ids: dict[tuple[Hashable, int], int] = {}
+        self._exponents: dict[int, float] = {}
 
     @property
     def work(self) -> int:
@@ -127,6 +128,8 @@ class GraphTape:
 
     def scalar(self, entry: Entry) -> int:
         """Add an operation on single ids, and return the id of its result."""
+        if entry[0] == "power":
+            self._note_exponent(entry[2])
         index = self.entries.setdefault(entry, self.count)
         if index == self.count:
             self.count += 1
@@ -138,6 +141,8 @@ class GraphTape:
 
     def apply(self, op: str, *operands: IdArray | int) -> IdArray:
         """Add an entrywise operation, with broadcasting."""
+        if op == "power" and np.size(operands[1]) == 1:
+            self._note_exponent(np.asarray(operands[1]).item())
         shapes = {x.shape for x in operands if not isinstance(x, int)}
         if len(shapes) == 1:
             (shape,) = shapes
@@ -147,6 +152,13 @@ class GraphTape:
             self.require_room(prod(shape))
             entry = op, *[x if isinstance(x, int) else _packed_as(x, shape) for x in operands]
         return self._array(entry, shape)
+
+    def _note_exponent(self, index: int) -> None:
+        """Make an exponent part of the code, if it is a small whole or half constant."""
+        if index < 0:
+            value = self.numbers[~index]
+            if abs(value) <= policy.LARGEST_LITERAL_EXPONENT and (2 * value).is_integer():
+                self._exponents[index] = value
 
     def dot(self, a: IdArray, b: IdArray) -> IdArray:
         """Add the sums over the last axis of `a * b`, with broadcasting."""
@@ -203,7 +215,9 @@ class GraphTape:
         Its last input is `numbers`, unless those are to be `literal` parts of it. Without `arrays`,
         only its matrix products are such, so that each of its switches has an id.
         """
-        numbers = self.numbers.tobytes() if literal else len(self.numbers)
+        numbers = (
+            self.numbers.tobytes() if literal else (len(self.numbers), *self._exponents.items())
+        )
         arrays = arrays and self.takes_arrays
         key = _GraphKey((tuple(self.entries), _packed(output), trap, numbers, arrays, self.single))
         return GRAPHS.get(key, lambda: self._expand(output, trap, literal, arrays), self.weight)
@@ -227,6 +241,8 @@ class GraphTape:
             numbers = graph.input(len(self.numbers))[0] + np.arange(len(self.numbers))
             numbers[~FALSE] = ZERO
             numbers[~TRUE] = ONE
+            for index, exponent in self._exponents.items():
+                numbers[~index] = graph.literal(exponent)
         names[self.count :] = numbers[::-1]
 
         expansion = Expansion(graph, names, arrays, self.single, self.require_few_numbers)

@@ -133,6 +133,38 @@ def test_one_exponent_for_a_whole_vector(exponent):
     assert_as_in_numpy(np.power, bases, np.full(len(bases), float(exponent)))
 
 
+@pytest.mark.parametrize("exponent", [-4, -1.5, -0.5, 0, 0.5, 1, 2, 2.5, 3, 4, 4.5, 5])
+@pytest.mark.parametrize("size", [1, 39])
+def test_a_constant_exponent_gives_the_bits_of_one_that_is_data(exponent, size):
+    def values(function, *arrays):
+        tape, output, *_ = Trace(find_adapter("autograd"), arrays, np.dtype(float)).record(function)
+        return evaluate(tape.graph(output), [*arrays, tape.numbers])
+
+    for bases in np.tile(SPECIAL[1:], 3).reshape(-1, size)[:13]:
+        as_data = values(np.power, bases, np.full(size, float(exponent)))
+        np.testing.assert_array_equal(values(lambda x: x**exponent, bases), as_data)
+
+
+def test_a_new_exponent_that_the_model_closes_over_is_seen():
+    def f(t, y, k):
+        return -k * y**exponent
+
+    for exponent in (2, 3, 1.5, 2.2, 2):
+        found = rka.sensitivities(f, (0, 1), 1.0, 0.5, rtol=1e-10)
+        inner = 1 + (exponent - 1) * 0.5
+        assert_close(found.value, inner ** (1 / (1 - exponent)), 1e-8)
+        assert_close(found.d_params, -(inner ** (exponent / (1 - exponent))), 1e-8)
+
+
+@pytest.mark.parametrize("count", [2, 3, 11])
+def test_like_functions_of_single_numbers_may_share_a_vector(count):
+    def f(x):
+        rates = [np.exp(x[k] / x[k - 1]) for k in range(count)]
+        return [np.sin(rates[k]) + np.log(rates[k - 1]) * x[k] ** -1.5 for k in range(count)]
+
+    assert_as_in_numpy(lambda x: np.array(f(x)), np.linspace(1, 2, count), rtol=1e-13)
+
+
 def test_no_key_leads_a_loop_out_of_its_table():
     knots = np.linspace(-2, 2, 7)
     keys = np.tile([*SPECIAL, -1e300, 2.0**63], 4)
