@@ -18,8 +18,10 @@ from rkadjoint_native._record.numpy.stand_ins import STAND_INS
 from rkadjoint_native._record.numpy.trace import Trace
 from rkadjoint_native._record.recorded import Recorded
 from rkadjoint_native._record.sketch import Sketch
+from rkadjoint_native._special import SPECIAL_SLOPES
 
 __all__ = [
+    "SPECIAL_SLOPES",
     "STAND_INS",
     "Compiled",
     "EmulatedArray",

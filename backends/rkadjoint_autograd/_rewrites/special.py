@@ -1,40 +1,61 @@
-"""Bessel's functions, which autograd lacks or silently takes not to depend on their order."""
+"""The compiled functions of `scipy.special`, with the native engine's table of their slopes.
+
+autograd lacks most of them, and silently takes Bessel's functions not to depend on their order.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
+import autograd.numpy as anp
+import numpy as np
 import scipy
 from autograd.extend import defvjp, primitive
 
 from rkadjoint.backend import Array
 from rkadjoint_autograd._internals import isbox
+from rkadjoint_native import SPECIAL_SLOPES
 
-_NEIGHBOURS = {"jv": (0.5, -0.5), "yv": (0.5, -0.5), "iv": (0.5, 0.5), "kv": (-0.5, -0.5)}
-"""The derivative of each function, as the weights of those of the orders below and above."""
+_ELEMENTARY: dict[str, Callable[..., Array]] = {
+    "exp": anp.exp,
+    "log": anp.log,
+    "lgamma": lambda constant: scipy.special.gammaln(constant),
+    "multiply_no_nan": lambda constant, x: constant * anp.where(constant == 0, 0.0, x),
+}
+"""The other operations that the slopes are made of."""
 
 
 @primitive
-def _bessel(x: Array, name: str, order: Array) -> Array:
-    return getattr(scipy.special, name)(order, x)
+def _special(x: Array, name: str, *constants: Array) -> Array:
+    return getattr(scipy.special, name)(*constants, x)
 
 
-def _bessel_vjp(_: Array, x: Array, name: str, order: Array) -> Callable[[Array], Array]:
-    below, above = _NEIGHBOURS[name]
-    slope = below * _bessel(x, name, order - 1) + above * _bessel(x, name, order + 1)
+def _call(name: str, *arguments: Array) -> Array:
+    if name in _ELEMENTARY:
+        return _ELEMENTARY[name](*arguments)
+    *constants, x = arguments
+    # The function is entrywise, so its result has the shape of x once that is broadcast.
+    return _special(x + sum(anp.zeros(anp.shape(c)) for c in constants), name, *constants)
+
+
+def _special_vjp(z: Array, x: Array, name: str, *constants: Array) -> Callable[[Array], Array]:
+    slope = SPECIAL_SLOPES[name](_call, z, *constants, x)
     return lambda bar: bar * slope
 
 
-defvjp(_bessel, _bessel_vjp)
+defvjp(_special, _special_vjp)
 
 
-def _of_constant_order(name: str, order: Array, x: Array) -> Array:
-    if isbox(order):
-        raise NotImplementedError(f"{name} has no derivative by its order.")
-    return _bessel(x, name, order)
+def _of_last_argument(name: str, *arguments: Array) -> Array:
+    *constants, x = arguments
+    if any(map(isbox, constants)):
+        raise NotImplementedError(f"{name} has a derivative by its last argument alone.")
+    return _call(name, *map(np.asarray, constants), x)
 
 
 @cache
 def rewrites() -> dict[Any, Callable[..., Array]]:
     """Return the rewrites of `scipy.special`. That imports it, which is slow."""
-    return {getattr(scipy.special, name): partial(_of_constant_order, name) for name in _NEIGHBOURS}
+    return {
+        getattr(scipy.special, name): partial(_of_last_argument, name) for name in SPECIAL_SLOPES
+    }

@@ -24,6 +24,7 @@ from numpy.typing import NDArray
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Block, Graph, IdArray
+from rkadjoint_native._special import SPECIAL_SLOPES
 
 Values: TypeAlias = NDArray[np.float64]
 
@@ -48,8 +49,8 @@ _UNDECIDED = frozenset(
 """The operations whose branch an arbitrary value must not choose."""
 
 
-def _in_scipy(op: str, order: Values, x: Values) -> Values:
-    return getattr(scipy.special, op)(order, x)
+def _in_scipy(op: str, *operands: Values) -> Values:
+    return getattr(scipy.special, op)(*operands)
 
 
 _FORMULAS: dict[str, Callable[..., Values]] = {
@@ -59,7 +60,7 @@ _FORMULAS: dict[str, Callable[..., Values]] = {
     "select": lambda c, a, b: np.asarray(np.where(c != 0, a, b)),
     "erf": np.vectorize(math.erf),
     "erfc": np.vectorize(math.erfc),
-    **{op: partial(_in_scipy, op) for op in ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")},
+    **{op: partial(_in_scipy, op) for op in SPECIAL_SLOPES},
 }
 """The entrywise operations that NumPy does not have under their name."""
 

@@ -1,10 +1,12 @@
 """The partial derivatives of each operation. They build more graph, so they can be taken again."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import log, pi, sqrt
 
 from rkadjoint_native._graph.graph import Graph, Ids
 from rkadjoint_native._operators import Operators
+from rkadjoint_native._special import SPECIAL_SLOPES, argument_count
 
 
 class Entries(Operators):
@@ -25,19 +27,15 @@ class Entries(Operators):
         return Entries(self.graph, self.graph.apply(name, *map(self.like, operands)))
 
 
-def _call(name: str, x: Entries, *others: Entries | float) -> Entries:
-    """Apply an operation that has no operator in Python."""
-    return x.operate(name, x, *others)
+def _call(name: str, *operands: Entries | float) -> Entries:
+    """Apply an operation that has no operator in Python. Some operands may be plain numbers."""
+    entries = next(x for x in operands if isinstance(x, Entries))
+    return entries.operate(name, *operands)
 
 
 def _share_of_larger(a: Entries, b: Entries) -> Entries:
     """The derivative of `maximum(a, b)` by `a`. At a tie it is a half, as in the frameworks."""
     return (a > b) + 0.5 * (a == b)
-
-
-def _gamma_density(a: Entries, x: Entries) -> Entries:
-    """The derivative of `gammainc(a, x)` by `x`."""
-    return _call("exp", _call("multiply_no_nan", a - 1, _call("log", x)) - x - _call("lgamma", a))
 
 
 Partial = Callable[..., Entries | float]
@@ -88,13 +86,10 @@ PARTIALS: dict[str, Sequence[Partial | None]] = {
     "arctanh": (lambda z, x: 1 / (1 - x * x),),
     "erf": (lambda z, x: 2 / sqrt(pi) * _call("exp", -x * x),),
     "erfc": (lambda z, x: -2 / sqrt(pi) * _call("exp", -x * x),),
-    # A recorder gives these only an order that is constant.
-    "jv": (None, lambda z, v, x: (_call("jv", v - 1, x) - _call("jv", v + 1, x)) / 2),
-    "yv": (None, lambda z, v, x: (_call("yv", v - 1, x) - _call("yv", v + 1, x)) / 2),
-    "iv": (None, lambda z, v, x: (_call("iv", v - 1, x) + _call("iv", v + 1, x)) / 2),
-    "kv": (None, lambda z, v, x: -(_call("kv", v - 1, x) + _call("kv", v + 1, x)) / 2),
-    "gammainc": (None, lambda z, a, x: _gamma_density(a, x)),
-    "gammaincc": (None, lambda z, a, x: -_gamma_density(a, x)),
+    **{
+        name: (*[None] * (argument_count(name) - 1), partial(slope, _call))
+        for name, slope in SPECIAL_SLOPES.items()
+    },
     **dict.fromkeys(("floor", "ceil", "trunc", "rint", "stop_gradient", "lgamma"), (None,)),
     **dict.fromkeys(("less", "less_equal", "equal", "not_equal"), (None, None)),
 }

@@ -7,6 +7,7 @@ from rkadjoint_native._kernels.elementary.catalogue import CALLED, WRITTEN_OUT, 
 from rkadjoint_native._llvm.assembly import Assembly, mask_of, width_of
 from rkadjoint_native._llvm.symbols import SPECIAL
 from rkadjoint_native._runtime import runtime
+from rkadjoint_native._special import SPECIAL_SLOPES
 
 COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq", "not_equal": "une"}
 """The operations whose results are masks, and LLVM's names for their relations."""
@@ -30,9 +31,6 @@ _INTRINSICS = {
     "rint": "rint",
 }
 """The operations that are one of LLVM's own functions."""
-
-_IN_SCIPY = ("jv", "yv", "iv", "kv", "gammainc", "gammaincc")
-"""The operations that are functions of `scipy.special.cython_special`."""
 
 
 def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
@@ -66,7 +64,7 @@ def instruction(code: Assembly, op: str, kind: str, *operands: str) -> str:
         return _extreme(code, "olt", kind, *operands)
     if kind != "double":
         return _without_library(code, op, kind, *operands)
-    if op in _IN_SCIPY:
+    if op in SPECIAL_SLOPES:
         # Cython's functions take a further flag, which matters only to methods.
         return code.call(kind, SPECIAL + op, *typed, ("i32", "0"))
     if op == "power":

@@ -7,11 +7,10 @@ import ctypes
 from importlib import import_module
 
 from rkadjoint.backend import NotNative
+from rkadjoint_native._special import argument_count
 
 SPECIAL = "scipy.special."
-"""The start of the name of a special function of two doubles. It takes a zero `i32` after them."""
-
-_SPECIAL_SIGNATURE = b"double (double, double, int __pyx_skip_dispatch)"
+"""The start of the name of a special function of doubles. It takes a zero `i32` after them."""
 
 LAPACK = "scipy.lapack."
 """The start of the name of one of LAPACK's routines."""
@@ -23,7 +22,7 @@ _LAPACK_SIGNATURES = {
 }
 """A SciPy whose LAPACK has wider integers gives other signatures."""
 
-_VARIANTS = ("", "__pyx_fuse_0", "__pyx_fuse_1")
+_VARIANTS = ("", "__pyx_fuse_0", "__pyx_fuse_1", "__pyx_fuse_2")
 """The prefixes with which Cython exports a function, which may have one variant for each type."""
 
 
@@ -52,8 +51,9 @@ def _lapack_routine(name: str) -> int | None:
 
 def _special_function(name: str) -> int:
     """Find the variant of one of SciPy's functions that has the expected signature."""
+    signature = f"double ({'double, ' * argument_count(name)}int __pyx_skip_dispatch)".encode()
     for variant in _VARIANTS:
-        address = _exported("scipy.special.cython_special", variant + name, _SPECIAL_SIGNATURE)
+        address = _exported("scipy.special.cython_special", variant + name, signature)
         if address is not None:
             return address
     raise NotNative(f"it needs scipy.special.{name}, which this SciPy does not export for C.")

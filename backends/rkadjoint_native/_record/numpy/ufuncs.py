@@ -26,6 +26,7 @@ from rkadjoint_native._record.numpy.conversions import (
 from rkadjoint_native._record.numpy.recording import active
 from rkadjoint_native._record.numpy.stand_ins import STAND_INS, Array, Scalar, has_unknown, wrap
 from rkadjoint_native._record.tape import FALSE
+from rkadjoint_native._special import SPECIAL_SLOPES
 
 _BOOL = np.dtype(bool)
 _WEAK = (int, float, complex)
@@ -68,7 +69,7 @@ _IN_DOUBLE: dict[np.ufunc, type] = {
 _LOGICAL = (np.logical_or, np.logical_and, np.logical_xor, np.logical_not)
 _MAY_BE_HUGE = (np.multiply, np.power, np.square, np.floor_divide)
 """The operations whose result may be an integer that a double cannot hold, or infinite."""
-_SPECIAL_OPS = ("erf", "erfc", "jv", "yv", "iv", "kv", "gammainc", "gammaincc")
+_SPECIAL_OPS = ("erf", "erfc", *SPECIAL_SLOPES)
 """The functions of `scipy.special` that are operations of the graph."""
 
 
@@ -163,15 +164,15 @@ def _special_op(ufunc: np.ufunc) -> Callable[..., Ids] | None:
     special = sys.modules.get("scipy.special")
     for op in _SPECIAL_OPS:
         if getattr(special, op, None) is ufunc:
-            return partial(record, op) if ufunc.nin == 1 else partial(_of_constant_order, op)
+            return partial(_of_last_argument, op)
     return None
 
 
-def _of_constant_order(op: str, order: Ids, x: Ids) -> Ids:
-    """Record a function that has no derivative by its first argument."""
-    if np.any(order >= 0):
+def _of_last_argument(op: str, *operands: Ids) -> Ids:
+    """Record a function that has a derivative by its last argument alone."""
+    if any(np.any(ids >= 0) for ids in operands[:-1]):
         active.get().refuse(f"it calls {op} with an order that varies. Give a constant one.")
-    return record(op, order, x)
+    return record(op, *operands)
 
 
 def _apply_formula(xp: Primitives, ufunc: np.ufunc, operands: Sequence[Any], loop: _Loop) -> Any:

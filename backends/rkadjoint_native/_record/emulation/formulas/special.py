@@ -1,6 +1,6 @@
 """The real functions of `scipy.special` that are composed of others, and the normal distribution.
 
-The error functions and Bessel's functions of any order are the primitives beneath them.
+The error functions, and those of `_special.py`, are the primitives beneath them.
 """
 
 import math
@@ -292,6 +292,8 @@ SCIPY_FORMULAS.update(
     softmax=lambda xp, x, axis=None: xp.exp(_log_softmax(xp, x, axis)),
     loggamma=lambda xp, x: xp.where(xp.unlocated(x) < 0, np.nan, gammaln(xp, x)),
     poch=lambda xp, x, m: gamma(xp, x + m) * _rgamma(xp, x),
+    softplus=lambda xp, x: xp.logaddexp(0.0, x),
+    pseudo_huber=lambda xp, delta, r: r * r / (xp.sqrt(1 + xp.square(r / delta)) + 1),
     erfcinv=lambda xp, x: -_ndtri(xp, x / 2) / math.sqrt(2),
     erfinv=lambda xp, x: _ndtri(xp, (1 + x) / 2) / math.sqrt(2),
 )
