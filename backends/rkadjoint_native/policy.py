@@ -231,14 +231,15 @@ QUICKER_LOOP = 24
 """The fewest operations on arrays in memory for which a loop runs more quickly than straight-line
 code. From here on such a block is a loop, even in a small kernel."""
 
-UNROLLED_ROUNDS = 2
-"""The most rounds of a loop that is less code when it is written out. A longer one stays a loop."""
+UNROLLED_ROUNDS = 3
+"""The most rounds of a loop that is little more code when it is written out, and whose arrays can
+then stay in registers. A longer one stays a loop."""
 
 UNROLLED_ELEMENTS = 4
 """The most rounds of a loop over single elements that are written out, so that its arrays can stay
 in registers. A longer one stays a loop."""
 
-LONGEST_INLINED = 80
+LONGEST_INLINED = 130
 """The most instructions of a routine that is copied into each of its callers, where its arguments
 can stay in registers. A longer one is compiled once, and called."""
 
@@ -357,7 +358,7 @@ automatic method weighs a stiff step against an explicit one."""
 
 # Memory
 
-LARGEST_LOCAL = 128
+LARGEST_LOCAL = 192
 """The most bytes, for each member, of a temporary that may be kept in registers. A larger one
 would not fit, and goes in the arena."""
 

@@ -205,7 +205,7 @@ class Registers:
 
     def chunks(self, count: int) -> Iterator[Chunk]:
         """Write a loop along a row of `count` doubles, whose body is that of the caller's `for`."""
-        width = chunk_width(count, host.vector_doubles())
+        width = min(count, host.vector_doubles())
         for start in self.code.chunks(count, width, unroll=1):
             fresh = self._fresh_slots(start, count, width) if count % width else None
             yield Chunk(start, width, fresh)
