@@ -319,6 +319,6 @@ class CompactNativeLoops(NativeLoops):
 
     def rows(self, count: int, like: Array) -> Rows:
         """Start rows in one buffer."""
-        return BufferRows(writable(Buffer(self.zeros((count, *like.shape)))))
+        return BufferRows.zeros(count, like.shape, supported(self.dtype))
 
     items = rows

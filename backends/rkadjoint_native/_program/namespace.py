@@ -159,10 +159,9 @@ def reshape(x: Any, shape: Shape) -> Value:
     view = in_memory(x)
     shape = reshaped(view.shape, tuple(shape))
     keeps_leading_axis = view.shape[:1] == shape[:1]
-    if keeps_leading_axis and view.has_strides(lanes_first(view.shape)):
-        return settled(replace(view, shape=shape, strides=lanes_first(shape)))
-    view = laid_out(view, view.dtype, row_major)
-    return settled(replace(view, shape=shape, strides=row_major(shape)))
+    is_row_major = view.has_strides(row_major(view.shape))
+    layout = lanes_first if keeps_leading_axis and not is_row_major else row_major
+    return settled(replace(laid_out(view, view.dtype, layout), shape=shape, strides=layout(shape)))
 
 
 def concat(arrays: Sequence[Any], axis: int = 0) -> Value:
@@ -298,15 +297,20 @@ def _add_product(total: Register, a: Register, b: Register) -> Register:
     return operate("multiply_add", a, b, total)
 
 
+def sum_of_products(left: Any, right: Any, axes: Sequence[int]) -> Value:
+    """Sum `left * right`, which are arrays of one shape, over some axes in a single pass."""
+    return fold(_add_product, "add", number(0, common_dtype((left, right))), axes, left, right)
+
+
 def matmul(left: Strided, right: Strided) -> Value:
     """Multiply two small matrices."""
     shape = (*left.shape, right.shape[1])
     factors = in_memory(left[:, :, None]).broadcast(shape), right.broadcast(shape)
-    return fold(_add_product, "add", number(0, common_dtype(factors)), (1,), *factors)
+    return sum_of_products(*factors, axes=(1,))
 
 
 def _vector_norm(x: Strided) -> Value:
-    return operate("sqrt", fold(_add_product, "add", number(0, x.dtype), range(x.ndim), x, x))
+    return operate("sqrt", sum_of_products(x, x, range(x.ndim)))
 
 
 linalg = SimpleNamespace(vector_norm=_vector_norm)

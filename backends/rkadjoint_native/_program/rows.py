@@ -6,11 +6,13 @@ from rkadjoint.backend import Array, Arrays, Buffer, Scalar, Weights
 from rkadjoint_native import policy
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.copies import overwrite
-from rkadjoint_native._program.extents import typical
-from rkadjoint_native._program.shapes import common_shape, element_count
+from rkadjoint_native._program.extents import Shape, typical
+from rkadjoint_native._program.shapes import common_shape, element_count, lanes_first
 from rkadjoint_native._program.values import (
     Register,
+    allocate,
     as_value,
+    copy,
     each,
     fill,
     number,
@@ -80,6 +82,13 @@ class BufferRows(NamedTuple):
 
     buffer: Buffer
 
+    @staticmethod
+    def zeros(count: int, shape: Shape, dtype: Any) -> "BufferRows":
+        """Start so many rows of zeros, each of which is in one piece of memory."""
+        rows = allocate((count, *shape), dtype, (element_count(shape), *lanes_first(shape)))
+        rows.contents.is_buffer = True
+        return BufferRows(Buffer(copy(rows, 0.0)))
+
     def put(self, m: Scalar, value: Array) -> "BufferRows":
         """Overwrite row `m`, which must be the same row for all members."""
         assert widest(m) == 1
@@ -95,7 +104,7 @@ class BufferRows(NamedTuple):
         rows = self.buffer.content
         new_axes = (None,) * (rows.ndim - 1)
         column = namespace.asarray(weights.matrix, rows.dtype)[m, :, *new_axes]
-        total = scale * namespace.sum(column * rows, axis=0)
+        total = scale * namespace.sum_of_products(column.broadcast(rows.shape), rows, axes=(0,))
         return total if base is None else base + total
 
     def stacked(self, xp: Any) -> Array:
