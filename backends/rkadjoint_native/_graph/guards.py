@@ -25,6 +25,8 @@ NEARLY_ZERO = 1e-150
 NEARLY_ZERO_IN_SINGLE = 1e-18
 """What stands for it in an array in single precision."""
 
+_POLYNOMIAL = ("add", "subtract", "multiply", "negative", "dot")
+
 
 class Guards:
     """The results of a graph whose products need care, in one of the two modes."""
@@ -33,7 +35,8 @@ class Guards:
         """`active` marks the ids that have a derivative, and `gated` holds those beside a gate."""
         self._gated = gated
         self._arrays = graph.arrays
-        self._has_roots = any(any(active[x.span]) for x in graph.blocks if x.op in ROOTS)
+        roots = [x for x in graph.blocks if x.op in ROOTS and any(active[x.span])]
+        self._has_roots = bool(roots) and not _are_in_polynomials(graph, roots)
         self._after_roots = _after(graph, ROOTS) if self._has_roots else bytearray()
         self._overflowing = _overflowing(graph)
 
@@ -73,6 +76,19 @@ class Guards:
             for k, (_, operand, partial) in enumerate(edges)
             if marks[operand] and (partial >= len(marks) or marks[partial])
         ]
+
+
+def _are_in_polynomials(graph: Graph, roots: Sequence[Block]) -> bool:
+    """Whether the blocks are only whole powers in polynomials, where nothing can be infinite."""
+    literals = (block for block in graph.blocks if block.op == "literal")
+    whole = {x.first for x in literals if x.detail >= 1 and x.detail.is_integer()}
+    if not all(x.op == "power" and whole.issuperset(x.operands[1]) for x in roots):
+        return False
+    others = [x for x in graph.blocks if x.operands and x.op not in (*_POLYNOMIAL, "power")]
+    ids = [i for block in others for i in block.ids]
+    before = graph.needed_for(ids)
+    after = graph.reached_from(ids)
+    return not any(any(before[x.span]) or any(after[x.span]) for x in roots)
 
 
 def _after(graph: Graph, operations: Container[str]) -> bytearray:

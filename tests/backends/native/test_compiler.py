@@ -156,6 +156,19 @@ def test_a_new_exponent_that_the_model_closes_over_is_seen():
         assert_close(found.d_params, -(inner ** (exponent / (1 - exponent))), 1e-8)
 
 
+@pytest.mark.parametrize(
+    "hill", [lambda x, k: 1 / (1 + (k / x) ** 2), lambda x, k: 1 / (1 + k**2 / x**2)]
+)
+def test_a_whole_power_beside_a_pole_has_its_derivative(hill):
+    def f(t, y, k):
+        return np.array([-(y[0] ** 2), hill(y[0], k) - k * y[1]])
+
+    with np.errstate(divide="ignore"):
+        found = rka.sensitivities(f, (0, 1), np.array([0.0, 1.0]), 0.5, rtol=1e-10)
+    assert_close(found.d_params, [0, -np.exp(-0.5)], 1e-8)
+    assert_close(found.d_y0, np.diag([1, np.exp(-0.5)]), 1e-8)
+
+
 @pytest.mark.parametrize("count", [2, 3, 11])
 def test_like_functions_of_single_numbers_may_share_a_vector(count):
     def f(x):
