@@ -129,6 +129,10 @@ class Recording(GraphTape):
                 f"{TOO_LARGE}, with over {policy.MOST_WORK:,} operations on single numbers."
             )
 
+    def require_few_entries(self) -> None:
+        if len(self.entries) > policy.MOST_ENTRIES:
+            self.refuse(f"it has over {policy.MOST_ENTRIES:,} separate operations.")
+
     def trap_if(self, condition: int, hazard: str) -> None:
         """Stop the solve, with a sentence about the model, if the condition holds on this path."""
         self.hazards.append(hazard + _current_line())
@@ -251,8 +255,7 @@ class Recording(GraphTape):
             raise NotNative(self.refusal)
         if any(ids.tobytes() != before for ids, before in self._unchanging):
             self.refuse(CHANGES_WHAT_IS_VIEWED)
-        if len(self.entries) > policy.MOST_ENTRIES:
-            self.refuse(f"it has over {policy.MOST_ENTRIES:,} separate operations.")
+        self.require_few_entries()
         return returned
 
     def _joined(self, condition: int, taken: _Returned, other: _Returned) -> _Returned:

@@ -29,6 +29,9 @@ FALSE = -1
 TRUE = -2
 """The id of the number 1, which the derivatives know to be just that."""
 
+_ENTRIES_BETWEEN_CHECKS = 1021
+"""How seldom a single operation looks at the limits. It is a prime, so that no loop steps over it."""
+
 GRAPHS: Cache[Graph] = Cache(policy.MOST_GRAPHS)
 """The graphs of the tapes that were seen last."""
 
@@ -126,6 +129,9 @@ class GraphTape:
     def require_few_numbers(self, work: int) -> None:
         """Raise if the tape has a limit that so many operations on single numbers would pass."""
 
+    def require_few_entries(self) -> None:
+        """Raise if the tape has a limit that the number of its entries has passed."""
+
     def scalar(self, entry: Entry) -> int:
         """Add an operation on single ids, and return the id of its result."""
         if entry[0] == "power":
@@ -133,6 +139,8 @@ class GraphTape:
         index = self.entries.setdefault(entry, self.count)
         if index == self.count:
             self.count += 1
+            if not index % _ENTRIES_BETWEEN_CHECKS:
+                self.require_few_entries()
         return index
 
     def input(self, position: Hashable, shape: tuple[int, ...]) -> IdArray:

@@ -87,9 +87,9 @@ class NumpyRecorder:
     def call(self, subject: CaptureRequest, arguments: Arrays) -> Any:
         """Return the value of the function from an ordinary call."""
         values = [self._adapter.to_numpy(x) for x in arguments]
-        if sum(x.size for x in values) > policy.MOST_WORK:
+        if sum(x.size for x in values) > policy.MOST_BULK:
             raise NotNative(
-                f"it is too large, with over {policy.MOST_WORK:,} numbers in its arguments."
+                f"it is too large, with over {policy.MOST_BULK:,} numbers in its arguments."
             )
         if subject.build not in self._recorded_builders:
             self._refuse_a_cache(subject, arguments)
