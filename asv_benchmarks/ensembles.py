@@ -104,9 +104,25 @@ class Ensemble:
 KINDS = ("van_der_pol", *mechanistic.MODELS, "robertson")
 
 
-def of_kind(name, members, in_lanes):
-    """The gradients of members whose parameters differ by up to a tenth."""
-    options = {"rtol": TOLERANCE, "atol": TOLERANCE, "cost": rka.Cost(terminal=mechanistic.first)}
+def _on_members(problem, options, is_gradient, in_slots=True):
+    """Return the call that solves a batch, or takes the gradients of its first final components."""
+    options = {**options, "batch": "params", "throw": False}
+    function = rka.solve
+    if is_gradient:
+        function = rka.sensitivities
+        options["cost"] = rka.Cost(terminal=mechanistic.first)
+
+    def call():
+        # No option turns the slots off.
+        with nullcontext() if in_slots else patch("rkadjoint_native.policy.FEWEST_MEMBERS", np.inf):
+            return function(*problem, **options)
+
+    return call
+
+
+def of_kind(name, members, is_gradient, in_slots):
+    """The call for members whose parameters differ by up to a tenth. A few of the stars collide."""
+    options = {"rtol": TOLERANCE, "atol": TOLERANCE}
     if name == "van_der_pol":
         f, end, y0, params = oscillator, SPAN[1], START, 1.5
     elif name in stiff.MODELS:
@@ -116,13 +132,16 @@ def of_kind(name, members, in_lanes):
         f, end, y0, params = mechanistic.MODELS[name](mechanistic.FOR_SCIPY[name])
     spread = np.random.default_rng(0).uniform(0.9, 1.1, (members, *np.shape(params)))
     problem = rka.jit(f), (0, end), np.array(y0, float), params * spread
+    return _on_members(problem, options, is_gradient, in_slots)
 
-    def call():
-        # No option turns the lanes off. A few of the stars collide.
-        with nullcontext() if in_lanes else patch("rkadjoint_native.policy.FEWEST_MEMBERS", np.inf):
-            return rka.sensitivities(*problem, batch="params", throw=False, **options)
 
-    return call
+def mixed(members, is_gradient, is_sorted):
+    """The call for oscillators of which the stiffest takes thirty times the steps of the least."""
+    damping = np.geomspace(0.3, 300, members)
+    if not is_sorted:
+        damping = np.random.default_rng(0).permutation(damping)
+    problem = rka.jit(oscillator), SPAN, START, damping
+    return _on_members(problem, {"rtol": TOLERANCE, "atol": TOLERANCE}, is_gradient)
 
 
 def print_growth(way, members):

@@ -199,11 +199,23 @@ def large_ensembles(members=10_000):
 
 
 def members_in_lanes(members=256):
-    _table("workload", "one at a time", "side by side", "gain")
+    _table("workload", "job", "one at a time", "side by side", "gain")
     for name in ensembles.KINDS:
-        calls = [ensembles.of_kind(name, members, in_lanes) for in_lanes in (False, True)]
-        (singly, together), _ = best_times(calls)
-        _row(f"`{name}`", duration(singly), duration(together), f"{singly / together:.3g}")
+        for job in ("solve", "gradient"):
+            calls = [
+                ensembles.of_kind(name, members, job == "gradient", in_slots)
+                for in_slots in (False, True)
+            ]
+            (singly, together), _ = best_times(calls)
+            _row(f"`{name}`", job, duration(singly), duration(together), f"{singly / together:.3g}")
+
+
+def mixed_members(members=1000):
+    _table("job", "sorted", "shuffled", "ratio")
+    for job in ("solve", "gradient"):
+        calls = [ensembles.mixed(members, job == "gradient", order) for order in (True, False)]
+        (in_order, shuffled), _ = best_times(calls)
+        _row(job, duration(in_order), duration(shuffled), f"{shuffled / in_order:.3g}")
 
 
 def stiff_models():
@@ -431,6 +443,7 @@ SECTIONS = {
         first_calls_with_switches,
         large_ensembles,
         members_in_lanes,
+        mixed_members,
         stiff_models,
         stiff_models_on_jax,
         stiff_growth,

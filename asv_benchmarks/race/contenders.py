@@ -50,7 +50,9 @@ def ours(model, job, variant):
             return lambda: rka.solve(*problem, model.params, **options).ys
         if job == "batch":
             batch = model.batch
-            return lambda: rka.solve(*problem, batch, batch="params", **options).ys
+            # A few of the stars collide.
+            options |= {"batch": "params", "throw": False}
+            return lambda: rka.solve(*problem, batch, **options).ys
         options |= {"cost": squares if job == "gradient" else "ys", "wrt": "params", "mode": mode}
         return lambda: rka.sensitivities(*problem, model.params, **options).d_params
 
