@@ -29,6 +29,27 @@ def test_a_narrow_band_is_entered_and_left(backend):
         assert_close(sol.t_events[0], centre + np.array([-1e-6, 1e-6]), 1e-11)
 
 
+@pytest.mark.parametrize(
+    ("shape", "half_width", "end"),
+    [
+        (lambda x: x * x - 1, 1e-3, 1000),
+        (lambda x: 1 / (1 + x * x) - 0.5, 1.0, 1000),
+        (lambda x: np.exp(-np.log(2) * x * x) - 0.5, 0.4, 10),
+    ],
+    ids=["parabola", "lorentzian", "gaussian"],
+)
+def test_a_smooth_band_is_entered_too(shape, half_width, end):
+    band = rka.Event(lambda t, y, centre: shape((y - centre) / half_width))
+    for centre in end * np.linspace(0.1, 0.9, 9):
+        sol = rka.solve(lambda t, y, centre: 1.0, (0, end), 0.0, centre, events=band)
+        assert_close(sol.t_events[0], centre + np.array([-half_width, half_width]), 1e-10)
+
+
+def test_a_switch_on_a_narrow_parabola_is_not_stepped_over():
+    sol = rka.solve(lambda t, y: [1.0, 1e3 * ((y[0] - 500) ** 2 < 1e-6)], (0, 1000), [0.0, 0.0])
+    assert_close(sol.y_final[1], 2.0, 1e-8)
+
+
 def test_the_switches_of_a_condition_are_located(native):
     """This one is flat on either side of its band, so no sample of it gives a hint."""
     band = rka.Event(lambda t, y, p: -1.0 if abs(y - p[1]) < 1e-3 else 1.0, terminal=True)

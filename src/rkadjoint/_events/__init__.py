@@ -3,6 +3,7 @@
 tracker.py is what the forward pass talks to. The rest, in the order in which they come into play:
 
     location, roots    search a step for the zeros of conditions and margins
+    dips               tells from a few samples where that search must look closer
     timetable          computes the times of the switches that are affine in the time
     zeros              looks at the triggers just before and just after their zeros
     crossing, agenda   carry out the firings at one time, in their order

@@ -12,26 +12,19 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
+from rkadjoint._events.dips import GRAZING, SAMPLES, dips_and_grazes, is_rough
 from rkadjoint._events.roots import RootBracket, first_time_past, narrowed
 from rkadjoint._methods.method import Method, Step
 from rkadjoint._problem.equation import Field, Ode
+from rkadjoint._problem.probes import irregular
 from rkadjoint._problem.timeline import Timeline
 from rkadjoint._typing import Array, Arrays, Scalar
 
-SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2
-"""The fractions of a window at which the triggers are evaluated. A polynomial through them is of a
-higher degree than an interpolant, so it is exact for a condition that is linear in the state."""
-FINE = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2 * 1.001
-"""Where that polynomial is searched for minima. One at the very end is not to be missed."""
-DOUBT = 64
-"""How far a trigger may lie below that polynomial, in multiples of its last two coefficients.
-That covers the tip of an absolute value, wherever it lies."""
-END_DOUBT = 8
-"""The like for how far it may lie below an end of the window, just inside that."""
 MOST_WINDOWS = 200
 """The most windows that are tried in one step. Two resolve each binary digit of a sharp corner."""
+ROUGH_WINDOWS = 24
+"""The most windows that are tried for a trigger that is only rough, as a corner or noise is."""
 NARROWEST = 8
 """The narrowest window that is halved, in resolutions of time."""
 APPROACH = 0.98
@@ -39,18 +32,12 @@ APPROACH = 0.98
 way would stray across it."""
 SHORTEST_APPROACH = 2
 """The distance from a declared switch, in resolutions of time, from which a step crosses it."""
-GRAZING = 1e-7
-"""How near to zero a turn counts as touching it, as a share of the condition's range."""
 USUAL_MISSES = 3
 """The tries to land on a zero that the error of the interpolant accounts for."""
 APPROACH_AS_MISS = 0.25
 """What an approach counts as. Many mean that the state is too slow to move in so short a step."""
 MOST_WIDENINGS = 64
 """The most doublings of the resolution, which by then is longer than any step."""
-
-_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * SAMPLES - 1, len(SAMPLES) - 1))
-_TO_VALUES = chebyshev.chebval(2 * FINE - 1, _TO_COEFFICIENTS).T
-_TO_SLOPES = chebyshev.chebval(2 * FINE - 1, 2 * chebyshev.chebder(_TO_COEFFICIENTS)).T
 
 
 class Armed(NamedTuple):
@@ -245,15 +232,25 @@ class Locator:
             crossed = self._crossed(clearances)
 
             width = scan.stop - scan.start
+
+            def is_inside_band(theta: Scalar, rounding: Array) -> Array:
+                return self._is_past(step, gauge, scan.start + theta * width, rounding)
+
             least = host.min(clearances, axis=0)
-            is_near = loops.flag(host.any(least < host.max(clearances, axis=0) - least))
+            spread = host.max(clearances, axis=0) - least
+            is_near = loops.flag(host.any(least < spread))
             # A step that is cut at an early zero is searched again in any case.
-            needs_look = is_near & scalars.logical_not(loops.flag(host.any(crossed[:-1, :])))
+            is_cut_early = loops.flag(host.any(crossed[:-1, :]))
+            may_halve = (width > narrowest) & scalars.logical_not(is_cut_early)
             may_dip, grazes = loops.rarely(
-                needs_look & (width > narrowest) & (scan.windows < MOST_WINDOWS),
-                lambda _: self._dips(clearances, narrowest / width),
+                may_halve & is_near & (scan.windows < MOST_WINDOWS),
+                lambda _: dips_and_grazes(
+                    loops, clearances, self._is_condition, narrowest / width, is_inside_band
+                ),
                 (False, False),
             )
+            may_hide_bump = is_rough(loops, clearances, least, spread)
+            may_dip = may_dip | (may_halve & may_hide_bump & (scan.windows < ROUGH_WINDOWS))
             is_nan = loops.flag(host.any(host.isnan(values)))
             is_last = loops.flag(host.any(crossed)) | (scan.stop == 1)
             is_done = is_nan | (is_last & scalars.logical_not(may_dip))
@@ -296,43 +293,20 @@ class Locator:
         is_back = sides * first_sample > 0
         return _Gauge(sides, host.where(is_back, 0.0, host.minimum(sides * armed.values, 0.0)))
 
-    def _dips(self, clearances: Array, narrowest: Scalar) -> tuple[Scalar, Scalar]:
-        """Whether a trigger might dip to zero inside a window, and whether a condition grazes it.
+    def _is_past(self, step: SearchedStep, gauge: _Gauge, theta: Scalar, rounding: Array) -> Array:
+        """Which triggers are past zero at a fraction of a step, by more than their `rounding`.
 
-        A turn within the `narrowest` fraction from the window's start belongs to the one before.
+        A condition must also stay so if the state is a little off, or else it only grazes.
         """
         loops = self.loops
-        host = loops.host
-        # An end that lies past zero is no dip.
-        nodes = loops.to_host(SAMPLES[:, None])
-        below = host.minimum(clearances, 0.0)
-        clearances = clearances - (1 - nodes) * below[0, :] - nodes * below[-1, :]
-        spread = host.max(clearances, axis=0) - host.min(clearances, axis=0)
-        values = host.matmul(loops.to_host(_TO_VALUES), clearances)
-        slopes = host.matmul(loops.to_host(_TO_SLOPES), clearances)
-        tail = host.matmul(loops.to_host(_TO_COEFFICIENTS[-2:]), clearances)
-        doubt = host.sum(host.abs(tail), axis=0)
-
-        # The lowest point between each two fine nodes: at a turn, or else at the first of them.
-        fine = loops.to_host(FINE[:, None])
-        falling = slopes[:-1, :]
-        rising = slopes[1:, :]
-        turns = (falling < 0) & (rising >= 0)
-        share = host.where(turns, falling / host.where(turns, falling - rising, 1.0), 0.0)
-        way = (fine[1:, :] - fine[:-1, :]) * share
-        theta = fine[:-1, :] + way
-        lowest = values[:-1, :] + falling * way / 2
-
-        is_inside = theta > narrowest
-        touches = turns & is_inside & (host.abs(lowest) + doubt < GRAZING * spread)
-        # The polynomial is exact at the ends of the window.
-        allowance = DOUBT * doubt * 4 * theta * (1 - theta)
-        dips = is_inside & (theta < 1) & (lowest < allowance) & ~touches
-        # A corner next to an end shows only in that end, unless the trigger is at its zero there.
-        ends = clearances[:: len(SAMPLES) - 1, :]
-        hides_corner = (ends > narrowest * spread) & (ends < END_DOUBT * doubt)
-        may_dip = loops.flag(host.any(dips)) | loops.flag(host.any(hides_corner))
-        return may_dip, loops.flag(host.any(touches & self._is_condition))
+        xp = loops.xp
+        y = self.state_at(step, theta)
+        way = xp.abs(y - step.y) + xp.abs(step.taken.y_next - y)
+        blur = GRAZING * loops.to_device(irregular(y.shape[0]), loops.dtype) * way
+        s = step.s + theta * step.size
+        clearances = self._clearances(gauge, self.at(s, y))
+        change = abs(self._clearances(gauge, self.at(s, y + blur)) - clearances)
+        return clearances < -(rounding + loops.host.where(self._is_condition, change, 0.0))
 
     # The root
 
