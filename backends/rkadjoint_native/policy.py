@@ -136,8 +136,8 @@ SMALLEST_PRODUCT = 64
 sums of single numbers, which stay in registers."""
 
 LARGE_ARRAY = 1024
-"""The fewest entries with which any operation of a model that has arrays is one too. A smaller one
-is an array only if it follows on from another. Otherwise its numbers are followed one by one."""
+"""The fewest entries of an operation that count towards `MOST_BULK`, and whose ids are kept as a
+view. Those of a smaller one are listed, and count towards `MOST_WORK`."""
 
 MOST_WITHOUT_ARRAYS = 250_000
 """The most operations on single numbers in a model that has no arrays unless it has a matrix
@@ -183,6 +183,10 @@ less work, fewer threads share the lanes."""
 LEAST_SHARED_VECTORS = 2**14
 """The fewest operations on SIMD vectors, in one product or one pass over arrays, that two threads
 share: a few microseconds. Each further thread needs half as many again."""
+
+SHARES_BEFORE_A_CREW = 256
+"""The shares of such work that a run does alone, since starting threads costs as much as they take.
+Past it the threads start, and help with the rest of the run."""
 
 LARGEST_CREW = 16
 """The most threads that share one operation on arrays. They wait for each other without sleeping,

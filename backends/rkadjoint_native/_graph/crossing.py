@@ -23,7 +23,7 @@ import scipy
 from numpy.typing import NDArray
 
 from rkadjoint_native import policy
-from rkadjoint_native._graph.graph import Block, Graph, IdArray
+from rkadjoint_native._graph.graph import Block, Graph, IdArray, id_array
 from rkadjoint_native._special import SPECIAL_SLOPES
 
 Values: TypeAlias = NDArray[np.float64]
@@ -41,6 +41,9 @@ there to the far points. So does a cube root."""
 _TRIALS = 4
 _TINY = 1e-12
 """The size of the free values in the second trial, where they cannot swamp a small constant."""
+
+_NOT_FOLLOWED = ("pack", "unpack")
+"""The operations between arrays and single numbers. Within an array, one id stands for any entry."""
 
 _UNDECIDED = frozenset(
     {"less", "less_equal", "equal", "not_equal", "maximum", "minimum", "search"}
@@ -88,7 +91,11 @@ class Wiring:
         self.exposed[list(graph.outputs[0])] = True
         needed = graph.needed_for(graph.outputs[0])
         for block in graph.blocks:
-            if block.operands and any(needed[block.span]):
+            if not block.operands or 1 not in needed[block.span]:
+                continue
+            if block.op in _NOT_FOLLOWED:
+                self.exposed[id_array(block.reads(0))] = True
+            else:
                 self.exposed[list(block.table)] = True
                 for i in compress(block.ids, needed[block.span]):
                     self._add_reader(block, i)
@@ -109,6 +116,8 @@ class Wiring:
     def sources(self, i: int) -> Sequence[int]:
         """The ids that an id is computed from. An input, a literal or a long sum has none."""
         block = self.block(i)
+        if block.op in _NOT_FOLLOWED:
+            return ()
         sources = block.reads(i - block.first)
         return () if _is_long_sum(block, sources) else sources
 
@@ -305,5 +314,4 @@ def _arbitrary(i: int, operands: Sequence[Values]) -> LineValues:
 
 
 def _is_long_sum(block: Block, sources: Sequence[int]) -> bool:
-    """Whether a result reads so many numbers that it is not followed. So does a `pack`."""
-    return block.op == "pack" or (block.op == "dot" and len(sources) > 2 * policy.LONG_SUM)
+    return block.op == "dot" and len(sources) > 2 * policy.LONG_SUM

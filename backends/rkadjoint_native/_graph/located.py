@@ -136,7 +136,7 @@ def may_slide(graph: Graph, located: Located) -> bool:
 
 def _at_roots(graph: Graph, under_root: bytearray, numbers: Sequence[float]) -> set[int]:
     """The comparisons that switch just where something under a root is zero."""
-    if not any(under_root):
+    if 1 not in under_root:
         return set()
     zeros = [ZERO, *(i for i, value in zip(graph.inputs[-1], numbers, strict=False) if value == 0)]
     sides = {
@@ -257,11 +257,13 @@ def _degrees(graph: Graph, held: set[int]) -> bytearray:
     """The `Degree` of each id, while the timed ones of the `held` switches stay as they are."""
     on_time = graph.reached_from(graph.inputs[0])
     on_state = graph.reached_from(graph.inputs[1])
-    degrees = bytearray(Degree.GENERAL * mark for mark in on_state)
+    degrees = on_state.replace(b"\1", bytes([Degree.GENERAL]))
     for i in graph.inputs[0]:
         degrees[i] = Degree.AFFINE
     for block in graph.blocks:
-        if not block.operands:
+        if not block.operands or 1 not in on_time[block.span]:
+            continue
+        if block.op == "unpack" and degrees[block.first] == Degree.GENERAL:
             continue
         table_varies = any(degrees[i] for i in block.table)
         for i in compress(block.ids, on_time[block.span]):

@@ -23,7 +23,7 @@ _WHOLE = "whole"
 """The operation of a node that stands for a whole block."""
 
 
-class _Node(NamedTuple):
+class _Computation(NamedTuple):
     """One result of a small block, or else a whole block.
 
     Attributes:
@@ -43,7 +43,7 @@ def regrouped(graph: Graph) -> Graph:
     """The same function, with one block for each group of like operations."""
     graph = _with_minus_one(graph)
     nodes = _with_sums(list(_nodes_of(graph)), graph)
-    by_level: dict[int, list[_Node]] = defaultdict(list)
+    by_level: dict[int, list[_Computation]] = defaultdict(list)
     for node, level in zip(nodes, _levels(nodes, graph.count), strict=True):
         by_level[level].append(node)
 
@@ -63,7 +63,7 @@ def _with_minus_one(graph: Graph) -> Graph:
     return copy
 
 
-def _nodes_of(graph: Graph) -> Iterator[_Node]:
+def _nodes_of(graph: Graph) -> Iterator[_Computation]:
     """The nodes that the outputs and traps need, each after those that it reads."""
     needed = graph.needed_for(chain(graph.traps, *graph.outputs))
     for block in graph.blocks:
@@ -73,15 +73,15 @@ def _nodes_of(graph: Graph) -> Iterator[_Node]:
         if is_known and len(block.operands[0]) <= policy.LARGEST_REGROUPED:
             for entry, i in enumerate(block.ids):
                 if needed[i]:
-                    yield _Node(block.op, (i,), block.reads(entry), block)
+                    yield _Computation(block.op, (i,), block.reads(entry), block)
         else:
-            yield _Node(_WHOLE, block.ids, list(chain(*block.operands)), block)
+            yield _Computation(_WHOLE, block.ids, list(chain(*block.operands)), block)
 
 
 # Sums
 
 
-def _with_sums(nodes: list[_Node], graph: Graph) -> list[_Node]:
+def _with_sums(nodes: list[_Computation], graph: Graph) -> list[_Computation]:
     """Replace each long chain of additions and subtractions by one sum.
 
     A chain goes on through a running total that nothing else reads.
@@ -134,7 +134,7 @@ class _Chain(NamedTuple):
 # Levels
 
 
-def _levels(nodes: list[_Node], count: int) -> list[int]:
+def _levels(nodes: list[_Computation], count: int) -> list[int]:
     """A level for each node: its earliest or its latest, whichever it shares with more of its like.
 
     What a recurrence reads is then gathered before it, and what reads the recurrence after it.
@@ -159,7 +159,7 @@ def _levels(nodes: list[_Node], count: int) -> list[int]:
     return [earliest[k] if is_early[k] else latest[k] for k in range(len(nodes))]
 
 
-def _sources(nodes: list[_Node], count: int) -> list[set[int]]:
+def _sources(nodes: list[_Computation], count: int) -> list[set[int]]:
     """For each node, the positions of the nodes whose results it reads."""
     nobody = -1
     makers = [nobody] * count
@@ -203,20 +203,20 @@ class _GroupWriter:
             self._names[i] = name
             self._origins[i] = origin
 
-    def groups(self, nodes: list[_Node]) -> Iterator[list[_Node]]:
+    def groups(self, nodes: list[_Computation]) -> Iterator[list[_Computation]]:
         """Sort the nodes of one level into groups.
 
         Those whose operands have the same origins come from one line of a loop. They get a block
         of their own if they are many. The others share one for each operation.
         """
-        by_line: dict[Hashable, list[_Node]] = defaultdict(list)
+        by_line: dict[Hashable, list[_Computation]] = defaultdict(list)
         for node in nodes:
             if node.op == _WHOLE:
                 yield [node]
             else:
                 origins = tuple(map(self._origins.__getitem__, node.reads))
                 by_line[node.op, node.block.table, origins].append(node)
-        others: dict[Hashable, list[_Node]] = defaultdict(list)
+        others: dict[Hashable, list[_Computation]] = defaultdict(list)
         for line in by_line.values():
             if len(line) >= policy.QUICKER_LOOP and line[0].op != "dot":
                 yield line
@@ -224,7 +224,7 @@ class _GroupWriter:
                 others[line[0].op, line[0].block.table] += line
         yield from others.values()
 
-    def add(self, group: list[_Node]) -> None:
+    def add(self, group: list[_Computation]) -> None:
         """Add one block that computes a group of nodes."""
         new = self._new
         first = group[0]

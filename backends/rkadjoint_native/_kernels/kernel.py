@@ -243,7 +243,10 @@ class _KernelWriter:
         size = len(output.ids)
         if size > policy.MOST_UNROLLED:
             return True
-        return size > policy.SHORTEST_LOOP and self._are_mostly_in_arrays(np.array(output.ids))
+        if size <= policy.SHORTEST_LOOP:
+            return False
+        ids = id_array(output.ids)
+        return np.ptp(ids) == 0 or self._are_mostly_in_arrays(ids)
 
     def _are_mostly_in_arrays(self, ids: IdArray) -> bool:
         return bool(2 * np.count_nonzero(self.in_arrays[ids]) > len(ids))

@@ -33,7 +33,10 @@ FEWEST_ROWS_FOR_PANEL = 4
 """The fewest rows of results that repay the copying of a factor whose columns are not adjacent."""
 
 ROWS_FOR_ANY_PANEL = 24
-"""The rows of results from which any factor is copied, so that it is read in order."""
+"""The rows of results from which a factor with adjacent columns may be copied too."""
+
+NEAR_BYTES = 2**17
+"""The most bytes of such a factor that stay near the processor, and so are read where they lie."""
 
 ROUTINES: Cache[MachineFunction] = Cache(policy.MOST_ARRAY_ROUTINES)
 
@@ -113,9 +116,14 @@ class _TiledProduct:
         moving = [side for side in (LEFT, RIGHT) if axes.columns.steps[side]]
         if len(moving) != 1 or len(axes.sums) > 1 or axes.rows.steps[moving[0]]:
             return None
-        is_adjacent = axes.columns.steps[moving[0]] == 1
-        fewest = ROWS_FOR_ANY_PANEL if is_adjacent else FEWEST_ROWS_FOR_PANEL
-        return moving[0] if axes.rows.length >= fewest else None
+        (side,) = moving
+        if axes.columns.steps[side] > 1:
+            return side if axes.rows.length >= FEWEST_ROWS_FOR_PANEL else None
+        (summed,) = axes.sums
+        stored = self.arrays[side].precision
+        is_near = summed.length * summed.steps[side] * stored.itemsize <= NEAR_BYTES
+        is_ready = is_near and stored == self.precision
+        return None if is_ready or axes.rows.length < ROWS_FOR_ANY_PANEL else side
 
     def _cost_across(self, axes: TileAxes) -> float:
         terms = axes.sums[-1].length
@@ -129,12 +137,14 @@ class _TiledProduct:
         if innermost.length == 1 or max(innermost.steps) > 1:
             return inf
         slots = self.precision.slots
-        adding_up = 2 * min(slots, innermost.length).bit_length()
+        adding_up = 4 if axes.rows.result == 1 else 2 * min(slots, innermost.length).bit_length()
         return ceil(innermost.length / slots) + adding_up / prod(x.length for x in axes.sums[:-1])
 
     def _best_tile(self) -> _TileShape:
         """Choose the shape of tile for which the loads and the arithmetic take least time."""
         all_rows = self.axes.rows.length
+        if self.axes.is_along_sum:
+            return _TileShape(min(all_rows, IN_FLIGHT), 1)
         all_vectors = ceil(self.axes.columns.length / self.precision.slots)
 
         def cost(shape: _TileShape) -> float:
@@ -165,20 +175,27 @@ class _TiledProduct:
         # Threads share the rows, as they do in the entrywise work around a product.
         shares_rows = axes.rows.length // tile.rows >= axes.columns.length // strip_width // 2
 
-        def write_strip(tiles: Tiles, strip: Sequence[Reals], rows: Axis, columns: int) -> None:
-            for first_row, count in code.blocks(rows.length, tile.rows, shares_rows):
-                tiles.write(moved(code, strip, rows, first_row), count, columns)
-
         shares_rows = shares_rows and (axes.rows is not ONCE or axes.columns is ONCE)
+
+        def bands(places: Sequence[Reals]) -> Iterator[tuple[list[Reals], int]]:
+            for first, count in code.blocks(axes.rows.length, tile.rows, shares_rows):
+                yield moved(code, places, axes.rows, first), count
+
+        def strips(places: Sequence[Reals]) -> Iterator[tuple[list[Reals], int]]:
+            for first, count in code.blocks(axes.columns.length, strip_width, not shares_rows):
+                yield moved(code, places, axes.columns, first), count
+
         for matrix in walk(code, self.arrays, self.outer):
-            for first, columns in code.blocks(axes.columns.length, strip_width, not shares_rows):
-                strip = moved(code, matrix, axes.columns, first)
-                if self.copied is None:
-                    tiles = Tiles(code, axes, self.precision, self.guarded, self.adds)
-                    write_strip(tiles, strip, axes.rows, columns)
-                    continue
+            if self.copied is None:
+                tiles = Tiles(code, axes, self.precision, self.guarded, self.adds)
+                for band, rows in bands(matrix):
+                    for corner, columns in strips(band):
+                        tiles.write(corner, rows, columns)
+                continue
+            for strip, columns in strips(matrix):
                 for tiles, places in self._each_panel(self.copied, strip, columns):
-                    write_strip(tiles, places, axes.rows, columns)
+                    for corner, rows in bands(places):
+                        tiles.write(corner, rows, columns)
         return code.compiled()
 
     def _each_panel(

@@ -175,7 +175,16 @@ class Tiles:
                 factors = [self._factor(places, term, side, loaded) for side in (LEFT, RIGHT)]
                 kind = self._precision.kind(term.slots)
                 add_product(code, accumulator(cell, term), kind, factors, guarded)
-        return {cell: self._total(cell, accumulators[cell]) for cell in cells}
+        slots = max(term.slots for terms in accumulators.values() for term in terms)
+        if not axes.is_along_sum:
+            return {cell: self._joined(accumulators[cell], cell.slots) for cell in cells}
+        vectors = [self._joined(accumulators[cell], slots) for cell in cells]
+        if axes.rows.result != 1:
+            totals = (self._vectors.total(vector, slots) for vector in vectors)
+            return dict(zip(cells, totals, strict=True))
+        column = _Cell((0, 0, 0), len(cells))
+        vectors += ["zeroinitializer"] * (column.slots - column.width)
+        return {column: self._vectors.totals(vectors, slots)}
 
     def _rounds(self, corner: Sequence[Reals], turns: int) -> Iterator[tuple[list[Reals], int]]:
         """Write the loops over the terms. Give the places of some terms, and how many they are."""
@@ -199,14 +208,13 @@ class Tiles:
             for index, length in code.blocks(innermost.length, terms_per_round, is_shared=False):
                 yield moved(code, start, innermost, index), length
 
-    def _total(self, cell: _Cell, accumulators: dict[_Cell, str]) -> str:
-        slots = max(term.slots for term in accumulators)
+    def _joined(self, accumulators: dict[_Cell, str], slots: int) -> str:
+        """Add up the accumulators of one cell, in a vector of so many slots."""
         parts = []
         for term, variable in accumulators.items():
             part = self._code.load(self._precision.kind(term.slots), variable)
             parts.append(self._vectors.resized(part, term.slots, slots))
-        total = self._added(slots, parts)
-        return self._vectors.total(total, slots) if self._axes.is_along_sum else total
+        return self._added(slots, parts)
 
     def _factor(
         self, places: Sequence[Reals], term: _Cell, side: int, loaded: dict[tuple[int, ...], str]

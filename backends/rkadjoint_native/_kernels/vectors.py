@@ -114,6 +114,28 @@ class Vectors:
             width = half
         return vector
 
+    def totals(self, vectors: Sequence[str], width: int) -> str:
+        """Add up the slots of each of several vectors, into one slot each of a single vector.
+
+        Their number and their `width` are powers of two. Each round adds neighbouring slots, and so
+        has room for the sums of two vectors in one.
+        """
+        count = len(vectors)
+        vectors = [self.resized(vector, width, max(width, count)) for vector in vectors]
+        width = max(width, count)
+        while len(vectors) > 1:
+            pairs = zip(vectors[::2], vectors[1::2], strict=True)
+            vectors = [self._neighbours_added(a, b, width, width) for a, b in pairs]
+        (vector,) = vectors
+        while width > count:
+            vector = self._neighbours_added(vector, "poison", width, width // 2)
+            width //= 2
+        return vector
+
+    def _neighbours_added(self, first: str, second: str, width: int, count: int) -> str:
+        even, odd = (self.shuffled(first, second, width, range(k, 2 * count, 2)) for k in (0, 1))
+        return self.code.emit(f"fadd {self.precision.kind(count)} {even}, {odd}")
+
     def transposed(self, rows: Sequence[str]) -> list[str]:
         """Transpose a square whose size is a power of two, by interleaving its rows repeatedly."""
         width = len(rows)

@@ -14,7 +14,7 @@ import numpy as np
 
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph, Ids, compact
-from rkadjoint_native._graph.products import Axis, Product, in_order
+from rkadjoint_native._graph.products import LEFT, RIGHT, Axis, Product, in_order
 from rkadjoint_native._kernels.numbers import DOUBLE, SINGLE
 from rkadjoint_native._kernels.products import multiply
 from rkadjoint_native._kernels.vectors import Reals, precision_of
@@ -132,7 +132,7 @@ class _DeferredProduct:
     """The sum of pieces that are products, whose factors wait in two tables, a row for each call.
 
     Attributes:
-        value: The sum, of shape `(lanes, entries)`. It is complete after `finish`.
+        value: The sum, of shape `(lanes, rows, columns)`. It is complete after `finish`.
     """
 
     def __init__(self, lanes: int, piece: _OutputPiece, product: Product, beginning: Lines) -> None:
@@ -144,11 +144,19 @@ class _DeferredProduct:
         if product.rank == 1:
             widths = [_padded_width(width, piece.dtype) for width in widths]
         self._tables = [allocate((self._capacity, x), piece.dtype, (x, 1)) for x in widths]
-        self.value = allocate((lanes, piece.size), piece.dtype, (piece.size, 1))
 
-        left, right = self._strides
-        axes = [Axis(x.length, x.left * left, x.right * right, x.result) for x in product.axes]
-        over_lanes = Axis(lanes, *map(int, piece.wide), piece.size)
+        # The lanes count as further rows or columns, on the side of the factor that has them.
+        side = RIGHT if piece.wide[RIGHT] else LEFT
+        columns = min((x.result for x in product.axes if x.result and x.steps[side]), default=1)
+        shape = lanes, piece.size // columns, columns
+        self.value = allocate(shape, piece.dtype, (columns, lanes * columns, 1))
+        axes = []
+        for length, left, right, result in product.axes:
+            spread = result * lanes if result >= columns else result
+            axes.append(
+                Axis(length, left * self._strides[LEFT], right * self._strides[RIGHT], spread)
+            )
+        over_lanes = Axis(lanes, *map(int, piece.wide), columns)
         over_calls = Axis(self._capacity, *widths, 0)
         self._axes = in_order([*axes, over_lanes, over_calls])
         with code.inserting(beginning):
@@ -276,13 +284,15 @@ class RunningTotal:
         shape = self.shape
         first = summands[0].sum.value
         lanes = known(first.shape[0])
-        if len(summands) == 1:
-            is_by_lane = first.has_strides(row_major(first.shape))
-            strides = row_major(shape) if is_by_lane else lanes_first(shape)
+        if len(summands) == 1 and first.has_strides(lanes_first(first.shape)):
+            strides = lanes_first(shape) if lanes > 1 else row_major(shape)
             return replace(first, shape=shape, strides=strides)
+        if len(summands) == 1 and shape == first.shape:
+            return first
 
         entries = known(element_count(shape)) // lanes
-        whole = allocate((lanes, entries), DOUBLE, (entries, 1))
+        is_single = all(summand.sum.value.dtype == SINGLE for summand in summands)
+        whole = allocate((lanes, entries), SINGLE if is_single else DOUBLE, (entries, 1))
         # Different kernels may have cut the output in different ways.
         covered = sum(known(element_count(summand.sum.value.shape)) for summand in summands)
         overlaps = covered > lanes * entries
@@ -290,6 +300,7 @@ class RunningTotal:
             copy(whole, 0.0)
         for summand in summands:
             value = summand.sum.value
-            window = whole.window(1, summand.start, value.shape[1])
+            strides = entries, *row_major(value.shape[1:])
+            window = replace(whole.window(1, summand.start, 1), shape=value.shape, strides=strides)
             copy(window, window + value if overlaps else value)
         return replace(whole, shape=shape, strides=row_major(shape))

@@ -154,11 +154,14 @@ class Expansion:
         self._name(first, self._graph.dot(map(zip, *rows)))
 
     def _suits_an_array(self, work: int, operands: Sequence[IdArray]) -> bool:
-        """Whether an operation is large, or else is not small and follows on from an array."""
+        """Whether an operation is large, or else is not small and follows on from an array.
+
+        It is so wherever a kink in each of its entries would be too many to locate.
+        """
         if not self._takes_arrays or work <= policy.MOST_NETWORK_KINKS:
             return False
         follows = any(self._array_holding(x.item(0)) is not None for x in operands)
-        return follows or work >= policy.LARGE_ARRAY
+        return follows or work > policy.MOST_KINKS
 
     def _name_array(self, first: int, size: int, name: int) -> None:
         self._arrays.append(_Array(first, size, name))

@@ -1,5 +1,5 @@
-; A crew of threads that help one run of a program with its large arrays. They start when the first
-; such work comes, wait for more without sleeping, and end with the run.
+; A crew of threads that help one run of a program with its large arrays. They start when enough
+; such work has come to repay that, wait for more without sleeping, and end with the run.
 ;
 ; The leader takes every share that no helper has claimed, so a helper that the system has put aside
 ; holds nothing up, unless it is in the middle of a share.
@@ -10,7 +10,8 @@ declare i32 @sched_yield()
 declare i32 @usleep(i32)
 
 ; A crew. Its first cache line holds the work: how many shares are unclaimed, or -1 to end; how many
-; there are; the routine; and its words. The second holds how many shares the helpers have done.
+; there are; the routine; and its words. The second holds how many shares the helpers have done,
+; and how many more are to be offered before any helper is started.
 ; Then come how many helpers are still to be started, how many have been, and their threads.
 %crew = type {i64, i64, ptr, ptr, [4 x i64], i64, [7 x i64], i64, i64, [0 x ptr]}
 
@@ -20,11 +21,21 @@ start:
   %crew_field = getelementptr i8, ptr %arena, i64 $CREW
   %crew = load ptr, ptr %crew_field
   %has_none = icmp eq ptr %crew, null
-  br i1 %has_none, label %alone, label %publish
+  br i1 %has_none, label %alone, label %count
+count:
+  %patience_field = getelementptr %crew, ptr %crew, i64 0, i32 6, i64 0
+  %patience = load i64, ptr %patience_field
+  %is_over = icmp slt i64 %patience, %most
+  br i1 %is_over, label %publish, label %put_off
+put_off:
+  %left = sub i64 %patience, %most
+  store i64 %left, ptr %patience_field
+  br label %alone
 alone:
   call void %routine(ptr %words, i64 0, i64 1)
   ret void
 publish:
+  store i64 0, ptr %patience_field
   %all_but_one = sub i64 %most, 1
   %helpers = call i64 @muster(ptr %crew, i64 %all_but_one)
   %has_few = icmp slt i64 %helpers, %most
@@ -162,7 +173,9 @@ enrol:
   %wanted_field = getelementptr %crew, ptr %crew, i64 0, i32 7
   %started_field = getelementptr %crew, ptr %crew, i64 0, i32 8
   %crew_field = getelementptr i8, ptr %arena, i64 $CREW
+  %patience_field = getelementptr %crew, ptr %crew, i64 0, i32 6, i64 0
   store i64 0, ptr %crew
+  store i64 $SHARES_BEFORE_A_CREW, ptr %patience_field
   store i64 %helpers, ptr %wanted_field
   store i64 0, ptr %started_field
   store ptr %crew, ptr %crew_field

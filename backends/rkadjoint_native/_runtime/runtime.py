@@ -171,6 +171,7 @@ def _constants() -> dict[str, object]:
         "FULL_TANK": policy.WORK_BETWEEN_SIGNALS,
         "WORK_PER_ROUND": policy.WORK_PER_ROUND,
         "LOOKS_OF_GRACE": policy.LOOKS_OF_GRACE,
+        "SHARES_BEFORE_A_CREW": policy.SHARES_BEFORE_A_CREW,
         "SPARES": policy.SPARE_WORKSPACES,
         "LARGEST_SPARE": policy.LARGEST_SPARE,
         "PAGE": mmap.PAGESIZE,
