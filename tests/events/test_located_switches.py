@@ -117,5 +117,5 @@ def test_a_jump_that_is_not_located_is_warned_of(every_engine):
     def final(p):
         return rka.solve(slowing, (0, 2), every_engine.array(3.0), p).y_final
 
-    with pytest.warns(RuntimeWarning, match="miss the movement of that switch"):
+    with pytest.warns(RuntimeWarning, match="miss any movement of that switch"):
         every_engine.grad(final, np.array([2.0, 0.5, 1.0]))

@@ -43,7 +43,7 @@ _TINY = 1e-12
 """The size of the free values in the second trial, where they cannot swamp a small constant."""
 
 _NOT_FOLLOWED = ("pack", "unpack")
-"""The operations between arrays and single numbers. Within an array, one id stands for any entry."""
+"""The operations between arrays and single numbers. In an array, one id stands for any entry."""
 
 _UNDECIDED = frozenset(
     {"less", "less_equal", "equal", "not_equal", "maximum", "minimum", "search"}

@@ -44,10 +44,11 @@ class SinglePivots:
         """View L and U."""
         triangles = []
         for lines, first in (self._lower, self._first_lower), (self._upper, self._first_upper):
-            bounds = map(style.table, (first + lines.starts[:-1], first + lines.starts[1:]))
+            starts = style.table(first + lines.starts[:-1])
+            stops = style.table(first + lines.starts[1:])
             # An entry has the same number among the indices as among the values.
             indices = style.table(np.pad(lines.items, (first, 0)))
-            triangles.append(Triangle(*bounds, indices, values, style))
+            triangles.append(Triangle(starts, stops, indices, values, style))
         return triangles
 
     def factorise(

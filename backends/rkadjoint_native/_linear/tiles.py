@@ -180,11 +180,11 @@ class TiledCore:
             tile = self._tile(values, self._first_upper, link)
             rows = diagonal.solve_lower(tile.columns())
             tile.set_columns(rows)
-            for total, row in zip(beside, rows, strict=True):
-                total[0] = total[0] + abs(row)
+            for total, entries in zip(beside, rows, strict=True):
+                total[0] = total[0] + abs(entries)
 
         sizes_in_u = []
-        sizes_in_du = []
+        sizes_in_du: list[Register] = []
         own = allowances.starting_at(k * side)
         for row in range(side):
             for column, size in enumerate(sizes_in_du):
@@ -201,8 +201,8 @@ class TiledCore:
             tile.set_columns(columns)
             block = table(self._links.items)[link]
             left = blocks[block]
-            for column, size in zip(columns, sizes_in_u, strict=True):
-                left = minus_product(left, abs(column), size)
+            for entries, size in zip(columns, sizes_in_u, strict=True):
+                left = minus_product(left, abs(entries), size)
             blocks[block] = left
 
     # Solving

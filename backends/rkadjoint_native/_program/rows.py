@@ -104,7 +104,9 @@ class BufferRows(NamedTuple):
         rows = self.buffer.content
         new_axes = (None,) * (rows.ndim - 1)
         column = namespace.asarray(weights.matrix, rows.dtype)[m, :, *new_axes]
-        total = scale * namespace.sum_of_products(column.broadcast(rows.shape), rows, axes=(0,))
+        total = scale * namespace.sum_of_products(
+            namespace.broadcast_to(column, rows.shape), rows, axes=(0,)
+        )
         return total if base is None else base + total
 
     def stacked(self, xp: Any) -> Array:

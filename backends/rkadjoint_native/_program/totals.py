@@ -156,8 +156,8 @@ class _DeferredProduct:
             axes.append(
                 Axis(length, left * self._strides[LEFT], right * self._strides[RIGHT], spread)
             )
-        over_lanes = Axis(lanes, *map(int, piece.wide), columns)
-        over_calls = Axis(self._capacity, *widths, 0)
+        over_lanes = Axis(lanes, int(piece.wide[LEFT]), int(piece.wide[RIGHT]), columns)
+        over_calls = Axis(self._capacity, widths[LEFT], widths[RIGHT], 0)
         self._axes = in_order([*axes, over_lanes, over_calls])
         with code.inserting(beginning):
             self._waiting = code.variable("i64", "0")

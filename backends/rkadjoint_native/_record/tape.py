@@ -30,7 +30,7 @@ TRUE = -2
 """The id of the number 1, which the derivatives know to be just that."""
 
 _ENTRIES_BETWEEN_CHECKS = 1021
-"""How seldom a single operation looks at the limits. It is a prime, so that no loop steps over it."""
+"""How seldom a single operation looks at the limits. It is prime, so no loop steps over it."""
 
 GRAPHS: Cache[Graph] = Cache(policy.MOST_GRAPHS)
 """The graphs of the tapes that were seen last."""

@@ -77,7 +77,7 @@ def test_a_switch_behind_stop_gradient_adds_no_derivative():
         return y + lax.stop_gradient(jnp.where(y > 0.5, -1.0, -2.0) - y)
 
     options = {"engine": "native", "error_control": "sensitivity", **TIGHT}
-    with pytest.warns(RuntimeWarning, match="miss the movement of that switch"):
+    with pytest.warns(RuntimeWarning, match="miss any movement of that switch"):
         found = rka.sensitivities(straight_through, (0, 1), ONE, **options)
     assert_close((found.value, found.d_y0), (-0.5, np.e), 1e-6)
 

@@ -165,7 +165,7 @@ def test_a_whole_power_beside_a_pole_has_its_derivative(hill):
 
     with np.errstate(divide="ignore"):
         found = rka.sensitivities(f, (0, 1), np.array([0.0, 1.0]), 0.5, rtol=1e-10)
-    assert_close(found.d_params, [0, -np.exp(-0.5)], 1e-8)
+    assert_close(found.d_params, np.array([0, -np.exp(-0.5)]), 1e-8)
     assert_close(found.d_y0, np.diag([1, np.exp(-0.5)]), 1e-8)
 
 
