@@ -176,12 +176,9 @@ class NativeEngine(Engine):
             return True
         arrays = (*arguments, *recorded.closed_over)
         inputs = [np.asarray(self._host.to_numpy(arrays[k])) for k in recorded.positions]
-
-        def evaluate_at(point: Sequence[NDArray[Any]]) -> NDArray[np.float64] | None:
-            return evaluate(graph, [*point, recorded.tape.numbers])
-
-        found = evaluate_at(inputs)
-        return found is None or agrees(evaluate_at, inputs, found, expected)
+        numbers = recorded.tape.numbers
+        found = evaluate(graph, [*inputs, numbers])
+        return found is None or agrees(graph, inputs, numbers, found, expected)
 
     def pays(self, recorded: Recorded, subject: CaptureRequest) -> bool:
         """Whether machine code is likely to be quicker than the framework.
@@ -328,12 +325,8 @@ def _require_agreement(
     graph: Graph, tape: Recording, inputs: list[NDArray[Any]], expected: NDArray[Any]
 ) -> None:
     """Raise `NotNative` unless the graph gives at the inputs what an ordinary call gave."""
-
-    def evaluate_at(point: Sequence[NDArray[Any]]) -> NDArray[np.float64] | None:
-        return evaluate(graph, [*point, tape.numbers])
-
-    found = evaluate_at(inputs)
+    found = evaluate(graph, [*inputs, tape.numbers])
     if found is None:
         raise NotNative(_one_of(tape.hazards))
-    if not agrees(evaluate_at, inputs, found, expected):
+    if not agrees(graph, inputs, tape.numbers, found, expected):
         raise NotNative(DISAGREES)

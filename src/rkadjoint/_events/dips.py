@@ -22,8 +22,8 @@ DOUBT = 64
 That covers the tip of an absolute value, wherever it lies."""
 END_DOUBT = 8
 """The like for how far it may lie below an end of the window, just inside that."""
-ROUGH = 0.02
-"""The share of a trigger's range from which those two coefficients show that it is not resolved."""
+ROUGH = 0.04
+"""The share of a trigger's range from which its last coefficients show that it is not resolved."""
 GRAZING = 1e-7
 """How near to zero a turn counts as touching it, as a share of the condition's range."""
 ROUNDINGS = 16
@@ -34,10 +34,10 @@ _TO_VALUES = chebyshev.chebval(2 * FINE - 1, _TO_COEFFICIENTS).T
 _TO_SLOPES = chebyshev.chebval(2 * FINE - 1, 2 * chebyshev.chebder(_TO_COEFFICIENTS)).T
 
 
-def _doubt(loops: Loops, clearances: Array) -> Array:
-    """The size of the last two coefficients of each trigger's polynomial."""
+def _tail(loops: Loops, clearances: Array, count: int) -> Array:
+    """The size of the last `count` coefficients of each trigger's polynomial."""
     host = loops.host
-    tail = host.matmul(loops.to_host(_TO_COEFFICIENTS[-2:]), clearances)
+    tail = host.matmul(loops.to_host(_TO_COEFFICIENTS[-count:]), clearances)
     return host.sum(host.abs(tail), axis=0)
 
 
@@ -47,7 +47,8 @@ def is_rough(loops: Loops, clearances: Array, least: Array, spread: Array) -> Sc
     That is all that shows of a narrow bump between them. Each trigger's samples lie from `least`
     to `least + spread`.
     """
-    is_unresolved = _doubt(loops, clearances) > ROUGH * spread
+    # The last two alone can both vanish, for a bump between the first two samples.
+    is_unresolved = _tail(loops, clearances, 3) > ROUGH * spread
     is_faint = (spread > loops.eps**0.5 * least) & (spread <= least)
     return loops.flag(loops.host.any(is_unresolved & is_faint))
 
@@ -72,7 +73,7 @@ def dips_and_grazes(
     spread = host.max(clearances, axis=0) - host.min(clearances, axis=0)
     values = host.matmul(loops.to_host(_TO_VALUES), clearances)
     slopes = host.matmul(loops.to_host(_TO_SLOPES), clearances)
-    doubt = _doubt(loops, clearances)
+    doubt = _tail(loops, clearances, 2)
 
     # The lowest point between each two fine nodes: at a turn, or else at the first of them.
     fine = loops.to_host(FINE[:, None])

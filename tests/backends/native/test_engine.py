@@ -237,6 +237,8 @@ print(peak(), peak(max_steps=10**12), peak(max_step=2e-4))
 
 @pytest.mark.parametrize("threads", [1, 5])
 def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, threads):
+    # Members side by side round differently, and have tests of their own.
+    monkeypatch.setattr("rkadjoint_native.policy.MOST_SIDE_BY_SIDE", 0)
     monkeypatch.setattr("rkadjoint_native._llvm.host.usable_cores", lambda: threads)
     y0s = np.asfortranarray(np.linspace([0.1, 0], [3, 1], 500))
     y0s[7] = np.nan
@@ -255,8 +257,8 @@ def test_members_on_any_number_of_threads_equal_those_solved_alone(monkeypatch, 
 @pytest.mark.steps_over_a_jump
 def test_a_member_that_leaves_the_recording_hands_the_batch_to_the_framework():
     def f(t, y):
-        if y > 2:
-            return -y * (1 + 0 * len(str(y.tobytes())))
+        if y > 2 and "recorded" in repr(t):
+            raise TypeError("only an ordinary call gets past here")
         return -y
 
     y0s = np.array([1.0, 1.5, 3.0])

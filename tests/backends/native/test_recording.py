@@ -48,7 +48,7 @@ def compilations(monkeypatch):
 
 def test_a_changed_number_is_seen_and_compiles_nothing(monkeypatch, compilations):
     class Settings:
-        power = 1
+        power = 5
 
     table, weights = {"scale": 1.0}, np.ones(2)
 
@@ -58,17 +58,20 @@ def test_a_changed_number_is_seen_and_compiles_nothing(monkeypatch, compilations
         return 0 * y
 
     f.until = 2.0
-    assert_close(solved(f).y_final, np.exp(-1), 1e-5)
+    assert_close(solved(f).y_final, 5**-0.25, 1e-5)
     assert compilations
     compilations.clear()
     monkeypatch.setitem(globals(), "RATE", 2.0)
-    assert_close(solved(f).y_final, np.exp(-2), 1e-5)
+    assert_close(solved(f).y_final, 9**-0.25, 1e-5)
     table["scale"], weights[0] = 0.25, 3.0
-    assert_close(solved(f).y_final, np.exp(-1), 1e-5)
-    Settings.power, f.until = 2, 0.5
-    assert_close(solved(f, rtol=1e-9).y_final, 1 / 1.5, 1e-5)
+    assert_close(solved(f).y_final, 5**-0.25, 1e-5)
+    Settings.power, f.until = 6, 0.5
+    assert_close(solved(f, rtol=1e-9).y_final, 3.5 ** (-1 / 5), 1e-5)
     assert solved(f).engine == "native"
     assert not compilations
+    # A small whole exponent is multiplied out, and so is part of the code.
+    Settings.power = 2
+    assert_close(solved(f, rtol=1e-9).y_final, 1 / 1.5, 1e-5)
 
 
 def test_a_changed_formula_is_seen():
@@ -183,6 +186,12 @@ def test_a_steady_state_is_no_disagreement():
     matrix = np.random.default_rng(0).normal(size=(9, 9))
     y0 = np.linalg.solve(matrix, np.ones(9))
     assert rka.solve(lambda t, y: matrix @ y - 1, (0, 0.1), y0).engine == "native"
+
+
+def test_rounding_that_cancellation_magnifies_is_no_disagreement():
+    """Our tanh may differ from NumPy's in the last place, which is then the eighth."""
+    y0 = np.linspace(8, 10, 200)
+    assert rka.solve(lambda t, y: 1 - np.tanh(y), (0, 1), y0).engine == "native"
 
 
 def test_an_error_on_a_path_is_raised_only_if_the_solve_goes_there():

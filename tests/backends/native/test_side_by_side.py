@@ -134,8 +134,8 @@ def test_a_failed_member_spoils_none_beside_it(in_slots):
 @pytest.mark.steps_over_a_jump
 def test_only_a_running_member_can_leave_the_recording(in_slots):
     def f(t, y):
-        if y > 2 or y == 0:
-            return y * (1 + 0 * len(y.tobytes()))
+        if (y > 2 or y == 0) and "recorded" in repr(t):
+            raise TypeError("only an ordinary call gets past here")
         return y
 
     # The second has finished, and the empty lanes hold zeros, while the first goes on.
