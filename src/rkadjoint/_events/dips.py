@@ -49,8 +49,8 @@ def is_rough(loops: Loops, clearances: Array, least: Array, spread: Array) -> Sc
     """
     # The last two alone can both vanish, for a bump between the first two samples.
     is_unresolved = _tail(loops, clearances, 3) > ROUGH * spread
-    is_faint = (spread > loops.eps**0.5 * least) & (spread <= least)
-    return loops.flag(loops.host.any(is_unresolved & is_faint))
+    is_above_noise = (least > 0) & (spread > loops.eps**0.5 * least)
+    return loops.flag(loops.host.any(is_unresolved & is_above_noise))
 
 
 def dips_and_grazes(
