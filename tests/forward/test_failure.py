@@ -126,7 +126,6 @@ def test_bad_times_under_jit_are_a_status_and_nan(times):
     assert np.isnan([value, slope]).all()
 
 
-@pytest.mark.falls_back
 def test_requests_too_big_for_memory_are_refused_with_their_size(backend):
     with pytest.raises(MemoryError, match=r"1e\+15 steps.* PB"):
         rka.solve(decay, (0, 1), backend.array(1.0), 1.0, dt=1e-15)

@@ -134,7 +134,7 @@ def _setitem(ledger: Ledger, function: TorchFunction, x: Tensor, index: Any, val
     if _varies(ledger, index):
         require(not _repeats_entries(ledger, x), "a varying index to write into an expanded tensor")
         ledger.require_apart(target, value)
-        _write_where_varying(ledger.array(target), _split(ledger, index), ledger.array(ids))
+        _write_where_varying(ledger.writable(target), _split(ledger, index), ledger.array(ids))
     else:
         entries = torch.from_numpy(target)
         known_index = map_tensors(ledger.value, index)

@@ -251,6 +251,10 @@ class Ledger:
             return self._array_class(self.tape, ids)
         return self._array_class(self.tape, ids.reshape(1))[0]
 
+    def writable(self, ids: Ids) -> Any:
+        """Make an array that shares some ids, even if it has no axis."""
+        return self._array_class(self.tape, ids)
+
     def operand(self, tensor: Tensor) -> Any:
         """Make the array for a tensor."""
         return self.array(self.ids(tensor))

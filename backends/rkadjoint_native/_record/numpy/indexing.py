@@ -140,6 +140,9 @@ def set_item(array: StandIn, index: Any, values: Any) -> None:
     as_slices = parts[:position] + [slice(None)] * count + parts[position + 1 :]
     first_axis = _axis_of(as_slices, position, array.ndim)
     in_front = np.moveaxis(array.ids, range(first_axis, first_axis + count), range(count))
+    if not any(part is Ellipsis for part in rest):
+        # This keeps even a single entry a view.
+        rest.append(Ellipsis)
     candidates = wrap(in_front[(*[slice(None)] * count, *rest)], array.kind)
     is_meant = key if is_mask else np.arange(len(in_front)) == _from_the_start(key, len(in_front))
     if is_meant.shape != candidates.shape[:count]:
