@@ -27,7 +27,8 @@ EXPORTS = {
     "flatten_solution "
     "unflatten_solution trial_run untraced warn",
     rkadjoint_native: "STAND_INS Compiled NativeEngine NumpyRecorder Recorded Recorder Sandbox "
-    "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like record_any_paths",
+    "EmulatedArray Emulation Primitives Sketch Sparse Trace XlaProgram class_like record_any_paths "
+    "SPECIAL_SLOPES",
     rkadjoint.sbml: "SbmlModel Simulation UnsupportedError load",
     rkadjoint.petab: "PetabProblem load",
     rkadjoint.scipy: "odeint solve_ivp",
