@@ -54,7 +54,9 @@ def check_against_frozen_steps(backend, method, kinds, **options):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_with_all_kinds_of_cost(backend, method):
-    check_against_frozen_steps(backend, method, list(TERMS))
+    # The check is exact on any steps, and Heun's low order would otherwise take thousands.
+    few_steps = {"rtol": 1e-3, "atol": 1e-4} if method == "heun" else {}
+    check_against_frozen_steps(backend, method, list(TERMS), **few_steps)
 
 
 @pytest.mark.parametrize("kinds", [[], *[[kind] for kind in TERMS]], ids=str)
