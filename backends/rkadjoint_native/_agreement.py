@@ -15,7 +15,7 @@ ROUNDING_SLACK = 1000
 NUDGES = 2
 """How many nearby points are tried, to see how large the rounding of the inputs can become."""
 
-_ROUNDED_DIFFERENTLY = frozenset({"dot", "product", *WRITTEN_OUT, *CALLED})
+_ROUNDED_DIFFERENTLY = frozenset({"dot", "product", "solve", *WRITTEN_OUT, *CALLED})
 """The operations whose last places may differ from those of a framework."""
 _ROUGHNESS = (1.0, -0.8, 0.5, -0.3, 0.9, -0.6, 0.2)
 """The shares of the slack by which their results are moved in turn, so that no two moves cancel."""

@@ -10,7 +10,7 @@ from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._llvm.host import usable_cores, vector_doubles
 
-_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "product", "select"})
+_CHEAP = frozenset({"add", "subtract", "multiply", "negative", "dot", "product", "solve", "select"})
 """The operations that take the processor about a cycle."""
 
 
@@ -40,7 +40,7 @@ def _counts_of(graph: Graph) -> _GraphWork:
         for block in graph.blocks:
             if block.op == "pack" and graph.input_holding(block.operands[0]) is None:
                 one_by_one += block.detail.size
-            if not block.operands or block.op in ("pack", "unpack"):
+            if not block.operands or block.op in ("pack", "unpack", "factorise"):
                 continue
             one_by_one += len(block.operands[0])
             size = block.size
@@ -48,7 +48,7 @@ def _counts_of(graph: Graph) -> _GraphWork:
                 size = sum(graph.arrays[i].size if i in graph.arrays else 1 for i in block.ids)
             total += size
             dear += 0 if block.op in _CHEAP else size
-            if block.op == "product" and block.detail.is_matrix_product:
+            if block.op == "solve" or (block.op == "product" and block.detail.is_matrix_product):
                 products += block.detail.terms
         graph.derived["operation counts"] = _GraphWork(total, dear, products, one_by_one)
     return graph.derived["operation counts"]

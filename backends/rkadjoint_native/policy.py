@@ -135,6 +135,17 @@ SMALLEST_PRODUCT = 64
 """The fewest terms of a matrix product that stays one operation. A smaller one is written out as
 sums of single numbers, which stay in registers."""
 
+LARGEST_ELIMINATED = 6
+"""The most rows of a linear system whose elimination is written out, so that it stays in registers.
+A larger one stays one operation, which calls LAPACK."""
+
+LARGEST_RADIX = 16
+"""The longest Fourier transform into which a longer one is split. Each is a matrix product."""
+
+LARGEST_DIRECT_TRANSFORM = 256
+"""The longest Fourier transform with no small factor that is one matrix product. A longer one is a
+convolution, by transforms of a length that is a power of two."""
+
 LARGE_ARRAY = 1024
 """The fewest entries of an operation that count towards `MOST_BULK`, and whose ids are kept as a
 view. Those of a smaller one are listed, and count towards `MOST_WORK`."""

@@ -144,6 +144,9 @@ class TracedNumpy(Primitives):
     def look_up(self, table: Array, keys: Array) -> Array:
         return table[keys]
 
+    def solve_systems(self, a: Array, b: Array) -> Array:
+        return anp.linalg.solve(a, b)
+
     def fourier(self, x: Array) -> Array:
         return anp.fft.fft(x)
 

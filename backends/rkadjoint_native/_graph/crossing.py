@@ -42,8 +42,8 @@ _TRIALS = 4
 _TINY = 1e-12
 """The size of the free values in the second trial, where they cannot swamp a small constant."""
 
-_NOT_FOLLOWED = ("pack", "unpack")
-"""The operations between arrays and single numbers. In an array, one id stands for any entry."""
+_NOT_FOLLOWED = ("pack", "unpack", "factorise", "solve")
+"""The operations that mean nothing for an array of which one id stands for any entry."""
 
 _UNDECIDED = frozenset(
     {"less", "less_equal", "equal", "not_equal", "maximum", "minimum", "search"}

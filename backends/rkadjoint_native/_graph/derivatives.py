@@ -14,6 +14,7 @@ from rkadjoint_native._graph.graph import ONE, SHAPED, ZERO, Block, Graph, Ids, 
 from rkadjoint_native._graph.guards import NEARLY_ZERO, Guards
 from rkadjoint_native._graph.products import LEFT, RIGHT, Axis, Product
 from rkadjoint_native._graph.rules import PARTIALS, Entries, Partial
+from rkadjoint_native._graph.systems import Systems
 
 _Edge: TypeAlias = tuple[int, int, int]
 """The ids of a result, of an operand, and of the partial derivative of the one by the other."""
@@ -79,7 +80,7 @@ def _pushforward(graph: Graph, moved: tuple[int, ...]) -> Graph:
 def _push_through_shaped(
     graph: Graph, block: Block, tangents: dict[int, int], guards: Guards
 ) -> None:
-    """Add the tangents of a `pack`, an `unpack` or a `product`."""
+    """Add the tangents of one of the `SHAPED` operations."""
     if block.op == "pack":
         (ids,) = block.operands
         if not tangents.keys().isdisjoint(ids):
@@ -89,13 +90,25 @@ def _push_through_shaped(
         (array,) = block.reads(0)
         if array in tangents:
             tangents.update(zip(block.ids, graph.unpack(tangents[array], block.size), strict=True))
-    else:
+    elif block.op == "solve":
+        _push_through_solve(graph, block, tangents)
+    elif block.op == "product":
         terms = []
         for side, operand, cofactor, detail in _sides(graph, block, tangents, guards):
             pair = (tangents[operand], cofactor) if side == LEFT else (cofactor, tangents[operand])
             terms.append((graph.product(detail, *pair), ONE))
         if terms:
             (tangents[block.first],) = graph.dot([terms])
+
+
+def _push_through_solve(graph: Graph, block: Block, tangents: dict[int, int]) -> None:
+    """Add the tangent of the `x` in `A x = b`, which solves `A dx = db - dA x`."""
+    matrices, _, right = block.reads(0)
+    if matrices not in tangents and right not in tangents:
+        return
+    change = graph.product(block.detail.product, tangents.get(matrices, ZERO), block.first)
+    (side,) = graph.dot([[(tangents.get(right, ZERO), ONE), (change, graph.literal(-1.0))]])
+    tangents[block.first] = graph.solve(block.detail, matrices, side)
 
 
 def _pullback(graph: Graph, moved: tuple[int, ...]) -> Graph:
@@ -146,17 +159,45 @@ def _pull_through_shaped(
     active: Container[int],
     guards: Guards,
 ) -> None:
-    """Add to the `sums` of what an `unpack` or a `product` reads."""
+    """Add to the `sums` of what an `unpack`, a `product` or a `solve` reads."""
     if block.op == "unpack":
         (array,) = block.reads(0)
         numbers = [cotangents.get(i, ZERO) for i in block.ids]
         sums[array].append((graph.pack(numbers, graph.arrays[array].single), ONE))
-        return
-    for side, operand, cofactor, detail in _sides(graph, block, active, guards):
-        is_array = operand in graph.arrays
-        transposed = detail.transposed(side, graph.arrays[operand].size if is_array else 1)
-        term = graph.product(transposed, cotangents[block.first], cofactor)
-        sums[operand].append((term if is_array else graph.unpack(term, 1)[0], ONE))
+    elif block.op == "solve":
+        _pull_through_solve(graph, block, cotangents[block.first], sums, active)
+    else:
+        for side, operand, cofactor, detail in _sides(graph, block, active, guards):
+            term = _of_factor(graph, detail, side, operand, cotangents[block.first], cofactor)
+            sums[operand].append((term, ONE))
+
+
+def _pull_through_solve(
+    graph: Graph, block: Block, cotangent: int, sums: _Sums, active: Container[int]
+) -> None:
+    """Add to the `sums` of `A` and `b` in `A x = b`, by a solve with the transpose of `A`."""
+    matrices, _, right = block.reads(0)
+    systems: Systems = block.detail
+    transposed = systems._replace(is_transposed=not systems.is_transposed)
+    solved = graph.solve(transposed, matrices, cotangent)
+    if right in active:
+        copy = Product((Axis(systems.size, 1, 0, 1),), (0, 0, 0), systems.size, systems.single)
+        sums[right].append((_of_factor(graph, copy, LEFT, right, solved, ONE), ONE))
+    if matrices in active:
+        (negated,) = graph.apply("negative", [solved])
+        term = _of_factor(graph, systems.product, LEFT, matrices, negated, block.first)
+        sums[matrices].append((term, ONE))
+
+
+def _of_factor(
+    graph: Graph, detail: Product, side: int, factor: int, cotangent: int, cofactor: int
+) -> int:
+    """The id of the cotangent of one factor of a product, from that of its result."""
+    if factor in graph.arrays:
+        transposed = detail.transposed(side, graph.arrays[factor].size)
+        return graph.product(transposed, cotangent, cofactor)
+    total = graph.product(detail.standing_still(side).transposed(side, 1), cotangent, cofactor)
+    return graph.unpack(total, 1)[0]
 
 
 def _sides(

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rkadjoint_native._graph.products import LEFT, RIGHT, Axis, Product, in_order
+from rkadjoint_native._graph.systems import Systems
 
 Ids: TypeAlias = Sequence[int]
 IdArray: TypeAlias = NDArray[np.int64]
@@ -26,8 +27,8 @@ ZERO = 0
 ONE = 1
 """The id of the literal 1 in every graph."""
 
-SHAPED = ("pack", "unpack", "product")
-"""The operations that make arrays, take them apart and move their entries."""
+SHAPED = ("pack", "unpack", "product", "factorise", "solve")
+"""The operations that make arrays, take them apart, and move or mix their entries."""
 
 
 class ArraySize(NamedTuple):
@@ -53,6 +54,8 @@ class Block(NamedTuple):
         pack(ids)               One array of all those numbers. `detail` is its `ArraySize`.
         unpack(a)               The numbers in an array. `detail` is how many there are.
         product(a, b)           The array that the `Product` in `detail` makes of two others.
+        factorise(a)            The LU factors of the matrices of the `Systems` in `detail`.
+        solve(a, factors, b)    The solutions of those. Its derivative by `a` covers the factors.
     """
 
     op: str
@@ -211,6 +214,22 @@ class Graph:
         self.arrays[array] = ArraySize(detail.size, detail.single)
         return array
 
+    def factorise(self, systems: Systems, matrices: int) -> int:
+        """The id of the factors of some matrices, which all the solves with those share."""
+        detail = Systems(systems.stacked, systems.rows, columns=0, single=False)
+        (array,) = self._block("factorise", 1, [(matrices,)], detail)
+        self.arrays[array] = ArraySize(detail.stacked * detail.words_of_factors, single=False)
+        return array
+
+    def solve(self, systems: Systems, matrices: int, right: int) -> int:
+        """The id of the solutions of some systems. A single number may stand for either array."""
+        if right == ZERO:
+            return ZERO
+        operands = matrices, self.factorise(systems, matrices), right
+        (array,) = self._block("solve", 1, zip(operands), systems)
+        self.arrays[array] = ArraySize(systems.size, systems.single)
+        return array
+
     def block_of(self, i: int) -> Block:
         """The block that computes an id."""
         return self.blocks[bisect_right(self.blocks, i, key=lambda block: block.first) - 1]
@@ -303,6 +322,11 @@ class Graph:
         operands = [names[operand[0]] for operand in block.operands]
         if block.op == "unpack":
             return self.unpack(operands[0], block.size)
+        if block.op == "factorise":
+            return [self.factorise(block.detail, *operands)]
+        if block.op == "solve":
+            matrices, _, right = operands
+            return [self.solve(block.detail, matrices, right)]
         return [self.product(block.detail, *operands)]
 
     # What depends on what

@@ -27,7 +27,7 @@ _KEEP_ZEROS = _PRODUCTS | KINKS | {"divide", "negative", "select"}
 """The operations whose result may be zero just because an operand is."""
 _OPERATIONS = frozenset({*PARTIALS, "dot", "take", "search"})
 _NOT_EXTREMA = tuple(_OPERATIONS - {"maximum", "minimum"})
-_NOT_FACTORS = (*(_OPERATIONS - _KEEP_ZEROS), "product")
+_NOT_FACTORS = (*(_OPERATIONS - _KEEP_ZEROS), "product", "solve")
 
 
 class Degree(IntEnum):

@@ -1,8 +1,9 @@
 """The arrays of a kernel: which of them are stored, where, and the calls that compute them.
 
-A product is stored. So is an entrywise result that a product or several others read. Any other is
-*fused*: it is computed in the one pass that needs it. A *view* is a product that only picks entries
-of an array, which a pass then reads where they lie. A wide array is laid out as `(entries, cases)`.
+A product or a solve is stored. So is an entrywise result that one of those or several others read.
+Any other is *fused*: it is computed in the one pass that needs it. A *view* is a product that only
+picks entries of an array, which a pass then reads where they lie. A wide array is laid out as
+`(entries, cases)`.
 """
 
 from collections import Counter, defaultdict
@@ -21,6 +22,7 @@ from rkadjoint_native._kernels.entrywise import LOAD, FormulaStep, write_pass
 from rkadjoint_native._kernels.fusion import Fusion
 from rkadjoint_native._kernels.products import multiply
 from rkadjoint_native._kernels.registers import NOWHERE, Home, scratch_home
+from rkadjoint_native._kernels.systems import ArrayInMemory, deliver, factorise, substitute
 from rkadjoint_native._kernels.vectors import DOUBLES, FLOATS, Reals, RealType, precision_of
 from rkadjoint_native._llvm.assembly import WORD
 
@@ -105,7 +107,8 @@ class ShapedWriter:
         total = 0
         for i, block in self._blocks.items():
             size = self._graph.arrays[i].size if i in self._graph.arrays else 0
-            total += size + (block.detail.terms // FLOATS.slots if block.op == "product" else 0)
+            terms = block.detail.terms if block.op in ("product", "solve") else 0
+            total += size + terms // FLOATS.slots
         return total
 
     # What is stored
@@ -205,13 +208,17 @@ class ShapedWriter:
         return None
 
     def _compute(self, i: int, block: Block, adds: bool) -> None:
-        wide = bool(self._registers.wide[i])
         if block.op == "product" and not self._is_view(i):
             self._multiply(i, block, adds)
-            return
-        formula = _Formula()
-        self._add_steps(formula, i)
-        self._write_formula(formula, i, self._stored[i], wide, adds)
+        elif block.op == "factorise":
+            (matrices,) = block.reads(0)
+            factorise(self._code, block.detail, self._in_memory(matrices), self._stored[i])
+        elif block.op == "solve":
+            self._solve(i, block, adds)
+        else:
+            formula = _Formula()
+            self._add_steps(formula, i)
+            self._write_formula(formula, i, self._stored[i], bool(self._registers.wide[i]), adds)
 
     def _copy(self, i: int, target: Reals, wide: bool, adds: bool = False) -> None:
         formula = _Formula()
@@ -235,6 +242,19 @@ class ShapedWriter:
         ]
         precision = precision_of(detail.single)
         multiply(code, in_order(axes), arrays, precision, detail.guarded, str(adds).lower())
+
+    def _solve(self, i: int, block: Block, adds: bool) -> None:
+        code = self._code
+        _, factors, right = block.reads(0)
+        result = self._in_memory(i)
+        start = self._registers.reserve(WORD * block.detail.size * result.cases)
+        room = Reals(code.offset("%scratch", start, WORD))
+        substitute(code, block.detail, self._in_memory(factors), self._in_memory(right), room)
+        deliver(code, block.detail, room, result, adds)
+
+    def _in_memory(self, i: int) -> ArrayInMemory:
+        cases = self._registers.stride(self._registers.wide[i])
+        return ArrayInMemory(self._memory(i, single=False), cases, i not in self._graph.arrays)
 
     # Passes
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from rkadjoint_native._kernels.systems import call_lapack
 from rkadjoint_native._linear.memory import Memory, between, table
 from rkadjoint_native._linear.ragged import Integers
-from rkadjoint_native._llvm.assembly import pointers
-from rkadjoint_native._llvm.symbols import LAPACK
 from rkadjoint_native._program.code import current
 
 
@@ -29,7 +28,8 @@ class DenseCore:
     def factorise(self, values: Memory, allowances: Memory) -> None:
         """Write the factorisation. It chooses its own pivots, and so needs no allowances."""
         size = table([self.length]).pointer
-        self._call("dgetrf", size, size, values.pointer, size, values.place(self.length**2))
+        exchanges = values.place(self.length**2)
+        call_lapack(current(), "dgetrf", size, size, values.pointer, size, exchanges)
 
     def solve(self, values: Memory, x: Memory, transposed: bool) -> None:
         """Write a solve in place. The second half of `x` is room for its lanes, one by one."""
@@ -40,13 +40,8 @@ class DenseCore:
             code.scatter(by_lanes.place(i), self.length, x.width, x[i].name)
         kind = code.table(np.frombuffer(b"N\0" if transposed else b"T\0", np.uint8))
         factors = values.pointer, size, values.place(self.length**2)
-        self._call("dgetrs", kind, size, table([x.width]).pointer, *factors, by_lanes.pointer, size)
+        width = table([x.width]).pointer
+        call_lapack(code, "dgetrs", kind, size, width, *factors, by_lanes.pointer, size)
         for i in between(0, self.length):
             lanes = code.gather(by_lanes.place(i), self.length, x.width)
             code.scatter(x.place(i), 1, x.width, lanes)
-
-    @staticmethod
-    def _call(name: str, *places: str) -> None:
-        """Call a routine. Its status is ignored, as a zero pivot shows in the solutions."""
-        code = current()
-        code.call("void", LAPACK + name, *pointers(*places, code.variable("i32", "0")))

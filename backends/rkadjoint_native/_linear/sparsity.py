@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from rkadjoint_native._graph.derivatives import pushforward
 from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._graph.products import LEFT, RESULT, RIGHT, Product
+from rkadjoint_native._graph.systems import Systems
 from rkadjoint_native._linear.ragged import Ragged
 
 _Columns = Any
@@ -40,6 +41,9 @@ def sparsity(graph: Graph) -> Ragged:
         elif block.op == "product":
             factors = [columns_of[j] if is_moved[j] else None for j in block.reads(0)]
             columns_of[block.first] = _of_product(block.detail, factors)
+        elif block.op == "solve":
+            *_, right = block.reads(0)
+            columns_of[block.first] = _of_solutions(block.detail, columns_of[right])
         else:
             through_table = (
                 [reduce(or_, (columns_of[j] for j in block.table))] if block.table else []
@@ -61,6 +65,12 @@ def _of_product(product: Product, factors: list[_Columns]) -> NDArray[np.object_
     result = np.zeros(product.size, object)
     _view(result, product, RESULT)[...] = reduce(or_, parts)
     return result
+
+
+def _of_solutions(systems: Systems, right: _Columns) -> NDArray[np.object_]:
+    """The columns of some solutions. Each entry has those of its whole right-hand side."""
+    sides = _as_array(right, systems.size).reshape(systems.stacked, systems.rows, systems.columns)
+    return np.repeat(np.bitwise_or.reduce(sides, 1, keepdims=True), systems.rows, 1).ravel()
 
 
 def _view(array: NDArray[np.object_], product: Product, side: int) -> NDArray[np.object_]:

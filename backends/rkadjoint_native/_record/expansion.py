@@ -1,7 +1,8 @@
 """Turning the entries of a tape into the blocks of a graph.
 
-On the tape every number has an id. In the graph, the result of a matrix product is one array, and
-so is the large work around it. An array is taken apart only when something needs its numbers.
+On the tape every number has an id. In the graph, the result of a matrix product or of a linear
+system is one array, and so is the large work around it. An array is taken apart only when something
+needs its numbers.
 """
 
 from bisect import bisect_right
@@ -15,6 +16,7 @@ import numpy as np
 from rkadjoint_native import policy
 from rkadjoint_native._graph.graph import ONE, Graph, IdArray, Ids, id_array
 from rkadjoint_native._graph.products import Axis, Product, loops_through
+from rkadjoint_native._graph.systems import Systems
 from rkadjoint_native._record.views import View, unpacked
 
 Operand = bytes | View | int
@@ -70,6 +72,8 @@ class Expansion:
             a_shape, a, b_shape, b = arguments
             left, right = unpacked(a).reshape(a_shape), unpacked(b).reshape(b_shape)
             self._add_sums(first, left, right, is_product=op == "product")
+        elif op == "solve":
+            self._add_solutions(first, *arguments)
         elif op == "ragged_dot":
             self._name(first, self._ragged_dot(*arguments))
         elif op == "look_up":
@@ -152,6 +156,14 @@ class Expansion:
         factors = (np.broadcast_to(self.named(x), shape) for x in (a, b))
         rows = (x.reshape(size, shape[-1]).tolist() for x in factors)
         self._name(first, self._graph.dot(map(zip, *rows)))
+
+    def _add_solutions(
+        self, first: int, shape: tuple[int, int, int], a: Operand, b: Operand
+    ) -> None:
+        systems = Systems(*shape, self._single)
+        matrices = self._array_of(unpacked(a).reshape(systems.stacked, systems.rows, systems.rows))
+        right = self._array_of(unpacked(b).reshape(shape))
+        self._name_array(first, systems.size, self._graph.solve(systems, matrices, right))
 
     def _suits_an_array(self, work: int, operands: Sequence[IdArray]) -> bool:
         """Whether an operation is large, or else is not small and follows on from an array.

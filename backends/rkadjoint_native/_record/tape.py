@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from rkadjoint_native import policy
 from rkadjoint_native._cache import Cache
 from rkadjoint_native._graph.graph import ONE, ZERO, Graph, IdArray
+from rkadjoint_native._graph.systems import Systems
 from rkadjoint_native._record.expansion import Expansion
 from rkadjoint_native._record.views import View, packed
 
@@ -44,7 +45,7 @@ class GraphTape:
         count: How many results there are.
         numbers: The constants that the function has used.
         products: How many terms its sums have, apart from its matrix products.
-        matrix_terms: How many terms those have.
+        matrix_terms: How many terms those have, and its linear systems.
         bulk: How much of its `work` is in large arrays.
         single: Whether all its arrays may be computed in single precision.
     """
@@ -180,6 +181,12 @@ class GraphTape:
             self.products += terms
             self.bulk += terms if terms >= policy.LARGE_ARRAY else 0
         return self._array((op, a.shape, _packed(a), b.shape, _packed(b)), shape[:-1])
+
+    def solve(self, a: IdArray, b: IdArray) -> IdArray:
+        """Add the solutions of systems whose shapes are `(count, n, n)` and `(count, n, m)`."""
+        stacked, rows, columns = b.shape
+        self.matrix_terms += Systems(stacked, rows, columns, self.single).terms
+        return self._array(("solve", b.shape, _packed(a), _packed(b)), b.shape)
 
     def ragged_dot(self, edges: IdArray, a: IdArray, b: IdArray) -> IdArray:
         """Add the sums of the vector `a * b` from each of the `edges` to the next."""

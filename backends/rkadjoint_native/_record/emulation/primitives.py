@@ -63,6 +63,10 @@ class Primitives(ABC):
         """Return `table[keys]`, for integer keys that are known to be in `range(len(table))`."""
 
     @abstractmethod
+    def solve_systems(self, a: Array, b: Array) -> Array:
+        """Return the `x` for which `a @ x` is `b`, for shapes (count, n, n) and (count, n, m)."""
+
+    @abstractmethod
     def fourier(self, x: Array) -> Array:
         """Return the discrete Fourier transform along the last axis, without any scaling."""
 

@@ -135,6 +135,7 @@ class RecordingPrimitives(Primitives):
     varies = staticmethod(has_unknown)
     plain = staticmethod(plain)
     fourier = staticmethod(products.fourier)
+    solve_systems = staticmethod(products.solve_systems)
     sum_into_bins = staticmethod(products.sum_into_bins)
 
     def unlocated(self, x: Any) -> Any:

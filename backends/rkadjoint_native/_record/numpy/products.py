@@ -1,4 +1,4 @@
-"""Sums of products on the tape: matrix products, sparse matrices and the Fourier transform."""
+"""Sums of products on the tape: matrix products, linear systems and the Fourier transform."""
 
 from typing import Any
 
@@ -113,26 +113,58 @@ class RecordedSparse(Sparse):
         return _in_dtype(_sparse_product(rows, data, x), dtype, may_be_huge=True)
 
 
+def solve_systems(a: Any, b: Any) -> Any:
+    """Record the solutions of systems whose shapes are `(count, n, n)` and `(count, n, m)`."""
+    a = as_array(a)
+    b = as_array(b)
+    dtype = np.result_type(a.dtype, b.dtype)
+    if dtype.kind != "c":
+        a.tape.note_result(dtype, a.size)
+        return from_double(_doubles(a.tape.solve(a.ids, b.ids)), dtype)
+    upper = np.concatenate([np.real(a), -np.imag(a)], axis=2)
+    lower = np.concatenate([np.imag(a), np.real(a)], axis=2)
+    parts = np.concatenate([np.real(b), np.imag(b)], axis=1)
+    solved = solve_systems(np.concatenate([upper, lower], axis=1), parts)
+    rows = b.shape[1]
+    return from_double(joined(solved[:, :rows], solved[:, rows:]), dtype)
+
+
 def fourier(x: Any) -> Any:
-    """Return the discrete Fourier transform of the last axis, by Cooley and Tukey's method."""
+    """Return the discrete Fourier transform of the last axis, by Cooley and Tukey's method.
+
+    Its short transforms are matrix products, so the recording grows only as the logarithm.
+    """
     n = x.shape[-1]
-    radix = next((factor for factor in range(2, n) if n % factor == 0), n)
-    if radix == n:
-        return _transform_by_matrix(x)
+    factors = [factor for factor in range(2, policy.LARGEST_RADIX + 1) if n % factor == 0]
+    if n <= policy.LARGEST_RADIX or (not factors and n <= policy.LARGEST_DIRECT_TRANSFORM):
+        return x @ _roots_of_unity(n, n, n)
+    if not factors:
+        return _transform_by_convolution(x)
+    radix = factors[-1]
     length = n // radix
-    # Row r holds the transform of the entries r, r + radix, r + 2 radix, ...
-    rows = fourier(np.swapaxes(np.reshape(x, (*x.shape[:-1], length, radix)), -1, -2))
-    twiddles = np.exp(-2j * np.pi / n * np.outer(np.arange(1, radix), np.arange(length)))
-    rows = np.concatenate([rows[..., :1, :], rows[..., 1:, :] * twiddles], axis=-2)
-    columns = _transform_by_matrix(np.swapaxes(rows, -1, -2))
-    return np.reshape(np.swapaxes(columns, -1, -2), x.shape)
+    # Row r then holds what the transform of the last axis turns into every radix-th frequency.
+    rows = _roots_of_unity(radix, radix, radix) @ np.reshape(x, (*x.shape[:-1], radix, length))
+    spectra = fourier(rows * _roots_of_unity(n, radix, length))
+    return np.reshape(np.swapaxes(spectra, -1, -2), x.shape)
 
 
-def _transform_by_matrix(x: Any) -> Any:
+def _roots_of_unity(n: int, rows: int, columns: int) -> Any:
+    """Return the matrix of `exp(-2 pi i j k / n)`, for each row `j` and column `k`."""
+    return np.exp(-2j * np.pi / n * (np.outer(np.arange(rows), np.arange(columns)) % n))
+
+
+def _transform_by_convolution(x: Any) -> Any:
+    """Transform by Bluestein's method, which turns any length into a power of two."""
     n = x.shape[-1]
-    if n == 2:
-        return np.stack([x[..., 0] + x[..., 1], x[..., 0] - x[..., 1]], axis=-1, dtype=complex)
-    return x @ np.exp(-2j * np.pi / n * (np.outer(np.arange(n), np.arange(n)) % n))
+    padded_length = 1 << (2 * n - 2).bit_length()
+    chirp = np.exp(-1j * np.pi / n * (np.arange(n) ** 2 % (2 * n)))
+    kernel = np.zeros(padded_length, complex)
+    kernel[np.arange(1 - n, n)] = np.conjugate(chirp)[abs(np.arange(1 - n, n))]
+
+    zeros = np.zeros((*x.shape[:-1], padded_length - n))
+    spectrum = fourier(np.concatenate([x * chirp, zeros], axis=-1)) * np.fft.fft(kernel)
+    convolution = np.conjugate(fourier(np.conjugate(spectrum)))
+    return convolution[..., :n] * (chirp / padded_length)
 
 
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:

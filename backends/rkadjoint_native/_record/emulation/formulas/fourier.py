@@ -36,10 +36,8 @@ def _fft(
 def _ifft(
     xp: Primitives, a: Any, n: int | None = None, axis: int = -1, norm: str | None = None
 ) -> Array:
-    spectrum = xp.fourier(_resized(xp, a, n, axis))
-    # The inverse transform is the forward one with its frequencies negated.
-    negated = spectrum[..., -np.arange(spectrum.shape[-1])]
-    return xp.swapaxes(_scaled(negated, 1 - _FORWARD_POWERS[norm]), axis, -1)
+    values = xp.conjugate(xp.fourier(xp.conjugate(_resized(xp, a, n, axis))))
+    return xp.swapaxes(_scaled(values, 1 - _FORWARD_POWERS[norm]), axis, -1)
 
 
 def _rfft(

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rkadjoint.backend import Array
+from rkadjoint_native import policy
+from rkadjoint_native._llvm.symbols import has_lapack
 from rkadjoint_native._record.emulation.formulas.entrywise import root, squared_magnitude
 from rkadjoint_native._record.emulation.formulas.table import Axes, FormulaTable
 from rkadjoint_native._record.emulation.primitives import Primitives
@@ -102,7 +104,15 @@ def _solve(xp: Primitives, a: Any, b: Any) -> Array:
     if not xp.varies(a):
         return xp.call(np.linalg.inv, a) @ b
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    augmented = xp.concatenate([xp.broadcast_to(x, stack + x.shape[-2:]) for x in (a, b)], -1)
+    a, b = (xp.broadcast_to(x, stack + x.shape[-2:]) for x in (a, b))
+    if a.shape[-1] <= policy.LARGEST_ELIMINATED or not b.size or not has_lapack():
+        return _solve_by_elimination(xp, xp.concatenate([a, b], -1))
+    flat_stacks = (xp.reshape(x, (-1, *x.shape[-2:])) for x in (a, b))
+    return xp.reshape(xp.solve_systems(*flat_stacks), b.shape)
+
+
+def _solve_by_elimination(xp: Primitives, augmented: Array) -> Array:
+    """Solve systems whose right-hand sides are the further columns of shape (..., n, n + m)."""
     *rows, last = _eliminate(xp, augmented).rows
     solved = last[..., None, 1:] / last[..., None, :1]
     for row in reversed(rows):
