@@ -8,8 +8,8 @@ from rkadjoint_native._graph.products import Axis, Product
 class Systems(NamedTuple):
     """The detail of a `solve` block: a stack of linear systems `matrix @ result = right`.
 
-    The matrices have the shape `(stacked, rows, rows)`. The right-hand sides and the result have the
-    shape `(stacked, rows, columns)`.
+    The matrices have the shape `(stacked, rows, rows)`. The right-hand sides and the result have
+    the shape `(stacked, rows, columns)`.
 
     Attributes:
         single: Whether the result is kept in single precision. It is computed in double.

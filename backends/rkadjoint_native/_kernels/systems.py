@@ -62,7 +62,7 @@ def factorise(code: Assembly, systems: Systems, matrices: ArrayInMemory, factors
 def substitute(
     code: Assembly, systems: Systems, factors: ArrayInMemory, right: ArrayInMemory, room: Reals
 ) -> None:
-    """Write the solves, which leave their results in `room` as `(stacked, cases, columns, rows)`."""
+    """Write the solves, whose results lie in `room` as `(stacked, cases, columns, rows)`."""
     stacked, rows, columns = systems.stacked, systems.rows, systems.columns
     cases = max(factors.cases, right.cases)
     size = rows * columns
