@@ -8,6 +8,8 @@ from .on_torch import error
 
 OURS, THEIRS = "rkadjoint_torch", "torchdiffeq"
 TOLERANCE = 1e-5
+SCALES = (8, 4, 2, 1, 0.5, 0.25, 0.125)
+"""The multiples of torchdiffeq's tolerance that ours may be."""
 
 NETWORKS = {
     "2-32-32-2 tanh, 50 rows": ((2, 32, 32, 2), "Tanh", 50),
@@ -48,6 +50,16 @@ def gradient(network, library, scale=1.0, double=False, **keywords):
 
 def exact(network):
     return gradient(network, THEIRS, 1e-3, double=True)()
+
+
+def within(allowed_error, right, network):
+    """Return our call at the loosest tolerance that meets an error, with its error and its scale."""
+    for scale in SCALES:
+        call = gradient(network, OURS, scale)
+        found = error(call(), right)
+        if found <= allowed_error:
+            break
+    return call, found, scale
 
 
 def first_time(call):

@@ -14,6 +14,7 @@ import numpy as np
 import rkadjoint as rka
 
 from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
+from . import networks as by_size
 from .fits import whole_fits
 from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
@@ -375,6 +376,23 @@ def drop_in():
             )
 
 
+def network_sizes():
+    ratios = "times quicker", "our first call"
+    _table("workload", "factor", "time", "error", "peer", "time", "error", *ratios)
+    for name, network in by_size.NETWORKS.items():
+        first = by_size.first_time(by_size.gradient(network, by_size.OURS))
+        right = by_size.exact(network)
+        theirs = by_size.gradient(network, by_size.THEIRS)
+        their_error = on_torch.error(theirs(), right)
+        call, our_error, factor = by_size.within(ALLOWED_ERROR_RATIO * their_error, right, network)
+        (their_time, our_time), _ = best_times([theirs, call])
+        _row(
+            *(name, f"{factor:g}", duration(our_time), f"{our_error:.0e}"),
+            *("torchdiffeq odeint", duration(their_time), f"{their_error:.0e}"),
+            *(f"{their_time / our_time:.3g}", duration(first)),
+        )
+
+
 def drop_in_sampling():
     libraries = from_torchdiffeq.OURS, from_torchdiffeq.THEIRS
     times, calls = best_times([from_torchdiffeq.sampling(library) for library in libraries])
@@ -453,6 +471,7 @@ SECTIONS = {
         whole_fits,
         gradients,
         networks,
+        network_sizes,
         drop_in,
         drop_in_sampling,
         drop_in_memory,
