@@ -53,7 +53,7 @@ def exact(network):
 
 
 def within(allowed_error, right, network):
-    """Return our call at the loosest tolerance that meets an error, with its error and its scale."""
+    """Return our call at the loosest tolerance that meets an error, its error, and its scale."""
     for scale in SCALES:
         call = gradient(network, OURS, scale)
         found = error(call(), right)

@@ -17,6 +17,7 @@ from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost
 from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.model import FlatModel, Template
+from rkadjoint._plan.arguments.options import rounded_up
 from rkadjoint._plan.auto_mode import has_forward_derivative, is_tangent_cheaper
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.equation import Equation
@@ -40,7 +41,7 @@ EXACT_MODES = ("auto", "adjoint", "tangent")
 
 OUTPUT_NUMBERS_ALLOWED_FOR = 2**15
 """The lanes are planned as if the outputs held at least so many numbers, which leaves room for
-hundreds of lanes. So one program serves any smaller number of output times."""
+hundreds of lanes. So one program serves any smaller number of output times, or of doses."""
 
 
 class Wanted(NamedTuple):
@@ -157,9 +158,11 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
         request = request._replace(mode=mode)
 
+    least_room = OUTPUT_NUMBERS_ALLOWED_FOR // max(call.layout.size, 1)
     if call.outline.has_t_eval and cost is None:
-        room = max(call.times.all.size, OUTPUT_NUMBERS_ALLOWED_FOR // max(call.layout.size, 1))
-        request = request._replace(output_room=room)
+        request = request._replace(output_room=max(call.times.all.size, least_room))
+    if equation.rows:
+        request = request._replace(report_room=rounded_up(sum(equation.rows), least_room))
 
     is_per_output = wanted.cost == "ys"
     operation = Differentiate(

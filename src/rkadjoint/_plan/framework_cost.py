@@ -86,7 +86,8 @@ class DifferentiateByParts(Differentiate):
         return registration.apply(operation, operands, self.solve.options.compile)
 
     def _objectives(self, inputs: Inputs, outputs: Array, *picked: Array) -> Array:
-        return self.objective(outputs, self.wrt.put(inputs, picked))
+        states = outputs[self.solve.ode.events.rows :, :]
+        return self.objective(states, self.wrt.put(inputs, picked))
 
     def _pull_times(self, times: Callable[[Inputs], Array], inputs: Inputs, bars: Array) -> Arrays:
         """Pull cotangents of known times, of shape `(M, times)`, back to the inputs in `wrt`."""

@@ -26,9 +26,9 @@ class FlatObjectives(NamedTuple):
     layout: FlatLayout
     """Where the leaves of `Sensitivities.value` stand among them."""
     function: Callable[[Array, Inputs], Array]
-    """From the outputs and the inputs of the solve to a vector of M."""
+    """From the states at `t_eval` and the end, and the inputs of the solve, to a vector of M."""
     reads_inputs: bool
-    """False if the function only picks entries of the outputs. It then takes leading axes too."""
+    """False if the function only picks entries of the states. It then takes leading axes too."""
 
 
 def read_objectives(
@@ -43,20 +43,20 @@ def read_objectives(
             "imaginary parts of the final state stacked."
         )
     if cost == "ys":
-        return _output_states(captures.call, captures.engine.adapter, sum(equation.rows))
+        return _output_states(captures.call, captures.engine.adapter)
     layout = captures.call.layout
-    return FlatObjectives(layout, lambda outputs, inputs: outputs[..., -1, : layout.size], False)
+    return FlatObjectives(layout, lambda states, inputs: states[..., -1, : layout.size], False)
 
 
-def _output_states(call: CheckedCall, adapter: Adapter, first_row: int) -> FlatObjectives:
-    """The states at `t_eval`, which are the outputs from `first_row` on."""
+def _output_states(call: CheckedCall, adapter: Adapter) -> FlatObjectives:
+    """The states at `t_eval`."""
     state = call.layout
     count = call.times.output_count
     xp = adapter.traced_xp
 
-    def function(outputs: Array, inputs: Inputs) -> Array:
-        leading = outputs.shape[:-2]
-        leaves = (outputs[..., first_row:-1, columns] for columns in state.slices())
+    def function(states: Array, inputs: Inputs) -> Array:
+        leading = states.shape[:-2]
+        leaves = (states[..., :-1, columns] for columns in state.slices())
         parts = [xp.reshape(leaf, (*leading, -1)) for leaf in leaves]
         if len(parts) == 1:
             return parts[0]
@@ -71,7 +71,6 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     call = captures.call
     adapter = captures.engine.adapter
     size = equation.controlled
-    first_row = sum(equation.rows)
     running = captures.trials.result_forms.get("running")
 
     times = call.times.all
@@ -88,9 +87,9 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     samples = sample_times, sample_outputs, sample_y0
     total = captures.capture(form, tuple(terms.values()), partial(objective, form), samples)
 
-    def function(outputs: Array, inputs: Inputs) -> Array:
-        times = on_device(adapter, inputs.times, outputs)
-        value = total((times, outputs[first_row:, :size], inputs.y0[:size]), inputs.params)
+    def function(states: Array, inputs: Inputs) -> Array:
+        times = on_device(adapter, inputs.times, states)
+        value = total((times, states[:, :size], inputs.y0[:size]), inputs.params)
         return adapter.traced_xp.reshape(value, (-1,))
 
     tree, shapes = captures.trials.result_forms[form]

@@ -112,7 +112,7 @@ class Screened(Operation):
         rtol, atol = Tolerance.least(ivp.loops, ivp.settings)
         if not self.base.reads_inputs:
             return xp.abs(value), atol + rtol * xp.abs(value)
-        moved = self.base.objective((1 + NUDGE) * outputs, ivp.inputs)
+        moved = self.base.objective((1 + NUDGE) * outputs[ivp.ode.events.rows :, :], ivp.inputs)
         objective = xp.maximum(xp.abs(moved - value) / NUDGE, xp.abs(value))
         largest_output = xp.max(finite_part(xp, xp.abs(outputs)))
         return objective, objective * (rtol + atol / (largest_output + atol))

@@ -1,6 +1,7 @@
 """A new number of outputs, grid points, jumps, doses or members compiles nothing, and is right."""
 
 import gc
+from functools import partial
 
 import autograd
 import jax
@@ -198,7 +199,32 @@ def doses(count):
     return autograd.grad(lambda k: solved(k).y_final[0])(0.5), by_rate
 
 
-@pytest.mark.parametrize(("case", "counts"), [(pulses, (7, 1, 2, 40)), (doses, (3, 1, 2, 8))])
+def sensitivities_with_doses(count, mode):
+    ts = 0.9 * times(count)
+    cost = rka.Cost(observed=lambda ts, ys, k: ys[-1, 0] + k)
+    doses = rka.Scheduled(ts, lambda t, y, k, i: y + i)
+    options = {"events": doses, "t_eval": [0.5, 1.0], "cost": cost, "mode": mode}
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, **options, **TIGHT)
+    by_rate = -Y0[0] * np.exp(-0.5) - np.arange(count) @ ((1 - ts) * np.exp(-0.5 * (1 - ts)))
+    return found.d_params, 1 + by_rate
+
+
+def sensitivities_with_pulses(count):
+    edges = np.linspace(0, 1, count + 2)[1:-1]
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, jumps=edges, wrt="y0", **TIGHT)
+    return found.d_y0, np.exp(-0.5) * np.eye(2)
+
+
+@pytest.mark.parametrize(
+    ("case", "counts"),
+    [
+        (pulses, (7, 1, 2, 40)),
+        (doses, (3, 1, 2, 8)),
+        (partial(sensitivities_with_doses, mode="adjoint"), (3, 1, 2, 8)),
+        (partial(sensitivities_with_doses, mode="tangent"), (3, 1, 2, 8)),
+        (sensitivities_with_pulses, (7, 1, 2, 40)),
+    ],
+)
 def test_a_new_number_of_known_times_compiles_nothing(compilations, case, counts):
     case(counts[0])
     compilations.clear()

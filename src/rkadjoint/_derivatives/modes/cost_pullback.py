@@ -15,15 +15,15 @@ class CostPullback:
 
     def __init__(self, objectives: Objectives, outputs: Array) -> None:
         self._objectives = objectives
-        self._outputs = outputs
+        self._states = objectives.states(outputs)
         self._adapter = objectives.ivp.adapter
         self.value, self._pullback = self._adapter.vjp(
-            self._gated, outputs, *objectives.direct_inputs()
+            self._gated, self._states, *objectives.direct_inputs()
         )
 
-    def _gated(self, outputs: Array, *direct: Array) -> Array:
+    def _gated(self, states: Array, *direct: Array) -> Array:
         """The objectives behind a `where`, before which the native engine takes 0 * NaN as 0."""
-        value = self._objectives.at(outputs, *direct)
+        value = self._objectives.at(states, *direct)
         if not self._objectives.reads_inputs:
             return value
         return self._adapter.traced_xp.where(value == value, value, value)
@@ -34,14 +34,23 @@ class CostPullback:
         The seeds have the shape `(lanes, M)`, and the first result `(lanes, outputs, size)`.
         """
         loops = self._objectives.ivp.loops
-        output_bars, *direct_bars = self._adapter.map_lanes(self._pullback, seeds)
-        if output_bars is None:
-            output_bars = loops.zeros((seeds.shape[0], *self._outputs.shape))
+        state_bars, *direct_bars = self._adapter.map_lanes(self._pullback, seeds)
+        if state_bars is None:
+            state_bars = loops.zeros((seeds.shape[0], *self._states.shape))
         elif not loops.compiled and loops.dtype == loops.real_dtype:
-            output_bars = self._mended(seeds, output_bars)
-        return output_bars, tuple(direct_bars)
+            state_bars = self._mended(seeds, state_bars)
+        return self._with_reports(state_bars), tuple(direct_bars)
 
-    def _mended(self, seeds: Array, output_bars: Array) -> Array:
+    def _with_reports(self, state_bars: Array) -> Array:
+        """The cotangents of all the outputs. No objective reads those that report firings."""
+        ivp = self._objectives.ivp
+        if not ivp.ode.events.rows:
+            return state_bars
+        lanes, _, size = state_bars.shape
+        reports = ivp.loops.zeros((lanes, ivp.ode.events.rows, size), state_bars.dtype)
+        return ivp.loops.xp.concat([reports, state_bars], axis=1)
+
+    def _mended(self, seeds: Array, state_bars: Array) -> Array:
         """The cotangents, with those that are NaN found again in forward mode.
 
         There an objective meets no partial derivatives but its own, and a `where` drops what it
@@ -49,17 +58,17 @@ class CostPullback:
         """
         loops = self._objectives.ivp.loops
         xp = loops.xp
-        is_spoiled = xp.any(xp.isnan(output_bars), axis=0) & xp.isfinite(self._outputs)
+        is_spoiled = xp.any(xp.isnan(state_bars), axis=0) & xp.isfinite(self._states)
         if not xp.any(is_spoiled):
-            return output_bars
+            return state_bars
         direct = self._objectives.direct_inputs()
         for row, column in np.argwhere(loops.to_host(xp.astype(is_spoiled, loops.real_dtype))):
-            unit = np.zeros((1, *self._outputs.shape))
+            unit = np.zeros((1, *self._states.shape))
             unit[0, row, column] = 1
             tangent = loops.to_device(unit, loops.dtype)
             _, slopes = self._adapter.jvp(
-                lambda outputs: self._objectives.at(outputs, *direct), (self._outputs,), (tangent,)
+                lambda states: self._objectives.at(states, *direct), (self._states,), (tangent,)
             )
             by_lane = xp.sum(xp.where(seeds != 0, slopes, xp.zeros_like(slopes)), axis=1)
-            output_bars = xp.where(tangent != 0, by_lane[:, None, None], output_bars)
-        return output_bars
+            state_bars = xp.where(tangent != 0, by_lane[:, None, None], state_bars)
+        return state_bars

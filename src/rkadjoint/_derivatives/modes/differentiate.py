@@ -49,9 +49,9 @@ class Differentiate(Operation):
     count: int
     """M, the number of objectives; or if `is_per_output`, their number for each output time."""
     objective: Callable[[Array, Inputs], Array]
-    """The vector of the objectives, from the outputs and the inputs."""
+    """The vector of the objectives, from the states at `t_eval` and the end, and the inputs."""
     reads_inputs: bool
-    """False if the objectives are just some entries of the outputs."""
+    """False if the objectives are just some entries of those states."""
     time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
     """The known times that were given as functions of the parameters, and where they stand."""
     is_per_output: bool
@@ -67,13 +67,14 @@ class Differentiate(Operation):
         return self.wrt.mask()
 
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
-        """The grid may have any length, and so may the times unless the lanes depend on those."""
+        """Those of the solve, unless the lanes or a function of the user's depend on them."""
         lengths = self.solve.shortest_lengths(operands)
         is_forward = self.request.mode in LIFTED_MODES
         has_lane_for_each = self.wrt.times or (self.is_per_output and not is_forward)
         if has_lane_for_each or self.request.output_room is None:
             del lengths[Inputs._fields.index("times")]
-        lengths.pop(Inputs._fields.index("jumps"), None)
+        if self.time_functions:
+            lengths.pop(Inputs._fields.index("jumps"), None)
         return lengths
 
     def _count_of(self, operands: Arrays) -> int:

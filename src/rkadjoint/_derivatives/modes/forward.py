@@ -92,16 +92,17 @@ def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
         output_dots, own_run = Lifted(ivp, objectives.wrt, tangents, steers).run()
         if is_one_pass:
             plain_runs.append(own_run._replace(outputs=own_run.outputs[:, : ivp.ode.size]))
+        state_dots = objectives.states(output_dots)
         if not objectives.reads_inputs and ivp.nonnegative is None:
-            return objectives.at(output_dots), own_run
-        primals = plain_runs[0].outputs, *objectives.direct_inputs()
+            return objectives.at(state_dots), own_run
+        primals = objectives.states(plain_runs[0].outputs), *objectives.direct_inputs()
         direct_dots = objectives.direct.pick(objectives.wrt.named(tangents))
-        _, slopes = ivp.adapter.jvp(objectives.at, primals, (output_dots, *direct_dots))
+        _, slopes = ivp.adapter.jvp(objectives.at, primals, (state_dots, *direct_dots))
         return slopes, own_run
 
     derivatives, trouble = _by_inputs(objectives, along, lanes)
     (run,) = plain_runs
-    value = objectives.at(run.outputs, *objectives.direct_inputs())
+    value = objectives.at(objectives.states(run.outputs), *objectives.direct_inputs())
     return Answer(run, value, derivatives, trouble)
 
 
@@ -131,7 +132,7 @@ def finite_difference(objectives: Objectives) -> Answer:
     if bump is None:
         bump = ivp.loops.eps**0.5
     run = integrate(ivp)
-    value = objectives.at(run.outputs, *objectives.direct_inputs())
+    value = objectives.at(objectives.states(run.outputs), *objectives.direct_inputs())
     originals = objectives.wrt.pick(ivp.inputs)
     follow_params = _jumps_that_follow(objectives, run)
 
@@ -142,7 +143,7 @@ def finite_difference(objectives: Objectives) -> Answer:
         distance = sum(xp.sum(xp.abs(new - old)) for new, old in zip(moved, originals, strict=True))
         inputs = follow_params(objectives.wrt.put(ivp.inputs, moved))
         own_run = integrate(Ivp(ivp.adapter, ivp.ode, ivp.options, inputs, ivp.wrt))
-        slopes = (objectives.of(own_run.outputs, inputs) - value) / distance
+        slopes = (objectives.of(objectives.states(own_run.outputs), inputs) - value) / distance
         return slopes[None, :], own_run
 
     return Answer(run, value, *_by_inputs(objectives, along, lanes=1))

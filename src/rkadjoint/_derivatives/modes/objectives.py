@@ -30,6 +30,8 @@ class Request(NamedTuple):
     bump: float | None
     output_room: int | None = None
     """The output times that the budget of the lanes allows for. None takes their exact number."""
+    report_room: int = 0
+    """The outputs that report firings, for which that budget allows."""
 
 
 class Answer(NamedTuple):
@@ -61,9 +63,9 @@ class Objectives:
     count: int
     """M, the number of objectives."""
     function: Callable[[Array, Inputs], Array]
-    """The vector of the objectives, from the outputs and the inputs."""
+    """The vector of the objectives, from the `states` and the inputs."""
     reads_inputs: bool
-    """False if the function only picks entries of the outputs. It then takes leading axes too."""
+    """False if the function only picks entries of the states. It then takes leading axes too."""
     pull_jumps: Callable[[Array, Array], tuple[Arrays, Array]] | None
     """The pullback from the known times to the parameters that set them, if some do. It takes
     `y_final` and the cotangents, and also says whether a dependence is unclear."""
@@ -73,15 +75,19 @@ class Objectives:
         """The part of `wrt` that the function may read by itself."""
         return self.wrt._replace(jumps=False) if self.reads_inputs else Wrt()
 
-    def at(self, outputs: Array, *direct: Array) -> Array:
-        """The objectives as a function of the outputs and of the inputs in `direct`."""
-        return self.of(outputs, self.direct.put(self.ivp.inputs, direct))
+    def states(self, outputs: Array) -> Array:
+        """The rows of some outputs that are at `t_eval` and the end, without those of firings."""
+        return outputs[..., self.ivp.ode.events.rows :, :]
 
-    def of(self, outputs: Array, inputs: Inputs) -> Array:
-        """The objectives as a function of the outputs and of all the inputs."""
+    def at(self, states: Array, *direct: Array) -> Array:
+        """The objectives as a function of the `states` and of the inputs in `direct`."""
+        return self.of(states, self.direct.put(self.ivp.inputs, direct))
+
+    def of(self, states: Array, inputs: Inputs) -> Array:
+        """The objectives as a function of the `states` and of all the inputs."""
         if self.ivp.nonnegative is not None:
-            outputs = self.ivp.nonnegative.outputs(outputs)
-        return self.function(outputs, inputs)
+            states = self.ivp.nonnegative.outputs(states)
+        return self.function(states, inputs)
 
     def direct_inputs(self) -> Arrays:
         """The values of the inputs in `direct`."""
@@ -116,7 +122,7 @@ class Objectives:
         """Roughly the memory of one lane, counting the copies that a sweep makes."""
         ivp = self.ivp
         room = self.request.output_room
-        outputs = (ivp.inputs.times.shape[0] if room is None else room) + ivp.ode.events.rows
+        outputs = (ivp.inputs.times.shape[0] if room is None else room) + self.request.report_room
         objectives = self.count if room is None else room * ivp.ode.size
         states = 2 * len(ivp.method.nodes) + 3 * outputs
         inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
