@@ -74,6 +74,8 @@ def _amici(path, point, expected):
     from amici.sim.sundials.petab.v1 import simulate_petab
     from petab.v1 import Problem
 
+    logging.disable(logging.INFO)
+
     def simulate(method):
         solver = model.create_solver()
         solver.set_relative_tolerance(AMICI_TOLERANCES[0])

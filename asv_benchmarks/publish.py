@@ -23,8 +23,8 @@ def measured(section):
 
 def publish(sections):
     known, failed = pages.generated(PAGE), []
-    # The race needs peers that this environment lacks, and publishes itself.
-    del known["race"]
+    # These need peers that this environment lacks, and publish themselves.
+    del known["race"], known["biology"]
     if unknown := set(sections) - known.keys():
         raise SystemExit(f"The page has no {', '.join(unknown)}. Give some of {', '.join(known)}.")
     for section in sections or known:

@@ -125,7 +125,9 @@ class Objectives:
         outputs = (ivp.inputs.times.shape[0] if room is None else room) + self.request.report_room
         objectives = self.count if room is None else room * ivp.ode.size
         states = 2 * len(ivp.method.nodes) + 3 * outputs
-        inputs = sum(prod(array.shape) for array in self.wrt.pick(ivp.inputs))
+        # The known times are left out, so that one program serves any number of them.
+        arrays = self.wrt._replace(jumps=False).pick(ivp.inputs)
+        inputs = sum(prod(array.shape) for array in arrays)
         numbers = states * ivp.ode.size + ivp.ode.footprint + 2 * inputs + objectives
         return numbers * ivp.loops.itemsize
 
