@@ -1,6 +1,7 @@
 """The user's functions, as pure functions of flat arrays."""
 
 from collections.abc import Callable
+from functools import partial
 from inspect import CO_VARARGS, signature
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
@@ -101,6 +102,8 @@ def _accepts(function: Any, count: int) -> bool | None:
         return _accepts(function.__wrapped__, count)
     if type(function) is MethodType:
         return _accepts(function.__func__, count + 1)
+    if type(function) is partial and not function.keywords:
+        return _accepts(function.func, count + len(function.args))
     if type(function) is FunctionType and not vars(function):
         # `signature` would take longer than a small solve.
         code = function.__code__
