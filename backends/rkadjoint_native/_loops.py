@@ -236,10 +236,10 @@ class NativeLoops(Loops):
         return each(formula, common_dtype(arrays), *arrays)
 
     def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
-        """Take a single weighted sum in one loop, without copying its rows together."""
-        if weights.shape[0] != 1 or not isinstance(rows, FusedRows):
+        """Take the weighted sums in one loop, without copying the rows together."""
+        if not isinstance(rows, FusedRows):
             return super().mixtures(weights, rows, base)
-        return rows.mixture(weights[0, :], base)[None, :]
+        return namespace.mixtures(weights, rows.filled, base)
 
     # Storage
 

@@ -302,8 +302,31 @@ def sum_of_products(left: Any, right: Any, axes: Sequence[int]) -> Value:
     return fold(_add_product, "add", number(0, common_dtype((left, right))), axes, left, right)
 
 
+def mixtures(weights: Strided, rows: Sequence[Value], base: Value | None = None) -> Value:
+    """Compute `base + weights @ stack(rows)` in one loop, with each sum's terms written out."""
+    count = len(rows)
+    if weights.shape[0] == 1:
+        # These weights are loaded once, before the loop.
+        columns = [weights[0, j] for j in range(count)]
+        rows = [row[None, :] for row in rows]
+    else:
+        columns = [weights[:, j][:, None] for j in range(count)]
+
+    def element(*elements: Register) -> Register:
+        total = elements[0] * elements[count]
+        for j in range(1, count):
+            total = _add_product(total, elements[j], elements[count + j])
+        return total if base is None else elements[-1] + total
+
+    operands = [*columns, *rows] if base is None else [*columns, *rows, base]
+    return each(element, common_dtype(operands), *operands)
+
+
 def matmul(left: Strided, right: Strided) -> Value:
     """Multiply two small matrices."""
+    rank = left.shape[1]
+    if isinstance(rank, int) and 1 < rank <= policy.LONG_SUM:
+        return mixtures(left, [right[j, :] for j in range(rank)])
     shape = (*left.shape, right.shape[1])
     factors = in_memory(left[:, :, None]).broadcast(shape), right.broadcast(shape)
     return sum_of_products(*factors, axes=(1,))

@@ -59,22 +59,14 @@ class FusedRows(NamedTuple):
             return each(element, dtype, *operands)
         return fill(temporary(shape, dtype), element, operands)
 
-    def mixture(self, weights: Array, base: Array) -> Array:
-        """Compute `base + sum(weights[j] * row[j])`, for weights that are not known before."""
-        rows = [value for value in self.values if value is not None]
-        factors = [weights[j] for j in range(len(rows))]
-
-        def element(start: Register, *elements: Register) -> Register:
-            total = factors[0] * elements[0]
-            for factor, entry in zip(factors[1:], elements[1:], strict=True):
-                total = operate("multiply_add", factor, entry, total)
-            return start + total
-
-        return each(element, base.dtype, base, *rows)
+    @property
+    def filled(self) -> list[Array]:
+        """The rows that have been put."""
+        return [value for value in self.values if value is not None]
 
     def stacked(self, xp: Any) -> Array:
-        """Copy the rows that have been put into one array."""
-        return namespace.stack([value for value in self.values if value is not None])
+        """Copy those into one array."""
+        return namespace.stack(self.filled)
 
 
 class BufferRows(NamedTuple):
