@@ -38,6 +38,10 @@ ROWS_FOR_ANY_PANEL = 24
 NEAR_BYTES = 2**17
 """The most bytes of such a factor that stay near the processor, and so are read where they lie."""
 
+FARTHER = 4
+"""How much further apart the other factor's terms lie, if it is that one which must not be read
+again for each panel. The tiles then go along their rows, and nothing is copied."""
+
 ROUTINES: Cache[MachineFunction] = Cache(policy.MOST_ARRAY_ROUTINES)
 
 
@@ -122,7 +126,8 @@ class _TiledProduct:
         (summed,) = axes.sums
         stored = self.arrays[side].precision
         is_near = summed.length * summed.steps[side] * stored.itemsize <= NEAR_BYTES
-        is_ready = is_near and stored == self.precision
+        is_nearer = FARTHER * summed.steps[side] <= summed.steps[1 - side]
+        is_ready = (is_near or is_nearer) and stored == self.precision
         return None if is_ready or axes.rows.length < ROWS_FOR_ANY_PANEL else side
 
     def _cost_across(self, axes: TileAxes) -> float:

@@ -15,6 +15,7 @@ from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.operation import Operation, Pull, Tape, add
 from rkadjoint._contract.registration import Captured
 from rkadjoint._derivatives.modes.differentiate import Differentiate
+from rkadjoint._derivatives.modes.responses import responses_of
 from rkadjoint._plan.objectives import on_device
 from rkadjoint._plan.plan import Plan
 from rkadjoint._problem.inputs import Inputs, Wrt
@@ -79,7 +80,10 @@ class DifferentiateByParts(Differentiate):
                 via_times = self._pull_times(times, inputs, found.jumps[:, place])
                 totals = tuple(map(add, totals, via_times))
         diagnosis = adapter.conversions.asarray(np.zeros(_DIAGNOSIS_SIZE), value.dtype, value)
-        return outputs, report, grid, value, diagnosis, *totals
+        with adapter.registration.running():
+            ivp = self.solve.ivp(operands)
+            responses = responses_of(ivp, self.wrt, self.wrt.named(totals), self.count)
+        return outputs, report, grid, value, diagnosis, responses, *totals
 
     def _apply(self, operation: Operation, operands: Arrays) -> Arrays:
         registration = operation.adapter.registration

@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import Any, NamedTuple, NoReturn
 
 from rkadjoint._contract.adapter import Adapter
 from rkadjoint._contract.linear_solver import finite_part
-from rkadjoint._contract.loops import Loops
 from rkadjoint._contract.operation import Operation, Tape
 from rkadjoint._derivatives.modes.differentiate import Differentiate
 from rkadjoint._forward.ivp import Ivp
@@ -20,8 +18,6 @@ from rkadjoint._typing import Array, Arrays, Mask
 
 NUDGE = 0.05
 """The share by which the outputs are moved, to see how much the objectives depend on them."""
-LARGE_INPUT = 1024
-"""The size of a matrix from which its derivatives are just summed, which needs no copy of them."""
 UNCHECKED_MODES = ("backsolve", "finite_difference")
 """The modes whose errors do not follow the tolerances, and which are there for comparison."""
 
@@ -46,7 +42,7 @@ class Screening(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Screened(Operation):
-    """The operation of `sensitivities`, with a `Screening` appended to its diagnosis."""
+    """The operation of `sensitivities`, whose responses become a `Screening` in its diagnosis."""
 
     base: Differentiate
 
@@ -61,45 +57,38 @@ class Screened(Operation):
         return self.base.differentiates_by
 
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
-        outputs, report, grid, value, diagnosis, *derivatives = self.base.run(operands)
+        outputs, report, grid, value, diagnosis, responses, *derivatives = self.base.run(operands)
         with self.adapter.registration.running():
             ivp = self.base.solve.ivp(operands)
             xp = ivp.loops.xp
-            screening = self._screen(ivp, outputs, Report.of(report), value, tuple(derivatives))
+            screening = self._screen(ivp, outputs, Report.of(report), value, responses)
             diagnosis = xp.concat([diagnosis, xp.stack(list(screening))])
         return outputs, report, grid, value, diagnosis, *derivatives
 
     def _screen(
-        self, ivp: Ivp, outputs: Array, counts: Report, value: Array, derivatives: Arrays
+        self, ivp: Ivp, outputs: Array, counts: Report, value: Array, responses: Array
     ) -> Screening:
         """The screening of the M objectives in `value`, all of which are judged together."""
         loops = ivp.loops
         xp = loops.xp
         wrt = self.base.wrt
         real = loops.real_dtype
-        found = wrt.named(derivatives)
         params = selected(ivp.inputs.params, wrt.params)
-        times = loops.to_device(ivp.inputs.times, real) if wrt.times else None
-        responses = [
-            _response(loops, (found.times,), (times,)),
-            _response(loops, (found.y0,), (ivp.y0,)),
-            _response(loops, selected(found.params, wrt.params), params),
-        ]
-        total = sum(x for x in responses if x is not None)
+        total = responses[:, 0] + responses[:, 1] + responses[:, 2]
         not_finite = xp.astype(xp.any(xp.isfinite(value) & ~xp.isfinite(total)), real)
         zero = xp.zeros_like(not_finite)
         is_checked = self.base.request.mode not in UNCHECKED_MODES
         if not (is_checked and suspicion.can_be_repeated(ivp.options, ivp.ode)):
             return Screening(not_finite, zero, zero, zero, zero)
 
-        def largest(sizes: Array | None) -> Array:
-            return zero if sizes is None else xp.astype(xp.max(finite_part(xp, sizes)), real)
+        def largest(sizes: Array) -> Array:
+            return xp.astype(xp.max(finite_part(xp, sizes)), real)
 
         objective, allowed = self._objective_sizes(ivp, outputs, value)
         sizes = suspicion.Sizes(largest(objective), largest(allowed), largest(total))
         level = sizes.suspicion(xp, loops.to_device(counts.accepted, real))
         threshold = suspicion.SUSPECT_IN_NETWORK if is_network(params) else suspicion.SUSPECT
-        least_errors = [sizes.noise(xp) / (largest(x) + NOT_ZERO) for x in responses]
+        least_errors = [sizes.noise(xp) / (largest(responses[:, k]) + NOT_ZERO) for k in range(3)]
         numbers = [xp.where(level > threshold, x, zero) for x in (level, *least_errors)]
         return Screening(not_finite, *numbers)
 
@@ -128,34 +117,3 @@ class Screened(Operation):
 
     def working_bytes(self, operands: Arrays) -> int:
         return self.base.working_bytes(operands)
-
-
-def _response(loops: Loops, derivatives: Arrays, inputs: Arrays) -> Array | None:
-    """The change of each objective if each input changed by its size, of shape `(M,)`, or None.
-
-    An array of zeros is taken to change by 1.
-    """
-    xp = loops.xp
-    terms = []
-    singles = []
-    for derivative, x in zip(derivatives, inputs, strict=True):
-        if derivative is None or 0 in x.shape:
-            continue
-        if x.ndim == 0 and x.dtype == loops.real_dtype:
-            singles.append((derivative, x))
-            continue
-        sizes = xp.abs(x)
-        sizes = sizes + xp.astype(xp.max(sizes) == 0, sizes.dtype)
-        axes = tuple(range(1, derivative.ndim))
-        if x.ndim > 1 and prod(x.shape) >= LARGE_INPUT:
-            term = xp.abs(xp.sum(derivative, axis=axes)) * xp.max(sizes)
-        else:
-            changes = xp.abs(derivative) * sizes[None, ...]
-            term = xp.sum(changes, axis=axes) if axes else changes
-        terms.append(xp.astype(term, loops.real_dtype))
-    if singles:
-        # A model may take hundreds of single numbers, which are far quicker in one array.
-        columns, numbers = (xp.stack(list(parts)) for parts in zip(*singles, strict=True))
-        sizes = xp.abs(numbers) + xp.astype(numbers == 0, numbers.dtype)
-        terms.append(xp.sum(xp.abs(columns) * sizes[:, None], axis=0))
-    return sum(terms[1:], terms[0]) if terms else None

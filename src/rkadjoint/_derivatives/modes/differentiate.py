@@ -10,6 +10,7 @@ from rkadjoint._contract.operation import Operation, Tape, add
 from rkadjoint._derivatives.modes import continuous, forward, reverse
 from rkadjoint._derivatives.modes.jump_links import JumpLinks
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives, Request
+from rkadjoint._derivatives.modes.responses import responses_of
 from rkadjoint._derivatives.operation import SPAN_ENDS, SolveOperation, results_of
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
@@ -37,10 +38,10 @@ OBJECTIVES_PER_COPY = 8
 class Differentiate(Operation):
     """A solve together with the derivatives of its objectives.
 
-    Its results are those of the solve, the M objectives, a diagnosis, and then an array of shape
-    `(M, *input.shape)` for each input in `wrt`. The diagnosis has three numbers: the status of the
-    mode's own solves, the drift of a backsolve, and whether the time of a jump depends on the
-    parameters in an unknown way.
+    Its results are those of the solve, the M objectives, a diagnosis, what `responses_of` gives,
+    and then an array of shape `(M, *input.shape)` for each input in `wrt`. The diagnosis has three
+    numbers: the status of the mode's own solves, the drift of a backsolve, and whether the time of
+    a jump depends on the parameters in an unknown way.
     """
 
     solve: SolveOperation
@@ -106,8 +107,12 @@ class Differentiate(Operation):
             unclear = ivp.loops.zeros((), ivp.loops.xp.bool)
             if jumps_may_move:
                 found, unclear = self._credit_jumps(ivp, answer.run, found)
+            responses = answer.responses
+            if responses is None or jumps_may_move:
+                responses = responses_of(ivp, self.wrt, found, objectives.count)
             diagnosis = _diagnosis(ivp, answer.trouble, unclear)
-            return *results_of(answer.run), answer.value, diagnosis, *self.wrt.pick(found)
+            derivatives = self.wrt.pick(found)
+            return *results_of(answer.run), answer.value, diagnosis, responses, *derivatives
 
     def _credit_jumps(self, ivp: Ivp, run: Run, found: Inputs) -> tuple[Inputs, Array]:
         """Add the derivatives by the known times to those by the parameters that set them.

@@ -45,6 +45,8 @@ class Answer(NamedTuple):
     """An array of shape `(M, *input.shape)` for each input in `wrt`."""
     trouble: Array | None = None
     """The rows of `trouble_rows`, if the mode has solves of its own."""
+    responses: Array | None = None
+    """What `responses_of` gives for the derivatives, if the mode has found that on the way."""
 
 
 def trouble_rows(ivp: Ivp, lanes: int, status: Scalar, drift: Scalar) -> Array:

@@ -7,6 +7,7 @@ from rkadjoint._contract.operation import add
 from rkadjoint._derivatives.adjoint import Adjoint
 from rkadjoint._derivatives.modes.cost_pullback import CostPullback
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives
+from rkadjoint._derivatives.modes.responses import responses_of
 from rkadjoint._forward.run import Run
 from rkadjoint._typing import Array, Arrays, Scalar
 
@@ -28,10 +29,14 @@ def by_objectives(objectives: Objectives, run: Run, pull: Callable[[Array], Arra
         pulled = pull(output_bars)
         no_bars = wrt.named((None,) * input_count)
         direct = wrt.pick(objectives.direct.put(no_bars, direct_bars))
-        return *map(add, pulled[:input_count], direct), *pulled[input_count:]
+        derivatives = tuple(map(add, pulled[:input_count], direct))
+        # Read here, the derivatives of all the groups need no further pass, and so no copy.
+        responses = responses_of(objectives.ivp, wrt, wrt.named(derivatives), lanes)
+        return responses, *derivatives, *pulled[input_count:]
 
-    results = objectives.in_groups(objectives.count, lanes, group)
-    return Answer(run, cost.value, results[:input_count], *results[input_count:])
+    responses, *results = objectives.in_groups(objectives.count, lanes, group)
+    trouble = results.pop() if len(results) > input_count else None
+    return Answer(run, cost.value, tuple(results), trouble, responses)
 
 
 def adjoint(objectives: Objectives) -> Answer:
