@@ -24,8 +24,8 @@ OUR_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 """We take the loosest `rtol` that matches AMICI's error."""
 REFERENCE_TOLERANCE = 1e-12
 ALLOWED_ERROR_RATIO = 2
-REPEATS = 5
-OFFSET = 0.02
+REPEATS = 3
+OFFSET = 0.001
 """How far from the nominal values the gradient is taken. At them, it is nearly zero."""
 
 
@@ -48,7 +48,10 @@ def _reference(path):
     problem = rkadjoint.petab.load(path, rtol=REFERENCE_TOLERANCE)
     x = problem.nominal + OFFSET * np.cos(np.arange(len(problem.names)))
     x = np.clip(x, *problem.bounds.T)
-    return dict(zip(problem.names, x, strict=True)), _without_priors(problem)(x)
+    gradient = _without_priors(problem)(x)
+    if not np.isfinite(gradient).all():
+        raise SystemExit(f"{path} cannot be solved near its nominal values.")
+    return dict(zip(problem.names, x, strict=True)), gradient
 
 
 def _without_priors(problem):

@@ -144,9 +144,22 @@ class Explicit(WithSlopes):
         # Row s of Y_bar is y_next_bar, as column s of a_T is b.
         Y_bar = self.loops.rows(s + 1, y_next_bar).put(s, y_next_bar)
         Y_bar, p_bar = self.loops.each_stage(range(s)[::-1], stage, (Y_bar, p_bar))
-        if s > 1:
-            Y_bar = Y_bar.put(0, without_infinities(self.loops.xp, Y_bar.get(0)))
-        return weighted_sum(self.weights.ones, 0, Y_bar), p_bar
+        return self._total(Y_bar), p_bar
+
+    def _total(self, Y_bar: Rows) -> Array:
+        """The sum of the cotangents of the stages and of `y_next`, which is that of `y`."""
+        loops = self.loops
+        s = self.weights.live
+        if s == 1:
+            return weighted_sum(self.weights.ones, 0, Y_bar)
+        if not loops.compiled:
+            Y_bar = Y_bar.put(0, without_infinities(loops.xp, Y_bar.get(0)))
+            return weighted_sum(self.weights.ones, 0, Y_bar)
+
+        def in_one_pass(first: Array, *others: Array) -> Array:
+            return sum(others, without_infinities(loops.xp, first))
+
+        return loops.entrywise(in_one_pass, *map(Y_bar.get, range(s + 1)))
 
     def step_tangent(
         self, f: Field, t: Array, h: Scalar, taken: Step, y_dot: Array, p_dot: Arrays

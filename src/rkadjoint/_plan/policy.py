@@ -14,9 +14,14 @@ from rkadjoint._plan.arguments.options import rounded_up
 from rkadjoint._problem.controllers import is_frozen
 from rkadjoint._problem.options import Options
 from rkadjoint._reverse.checkpoints.disk import Disk
+from rkadjoint._reverse.checkpoints.store import affordable_room
 
 LEAST_ROOM_FOR_FIXED_STEPS = 2**15
 """The fixed steps that one native program has room for. Past it there is one for each doubling."""
+
+ROOM_PER_COMPONENT = 16
+"""The bytes allowed for each component of a kept state, which may hold a cost's integrals too. A
+state that is too large for so many to be kept gets room for fewer steps."""
 
 COTANGENTS_PER_TANGENT = 2
 """How many lanes of the adjoint cost as much as one of the tangent, whose state is longer and is
@@ -75,7 +80,13 @@ def options_on(engine: Engine, outline: Outline) -> Options:
     has_free_room = engine.name == "native" and not outline.adapter.registration.compiles_by_default
     if options.stepping == "adaptive" or outline.has_max_steps or not has_free_room:
         return options
-    return replace(options, max_steps=rounded_up(options.max_steps, LEAST_ROOM_FOR_FIXED_STEPS))
+    # Room for more states than fit the budget would make the sweep recompute them.
+    state_bytes = ROOM_PER_COMPONENT * outline.layout.size
+    room = affordable_room(LEAST_ROOM_FOR_FIXED_STEPS, state_bytes)
+    if options.max_steps <= room:
+        return replace(options, max_steps=room)
+    # This is the power of two from `max_steps` on.
+    return replace(options, max_steps=rounded_up(options.max_steps - 1, room))
 
 
 def event_rooms(engine: Engine, outline: Outline) -> list[int]:

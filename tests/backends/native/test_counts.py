@@ -10,6 +10,7 @@ import pytest
 
 import rkadjoint as rka
 from frameworks import assert_close
+from rkadjoint._reverse.checkpoints import store
 from rkadjoint_native._llvm import compiler
 from rkadjoint_native._llvm.build import LOADED
 from rkadjoint_native._operation import PROGRAMS
@@ -231,3 +232,14 @@ def test_a_new_number_of_known_times_compiles_nothing(compilations, case, counts
     for count in counts[1:]:
         assert_close(*map(np.asarray, case(count)), 1e-8)
     assert not compilations
+
+
+@pytest.mark.parametrize("size", [2, 5000])
+def test_room_for_more_fixed_steps_never_costs_a_second_forward_pass(monkeypatch, size):
+    schedules = []
+    monkeypatch.setattr(store, "Schedule", lambda *arguments: schedules.append(arguments))
+    cost = rka.Cost(terminal=lambda t, y, k: np.sum(y))
+    options = {"method": "euler", "dt": 0.01, "cost": cost, "engine": "native"}
+    found = rka.sensitivities(decay, (0, 1), np.ones(size), 0.5, **options)
+    assert_close(found.d_params, -size * 0.995**99, 1e-12)
+    assert not schedules

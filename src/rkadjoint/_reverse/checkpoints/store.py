@@ -64,7 +64,7 @@ class _Capacity(NamedTuple):
     steps: int
 
 
-def _affordable_room(most_steps: int, state_bytes: int) -> int:
+def affordable_room(most_steps: int, state_bytes: int) -> int:
     """The number of states that fit into the budget, or that there can be."""
     affordable = _memory.STATE_BUDGET // (state_bytes + _memory.OBJECT_BYTES)
     return min(most_steps, max(affordable, LEAST_ROOM))
@@ -72,7 +72,7 @@ def _affordable_room(most_steps: int, state_bytes: int) -> int:
 
 def compiled_room(options: Options, state_bytes: int) -> int:
     """The number of states that `"auto"` sets aside in a compiled loop."""
-    room = _affordable_room(options.max_steps, state_bytes)
+    room = affordable_room(options.max_steps, state_bytes)
     # Fixed steps have a max_steps to match their number.
     if options.stepping != "adaptive" or room * state_bytes <= NEGLIGIBLE_BYTES:
         return room
@@ -89,7 +89,7 @@ def _capacity(ivp: Ivp) -> _Capacity:
     if ivp.loops.keeps_pullbacks:
         stage_bytes += ivp.ode.footprint * loops.itemsize + PULLBACK_BYTES
     step_bytes = len(ivp.method.nodes) * stage_bytes
-    room = _affordable_room(most, state_bytes)
+    room = affordable_room(most, state_bytes)
     recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
     if isinstance(policy, int):
         if not loops.grows:
