@@ -21,7 +21,7 @@ from rkadjoint_native._program.code import OneAtATime, current
 from rkadjoint_native._program.copies import overwrite
 from rkadjoint_native._program.growable import GrowableBuffer
 from rkadjoint_native._program.promotion import supported
-from rkadjoint_native._program.rows import BufferRows, FusedRows
+from rkadjoint_native._program.rows import BufferRows, FusedRows, in_one_pass
 from rkadjoint_native._program.shapes import row_major
 from rkadjoint_native._program.slot_code import SlotCode
 from rkadjoint_native._program.slot_storage import SlotBuffers, SlotMatrices
@@ -33,7 +33,6 @@ from rkadjoint_native._program.values import (
     cast,
     common_dtype,
     copied,
-    each,
     laid_out,
     member_by_member,
     number,
@@ -233,7 +232,7 @@ class NativeLoops(Loops):
 
     def entrywise(self, formula: Callable[..., Array], *arrays: Array) -> Array:
         """Write one loop, within which the formula's values stay in registers."""
-        return each(formula, common_dtype(arrays), *arrays)
+        return in_one_pass(formula, common_dtype(arrays), *arrays)
 
     def mixtures(self, weights: Array, rows: Rows, base: Array) -> Array:
         """Take the weighted sums in one loop, without copying the rows together."""

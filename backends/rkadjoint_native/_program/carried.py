@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from rkadjoint.backend import Buffer
+from rkadjoint_native import policy
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.copies import overwrite
@@ -62,7 +63,8 @@ class _ArrayPointer(NamedTuple):
     @staticmethod
     def suits(array: Strided) -> bool:
         """Tell whether an array is large, never changes, and has no gaps in its memory."""
-        if array.base != "%work" or current().width > 1 or not array.ndim:
+        is_large_item = array.contents.is_on_shelf and known(array.nbytes) >= policy.LARGE_BYTES
+        if not (array.base == "%work" or is_large_item) or current().width > 1 or not array.ndim:
             return False
         if array.contents.is_buffer or array.contents.is_rewritten or is_counted(array.shape):
             return False

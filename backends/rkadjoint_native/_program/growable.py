@@ -58,7 +58,8 @@ class GrowableBuffer:
             nonlocal item_bytes
             value = as_value(leaf)
             strides = lanes_first(value.shape)
-            view = Strided(value.dtype, value.shape, strides, "null", item_bytes, Contents())
+            contents = Contents(is_on_shelf=True)
+            view = Strided(value.dtype, value.shape, strides, "null", item_bytes, contents)
             item_bytes += known(element_count(value.shape)) * value.dtype.itemsize
             return view
 

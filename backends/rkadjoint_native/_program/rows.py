@@ -1,12 +1,13 @@
 """The two ways in which a program keeps the stages of a step, and sums them with weights."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rkadjoint.backend import Array, Arrays, Buffer, Scalar, Weights
 from rkadjoint_native import policy
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.copies import overwrite
-from rkadjoint_native._program.extents import Shape, typical
+from rkadjoint_native._program.extents import Shape, is_counted, known
 from rkadjoint_native._program.shapes import common_shape, element_count, lanes_first
 from rkadjoint_native._program.values import (
     Register,
@@ -20,6 +21,15 @@ from rkadjoint_native._program.values import (
     temporary,
     widest,
 )
+
+
+def in_one_pass(formula: Callable[..., Register], dtype: Any, *arrays: Array) -> Array:
+    """Apply a formula to each element. A large result takes memory that is still in the cache."""
+    operands = list(map(as_value, arrays))
+    shape = common_shape(*(operand.shape for operand in operands))
+    if is_counted(shape) or known(element_count(shape)) * dtype.itemsize < policy.LARGE_BYTES:
+        return each(formula, dtype, *operands)
+    return fill(temporary(shape, dtype), formula, operands)
 
 
 class FusedRows(NamedTuple):
@@ -53,11 +63,7 @@ class FusedRows(NamedTuple):
         if base is not None:
             arrays.append(base)
         dtype = arrays[0].dtype
-        operands = [number(scale, dtype), *map(as_value, arrays)]
-        shape = common_shape(*(operand.shape for operand in operands))
-        if typical(element_count(shape)) * dtype.itemsize < policy.LARGE_BYTES:
-            return each(element, dtype, *operands)
-        return fill(temporary(shape, dtype), element, operands)
+        return in_one_pass(element, dtype, number(scale, dtype), *arrays)
 
     @property
     def filled(self) -> list[Array]:

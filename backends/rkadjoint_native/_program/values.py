@@ -93,12 +93,14 @@ class Contents:
         is_zero: Whether it is a constant of zeros.
         is_read: Whether any code reads it. If not, the code that fills it may be left out.
         is_rewritten: Whether it will be given other values later.
+        is_on_shelf: Whether it is an item of a shelf, which stays as it is until the next `put`.
     """
 
     is_buffer: bool = False
     is_zero: bool = False
     is_read: bool = False
     is_rewritten: bool = False
+    is_on_shelf: bool = False
 
 
 @dataclass(eq=False)
