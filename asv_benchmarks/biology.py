@@ -6,18 +6,16 @@ library runs on one core, in a process of its own, and compiles from nothing.
 
 import argparse
 import logging
-import multiprocessing
 import os
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from . import chart, pages
-from .timing import best_times, duration
+from .timing import best_times, duration, in_a_new_process
 
 AMICI_TOLERANCES = (1e-8, 1e-12)
 OUR_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
@@ -127,16 +125,11 @@ def _ours(path, point, expected, allowed_error):
     return Gradient(first, warm, error)
 
 
-def _in_a_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def row(path):
     """Return the line of the table for one problem."""
-    point, expected = _in_a_new_process(_reference, path)
-    peer = _in_a_new_process(_amici, path, point, expected)
-    ours = _in_a_new_process(_ours, path, point, expected, ALLOWED_ERROR_RATIO * peer.error)
+    point, expected = in_a_new_process(_reference, path)
+    peer = in_a_new_process(_amici, path, point, expected)
+    ours = in_a_new_process(_ours, path, point, expected, ALLOWED_ERROR_RATIO * peer.error)
     cells = [
         Path(path).stem.partition("_")[0],
         duration(ours.first_seconds),

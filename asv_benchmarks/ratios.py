@@ -16,6 +16,7 @@ import rkadjoint as rka
 from . import engines, ensembles, from_torchdiffeq, mechanistic, on_jax, on_torch, stiff
 from . import networks as by_size
 from .fits import whole_fits
+from .large_models import large_models
 from .machine import machine
 from .peers import PEERS, casadi_of_entries, solve_ivp
 from .scipy_scripts import scipy_scripts
@@ -472,6 +473,7 @@ SECTIONS = {
         gradients,
         networks,
         network_sizes,
+        large_models,
         drop_in,
         drop_in_sampling,
         drop_in_memory,

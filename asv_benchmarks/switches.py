@@ -1,16 +1,14 @@
 """How the cost of a model grows with its doses, knots, events and switches."""
 
-import multiprocessing
 import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import rkadjoint as rka
 
-from .timing import best_times, duration
+from .timing import best_times, duration, in_a_new_process
 
 FEW, MANY = 2000, 20_000
 
@@ -84,18 +82,13 @@ def _added_kilobytes(model, count):
     return _peak_kilobytes() - before
 
 
-def _in_a_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def growth_with_counts():
     """Print the time and the memory of a gradient, for few and for many doses and knots."""
     print(f"| gradient through | {FEW:,} | {MANY:,} | times as long | peak memory added |")
     print("|---|---|---|---|---|")
     for model in (doses, knots):
         (few, many), _ = best_times([model(FEW), model(MANY)], rounds=2)
-        sizes = (_in_a_new_process(_added_kilobytes, model, count) for count in (FEW, MANY))
+        sizes = (in_a_new_process(_added_kilobytes, model, count) for count in (FEW, MANY))
         memory = " and ".join(f"{size / 1024:.0f} MB" for size in sizes)
         cells = model.__name__, duration(few), duration(many), f"{many / few:.1f}", memory
         print(f"| {' | '.join(cells)} |")
@@ -105,4 +98,4 @@ def first_calls_with_switches(count=64):
     """Print the time of a first call, which compiles, in a process that has solved before."""
     print("| model | first call |\n|---|---|")
     for label, model in (("events", events), ("independent `if`s", ifs)):
-        print(f"| {count} {label} | {duration(_in_a_new_process(_first_call, model, count))} |")
+        print(f"| {count} {label} | {duration(in_a_new_process(_first_call, model, count))} |")

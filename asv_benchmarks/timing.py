@@ -1,7 +1,9 @@
 """Steady times, as the best of repeated calls."""
 
 import gc
+import multiprocessing
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 SETTLE = 0.15
 """Seconds for the previous library's threads to stop spinning."""
@@ -24,6 +26,12 @@ def best_times(calls, rounds=3, seconds=0.3):
                 call()
                 best[i] = min(best[i], getattr(call, "seconds", time.perf_counter() - start))
     return best, results
+
+
+def in_a_new_process(function, *arguments):
+    """Call a function in a process that has imported and compiled nothing yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def duration(seconds):
