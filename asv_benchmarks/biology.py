@@ -150,7 +150,7 @@ def main():
     parser.add_argument("problems", nargs="+", help="their YAML files")
     parser.add_argument("--publish", action="store_true", help="write the manual and the README")
     arguments = parser.parse_args()
-    os.environ |= {"RKADJOINT_CACHE_DIR": "", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
