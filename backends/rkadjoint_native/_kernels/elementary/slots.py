@@ -31,7 +31,8 @@ _ON_BITS = {
     "not_equal": "icmp ne",
 }
 
-_PRECISIONS: dict[str, np.finfo[Any]] = {
+# The types are quoted, since older NumPy cannot subscript `finfo`.
+_PRECISIONS: "dict[str, np.finfo[Any]]" = {
     "float": np.finfo(np.float32),
     "double": np.finfo(np.float64),
 }
@@ -56,7 +57,7 @@ class Slots(Operators):
         return Slots(code, name, "double" if "double" in kind else "float", width_of(kind))
 
     @property
-    def precision(self) -> np.finfo[Any]:
+    def precision(self) -> "np.finfo[Any]":
         """The limits of its floating-point numbers."""
         return _PRECISIONS[self.element]
 
