@@ -23,8 +23,11 @@ OUR_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 REFERENCE_TOLERANCE = 1e-12
 ALLOWED_ERROR_RATIO = 2
 REPEATS = 3
-OFFSET = 0.001
-"""How far from the nominal values the gradient is taken. At them, it is nearly zero."""
+OFFSET = -0.001
+"""How far from the nominal values the gradient is taken. At them, it is nearly zero.
+
+In the other direction, the solution of Crauste's model blows up.
+"""
 
 
 class Gradient(NamedTuple):

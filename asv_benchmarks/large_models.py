@@ -41,8 +41,10 @@ def cells_in_a_loop(count):
     """Diffusion and logistic growth on a ring, cell by cell."""
 
     def f(t, u, p):
-        cells = range(count)
-        return [p[0] * (u[i - 2] - 2 * u[i - 1] + u[i]) + p[1] * u[i] * (1 - u[i]) for i in cells]
+        return [
+            p[0] * (u[i - 1] - 2 * u[i] + u[(i + 1) % count]) + p[1] * u[i] * (1 - u[i])
+            for i in range(count)
+        ]
 
     return _gradient(f, np.linspace(0, 1, count), np.ones(2))
 
@@ -51,7 +53,7 @@ def cells_in_slices(count):
     """The same model, written on whole arrays."""
 
     def f(t, u, p):
-        return p[0] * (np.roll(u, 2) - 2 * np.roll(u, 1) + u) + p[1] * u * (1 - u)
+        return p[0] * (np.roll(u, 1) - 2 * u + np.roll(u, -1)) + p[1] * u * (1 - u)
 
     return _gradient(f, np.linspace(0, 1, count), np.ones(2))
 
