@@ -31,9 +31,10 @@ CROSS_SECTION = [
     "tests/backends/jax/test_recording.py",
     "tests/backends/jax/test_versions.py",
     "tests/backends/native/test_environments.py",
+    "tests/backends/native/test_recording.py",
     "tests/scipy_interface/test_odeint.py",
 ]
-"""The README's examples, what we use of each library's insides, JAX's native path, and LLVM."""
+"""The README's examples, what we use of each library's insides, the recorders, and LLVM."""
 
 
 class Environment(NamedTuple):

@@ -1,5 +1,6 @@
 """Nothing that is recorded is stale or frozen, and what cannot be recorded falls back."""
 
+import gc
 import math
 import pickle
 import random
@@ -159,7 +160,7 @@ def swallowing(t, y):
     [
         swallowing,
         lambda t, y: -[1.0, 1.0][int(t)] * y,
-        lambda t, y: -y if type(t) in (np.ndarray, np.float64) and t.data else y,
+        lambda t, y: -y if type(t) in (np.ndarray, np.float64) and t.data.nbytes else y,
         lambda t, y: -y * len([k for k in range(12) if math.sin(k * t) < 2]) / 12,
     ],
     ids=["a caught refusal", "a list", "a type", "many paths"],
@@ -265,6 +266,18 @@ def test_a_model_sets_itself_up_on_real_values_and_may_count_its_calls():
         assert rka.solve(model, (0, 1), [1.0]).engine == "native"
         assert type(model.weights) is np.ndarray
         assert 0 < model.calls < 10
+
+
+def test_only_a_model_that_keeps_a_stand_in_costs_a_search_of_all_objects(monkeypatch):
+    search = Mock(wraps=gc.get_referrers)
+    monkeypatch.setattr(gc, "get_referrers", search)
+    assert solved(lambda t, y: -y).engine == "native"
+    assert not search.called
+
+    spy = Mock()
+    with pytest.raises(ValueError, match="cannot take the model"):
+        solved(lambda t, y: spy(y) and -y, engine="native")
+    assert search.called
 
 
 @pytest.mark.falls_back

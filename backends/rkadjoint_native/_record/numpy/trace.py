@@ -67,7 +67,8 @@ class Trace:
         """
         tape = self._tape
         token = active.set(tape)
-        tape.mark_references()
+        # Both counts go through the attribute. From Python 3.14, a call on a local counts one less.
+        self._tape.mark_references()
         refusal = None
         try:
             output, trap = self._explore(function)
