@@ -142,6 +142,31 @@ def test_ctrl_c_keeps_the_best_so_far(starts):
     assert result.nll < likelihood.value(likelihood.nominal)
 
 
+def test_ctrl_c_while_a_search_is_handed_out_keeps_that_search():
+    calls = iter(range(10**9))
+    is_under_way = threading.Event()
+
+    def prior(value):
+        if next(calls) == 30:
+            is_under_way.set()
+        return 0.0
+
+    class Interrupted(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            super().submit(*arguments)
+            assert is_under_way.wait(60)
+            raise KeyboardInterrupt
+
+    likelihood = rka.Likelihood(*growth_problem(prior=prior))
+    with Interrupted() as executor:
+        try:
+            result = likelihood.fit(starts=5, seed=0, executor=executor)
+        except KeyboardInterrupt:
+            pytest.fail("The search was lost.")
+    assert result.message == "interrupted" and len(result.starts) == 1
+    assert result.nll < likelihood.value(likelihood.nominal)
+
+
 def test_only_long_work_shows_a_progress_bar(capsys, monkeypatch):
     likelihood = rka.Likelihood(*growth_problem())
     for seconds, progress, is_shown in [

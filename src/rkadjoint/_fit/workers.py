@@ -5,9 +5,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
+from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -100,6 +101,9 @@ class Work(Generic[Result]):
         self._arguments = arguments
         self.results: list[Result | None] = [None] * len(arguments)
         self.was_interrupted = False
+        self._all_submitted = threading.Event()
+        self._running = [threading.Lock() for _ in arguments]
+        """For each call, a lock that it holds while it runs in this process."""
 
     def run(self, executor: Executor | None, description: str, progress: bool | None) -> None:
         """Run the calls on an executor, or else on threads."""
@@ -112,31 +116,54 @@ class Work(Generic[Result]):
             executor = executor.get_executor()  # type: ignore[union-attr]
         self._progress = _Progress(description, len(self._arguments), progress)
         try:
-            if executor is not None:
-                self._on(executor)
+            if isinstance(executor, ThreadPoolExecutor):
+                self._on_threads(executor)
+            elif executor is not None:
+                self._in_other_processes(executor)
             elif len(self._arguments) > 1:
                 with ThreadPoolExecutor(_cores()) as threads:
-                    self._on(threads)
+                    self._on_threads(threads)
             else:
-                self.results[0] = self._call(self._arguments[0])
+                self._call(0)
         finally:
             self._progress.close()
 
-    def _call(self, arguments: tuple[Any, ...]) -> Result:
-        with quiet():
-            return self._task(self._objective, self._progress.report, *arguments)
+    def _call(self, k: int) -> None:
+        """Make call number `k` in this process, unless the work has been stopped."""
+        with self._running[k], quiet():
+            if not self._progress.is_stopped:
+                report = self._progress.report
+                self.results[k] = self._task(self._objective, report, *self._arguments[k])
 
-    def _on(self, executor: Executor) -> None:
-        shares_memory = isinstance(executor, ThreadPoolExecutor)
-        futures: list[Future[Result]] = []
+    def _on_threads(self, executor: Executor) -> None:
+        """Run calls that store their own results, since Ctrl-C within `submit` loses a future."""
+
+        def call(k: int) -> None:
+            # Ctrl-C within `submit` may also leave the executor locked. That time is short only
+            # while no call competes for Python's lock.
+            self._all_submitted.wait(POLLING_SECONDS)
+            self._call(k)
+
+        self._run_until_interrupted(lambda k: executor.submit(call, k))
+        for lock in self._running:
+            # A search that is running hands back its best point at its next trial.
+            with lock:
+                pass
+
+    def _in_other_processes(self, executor: Executor) -> None:
+        parcel = _pickled(self._objective)
+        futures = self._run_until_interrupted(
+            lambda k: executor.submit(_unpack, self._task, parcel, self._arguments[k])
+        )
+        for k, future in enumerate(futures):
+            if future.done() and not future.cancelled() and future.exception() is None:
+                self.results[k] = future.result()
+
+    def _run_until_interrupted(self, submit: Callable[[int], Future[Any]]) -> list[Future[Any]]:
+        """Submit each call by its number, and wait for them all or for Ctrl-C."""
+        futures: list[Future[Any]] = []
         try:
-            if shares_memory:
-                futures += (executor.submit(self._call, own) for own in self._arguments)
-            else:
-                parcel = _pickled(self._objective)
-                futures += (
-                    executor.submit(_unpack, self._task, parcel, x) for x in self._arguments
-                )
+            futures += map(submit, range(len(self._arguments)))
             self._wait_for(futures)
         except KeyboardInterrupt:
             self.was_interrupted = True
@@ -144,21 +171,24 @@ class Work(Generic[Result]):
             self._progress.is_stopped = True
             for future in futures:
                 future.cancel()
-        if shares_memory:
-            # Each search that is running hands back its best point at its next trial.
-            wait([future for future in futures if not future.cancelled()])
-        for k, future in enumerate(futures):
-            if future.done() and not future.cancelled() and future.exception() is None:
-                self.results[k] = future.result()
+        return futures
 
-    def _wait_for(self, futures: list[Future[Result]]) -> None:
-        pending = set(futures)
+    def _wait_for(self, futures: list[Future[Any]]) -> None:
+        # Ctrl-C within `concurrent.futures.wait` can leave the futures locked for ever.
+        finished: SimpleQueue[Future[Any]] = SimpleQueue()
+        for future in futures:
+            future.add_done_callback(finished.put)
+        self._all_submitted.set()
+        pending = len(futures)
         while pending:
-            done, pending = wait(pending, POLLING_SECONDS, FIRST_COMPLETED)
-            self._progress.draw()
-            for future in done:
-                future.result()
-                self._progress.finish_one()
+            try:
+                future = finished.get(timeout=POLLING_SECONDS)
+            except Empty:
+                self._progress.draw()
+                continue
+            future.result()
+            self._progress.finish_one()
+            pending -= 1
 
 
 def _cores() -> int:
