@@ -5,35 +5,41 @@ and writes a call of its kernel.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from rkadjoint.backend import Adapter, Array, Arrays, Buffer, Loops, Pullback, Scalar
+from rkadjoint_native._graph.activations import halves
 from rkadjoint_native._graph.derivatives import pullback, pushforward
+from rkadjoint_native._graph.graph import Graph
 from rkadjoint_native._kernels.kernel import Cases
 from rkadjoint_native._loops import NativeLoops
 from rkadjoint_native._program import namespace, terms
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.extents import known
-from rkadjoint_native._program.terms import TapedArray, TracedGraph, call, is_any_taped, trace
+from rkadjoint_native._program.terms import TapedArray, call, is_any_taped, trace
 from rkadjoint_native._program.values import Value
 
 
+@dataclass(frozen=True)
 class _GraphPullback:
-    """The VJP of a traced function at its inputs, for the first `count` of them."""
+    """A VJP, as a `graph` whose inputs are the function's, the cotangent, and any activations."""
 
-    def __init__(self, traced: TracedGraph, count: int) -> None:
-        self._graph = pullback(traced.graph, tuple(range(count)))
-        self._inputs = traced.inputs
-        self._shapes = [primal.shape for primal in traced.inputs[:count]]
+    graph: Graph
+    inputs: list[Array]
+    shapes: list[tuple[int, ...]]
+    """The shapes of the primals."""
+    activations: Arrays = ()
 
     def __call__(self, bar: Array) -> Arrays:
-        return call(self._graph, [*self._inputs, bar], self._shapes)
+        return call(self.graph, [*self.inputs, bar, *self.activations], self.shapes)
 
     def in_lanes(self, bars: Array) -> Arrays:
         """Pull back cotangents that have a leading axis of lanes, as the results then do."""
-        inputs_with_lanes = (False,) * len(self._inputs) + (True,)
-        cases = Cases(known(bars.shape[0]), inputs_with_lanes, (True,) * len(self._shapes))
-        return call(self._graph, [*self._inputs, bars], self._shapes, cases)
+        inputs = [*self.inputs, bars, *self.activations]
+        inputs_with_lanes = tuple(k == len(self.inputs) for k in range(len(inputs)))
+        cases = Cases(known(bars.shape[0]), inputs_with_lanes, (True,) * len(self.shapes))
+        return call(self.graph, inputs, self.shapes, cases)
 
 
 class TracingAdapter(Adapter):
@@ -53,9 +59,26 @@ class TracingAdapter(Adapter):
 
     def vjp(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Pullback]:
         """Return the value of a function, and its pullback, which computes the function again."""
-        traced = trace(function, primals)
-        (value,) = call(traced.graph, traced.inputs, [traced.shape])
-        return value, _GraphPullback(traced, len(primals))
+        graph, inputs, shape = trace(function, primals)
+        (value,) = call(graph, inputs, [shape])
+        pulled = pullback(graph, _positions(primals))
+        return value, _GraphPullback(pulled, inputs, [x.shape for x in primals])
+
+    def vjp_to_keep(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Arrays]:
+        """Return the value of a function, and its activations as vectors."""
+        graph, inputs, shape = trace(function, primals)
+        activations, forward, _ = halves(graph, _positions(primals))
+        shapes = [(graph.arrays[i].size,) for i in activations]
+        value, *arrays = call(forward, inputs, [shape, *shapes])
+        return value, tuple(arrays)
+
+    def kept_pullback(
+        self, kept: Arrays, function: Callable[..., Array], *primals: Array
+    ) -> Pullback:
+        """Return a pullback that reads those activations."""
+        graph, inputs, _ = trace(function, primals)
+        backward = halves(graph, _positions(primals)).backward
+        return _GraphPullback(backward, inputs, [x.shape for x in primals], kept)
 
     def map_lanes(self, linear: Callable[..., Arrays], *lanes: Array) -> Arrays:
         """Apply a pullback to all lanes in one call."""
@@ -67,7 +90,7 @@ class TracingAdapter(Adapter):
     ) -> tuple[Array, Array]:
         """Return the value of a function, and its tangents for a leading axis of lanes."""
         graph, inputs, shape = trace(function, primals)
-        pushed = pushforward(graph, tuple(range(len(primals))))
+        pushed = pushforward(graph, _positions(primals))
         inputs_with_lanes = (False,) * len(inputs) + (True,) * len(tangents)
         cases = Cases(known(tangents[0].shape[0]), inputs_with_lanes, (False, True))
         value, tangent = call(pushed, [*inputs, *tangents], [shape, shape], cases)
@@ -93,6 +116,11 @@ class TracingAdapter(Adapter):
     def loops(self, dtype: Any, device: Any, compile: bool) -> Loops:
         """Return the loops for states of that dtype."""
         return NativeLoops(self, dtype, None)
+
+
+def _positions(primals: Arrays) -> tuple[int, ...]:
+    """The positions of the primals among the inputs of their function's graph."""
+    return tuple(range(len(primals)))
 
 
 def _map_on_the_tape(function: Callable[..., Array], batched: Arrays, shared: Arrays) -> Array:

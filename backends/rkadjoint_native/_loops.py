@@ -71,6 +71,11 @@ class NativeLoops(Loops):
         """False for members side by side, which take a step again faster than each can store it."""
         return current().width == 1
 
+    @property
+    def keeps_activations(self) -> bool:  # type: ignore[override]
+        """False for members side by side, whose models are small."""
+        return current().width == 1
+
     @cached_property
     def linear_solver(self) -> LinearSolver:
         """A solver that uses the sparsity which the graph of `f` shows."""

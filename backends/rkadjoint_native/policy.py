@@ -309,6 +309,13 @@ MOST_DEFERRED_TERMS = 96
 """The most terms in each sum of a deferred matrix product, so that a tile's factors stay in the
 nearest cache. When so many have gathered, they are multiplied out."""
 
+LEAST_KEPT_RANK = 8
+"""The fewest terms in each sum of a product that the forward pass keeps for the sweep. One with
+fewer is quicker to compute again than to fetch."""
+
+KEPT_FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh", "erf", "erfc", "sin", "cos")
+"""The other operations on arrays whose results are kept. The rest are computed again."""
+
 DEFERRED_STEPS = 9
 """How many steps wait to be pulled back to the parameters together, on the route that defers them.
 A program sets room aside for them all. Further steps begin another round."""
@@ -399,6 +406,13 @@ freed."""
 
 LARGEST_SPARE = 64 * 2**20
 """The most bytes of a workspace that is kept between runs. A larger one is freed."""
+
+LEAST_SPARE_BUFFER = 2**20
+"""The fewest bytes of stored steps whose memory is kept for the next run. Less is simply freed,
+since the C library keeps that by itself."""
+
+LARGEST_SPARE_BUFFER = 256 * 2**20
+"""The most such bytes, which is what `checkpoints="auto"` may fill. More is freed."""
 
 LEAST_MAPPED = 2**22
 """The fewest bytes of an arena that is mapped from the system and not cleared. Most of so large an

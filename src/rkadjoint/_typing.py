@@ -25,6 +25,9 @@ Rhs: TypeAlias = Callable[..., Array]
 Pullback: TypeAlias = Callable[[Array], Arrays]
 """A function from the cotangent of a result to the cotangents of the arguments."""
 
+KeptPullback: TypeAlias = Any
+"""What `Adapter.vjp_to_keep` gives for a pullback, or None if nothing is kept."""
+
 Mask: TypeAlias = tuple[int, ...]
 """The positions, in a tuple of arrays, of those that are differentiated."""
 

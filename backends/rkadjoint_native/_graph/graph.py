@@ -146,6 +146,27 @@ class Graph:
         graph._known = dict(self._known)
         return graph
 
+    def with_given(self, arrays: Ids) -> "Graph":
+        """The same function, which does not compute these arrays but has an input for each."""
+        graph = self.extended()
+        graph.outputs = self.outputs
+        graph.traps = self.traps
+        given = {i: graph.input(self.arrays[i].size) for i in arrays}
+        split = {self.block_of(i).first for i in arrays}
+        blocks = graph.blocks
+        graph.blocks = []
+        for block in blocks:
+            if block.first not in split:
+                graph.blocks.append(block)
+                continue
+            for entry, i in enumerate(block.ids):
+                if i in given:
+                    graph.blocks.append(Block("pack", i, 1, (given[i],), self.arrays[i]))
+                else:
+                    operands = tuple(zip(block.reads(entry)))
+                    graph.blocks.append(block._replace(first=i, size=1, operands=operands))
+        return graph
+
     # Adding blocks
 
     def input(self, size: int) -> Ids:

@@ -24,7 +24,7 @@ from rkadjoint_native._linear.memory import (
 from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._llvm.linker import MachineFunction
 from rkadjoint_native._program.code import Code, current, writing
-from rkadjoint_native._program.growable import HEADER_BYTES
+from rkadjoint_native._program.growable import HEADER_BYTES, reserve
 from rkadjoint_native._program.values import Register, number, operate
 from rkadjoint_native._runtime import runtime
 
@@ -124,8 +124,7 @@ def factorising(slots: int, keeps_pivot: float) -> MachineFunction:
 def _with_room(header: str, size: Register, entries: Index) -> _Heap:
     """Let a buffer grow to hold so many entries, and view it."""
     code = current()
-    last_word = ("i64", _Heap.words(size, entries).name), ("i64", str(WORD))
-    place = code.call("ptr", runtime.function("reserve"), *pointers("%arena", header), *last_word)
+    place = reserve("%arena", header, _Heap.words(size, entries).name, WORD)
     with code.when(code.emit(f"icmp eq ptr {place}, null"), then_jump_to="finish"):
         runtime.write_stop(code, runtime.Stop.NO_MEMORY)
         Memory("%failed", INT)[0] = 0

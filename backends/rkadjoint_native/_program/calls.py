@@ -1,7 +1,9 @@
 """Calls of kernels from a program. A call is written last, when it is known what is used of it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from rkadjoint.backend import Array, Arrays
 from rkadjoint_native import policy
@@ -147,11 +149,11 @@ def call_kernel(
         source = code.doubles.get(given, given) if isinstance(given, Strided) else given
         arrays.append(laid_out(source, DOUBLE, layout(has_lanes)))
     outputs = []
+    results = []
     for ids, shape, has_lanes in zip(graph.outputs, shapes, cases.outputs, strict=True):
-        dtype = DOUBLE if graph.whole_array(ids) is None else code.real_dtype
-        outputs.append(allocate(shape, dtype, layout(has_lanes)(shape)))
-    real = code.real_dtype
-    results = [x if x.dtype == real else allocate(x.shape, real) for x in outputs]
+        written, returned = _output_dtypes(graph, ids)
+        outputs.append(allocate(shape, written, layout(has_lanes)(shape)))
+        results.append(outputs[-1] if written == returned else allocate(shape, returned))
     watched = [result.contents for result in results]
 
     if lanes_share_vectors or cases.size == code.width == 1:
@@ -164,6 +166,19 @@ def call_kernel(
     return tuple(
         output if result is output else lazy_copy(result, output) for result, output in pairs
     )
+
+
+def _output_dtypes(graph: Graph, ids: Ids) -> tuple[np.dtype[Any], np.dtype[Any]]:
+    """Return the dtypes in which a kernel writes an output, and in which the program gets it."""
+    real = current().real_dtype
+    array = graph.whole_array(ids)
+    if array is None:
+        return DOUBLE, real
+    if array not in ids:
+        return real, real
+    # It is an array from inside the function, whose other results must not depend on its rounding.
+    own = SINGLE if graph.arrays[array].single else DOUBLE
+    return own, own
 
 
 def _call_for_each_lane(

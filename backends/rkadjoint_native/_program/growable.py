@@ -6,7 +6,7 @@ from typing import Any, Self
 from rkadjoint_native._kernels.numbers import INT
 from rkadjoint_native._llvm.assembly import WORD, pointers
 from rkadjoint_native._program.code import current
-from rkadjoint_native._program.extents import known
+from rkadjoint_native._program.extents import Size, known, typical
 from rkadjoint_native._program.shapes import element_count, lanes_first
 from rkadjoint_native._program.trees import leaves_of, map_leaves
 from rkadjoint_native._program.values import (
@@ -26,7 +26,16 @@ ROOM = WORD
 """The offset there of the number of items that fit."""
 FILLED = 2 * WORD
 """The offset there of the number of items."""
-HEADER_BYTES = 4 * WORD
+HEADER_BYTES = 5 * WORD
+
+
+def reserve(arena: str, header: str, index: str, item_bytes: int, expected: Size = 0) -> str:
+    """Return the place of an item, for which a buffer grows. It is null if there is no memory.
+
+    The buffer sets no room aside beyond the `expected` number of items, until it needs that.
+    """
+    sizes = [("i64", str(size)) for size in (index, item_bytes, typical(expected))]
+    return current().call("ptr", runtime.function("reserve"), *pointers(arena, header), *sizes)
 
 
 @dataclass(eq=False)
@@ -38,7 +47,7 @@ class GrowableBuffer:
         offset: The offset of the header there.
         item: A tree of views, placed as if the item began at address zero.
         item_bytes: The size of an item.
-        size: The number of items for a caller that needs fixed shapes.
+        size: The most items that are expected, and their number where shapes must be fixed.
         blank: The item with which such a caller pads it.
     """
 
@@ -90,13 +99,7 @@ class GrowableBuffer:
         filled = code.load("i64", self._field(FILLED))
         # No gap is ever left, so that all that can be read has been written.
         position = code.clamp(number(index, INT).name, filled)
-        place = code.call(
-            "ptr",
-            runtime.function("reserve"),
-            *pointers(self.arena, self._field(ITEMS)),
-            ("i64", position),
-            ("i64", str(self.item_bytes)),
-        )
+        place = reserve(self.arena, self._field(ITEMS), position, self.item_bytes, self.size)
         with code.unless_out_of_memory(place):
             for view, leaf in zip(leaves_of(self.item), leaves_of(item), strict=True):
                 copy(replace(view, base=place), leaf)

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rkadjoint_native._kernels.numbers import INT
-from rkadjoint_native._llvm.assembly import pointers
 from rkadjoint_native._program import namespace
 from rkadjoint_native._program.code import current
 from rkadjoint_native._program.copies import lazy_copy_by, overwrite
 from rkadjoint_native._program.extents import Shape, known
-from rkadjoint_native._program.growable import HEADER_BYTES, ITEMS, ROOM, GrowableBuffer
+from rkadjoint_native._program.growable import HEADER_BYTES, ITEMS, ROOM, GrowableBuffer, reserve
 from rkadjoint_native._program.shapes import row_major
 from rkadjoint_native._program.slot_code import slot_code
 from rkadjoint_native._program.transfers import gather, scatter
@@ -25,7 +24,6 @@ from rkadjoint_native._program.values import (
     settled,
     slot_numbers,
 )
-from rkadjoint_native._runtime import runtime
 
 
 def _scatter_value(own: Strided, distances: Register, given: Any) -> None:
@@ -106,8 +104,7 @@ class SlotBuffers(GrowableBuffer):
         """Make room in the buffer of the member that is being served."""
         code = current()
         header = code.offset(code.offset("%arena", self.offset), code.slot, HEADER_BYTES)
-        sizes = ("i64", number(position).name), ("i64", str(self.item_bytes))
-        place = code.call("ptr", runtime.function("reserve"), *pointers("%arena", header), *sizes)
+        place = reserve("%arena", header, number(position).name, self.item_bytes, self.size)
         with code.unless_out_of_memory(place):
             items = code.load("i64", code.offset(header, ITEMS))
             arena = code.emit("ptrtoint ptr %arena to i64")

@@ -5,6 +5,7 @@ declare double @llvm.pow.f64(double, double)
 declare double @llvm.sqrt.f64(double)
 declare double @llvm.fabs.f64(double)
 declare double @llvm.floor.f64(double)
+declare i64 @llvm.umin.i64(i64, i64)
 declare ptr @realloc(ptr, i64)
 declare void @free(ptr)
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
@@ -163,45 +164,118 @@ tell:
   ret void
 }
 
-; A growable buffer: its items, how many fit, how many are filled, and the next buffer of the arena
-; that holds memory.
-%buffer = type {ptr, i64, i64, ptr}
+; A growable buffer: its items, how many fit, how many are filled, the next buffer of the arena that
+; holds memory, and the bytes of that memory.
+%buffer = type {ptr, i64, i64, ptr, i64}
+
+; The memory of the last large buffer that was released, or null. Its first word is its size. It is
+; kept since fresh pages are slow to touch.
+@spare = private global ptr null
 
 ; Return the place of item number %index, after growing the buffer if need be. Without memory for
-; that, return null.
-define ptr @reserve(ptr %arena, ptr %buffer, i64 %index, i64 %item_bytes) {
+; that, return null. The buffer should need no more than %expected items.
+define ptr @reserve(ptr %arena, ptr %buffer, i64 %index, i64 %item_bytes, i64 %expected) {
 start:
   %room_field = getelementptr %buffer, ptr %buffer, i64 0, i32 1
   %room = load i64, ptr %room_field
-  %old = load ptr, ptr %buffer
   %fits = icmp ult i64 %index, %room
   br i1 %fits, label %place, label %grow
 grow:
   %doubled = shl i64 %index, 1
-  %new_room = add i64 %doubled, 16
+  %ample = add i64 %doubled, 16
+  %capped = call i64 @llvm.umin.i64(i64 %ample, i64 %expected)
+  %is_expected = icmp ult i64 %index, %expected
+  %new_room = select i1 %is_expected, i64 %capped, i64 %ample
   %bytes = mul i64 %new_room, %item_bytes
-  %new = call ptr @realloc(ptr %old, i64 %bytes)
-  %failed = icmp eq ptr %new, null
-  br i1 %failed, label %fail, label %grown
+  %has_grown = call i1 @grow(ptr %arena, ptr %buffer, i64 %bytes)
+  br i1 %has_grown, label %grown, label %fail
 fail:
   ret ptr null
 grown:
-  store ptr %new, ptr %buffer
   store i64 %new_room, ptr %room_field
-  %fresh = icmp eq ptr %old, null
-  br i1 %fresh, label %link, label %place
-link:
-  %first_field = getelementptr i8, ptr %arena, i64 $BUFFERS
-  %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
-  %first = load ptr, ptr %first_field
-  store ptr %first, ptr %next_field
-  store ptr %buffer, ptr %first_field
   br label %place
 place:
   %items = load ptr, ptr %buffer
   %offset = mul i64 %index, %item_bytes
   %item = getelementptr i8, ptr %items, i64 %offset
   ret ptr %item
+}
+
+; Give a buffer at least %bytes of memory, and tell whether there was so much.
+define private i1 @grow(ptr %arena, ptr %buffer, i64 %bytes) {
+start:
+  %bytes_field = getelementptr %buffer, ptr %buffer, i64 0, i32 4
+  %held = load ptr, ptr %buffer
+  %is_fresh = icmp eq ptr %held, null
+  %is_large = icmp uge i64 %bytes, $LEAST_SPARE_BUFFER
+  %wants_spare = and i1 %is_fresh, %is_large
+  br i1 %wants_spare, label %take_spare, label %measure
+take_spare:
+  %spare = atomicrmw xchg ptr @spare, ptr null acq_rel
+  %has_spare = icmp ne ptr %spare, null
+  br i1 %has_spare, label %adopt, label %measure
+adopt:
+  %spare_bytes = load i64, ptr %spare
+  call void @hold(ptr %arena, ptr %buffer, ptr %spare, i64 %spare_bytes)
+  br label %measure
+measure:
+  %old = load ptr, ptr %buffer
+  %old_bytes = load i64, ptr %bytes_field
+  %has_memory = icmp ne ptr %old, null
+  %is_ample = icmp uge i64 %old_bytes, %bytes
+  %suffices = and i1 %has_memory, %is_ample
+  br i1 %suffices, label %done, label %allocate
+allocate:
+  %new = call ptr @realloc(ptr %old, i64 %bytes)
+  %failed = icmp eq ptr %new, null
+  br i1 %failed, label %fail, label %allocated
+fail:
+  ret i1 false
+allocated:
+  call void @hold(ptr %arena, ptr %buffer, ptr %new, i64 %bytes)
+  br label %done
+done:
+  ret i1 true
+}
+
+; Note the memory that a buffer now holds. With its first, it joins the list of its arena.
+define private void @hold(ptr %arena, ptr %buffer, ptr %items, i64 %bytes) {
+start:
+  %old = load ptr, ptr %buffer
+  store ptr %items, ptr %buffer
+  %bytes_field = getelementptr %buffer, ptr %buffer, i64 0, i32 4
+  store i64 %bytes, ptr %bytes_field
+  %is_first = icmp eq ptr %old, null
+  br i1 %is_first, label %link, label %done
+link:
+  %first_field = getelementptr i8, ptr %arena, i64 $BUFFERS
+  %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
+  %first = load ptr, ptr %first_field
+  store ptr %first, ptr %next_field
+  store ptr %buffer, ptr %first_field
+  br label %done
+done:
+  ret void
+}
+
+; Free the memory of a buffer, or else keep it as the spare and free the one before.
+define private void @let_go(ptr %buffer) {
+start:
+  %items = load ptr, ptr %buffer
+  %bytes_field = getelementptr %buffer, ptr %buffer, i64 0, i32 4
+  %bytes = load i64, ptr %bytes_field
+  %is_large = icmp uge i64 %bytes, $LEAST_SPARE_BUFFER
+  %is_affordable = icmp ule i64 %bytes, $LARGEST_SPARE_BUFFER
+  %keeps = and i1 %is_large, %is_affordable
+  br i1 %keeps, label %keep, label %free
+keep:
+  store i64 %bytes, ptr %items
+  %earlier = atomicrmw xchg ptr @spare, ptr %items acq_rel
+  br label %free
+free:
+  %unwanted = phi ptr [%items, %start], [%earlier, %keep]
+  call void @free(ptr %unwanted)
+  ret void
 }
 
 ; Free the memory of an arena's buffers, and of its counted arrays.
@@ -219,8 +293,7 @@ look:
   %none = icmp eq ptr %buffer, null
   br i1 %none, label %done, label %free
 free:
-  %items = load ptr, ptr %buffer
-  call void @free(ptr %items)
+  call void @let_go(ptr %buffer)
   %next_field = getelementptr %buffer, ptr %buffer, i64 0, i32 3
   br label %look
 done:

@@ -174,6 +174,8 @@ def _constants() -> dict[str, object]:
         "SHARES_BEFORE_A_CREW": policy.SHARES_BEFORE_A_CREW,
         "SPARES": policy.SPARE_WORKSPACES,
         "LARGEST_SPARE": policy.LARGEST_SPARE,
+        "LEAST_SPARE_BUFFER": policy.LEAST_SPARE_BUFFER,
+        "LARGEST_SPARE_BUFFER": policy.LARGEST_SPARE_BUFFER,
         "PAGE": mmap.PAGESIZE,
         "SIGINT": signal.SIGINT.value,
         "DECLARE_ADVICE": declare_advice,

@@ -44,6 +44,18 @@ class Adapter(ABC):
         in which None stands for zero. It may be called many times.
         """
 
+    def vjp_to_keep(self, function: Callable[..., Array], *primals: Array) -> tuple[Array, Any]:
+        """Evaluate `function(*primals)`, and return the result and what to keep for its pullback.
+
+        That is the pullback itself, unless the loops `keeps_activations`. It is then a tuple of
+        arrays, which may be empty.
+        """
+        return self.vjp(function, *primals)
+
+    def kept_pullback(self, kept: Any, function: Callable[..., Array], *primals: Array) -> Pullback:
+        """The pullback, from what `vjp_to_keep` gave for that function and those primals."""
+        return kept
+
     def owns(self, value: object) -> bool:
         """Whether `value` is an array of this framework, traced or not."""
         return is_array_api_obj(value) and array_namespace(value) is self.xp

@@ -26,7 +26,7 @@ from rkadjoint._methods.weights import (
 )
 from rkadjoint._problem.equation import Field, pull
 from rkadjoint._problem.inputs import selected
-from rkadjoint._typing import Array, Arrays, Namespace, Pullback, Scalar
+from rkadjoint._typing import Array, Arrays, KeptPullback, Namespace, Scalar
 
 
 class ExplicitStages(NamedTuple):
@@ -40,7 +40,7 @@ class Slope(NamedTuple):
     """The slope at the end of one step, which for some methods is the first of the next."""
 
     k: Array
-    pullback: Pullback | None
+    pullback: KeptPullback
 
 
 class Explicit(WithSlopes):
@@ -97,7 +97,7 @@ class Explicit(WithSlopes):
         """A step with its first `count` stages, of which `memory` may hold the very first."""
         a = self.weights.a
         s = self.stage_count
-        pullbacks: list[Pullback | None] = []
+        pullbacks: list[KeptPullback] = []
 
         def stage(m: Scalar, stages: ExplicitStages) -> ExplicitStages:
             Y, k = stages
@@ -300,7 +300,7 @@ class _PullFree(NamedTuple):
     free: Array | None
 
     def __call__(
-        self, t: Array, y: Array, slope_bar: Array, p_bar: Arrays, kept: Pullback | None = None
+        self, t: Array, y: Array, slope_bar: Array, p_bar: Arrays, kept: KeptPullback = None
     ) -> tuple[Array, Arrays]:
         xp = self.f.adapter.xp
         _, pullback = self.f.vjp(t, y)

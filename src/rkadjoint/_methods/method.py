@@ -9,7 +9,7 @@ import numpy as np
 
 from rkadjoint._contract.loops import Loops
 from rkadjoint._problem.equation import Field
-from rkadjoint._typing import Array, Arrays, Pullback, Scalar
+from rkadjoint._typing import Array, Arrays, KeptPullback, Scalar
 
 
 class Step(NamedTuple):
@@ -19,7 +19,7 @@ class Step(NamedTuple):
     """The state at its end, of shape `(size,)`."""
     stages: Any
     """A tree of `Rows` and arrays, in a form of the method's own."""
-    pullbacks: tuple[Pullback | None, ...] | None
+    pullbacks: tuple[KeptPullback, ...] | None
     """The pullback of `f` at each stage, if `f.wanted` is not None and the method
     `keeps_pullbacks`."""
     factors: Any = None
@@ -41,7 +41,7 @@ class PullAt(Protocol):
     def f(self) -> Field: ...
 
     def __call__(
-        self, t: Array, y: Array, slope_bar: Array, p_bar: Any, kept: Pullback | None = None
+        self, t: Array, y: Array, slope_bar: Array, p_bar: Any, kept: KeptPullback = None
     ) -> tuple[Array, Any]: ...
 
 

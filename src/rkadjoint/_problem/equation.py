@@ -9,7 +9,7 @@ from rkadjoint._contract.loops import Loops
 from rkadjoint._problem.events import Events
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._problem.mass import Mass
-from rkadjoint._typing import Array, Arrays, Mask, Pullback, Rhs
+from rkadjoint._typing import Array, Arrays, KeptPullback, Mask, Pullback, Rhs
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +84,19 @@ class Field(NamedTuple):
     def __call__(self, t: Array, y: Array) -> Array:
         return self.rhs(t, y, *self.params)
 
-    def with_pullback(self, t: Array, y: Array) -> tuple[Array, Pullback | None]:
-        """The slope, and its pullback unless `wanted` is None."""
+    def with_pullback(self, t: Array, y: Array) -> tuple[Array, KeptPullback]:
+        """The slope, and its pullback in the form in which it is kept, unless `wanted` is None."""
         if self.wanted is None:
             return self.rhs(t, y, *self.params), None
-        return self.vjp(t, y)
+        function, primals = self._of_wanted(t, y)
+        return self.adapter.vjp_to_keep(function, *primals)
+
+    def pullback_at(self, t: Array, y: Array, kept: KeptPullback) -> Pullback:
+        """The pullback, from what `with_pullback` gave there. Without that, `rhs` runs again."""
+        if kept is None:
+            return self.vjp(t, y)[1]
+        function, primals = self._of_wanted(t, y)
+        return self.adapter.kept_pullback(kept, function, *primals)
 
     def with_time_derivative(self, t: Array, y: Array) -> tuple[Array, Array]:
         """The slope and its partial derivative by `t`, both of shape `(size,)`."""
@@ -113,15 +121,19 @@ class Field(NamedTuple):
 
     def vjp(self, t: Array, y: Array) -> tuple[Array, Pullback]:
         """The slope, and its pullback to `y` and to the wanted parameters."""
-        adapter, rhs, params, wanted = self
+        function, primals = self._of_wanted(t, y)
+        return self.adapter.vjp(function, *primals)
+
+    def _of_wanted(self, t: Array, y: Array) -> tuple[Callable[..., Array], Arrays]:
+        """The slope as a function of the state and the wanted parameters, and their values."""
+        _, rhs, params, wanted = self
         if not wanted:
-            return adapter.vjp(lambda y: rhs(t, y, *params), y)
+            return lambda y: rhs(t, y, *params), (y,)
         if len(wanted) == len(params):
-            return adapter.vjp(lambda *arguments: rhs(t, *arguments), y, *params)
-        return adapter.vjp(
+            return lambda *arguments: rhs(t, *arguments), (y, *params)
+        return (
             lambda y, *chosen: rhs(t, y, *replaced(params, wanted, chosen)),
-            y,
-            *selected(params, wanted),
+            (y, *selected(params, wanted)),
         )
 
 

@@ -17,7 +17,7 @@ from rkadjoint._methods.method import PullAt
 from rkadjoint._problem.equation import Field, Ode, pull
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._reverse.state import SweepState, WaitingStages
-from rkadjoint._typing import Array, Arrays, Mask, Pullback, Scalar
+from rkadjoint._typing import Array, Arrays, KeptPullback, Mask, Scalar
 
 DEFERRED_SIZE = 2
 """The parameters must be this many times as large as the work of `f`, for deferring to pay."""
@@ -56,9 +56,9 @@ class _PullStage(NamedTuple):
     defers: bool
 
     def __call__(
-        self, t: Array, y: Array, slope_bar: Array, p_bar: Arrays, kept: Pullback | None = None
+        self, t: Array, y: Array, slope_bar: Array, p_bar: Arrays, kept: KeptPullback = None
     ) -> tuple[Array, Arrays]:
-        pullback = self.f.vjp(t, y)[1] if kept is None else kept
+        pullback = self.f.pullback_at(t, y, kept)
         y_bar, *terms = pull(self.f.adapter, pullback, slope_bar)
         if y_bar is None:
             y_bar = self.f.adapter.xp.zeros_like(slope_bar)

@@ -62,7 +62,8 @@ class Recall:
         self, trajectory: Trajectory, n: Scalar, times: Array, h: Scalar
     ) -> tuple[Trajectory, Step]:
         trajectory, y = self.checkpoints.state_at(trajectory, self.run, n)
-        taken = self.stepper.retake(times, h, y, self.loops.keeps_pullbacks)
+        linearises = self.loops.keeps_pullbacks or self.checkpoints.activations is not None
+        taken = self.stepper.retake(times, h, y, linearises)
         self._check_retaken(n, y, taken)
         return trajectory, taken
 

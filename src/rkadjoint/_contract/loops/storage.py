@@ -26,6 +26,9 @@ class Storage(HostAndDevice):
     keeps_pullbacks = True
     """Whether a stage's pullback can outlive the step that made it."""
 
+    keeps_activations = False
+    """Whether arrays from inside `f` can be kept in its stead, by `Adapter.vjp_to_keep`."""
+
     spare_bytes = 0
     """The bytes for keeping whole steps beside `checkpoints=n`. At most `n` of them are kept."""
 

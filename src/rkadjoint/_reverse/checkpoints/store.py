@@ -15,6 +15,7 @@ from rkadjoint._forward.run import Run
 from rkadjoint._forward.stepper import Stepper
 from rkadjoint._methods.method import Step
 from rkadjoint._problem.options import Options
+from rkadjoint._reverse.checkpoints.activations import Activations
 from rkadjoint._reverse.checkpoints.disk import Disk, DiskShelf
 from rkadjoint._reverse.checkpoints.schedule import NOWHERE, Holdings, Schedule
 from rkadjoint._typing import Array, Mask, Scalar
@@ -79,16 +80,22 @@ def compiled_room(options: Options, state_bytes: int) -> int:
     return min(room, MOST_COMPILED_ROOM, max(LEAST_COMPILED_ROOM, NEGLIGIBLE_BYTES // state_bytes))
 
 
-def _capacity(ivp: Ivp) -> _Capacity:
+def _step_bytes(ivp: Ivp, activations: Activations | None) -> int:
+    """Roughly the size of a whole step, with its pullbacks or its `activations`."""
+    loops = ivp.loops
+    stage_bytes = 2 * ivp.ode.size * loops.itemsize
+    if loops.keeps_pullbacks:
+        stage_bytes += ivp.ode.footprint * loops.itemsize + PULLBACK_BYTES
+    step_bytes = len(ivp.method.nodes) * stage_bytes
+    return step_bytes if activations is None else step_bytes + activations.step_bytes
+
+
+def _capacity(ivp: Ivp, step_bytes: int) -> _Capacity:
     """What the policy `checkpoints=` keeps. It raises if that cannot fit into memory."""
     loops = ivp.loops
     policy = ivp.options.checkpoints
     most = ivp.most_steps
     state_bytes = ivp.ode.size * loops.itemsize
-    stage_bytes = 2 * state_bytes
-    if ivp.loops.keeps_pullbacks:
-        stage_bytes += ivp.ode.footprint * loops.itemsize + PULLBACK_BYTES
-    step_bytes = len(ivp.method.nodes) * stage_bytes
     room = affordable_room(most, state_bytes)
     recorded = min(most, _memory.STAGE_BUDGET // step_bytes)
     if isinstance(policy, int):
@@ -126,14 +133,18 @@ class Checkpoints:
         self.ivp = ivp
         self.loops = ivp.loops
         self.wanted = wanted
-        self.room, self.recorded = _capacity(ivp)
+        self.activations = Activations.of(ivp, wanted)
+        self.room, self.recorded = _capacity(ivp, _step_bytes(ivp, self.activations))
         self.schedule = None
         if self.room < ivp.most_steps:
             self.schedule = Schedule(self.loops, self.room, _known_length(ivp))
         self._disk: DiskShelf | None = None
 
     def keeps_pullbacks_of(self, step: Scalar) -> bool:
-        return self.ivp.loops.keeps_pullbacks and step < self.recorded
+        if self.activations is not None:
+            # One compiled loop takes all the steps, whether or not they will be recorded.
+            return self.recorded > 0
+        return self.loops.keeps_pullbacks and step < self.recorded
 
     def survives_a_sweep(self, accepted: Scalar) -> bool:
         """Whether the trajectory can be swept again. A schedule overwrites its shelf."""
@@ -162,7 +173,7 @@ class Checkpoints:
             states = self.loops.shelf(self.room, lambda: ivp.y0)
         records = None
         if self.recorded:
-            records = self.loops.shelf(self.recorded, lambda: ivp.method.blank(ivp.y0))
+            records = self.loops.shelf(self.recorded, lambda: self._record(ivp.y0, None))
         if self.schedule is None:
             return Trajectory(states, records, None, None)
         return Trajectory(states, records, self.schedule.begin(), Checkpoint(0, ivp.y0))
@@ -173,7 +184,7 @@ class Checkpoints:
         loops = self.loops
         states, records, held, _ = trajectory
         if records is not None:
-            record = self.ivp.method.blank(y) if taken is None else taken
+            record = self._record(y, taken)
             records = loops.when(
                 step < self.recorded, lambda shelf: loops.put(shelf, step, record), records
             )
@@ -181,6 +192,11 @@ class Checkpoints:
             return Trajectory(loops.put(states, step, y), records, None, None)
         held, place = self.schedule.place(held, step)
         return Trajectory(self._hold(states, place, y), records, held, Checkpoint(step, y))
+
+    def _record(self, y: Array, taken: Step | None) -> Step:
+        """A step as it is recorded. A blank stands for one that is None."""
+        record = self.ivp.method.blank(y) if taken is None else taken
+        return record if self.activations is None else self.activations.in_record(record)
 
     def _hold(self, states: Buffer, place: Scalar, y: Array) -> Buffer:
         """Put `y` in its place among the states, unless that is `NOWHERE`."""
