@@ -56,8 +56,11 @@ class SolveOperation(Operation):
 
     def _ode_for(self, inputs: Inputs) -> Ode:
         """The ODE, with as many known times as the inputs have."""
-        events = self.ode.events.with_known_times(inputs.jumps.shape[0])
-        return self.ode if events is self.ode.events else replace(self.ode, events=events)
+        events = self.ode.events
+        if not events.are_tallied:
+            return self.ode
+        tallies = inputs.params[-events.known_groups :]
+        return replace(self.ode, events=events.with_known_counts(x.shape[0] for x in tallies))
 
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
         with self.adapter.registration.running():
@@ -130,9 +133,15 @@ class SolveOperation(Operation):
         if self.options.stepping == "grid":
             before_grid = Settings._fields.index("rtol") + self.options.rtol_size
             lengths[position("settings")] = before_grid + self.options.atol_size + SPAN_ENDS
-        if self.ode.events.fewest_known_times:
-            lengths[position("jumps")] = self.ode.events.fewest_known_times
-        return lengths
+        return lengths | self.shortest_known_times(operands)
+
+    def shortest_known_times(self, operands: Sequence[Any]) -> dict[int, int]:
+        """The part of `shortest_lengths` for the known times and their tallies."""
+        events = self.ode.events
+        if not events.are_tallied:
+            return {}
+        tallies = range(len(operands) - events.known_groups, len(operands))
+        return {Inputs._fields.index("jumps"): len(tallies), **dict.fromkeys(tallies, 1)}
 
     def working_bytes(self, operands: Arrays) -> int:
         inputs = Inputs.of(operands)

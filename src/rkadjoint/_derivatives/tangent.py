@@ -90,8 +90,7 @@ class Lifted:
         inner = outer._replace(y0=True)
         with Adjoint(self._ivp(inner), bars.shape[0]) as adjoint:
             run = adjoint.run
-            _, leave_pullback = adapter.vjp(self._leave(run, outer), run.outputs, *picked)
-            output_bars, *through_leave = adapter.map_lanes(leave_pullback, bars)
+            output_bars, *through_leave = self._pull_leave(run, outer, bars)
             solve_bars = inner.named(adjoint.pull(output_bars))
         _, enter_pullback = adapter.vjp(partial(self._enter_with, outer), *picked)
         through_enter = adapter.map_lanes(enter_pullback, solve_bars.y0)
@@ -107,8 +106,11 @@ class Lifted:
         inner = outer._replace(y0=True)
         dots = inner.pick(outer.named(tangents)._replace(y0=start_dots))
         output_dots, run = Lifted(self._ivp(inner), inner, dots).run()
-        primals = run.outputs[:, : self.ode.size], *picked
-        _, result = adapter.jvp(self._leave(run, outer), primals, (output_dots, *tangents))
+        if self.wrt.times:
+            primals = run.outputs[:, : self.ode.size], *picked
+            _, result = adapter.jvp(self._leave(run, outer), primals, (output_dots, *tangents))
+        else:
+            result = self._tangents_in(output_dots)
         return adapter.xp.where(reached(self.base, run), result, adapter.xp.full_like(result, nan))
 
     def _ivp(self, wrt: Wrt) -> Ivp:
@@ -151,8 +153,7 @@ class Lifted:
         moving = moving_rows(self.base, run) if self.wrt.times else None
 
         def leave(outputs: Array, *picked: Array) -> Array:
-            tangents = xp.reshape(outputs[:, self.size :], (-1, self.lanes, self.size))
-            tangents = xp.permute_dims(tangents, (1, 0, 2))
+            tangents = self._tangents_in(outputs)
             if moving is None:
                 return tangents
             # A later output lies further along its slope.
@@ -164,6 +165,30 @@ class Lifted:
             return xp.concat([tangents[:, :event_rows, :], at_times], axis=1)
 
         return leave
+
+    def _tangents_in(self, outputs: Array) -> Array:
+        """The tangents within some lifted outputs, of shape `(..., lanes, outputs, size)`."""
+        xp = self.adapter.traced_xp
+        leading = range(outputs.ndim - 2)
+        shape = *outputs.shape[:-1], self.lanes, self.size
+        tangents = xp.reshape(outputs[..., self.size :], shape)
+        rows = len(leading)
+        return xp.permute_dims(tangents, (*leading, rows + 1, rows, rows + 2))
+
+    def _pull_leave(self, run: Run, outer: Wrt, bars: Array) -> Arrays:
+        """Pull cotangents of the tangents back to the lifted outputs, and the inputs in `outer`."""
+        adapter = self.adapter
+        picked = outer.pick(self.inputs)
+        if self.wrt.times:
+            _, pullback = adapter.vjp(self._leave(run, outer), run.outputs, *picked)
+            return adapter.map_lanes(pullback, bars)
+        # This transpose of `_tangents_in` needs no recording, and so suits any number of rows.
+        xp = adapter.xp
+        outer_lanes, _, rows, _ = bars.shape
+        of_state = self.base.loops.zeros((outer_lanes, rows, self.size), bars.dtype)
+        by_rows = xp.permute_dims(bars, (0, 2, 1, 3))
+        of_tangents = xp.reshape(by_rows, (outer_lanes, rows, self.lanes * self.size))
+        return xp.concat([of_state, of_tangents], axis=2), *[None] * len(picked)
 
     def _require_differentiable(self, outer: Wrt) -> None:
         if self.base.constraints is None:

@@ -190,7 +190,7 @@ class Coincidences:
             speeds.append(self._speeds(events.conditions, t, y, slope, self._real))
             marks.append(marking)
         if events.jumps.count:
-            positions = self.timeline.jumps[: events.jumps.count]
+            positions = self.timeline.leading_jumps(events.jumps.count)
             times = events.jumps.times
             if times is None:
                 speeds.append(host.zeros_like(positions))

@@ -103,7 +103,7 @@ class Crosser:
             marking = [event.marks_switch for event in events.watched_events]
             self._marks_switch = agenda.for_each_condition(marking) > 0
         if events.jumps.count:
-            self._sorted_jumps = loops.host.sort(timeline.jumps[: events.jumps.count])
+            self._sorted_jumps = loops.host.sort(timeline.leading_jumps(events.jumps.count))
 
     def cross(
         self, s: Scalar, y: Array, ledger: FiringLedger, zeros: Zeros | None, passes_timed: Scalar

@@ -25,7 +25,7 @@ class Advance:
         self.timeline = ivp.timeline
         self.keeper = keeper
         self.stepper = Stepper(ivp, keeper.wanted if keeper else (), forward_pass.is_first)
-        self.sizes = StepSizes(ivp.method, ivp.timeline, ivp.options, ivp.settings)
+        self.sizes = StepSizes(ivp)
         self.outputs = Outputs(ivp.method, ivp.timeline, ivp.ode.events.rows)
         self.monitors = MonitorGroup(ivp, forward_pass)
         self.crossings = Crossings(ivp, self.outputs, self.resume)

@@ -179,12 +179,11 @@ class Crossings:
 
     def _allowed_steps(self, track: Track) -> Scalar:
         """The most steps to try: `max_steps`, and some more for each switch so far."""
-        options = self.ivp.options
-        most = self.ivp.most_steps
-        if most == options.max_steps:
-            return most
-        allowed = options.max_steps + options.steps_per_switch * track.switches
-        return self.loops.scalars.minimum(allowed, most)
+        ivp = self.ivp
+        if not ivp.steps_for_switches:
+            return ivp.step_limit
+        added = ivp.options.steps_per_switch * track.switches
+        return ivp.step_limit + self.loops.scalars.minimum(added, ivp.steps_for_switches)
 
     def _eased_if_in_trouble(
         self, tracker: Tracker, path: Path, search: Search
@@ -211,7 +210,7 @@ class Crossings:
             return path, Search(size, status, attempts=search.attempts)
 
         is_going = scalars.logical_not(track.stopped) & (path.s < self.timeline.end)
-        has_room = search.attempts < self.ivp.most_steps
+        has_room = search.attempts < self.ivp.step_limit + self.ivp.steps_for_switches
         return self.loops.rarely((loosens | releases) & is_going & has_room, ease, (path, search))
 
     def report(self, path: Path, report: Report) -> Report:

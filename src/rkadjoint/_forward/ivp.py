@@ -80,10 +80,16 @@ class Ivp:
             stops_at_outputs=not self.method.interpolates,
             has_timed_switches=ode.events.timed_count > 0,
         )
-        self.most_steps = options.max_steps
-        """The most steps that it may take, with those that located switches add."""
-        if ode.events.switches is not None and loops.grows:
-            self.most_steps += MOST_STEPS_FOR_SWITCHES
+        self.step_limit: Scalar = options.max_steps
+        """The most steps to try, before any switch has come."""
+        if loops.grows:
+            allowed = ode.step_limit(self.settings.max_steps)
+            self.step_limit = loops.scalars.minimum(allowed, options.max_steps)
+        has_switches = ode.events.switches is not None and loops.grows
+        self.steps_for_switches = MOST_STEPS_FOR_SWITCHES if has_switches else 0
+        """The most steps that located switches may add to that."""
+        self.most_steps = options.max_steps + self.steps_for_switches
+        """The steps that there must be room for."""
         self.slope = self.slope_of(ode)
         self.constraints = None
         if ode.primal.mass is not None:

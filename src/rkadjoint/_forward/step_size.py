@@ -3,10 +3,8 @@
 from math import inf
 from typing import NamedTuple
 
-from rkadjoint._methods.method import Method
+from rkadjoint._forward.ivp import Ivp
 from rkadjoint._problem.controllers import NOT_ZERO, SMALLEST_FACTOR
-from rkadjoint._problem.options import Options, Settings
-from rkadjoint._problem.timeline import Timeline
 from rkadjoint._results import Status
 from rkadjoint._typing import Scalar
 
@@ -33,15 +31,15 @@ class Search(NamedTuple):
 class StepSizes:
     """The rules that place each trial step, and that judge it by its error ratio."""
 
-    def __init__(
-        self, method: Method, timeline: Timeline, options: Options, settings: Settings
-    ) -> None:
-        self.method = method
-        self.loops = method.loops
-        self.scalars = method.loops.scalars
-        self.timeline = timeline
+    def __init__(self, ivp: Ivp) -> None:
+        options = ivp.options
+        self.method = ivp.method
+        self.loops = ivp.loops
+        self.scalars = ivp.loops.scalars
+        self.timeline = ivp.timeline
         self.options = options
-        self.settings = settings
+        self.settings = ivp.settings
+        self.limit = ivp.step_limit
         self.adaptive = options.stepping == "adaptive"
         self.min_step = getattr(options.controller, "min_step", 0.0)
 
@@ -104,7 +102,7 @@ class StepSizes:
             has_arrived = has_arrived & (cut == inf)
 
         attempts = search.attempts + 1
-        is_exhausted = (attempts >= self.options.max_steps) & scalars.logical_not(has_arrived)
+        is_exhausted = (attempts >= self.limit) & scalars.logical_not(has_arrived)
         status = where(is_exhausted, Status.TOO_MANY_STEPS.value, RUNNING)
         cause = where(is_finite, Status.STEP_UNDERFLOW.value, Status.NON_FINITE.value)
         return Search(size, where(is_stuck, cause, status), error, attempts, next_cut)

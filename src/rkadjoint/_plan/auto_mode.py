@@ -6,20 +6,23 @@ from functools import partial
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.registration import Captured
 from rkadjoint._plan import policy
-from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.capture import Captures
 from rkadjoint._plan.trials import CaptureTask
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._typing import Array, Arrays, Mask
 
 
-def is_tangent_cheaper(call: CheckedCall, objectives: int, inputs: int) -> bool:
+def is_tangent_cheaper(captures: Captures, objectives: int, inputs: int, of_outputs: bool) -> bool:
     """Whether a tangent for each input is less work than a cotangent for each objective.
 
-    Whoever says how the forward pass is to be kept has the adjoint in mind, and gets it.
+    `of_outputs` says that the objectives are the states at `t_eval`. Whoever says how the
+    forward pass is to be kept has the adjoint in mind, and gets it.
     """
-    if call.options.checkpoints != "auto" or call.options.route is not None:
+    options = captures.call.options
+    if options.checkpoints != "auto" or options.route is not None:
         return False
+    if of_outputs and captures.engine.name == "native" and inputs <= policy.FEW_TANGENTS:
+        return True
     return policy.TANGENT_SURCHARGE + policy.COTANGENTS_PER_TANGENT * inputs < objectives
 
 

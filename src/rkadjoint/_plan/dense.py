@@ -19,7 +19,7 @@ from rkadjoint._problem.inputs import Inputs
 from rkadjoint._problem.nonnegative import lower_bounds
 from rkadjoint._problem.options import Settings
 from rkadjoint._results import Report
-from rkadjoint._typing import Array, Arrays, NumpyArray
+from rkadjoint._typing import Array, Arrays, Namespace, NumpyArray
 
 SAME_SOLVE = 1e-2
 """The share by which the final state may move, as landing on other times moves the steps."""
@@ -28,6 +28,7 @@ SAME_TOLERANCES = 100
 """The tolerances by which it may move beside that."""
 
 _FIRST_STEP = Settings._fields.index("first_step")
+_MAX_STEPS = Settings._fields.index("max_steps")
 _FIRST_TOLERANCE = Settings._fields.index("rtol")
 
 
@@ -174,7 +175,8 @@ class Dense(NamedTuple):
         times = xp.concat([start, outputs, span[..., -1:]], axis=len(members))
 
         again = plan.for_output_times(count).for_times(times)
-        states = again.run(self.operands._replace(times=times)).states
+        settings = _with_more_steps(xp, self.operands.settings, count)
+        states = again.run(self.operands._replace(settings=settings, times=times)).states
         if plan.solve.options.stepping == "adaptive":
             self._require_same(states.y_final)
         assert states.ys is not None
@@ -210,6 +212,13 @@ class Dense(NamedTuple):
                 "f or its parameters have changed since the solve, which sol.at repeats. Call "
                 "sol.at before changing them, or give the times as t_eval."
             )
+
+
+def _with_more_steps(xp: Namespace, settings: Array, count: int) -> Array:
+    """The settings, with so many more steps allowed."""
+    join = np.concatenate if isinstance(settings, np.ndarray) else xp.concat
+    end = _MAX_STEPS + 1
+    return join([settings[:_MAX_STEPS], settings[_MAX_STEPS:end] + count, settings[end:]])
 
 
 def _require_within(t: NumpyArray, times: NumpyArray) -> None:

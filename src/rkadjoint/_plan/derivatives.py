@@ -145,7 +145,7 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
     wrt = _read_wrt(call, wanted.wrt)
 
     cost = wanted.cost if isinstance(wanted.cost, Cost) else None
-    lanes = _rough_lanes(call, wanted, wrt)
+    lanes = _rough_lanes(captures, wanted, wrt)
     captures.mode_locates = request.mode not in BACKWARD_MODES
     equation = Equation(captures, cost, lanes, locates=captures.mode_locates)
     of_cost, objectives, time_functions = _capture_cost(captures, equation, wanted)
@@ -153,18 +153,19 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
     if fault is not None:
         raise ValueError(fault)
     _require_room(call, objectives.layout.size, wrt)
+    is_per_output = wanted.cost == "ys"
     if request.mode == "auto":
-        is_cheaper = is_tangent_cheaper(call, objectives.layout.size, _input_count(call, wrt))
+        inputs = _input_count(call, wrt)
+        is_cheaper = is_tangent_cheaper(captures, objectives.layout.size, inputs, is_per_output)
         mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
         request = request._replace(mode=mode)
 
     least_room = OUTPUT_NUMBERS_ALLOWED_FOR // max(call.layout.size, 1)
-    if call.outline.has_t_eval and cost is None:
+    if call.outline.has_t_eval and (cost is None or cost.observed is None):
         request = request._replace(output_room=max(call.times.all.size, least_room))
     if equation.rows:
         request = request._replace(report_room=rounded_up(sum(equation.rows), least_room))
 
-    is_per_output = wanted.cost == "ys"
     operation = Differentiate(
         equation.flow,
         request,
@@ -172,6 +173,7 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         call.layout.size if is_per_output else objectives.layout.size,
         objectives.function,
         objectives.reads_inputs,
+        objectives.reads_t_eval,
         time_functions,
         is_per_output,
     )
@@ -304,8 +306,9 @@ def _input_count(call: CheckedCall, wrt: Wrt) -> int:
     return count
 
 
-def _rough_lanes(call: CheckedCall, wanted: Wanted, wrt: Wrt) -> int:
+def _rough_lanes(captures: Captures, wanted: Wanted, wrt: Wrt) -> int:
     """About how many lanes there will be, as far as that is known before the cost is captured."""
+    call = captures.call
     inputs = _input_count(call, wrt)
     objectives = 1
     if wanted.cost is None:
@@ -313,9 +316,8 @@ def _rough_lanes(call: CheckedCall, wanted: Wanted, wrt: Wrt) -> int:
     elif wanted.cost == "ys":
         objectives = call.layout.size * call.times.output_count
     mode = wanted.request.mode
-    if mode in LIFTED_MODES or (mode == "auto" and is_tangent_cheaper(call, objectives, inputs)):
-        return inputs
-    return objectives
+    is_cheaper = is_tangent_cheaper(captures, objectives, inputs, wanted.cost == "ys")
+    return inputs if mode in LIFTED_MODES or (mode == "auto" and is_cheaper) else objectives
 
 
 def _require_room(call: CheckedCall, objectives: int, wrt: Wrt) -> None:

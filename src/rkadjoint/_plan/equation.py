@@ -5,7 +5,6 @@ reported, and then the mode of any switches. The last two have a slope of zero.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import NamedTuple
@@ -18,7 +17,6 @@ from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan import policy
 from rkadjoint._plan.arguments import events as user
-from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
 from rkadjoint._plan.arguments.events import Event, Scheduled
 from rkadjoint._plan.arguments.model import FlatModel
@@ -35,10 +33,6 @@ from rkadjoint._problem.events import (
 from rkadjoint._problem.options import Options
 from rkadjoint._problem.switches import BranchedFunction, Switches
 from rkadjoint._typing import Array, Rhs
-
-STEPS_WITH_SWITCHES = 2
-"""The factor on `max_steps` for a model whose switches are located. Landing on them shortens the
-steps around them too."""
 
 
 class _ModelPiece(NamedTuple):
@@ -86,12 +80,11 @@ class Equation:
             self.size = self._switches.size
 
         jumps = self._jumps(captures)
-        events = self._events(call, jumps, [event for event in declared if event.count])
+        events = self._events(captures, jumps, [event for event in declared if event.count])
         self.shape = self._shape(events)
-        options = policy.options_on(self._engine, call.outline)
-        if self._switches is not None:
-            options = replace(options, max_steps=STEPS_WITH_SWITCHES * options.max_steps)
-        self.flow = SolveOperation(self._engine.adapter, self._ode(captures, events), options)
+        ode = self._ode(captures, events)
+        options = policy.options_on(self._engine, call.outline, ode)
+        self.flow = SolveOperation(self._engine.adapter, ode, options)
 
     # The switches
 
@@ -261,8 +254,12 @@ class Equation:
         return DeclaredJumps(numbers.size, times=partial(self._value, _ModelPiece(bound), False))
 
     def _events(
-        self, call: CheckedCall, jumps: DeclaredJumps, declared: list[ScheduledEvent | WatchedEvent]
+        self,
+        captures: Captures,
+        jumps: DeclaredJumps,
+        declared: list[ScheduledEvent | WatchedEvent],
     ) -> Events:
+        call = captures.call
         conditions: list[Rhs] = [partial(self._value, x, False) for x in self._conditions]
         margins: list[Rhs] = []
         with_exits: list[Rhs] = []
@@ -285,12 +282,13 @@ class Equation:
             all_triggers=self._joined([*with_exits, *conditions, *timed]),
             report_column=self.controlled,
             are_located=self._are_located,
+            are_tallied=bool(captures.tallies),
             traced_ends=(False, False) if call.differentiates else call.traced_ends,
         )
 
     def _shape(self, events: Events) -> Hashable:
-        # The operands tell how many known times there are, so one program serves any number.
-        events = events.with_known_times(events.fewest_known_times)
+        if events.are_tallied:
+            events = events.with_known_counts([1] * events.known_groups)
         declared = [event._replace(action=event.action is not None) for event in events.declared]  # type: ignore[arg-type]
         branches = [
             None if x.branches is None else (x.branches.size, x.branches.key)

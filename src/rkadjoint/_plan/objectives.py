@@ -29,6 +29,8 @@ class FlatObjectives(NamedTuple):
     """From the states at `t_eval` and the end, and the inputs of the solve, to a vector of M."""
     reads_inputs: bool
     """False if the function only picks entries of the states. It then takes leading axes too."""
+    reads_t_eval: bool
+    """False if it reads no time, and no state but the last."""
 
 
 def read_objectives(
@@ -45,7 +47,11 @@ def read_objectives(
     if cost == "ys":
         return _output_states(captures.call, captures.engine.adapter)
     layout = captures.call.layout
-    return FlatObjectives(layout, lambda states, inputs: states[..., -1, : layout.size], False)
+
+    def final_state(states: Array, inputs: Inputs) -> Array:
+        return states[..., -1, : layout.size]
+
+    return FlatObjectives(layout, final_state, reads_inputs=False, reads_t_eval=False)
 
 
 def _output_states(call: CheckedCall, adapter: Adapter) -> FlatObjectives:
@@ -63,7 +69,8 @@ def _output_states(call: CheckedCall, adapter: Adapter) -> FlatObjectives:
         return xp.concat(parts, axis=len(leading)) if leading else xp.concat(parts)
 
     shapes = tuple((count, *shape) for shape in state.shapes)
-    return FlatObjectives(state._replace(shapes=shapes, size=count * state.size), function, False)
+    layout = state._replace(shapes=shapes, size=count * state.size)
+    return FlatObjectives(layout, function, reads_inputs=False, reads_t_eval=True)
 
 
 def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatObjectives:
@@ -73,23 +80,27 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     size = equation.controlled
     running = captures.trials.result_forms.get("running")
 
+    # Without an observed term, the recording need not depend on the number of outputs.
+    reads_t_eval = cost.observed is not None
+    read = slice(None) if reads_t_eval else slice(-1, None)
+
     times = call.times.all
     sample_times = np.ones(times.size) if times.known is None else times.known
     sample_y0 = np.pad(call.state.sample(), (0, size - call.layout.size))
-    sample_outputs = np.tile(sample_y0, (times.size - 1, 1))
-    places = None if cost.observed is None else _places_of_outputs(call)
+    sample_outputs = np.tile(sample_y0, (times.size - 1 if reads_t_eval else 1, 1))
+    places = _places_of_outputs(call) if reads_t_eval else None
     if places is not None:
         sample_times = sample_times.copy()
         sample_times[1 + np.array(places)] = times.known[1:-1]
     terms = {"terminal": cost.terminal, "observed": cost.observed}
     terms = {name: term for name, term in terms.items() if term is not None}
     form = CostForm(tuple(terms), running, places)
-    samples = sample_times, sample_outputs, sample_y0
+    samples = sample_times[read], sample_outputs, sample_y0
     total = captures.capture(form, tuple(terms.values()), partial(objective, form), samples)
 
     def function(states: Array, inputs: Inputs) -> Array:
         times = on_device(adapter, inputs.times, states)
-        value = total((times, states[:, :size], inputs.y0[:size]), inputs.params)
+        value = total((times[read], states[read, :size], inputs.y0[:size]), inputs.params)
         return adapter.traced_xp.reshape(value, (-1,))
 
     tree, shapes = captures.trials.result_forms[form]
@@ -97,7 +108,7 @@ def _terms_of_cost(captures: Captures, equation: Equation, cost: Cost) -> FlatOb
     nesting = None if tree == LEAF else tree
     count = sum(map(prod, shapes))
     layout = FlatLayout(call.adapter, nesting, shapes, (real,) * len(shapes), real, count)
-    return FlatObjectives(layout, function, True)
+    return FlatObjectives(layout, function, reads_inputs=True, reads_t_eval=reads_t_eval)
 
 
 def _places_of_outputs(call: CheckedCall) -> tuple[int, ...] | None:

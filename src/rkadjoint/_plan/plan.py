@@ -97,7 +97,7 @@ class Plan:
     def of(captures: Captures, equation: Equation, extension: Extension | None = None) -> "Plan":
         """The plan of a call, once all of its functions have been captured."""
         call = captures.call
-        mapped = call.mapped(len(captures.closed_over))
+        mapped = call.mapped(len(captures.further_arrays))
         packing = Packing(
             call.layout,
             equation.size,

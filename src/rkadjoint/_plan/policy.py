@@ -9,19 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from rkadjoint._contract.engine import Engine
+from rkadjoint._forward.ivp import MOST_STEPS_FOR_SWITCHES
 from rkadjoint._plan.arguments.call import CheckedCall, Outline
 from rkadjoint._plan.arguments.options import rounded_up
 from rkadjoint._problem.controllers import is_frozen
+from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.options import Options
 from rkadjoint._reverse.checkpoints.disk import Disk
-from rkadjoint._reverse.checkpoints.store import affordable_room
+from rkadjoint._reverse.checkpoints.store import step_thresholds
 
-LEAST_ROOM_FOR_FIXED_STEPS = 2**15
-"""The fixed steps that one native program has room for. Past it there is one for each doubling."""
-
-ROOM_PER_COMPONENT = 16
-"""The bytes allowed for each component of a kept state, which may hold a cost's integrals too. A
-state that is too large for so many to be kept gets room for fewer steps."""
+ENDLESS_ROOM = 2**30
+"""The steps that a native program has room for, if it copes with any number. Past it there is a
+program for each doubling."""
 
 COTANGENTS_PER_TANGENT = 2
 """How many lanes of the adjoint cost as much as one of the tangent, whose state is longer and is
@@ -30,6 +29,10 @@ not laid out for SIMD. `mode="auto"` weighs the inputs against the objectives by
 TANGENT_SURCHARGE = 6
 """What the tangent's second forward pass costs, in lanes of the adjoint. With no more objectives
 than this, `mode="auto"` is the adjoint."""
+
+FEW_TANGENTS = 8
+"""The most inputs by which `mode="auto"` takes the tangent of `cost="ys"` on the native engine,
+however few the outputs. It is about as quick, and one program serves any number of them."""
 
 LARGEST_EVENT_REPORTS = 2**20
 """The most numbers in a batch's room for `max_events` firings. Past it the batch first runs with
@@ -70,23 +73,25 @@ def reason_against_native(call: CheckedCall) -> str | None:
     return None
 
 
-def options_on(engine: Engine, outline: Outline) -> Options:
+def options_on(engine: Engine, outline: Outline, ode: Ode) -> Options:
     """The options of a call on one engine.
 
-    Fixed steps never use up their default `max_steps`. Where room for more costs nothing, they get
-    so much that a new number of them compiles no new program.
+    Where room for more steps costs nothing, a program gets all that it can have without more code.
+    So a new `max_steps`, whose default follows the counts, seldom needs a new program.
     """
     options = outline.options
+    steps = ode.step_limit(options.max_steps)
     has_free_room = engine.name == "native" and not outline.adapter.registration.compiles_by_default
-    if options.stepping == "adaptive" or outline.has_max_steps or not has_free_room:
-        return options
-    # Room for more states than fit the budget would make the sweep recompute them.
-    state_bytes = ROOM_PER_COMPONENT * outline.layout.size
-    room = affordable_room(LEAST_ROOM_FOR_FIXED_STEPS, state_bytes)
-    if options.max_steps <= room:
-        return replace(options, max_steps=room)
-    # This is the power of two from `max_steps` on.
-    return replace(options, max_steps=rounded_up(options.max_steps - 1, room))
+    if not has_free_room:
+        return replace(options, max_steps=steps)
+    for_switches = 0 if ode.events.switches is None else MOST_STEPS_FOR_SWITCHES
+    thresholds = step_thresholds(options, ode.size * outline.real.itemsize)
+    rooms = [threshold - for_switches for threshold in thresholds]
+    # A number of fixed steps that are all to be kept is refused if they would not fit into memory.
+    if options.stepping == "adaptive" or options.checkpoints not in ("stages", "steps"):
+        rooms.append(ENDLESS_ROOM)
+    ample = (room for room in rooms if room >= steps)
+    return replace(options, max_steps=min(ample, default=rounded_up(steps - 1, 1)))
 
 
 def event_rooms(engine: Engine, outline: Outline) -> list[int]:

@@ -9,7 +9,11 @@ from rkadjoint._contract.loops import Loops
 from rkadjoint._problem.events import Events
 from rkadjoint._problem.inputs import replaced, selected
 from rkadjoint._problem.mass import Mass
-from rkadjoint._typing import Array, Arrays, KeptPullback, Mask, Pullback, Rhs
+from rkadjoint._typing import Array, Arrays, KeptPullback, Mask, Pullback, Rhs, Scalar
+
+STEPS_WITH_SWITCHES = 2
+"""The factor on `max_steps` for a model whose switches are located. Landing on them shortens the
+steps around them too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +62,10 @@ class Ode:
     def lifts(self) -> int:
         """How many levels of tangents it carries."""
         return 0 if self.parent is None else 1 + self.parent.lifts
+
+    def step_limit(self, max_steps: Scalar) -> Scalar:
+        """The most steps to try under the option `max_steps`, before any switch has come."""
+        return max_steps if self.events.switches is None else STEPS_WITH_SWITCHES * max_steps
 
     def feedback(
         self, loops: Loops, t: Array, y: Array, params: Arrays

@@ -8,7 +8,7 @@ A *trigger* is what sets the time of a firing. Triggers are numbered in this ord
     the known times, as they stand in `Inputs.jumps`
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeAlias
 
 from rkadjoint._contract.loops import Loops
@@ -101,6 +101,9 @@ class Events(NamedTuple):
     """Where the `REPORT_COLUMNS` begin, if any event has rows."""
     are_located: bool = False
     """Whether the engine locates the jumps of `f` by itself."""
+    are_tallied: bool = False
+    """Whether the last parameters of the solve are *tallies*: a vector for each group of known
+    times, with an entry for each time. Their lengths let one program serve any counts."""
     traced_ends: tuple[bool, bool] = (False, False)
     """Whether the framework traces `t0` and `t1`, so that a switch there may move with them."""
 
@@ -117,29 +120,21 @@ class Events(NamedTuple):
         return sum(event.rows for event in self.declared)
 
     @property
-    def known_counts(self) -> list[int]:
-        """The number of the jumps, and then that of the times of each scheduled event."""
-        scheduled = (event for event in self.declared if isinstance(event, ScheduledEvent))
-        return [self.jumps.count, *(event.count for event in scheduled)]
+    def known_groups(self) -> int:
+        """How many groups of known times there are: any jumps, and each scheduled event."""
+        scheduled = sum(isinstance(event, ScheduledEvent) for event in self.declared)
+        return scheduled + bool(self.jumps.count)
 
-    def with_known_times(self, total: int) -> "Events":
-        """The same events with `total` known times. The last group of those makes up the number."""
-        more = total - sum(self.known_counts)
-        if more == 0:
-            return self
-        for k, event in reversed(list(enumerate(self.declared))):
+    def with_known_counts(self, counts: Iterable[int]) -> "Events":
+        """The same events, with so many times in each of those groups."""
+        left = iter(counts)
+        jumps = self.jumps._replace(count=next(left)) if self.jumps.count else self.jumps
+        declared = list(self.declared)
+        for k, event in enumerate(declared):
             if isinstance(event, ScheduledEvent):
-                changed = event._replace(count=event.count + more, rows=event.rows + more)
-                return self._replace(
-                    declared=(*self.declared[:k], changed, *self.declared[k + 1 :])
-                )
-        return self._replace(jumps=self.jumps._replace(count=self.jumps.count + more))
-
-    @property
-    def fewest_known_times(self) -> int:
-        """The number of known times if the last group of them, which may be empty, had only one."""
-        *others, last = self.known_counts
-        return sum(others) + min(last, 1)
+                count = next(left)
+                declared[k] = event._replace(count=count, rows=count)
+        return self._replace(declared=tuple(declared), jumps=jumps)
 
     @property
     def watched_events(self) -> list[WatchedEvent]:
@@ -155,7 +150,8 @@ class Events(NamedTuple):
     def markers_may_meet(self) -> bool:
         """Whether a jump of `f` that is not located may be shared by several declared switches."""
         conditions = sum(event.count for event in self.watched_events if event.marks_switch)
-        return not self.are_located and conditions + self.jumps.count > 1
+        # A count that is known only when the program runs is equal to no number.
+        return not self.are_located and conditions + self.jumps.count not in (0, 1)
 
     @property
     def jumps_may_meet(self) -> bool:

@@ -66,6 +66,12 @@ class Nonnegative:
         """The outputs, of shape `(rows, size)`, as the user and a cost see them."""
         return clipped(self._loops.adapter.traced_xp, outputs, self._bounds[None, :])
 
+    def output_tangents(self, outputs: Array, tangents: Array) -> Array:
+        """The tangents of those, from the unclipped ones, of shape `(lanes, rows, size)`."""
+        xp = self._loops.xp
+        is_clipped = outputs < self._bounds[None, :]
+        return xp.where(is_clipped[None, ...], xp.zeros_like(tangents), tangents)
+
     def settled(self, y: Array) -> Array:
         """The state at the end of a step. It may have tangents after its primal part."""
         xp = self._loops.xp

@@ -18,6 +18,7 @@ class Options:
     controller: Any = field(compare=False)
     stepping: Literal["adaptive", "dt", "grid"]
     max_steps: int
+    """The steps that the program has room for. That may be more than the `Settings` allow."""
     error_control: Literal["auto", "state", "sensitivity", "global"]
     checkpoints: Any
     compile: bool
@@ -46,6 +47,8 @@ class Settings(NamedTuple):
     first_step: Scalar
     """The size of the first step, or 0 to estimate it."""
     max_step: Scalar
+    max_steps: Scalar
+    """The most steps to try, before switches add to them."""
     rtol: Array
     atol: Array
     grid: Array
@@ -61,6 +64,7 @@ class Settings(NamedTuple):
             dt=loops.scalar(vector[0]),
             first_step=loops.scalar(vector[1]),
             max_step=loops.scalar(vector[2]),
+            max_steps=loops.scalar(vector[3]),
             rtol=vector[rtol_start:atol_start],
             atol=vector[atol_start:grid_start],
             grid=vector[grid_start:],

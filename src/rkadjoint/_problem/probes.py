@@ -23,3 +23,9 @@ def irregular_positive(loops: Loops, size: int) -> Array:
     xp = loops.xp
     turns = GOLDEN_RATIO * xp.astype(xp.arange(size, device=loops.device), loops.real_dtype)
     return 1 - (turns - xp.floor(turns)) / 2
+
+
+def irregular_matrix(loops: Loops, rows: int, columns: int) -> Array:
+    """A matrix of irregular numbers from -1 to 1, whose number of rows need not be known yet."""
+    of_rows = loops.xp.astype(4 * irregular_positive(loops, rows) - 3, loops.dtype)
+    return of_rows[:, None] * loops.to_device(irregular(columns)[None, :], loops.dtype)

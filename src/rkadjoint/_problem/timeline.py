@@ -235,6 +235,11 @@ class Timeline:
 
     # Where f is called
 
+    def leading_jumps(self, count: int) -> Array:
+        """The positions of the first `count` known times."""
+        # A slice would compare two counts, which may be known only when the program runs.
+        return self._loops.read(self.jumps, 0, count)
+
     def on_device(self, time: Array) -> Array:
         """Times as `f` takes them."""
         return self._loops.to_device(time, self._loops.real_dtype)

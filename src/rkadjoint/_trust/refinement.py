@@ -15,7 +15,7 @@ from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._problem.inputs import Inputs
 from rkadjoint._problem.options import Tolerance
-from rkadjoint._problem.probes import irregular
+from rkadjoint._problem.probes import irregular_matrix
 from rkadjoint._results import Report
 from rkadjoint._trust import tightening
 from rkadjoint._trust.screening import Screened
@@ -89,8 +89,7 @@ class Refined(Operation):
         def candidate(operands: Arrays) -> _Candidate:
             (outputs, report, _), tape = self.base.record(operands, mask)
             loops = self._ivp(operands).loops
-            weights = irregular(outputs.shape[0] * outputs.shape[1]).reshape(1, *outputs.shape)
-            bars = loops.to_device(weights, loops.dtype)
+            bars = irregular_matrix(loops, *outputs.shape)[None, ...]
             cotangents = self.base.pull(operands, mask, (bars,), tape)
             return _Candidate((outputs, *cotangents), Report.of(report).status != 0)
 
@@ -192,6 +191,9 @@ class Refined(Operation):
 
     def result_types(self, operands: Sequence[Any]) -> list[ArrayType] | None:
         return self.base.result_types(operands)
+
+    def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
+        return self.base.shortest_lengths(operands)
 
     def working_bytes(self, operands: Arrays) -> int:
         return 2 * self.base.working_bytes(operands)

@@ -88,6 +88,60 @@ def jacobian_under_jax(count):
     return found.d_params, -ts[:, None] * exact(ts)
 
 
+def jacobian_in_the_default_mode(count):
+    ts = times(count)
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, t_eval=ts, cost="ys", **TIGHT)
+    return found.d_params, -ts[:, None] * exact(ts)
+
+
+def jacobian_of_clipped_outputs(count):
+    ts = times(count)
+    options = {"t_eval": ts, "cost": "ys", "nonnegative": True}
+    found = rka.sensitivities(lambda t, y, k: -k * np.ones(2), (0, 1), Y0, 1.7, **options, **TIGHT)
+    return found.d_params, -ts[:, None] * (1.7 * ts[:, None] < Y0)
+
+
+def final_state(count, **options):
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, t_eval=times(count), **options, **TIGHT)
+    assert_close(found.solution.ys, exact(times(count)), 1e-8)
+    return found.d_params, -Y0 * np.exp(-0.5)
+
+
+def final_state_by_a_continuous_adjoint(count):
+    return final_state(count, mode="continuous_adjoint")
+
+
+def cost_without_an_observed_term(count):
+    cost = rka.Cost(terminal=lambda y0, y, k: y[0], running=lambda t, y, k: y[1])
+    options = {"t_eval": times(count), "cost": cost, "wrt": "t1"}
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, **options, **TIGHT)
+    return found.d_t1, (Y0[1] - 0.5 * Y0[0]) * np.exp(-0.5)
+
+
+def summed_outputs(ts, **options):
+    return lambda k: rka.solve(decay, (0, 1), Y0, k, t_eval=ts, **options, **TIGHT).ys.sum()
+
+
+def gradient_under_global_control(count):
+    ts = times(count)
+    found = autograd.grad(summed_outputs(ts, error_control="global"))(0.5)
+    return found, -(ts[:, None] * exact(ts)).sum()
+
+
+def second_derivative(count):
+    ts = times(count)
+    return autograd.hessian(summed_outputs(ts))(0.5), (ts[:, None] ** 2 * exact(ts)).sum()
+
+
+def second_derivative_in_forward_mode(count):
+    ts = times(count)
+
+    def first(k):
+        return autograd.make_jvp(summed_outputs(ts))(k)(1.0)[1]
+
+    return autograd.make_jvp(first)(0.5)(1.0)[1], (ts[:, None] ** 2 * exact(ts)).sum()
+
+
 def few_members(count):
     rates, ts = np.linspace(0.1, 1, 1 + count % 5), times(count)
     found = rka.solve(decay, (0, 1), Y0, rates, batch="params", t_eval=ts, **TIGHT)
@@ -117,6 +171,14 @@ def gradient_under_jax(count):
         grid_points,
         gradient,
         jacobian,
+        jacobian_in_the_default_mode,
+        jacobian_of_clipped_outputs,
+        final_state,
+        final_state_by_a_continuous_adjoint,
+        cost_without_an_observed_term,
+        gradient_under_global_control,
+        second_derivative,
+        second_derivative_in_forward_mode,
         few_members,
         members_side_by_side,
         gradient_under_jax,
@@ -216,6 +278,22 @@ def sensitivities_with_pulses(count):
     return found.d_y0, np.exp(-0.5) * np.eye(2)
 
 
+def two_routes_and_jumps(count):
+    """Each of the three groups of known times has a length of its own."""
+    first, second = 0.9 * times(count), 0.8 * times(1 + 100 // count)
+    events = [
+        rka.Scheduled(first, lambda t, y, k, i: y + 1),
+        rka.Scheduled(second, lambda t, y, k, i: y + 3),
+    ]
+    options = {"events": events, "jumps": 0.77 * times(count + 2)}
+    found = rka.sensitivities(decay, (0, 1), Y0, 0.5, **options, **TIGHT)
+    assert_close(found.solution.t_events[0], first, 1e-14)
+    assert_close(found.solution.t_events[1], second, 1e-14)
+    ages = 1 - np.r_[first, second]
+    amounts = np.r_[np.full_like(first, 1), np.full_like(second, 3)]
+    return found.d_params, -Y0 * np.exp(-0.5) - amounts @ (ages * np.exp(-0.5 * ages))
+
+
 @pytest.mark.parametrize(
     ("case", "counts"),
     [
@@ -223,15 +301,60 @@ def sensitivities_with_pulses(count):
         (doses, (3, 1, 2, 8)),
         (partial(sensitivities_with_doses, mode="adjoint"), (3, 1, 2, 8)),
         (partial(sensitivities_with_doses, mode="tangent"), (3, 1, 2, 8)),
-        (sensitivities_with_pulses, (7, 1, 2, 40)),
+        (sensitivities_with_pulses, (7, 1, 2, 400)),
+        (two_routes_and_jumps, (7, 1, 12, 40, 300)),
+        (outputs, (7, 5000, 100_000)),
+        (grid_points, (7, 50_000)),
     ],
 )
-def test_a_new_number_of_known_times_compiles_nothing(compilations, case, counts):
+def test_far_larger_numbers_and_those_of_known_times_compile_nothing(compilations, case, counts):
     case(counts[0])
     compilations.clear()
     for count in counts[1:]:
         assert_close(*map(np.asarray, case(count)), 1e-8)
     assert not compilations
+
+
+@pytest.mark.parametrize("engine", ["native", "framework"])
+def test_max_steps_is_data_and_holds_to_the_step(compilations, engine):
+    def stats(**options):
+        solution = rka.solve(decay, (0, 9), Y0, 0.5, engine=engine, throw=False, **options)
+        return solution.status, solution.stats.accepted + solution.stats.rejected
+
+    _, needed = stats(max_steps=1000)
+    compilations.clear()
+    assert stats(max_steps=needed) == (rka.Status.SUCCESS, needed)
+    assert stats(max_steps=needed - 1) == (rka.Status.TOO_MANY_STEPS, needed - 1)
+    assert not compilations
+
+
+class Pump:
+    def ignores(self, t, y, k, i):
+        return y + 3
+
+    def reads(self, t, y, k, i):
+        return y + 3 * i
+
+
+@pytest.mark.parametrize(
+    ("action", "total"),
+    [
+        (lambda t, y, k, i: y + 3, 9),
+        (lambda t, y, k, i, amount=3: y + amount, 9),
+        (rka.jit(lambda t, y, k, i: y + 3), 9),
+        (Pump().ignores, 9),
+        (Pump().reads, 9),
+        (lambda t, y, i: y + [1, 2, 4][i], 7),
+        (lambda t, y, k, i: y + sum(i for _ in range(2)), 6),
+        (lambda t, y, k, i: y + locals()["i"], 3),
+        (lambda t, y, *rest: y + rest[-1], 3),
+        (partial(lambda scale, t, y, k, i: y + scale * i, 5), 15),
+    ],
+)
+def test_an_action_gets_its_entry_however_it_reads_that(action, total):
+    events = rka.Scheduled([0.2, 0.4, 0.6], action)
+    solution = rka.solve(decay, (0, 1), Y0, 0.0, events=events, engine="native")
+    assert_close(solution.y_final, Y0 + total, 1e-14)
 
 
 @pytest.mark.parametrize("size", [2, 5000])

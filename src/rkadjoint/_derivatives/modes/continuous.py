@@ -164,7 +164,8 @@ class _BackwardProblem:
         forward = self.ivp.settings
         estimated_first_step = 0.0 * forward.first_step
         tolerances = host.min(forward.rtol), host.min(forward.atol)
-        numbers = host.asarray([forward.dt, estimated_first_step, forward.max_step, *tolerances])
+        limits = forward.max_step, forward.max_steps
+        numbers = host.asarray([forward.dt, estimated_first_step, *limits, *tolerances])
         settings = host.concat([numbers, timeline.direction * host.flip(timeline.grid)])
         # After a failure nothing is swept, and the caller makes the derivatives NaN.
         start = self.loops.scalars.where(self.run.counts.status == 0, timeline.end, timeline.start)

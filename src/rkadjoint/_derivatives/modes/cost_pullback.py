@@ -16,6 +16,7 @@ class CostPullback:
     def __init__(self, objectives: Objectives, outputs: Array) -> None:
         self._objectives = objectives
         self._states = objectives.states(outputs)
+        self._unread_rows = outputs.shape[0] - self._states.shape[0]
         self._adapter = objectives.ivp.adapter
         self.value, self._pullback = self._adapter.vjp(
             self._gated, self._states, *objectives.direct_inputs()
@@ -39,16 +40,16 @@ class CostPullback:
             state_bars = loops.zeros((seeds.shape[0], *self._states.shape))
         elif not loops.compiled and loops.dtype == loops.real_dtype:
             state_bars = self._mended(seeds, state_bars)
-        return self._with_reports(state_bars), tuple(direct_bars)
+        return self._of_all_outputs(state_bars), tuple(direct_bars)
 
-    def _with_reports(self, state_bars: Array) -> Array:
-        """The cotangents of all the outputs. No objective reads those that report firings."""
-        ivp = self._objectives.ivp
-        if not ivp.ode.events.rows:
+    def _of_all_outputs(self, state_bars: Array) -> Array:
+        """The cotangents, after zeros for the outputs that no objective reads."""
+        if self._unread_rows == 0:
             return state_bars
+        loops = self._objectives.ivp.loops
         lanes, _, size = state_bars.shape
-        reports = ivp.loops.zeros((lanes, ivp.ode.events.rows, size), state_bars.dtype)
-        return ivp.loops.xp.concat([reports, state_bars], axis=1)
+        zeros = loops.zeros((lanes, self._unread_rows, size), state_bars.dtype)
+        return loops.xp.concat([zeros, state_bars], axis=1)
 
     def _mended(self, seeds: Array, state_bars: Array) -> Array:
         """The cotangents, with those that are NaN found again in forward mode.

@@ -53,6 +53,8 @@ class Differentiate(Operation):
     """The vector of the objectives, from the states at `t_eval` and the end, and the inputs."""
     reads_inputs: bool
     """False if the objectives are just some entries of those states."""
+    reads_t_eval: bool
+    """False if they depend on no time, and on no state but the last."""
     time_functions: tuple[tuple[slice, Callable[[Inputs], Array]], ...]
     """The known times that were given as functions of the parameters, and where they stand."""
     is_per_output: bool
@@ -70,12 +72,13 @@ class Differentiate(Operation):
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
         """Those of the solve, unless the lanes or a function of the user's depend on them."""
         lengths = self.solve.shortest_lengths(operands)
-        is_forward = self.request.mode in LIFTED_MODES
-        has_lane_for_each = self.wrt.times or (self.is_per_output and not is_forward)
+        has_lanes_of_inputs = self.request.mode in (*LIFTED_MODES, "finite_difference")
+        has_lane_for_each = self.wrt.times if has_lanes_of_inputs else self.is_per_output
         if has_lane_for_each or self.request.output_room is None:
             del lengths[Inputs._fields.index("times")]
         if self.time_functions:
-            lengths.pop(Inputs._fields.index("jumps"), None)
+            for position in self.solve.shortest_known_times(operands):
+                del lengths[position]
         return lengths
 
     def _count_of(self, operands: Arrays) -> int:
@@ -99,6 +102,7 @@ class Differentiate(Operation):
                 self._count_of(operands),
                 self.objective,
                 self.reads_inputs,
+                self.reads_t_eval,
                 pull_jumps,
             )
             answer = MODES[self.request.mode](objectives)

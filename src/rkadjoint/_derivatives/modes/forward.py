@@ -93,9 +93,12 @@ def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
         if is_one_pass:
             plain_runs.append(own_run._replace(outputs=own_run.outputs[:, : ivp.ode.size]))
         state_dots = objectives.states(output_dots)
-        if not objectives.reads_inputs and ivp.nonnegative is None:
-            return objectives.at(state_dots), own_run
-        primals = objectives.states(plain_runs[0].outputs), *objectives.direct_inputs()
+        states = objectives.states(plain_runs[0].outputs)
+        if not objectives.reads_inputs:
+            if ivp.nonnegative is not None:
+                state_dots = ivp.nonnegative.output_tangents(states, state_dots)
+            return objectives.function(state_dots, ivp.inputs), own_run
+        primals = states, *objectives.direct_inputs()
         direct_dots = objectives.direct.pick(objectives.wrt.named(tangents))
         _, slopes = ivp.adapter.jvp(objectives.at, primals, (state_dots, *direct_dots))
         return slopes, own_run

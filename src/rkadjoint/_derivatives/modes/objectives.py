@@ -68,6 +68,8 @@ class Objectives:
     """The vector of the objectives, from the `states` and the inputs."""
     reads_inputs: bool
     """False if the function only picks entries of the states. It then takes leading axes too."""
+    reads_t_eval: bool
+    """False if it reads no time, and no state but the last."""
     pull_jumps: Callable[[Array, Array], tuple[Arrays, Array]] | None
     """The pullback from the known times to the parameters that set them, if some do. It takes
     `y_final` and the cotangents, and also says whether a dependence is unclear."""
@@ -75,11 +77,14 @@ class Objectives:
     @property
     def direct(self) -> Wrt:
         """The part of `wrt` that the function may read by itself."""
-        return self.wrt._replace(jumps=False) if self.reads_inputs else Wrt()
+        if not self.reads_inputs:
+            return Wrt()
+        return self.wrt._replace(times=self.wrt.times and self.reads_t_eval, jumps=False)
 
     def states(self, outputs: Array) -> Array:
-        """The rows of some outputs that are at `t_eval` and the end, without those of firings."""
-        return outputs[..., self.ivp.ode.events.rows :, :]
+        """The rows of some outputs that the function reads: any at `t_eval`, and the last."""
+        first = self.ivp.ode.events.rows if self.reads_t_eval else -1
+        return outputs[..., first:, :]
 
     def at(self, states: Array, *direct: Array) -> Array:
         """The objectives as a function of the `states` and of the inputs in `direct`."""
@@ -125,10 +130,10 @@ class Objectives:
         ivp = self.ivp
         room = self.request.output_room
         outputs = (ivp.inputs.times.shape[0] if room is None else room) + self.request.report_room
-        objectives = self.count if room is None else room * ivp.ode.size
+        objectives = room * ivp.ode.size if self.reads_t_eval and room is not None else self.count
         states = 2 * len(ivp.method.nodes) + 3 * outputs
-        # The known times are left out, so that one program serves any number of them.
-        arrays = self.wrt._replace(jumps=False).pick(ivp.inputs)
+        # All times are left out, so that one program serves any number of them.
+        arrays = self.wrt._replace(times=False, jumps=False).pick(ivp.inputs)
         inputs = sum(prod(array.shape) for array in arrays)
         numbers = states * ivp.ode.size + ivp.ode.footprint + 2 * inputs + objectives
         return numbers * ivp.loops.itemsize

@@ -97,8 +97,6 @@ class Outline(NamedTuple):
     has_t_eval: bool
     has_events: bool
     max_events: int
-    has_max_steps: bool
-    """Whether the user has limited the steps."""
     throw: bool
     dense_output: bool
 
@@ -168,7 +166,6 @@ class CheckedCall:
             has_t_eval=arguments["t_eval"] is not None,
             has_events=given.get("events") is not None,
             max_events=self.max_events,
-            has_max_steps=given.get("max_steps") is not None,
             throw=flag(given, "throw", True),
             dense_output=flag(given, "dense_output", False),
         )

@@ -126,7 +126,8 @@ class CostForm(NamedTuple):
 def objective(form: CostForm, model: FlatModel, *functions: Any) -> Callable[..., Array]:
     """The sum of the terms as `total(times, outputs, y0, *arrays)`.
 
-    `outputs` has a row for each time but `t0`. In it the running term's integral follows the state.
+    `outputs` has a row for each time but `t0`, or only the last if no term is observed. In it the
+    running term's integral follows the state.
     """
     layout = model.layout
     adapter = layout.adapter

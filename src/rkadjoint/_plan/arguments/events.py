@@ -12,13 +12,14 @@ import numpy as np
 from rkadjoint._jit import Jitted
 from rkadjoint._plan.arguments.layout import to_array
 from rkadjoint._plan.arguments.model import FlatModel
+from rkadjoint._plan.arguments.unread import never_reads
 from rkadjoint._typing import Array, Arrays, Rhs
 
 MOST_UNROLLED = 32
 """The most times, or entries of a condition, for which an action gets `i` as a Python `int` on
 every engine. It is called for each of them. With more, `i` is an array."""
 FEWEST_PADDED = 8
-"""Up to so many scheduled times, the native engine runs one program whatever their number."""
+"""Up to so many scheduled times, all numbers of them share the recording of an action."""
 KEEP_IT_IN_THE_STATE = (
     "An action can change only the state that it returns. Keep the value in a further component "
     "of the state, whose slope is zero, and let the action set that."
@@ -175,14 +176,18 @@ def flat_numbered_action(
 ) -> Rhs:
     """The user's action as `action(t, y, entry, *arrays)`, for `entry` below `count`.
 
-    If it `pads`, the last entry is repeated up to a power of two, so that nearby counts record the
-    same formulas.
+    An action that ignores the entry records the same formulas for any count. Any other does so for
+    nearby counts if it `pads`: the last entry is then repeated up to a power of two.
     """
     branches = max(1 << (count - 1).bit_length(), FEWEST_PADDED) if pads else count
     xp = model.layout.adapter.traced_xp
-    flat = _on_flat_arrays(model, function, model.trailing("action", function, ("t", "y"), "i"))
+    leading = "t", "y"
+    trailing = model.trailing("action", function, leading, "i")
+    flat = _on_flat_arrays(model, function, trailing)
 
     def action(t: Array, y: Array, entry: Array, *arrays: Array) -> Array:
+        if never_reads(function, len(leading) + len(trailing(arrays))):
+            return flat(t, y, *arrays, last=(None,))
         if count > MOST_UNROLLED:
             index = xp.astype(entry, xp.int64 if entry.dtype == xp.float64 else xp.int32)
             return flat(t, y, *arrays, last=(index,))

@@ -1,5 +1,6 @@
 """The keyword options that `solve` and `sensitivities` share."""
 
+import sys
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from math import ceil, inf
@@ -15,7 +16,7 @@ from rkadjoint._plan.arguments.checks import flag, one_of, positive_integer
 from rkadjoint._plan.arguments.events import has_terminal_event
 from rkadjoint._plan.arguments.layout import FlatLayout
 from rkadjoint._plan.arguments.mass import read_mass
-from rkadjoint._plan.arguments.numbers import Numbers, Precision, joined
+from rkadjoint._plan.arguments.numbers import Numbers, Precision, constant, joined
 from rkadjoint._plan.arguments.times import NO_TIMES, Span, Times, read_grid
 from rkadjoint._plan.arguments.tolerances import read_step_size, read_tolerances
 from rkadjoint._problem.controllers import find_controller
@@ -38,7 +39,8 @@ sets off a transient, which takes about 60 steps at the default tolerance."""
 TRIALS_PER_SWITCH = 10
 """What each located switch adds to a `max_steps` that is given: the steps that land on it."""
 LEAST_FORCED_STEPS = 4096
-"""The least room for the steps that given times force. All smaller counts share one program."""
+"""The least room for the steps that given times force. On JAX, whose grid has a length to match,
+all smaller counts share one program."""
 
 BYTES_PER_TIME = 100
 """What Python spends on each time of a grid."""
@@ -155,13 +157,14 @@ def read_options(
     elif stepping == "dt" and dt.known is not None and times.span is not None and not is_endless:
         fixed_steps = fixed_step_count(precision, float(dt.known[0]), times.span)
     forced_steps = times.output_count + more_steps
+    max_steps = _read_max_steps(given, method, stepping, fixed_steps, forced_steps)
 
     options = Options(
         method=method,
         mass=mass,
         controller=find_controller(given.get("controller", "pi")),
         stepping=stepping,
-        max_steps=_read_max_steps(given, method, stepping, fixed_steps, forced_steps),
+        max_steps=max_steps,
         error_control=_read_error_control(given.get("error_control")),
         checkpoints=_read_checkpoints(adapter, given.get("checkpoints", "auto")),
         compile=flag(given, "compile", adapter.registration.compiles_by_default),
@@ -175,7 +178,8 @@ def read_options(
         nonnegative=trust.read_nonnegative(given, layout),
         time_limit=trust.read_time_limit(given.get("time_limit")),
     )
-    return options, joined([dt, first_step, max_step, rtol, atol, grid])
+    limit = constant(min(max_steps, sys.maxsize))
+    return options, joined([dt, first_step, max_step, limit, rtol, atol, grid])
 
 
 def _read_stepping(given: Mapping[str, Any], method: Any) -> Stepping:

@@ -4,6 +4,7 @@ Every policy is the same mechanism with different numbers. The first `recorded` 
 whole. There is `room` for some states, under a `Schedule` if there may be more steps than that.
 """
 
+import sys
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from rkadjoint._events.log import state_before
 from rkadjoint._forward.ivp import Ivp
 from rkadjoint._forward.run import Run
 from rkadjoint._forward.stepper import Stepper
+from rkadjoint._methods.catalogue import Auto
 from rkadjoint._methods.method import Step
 from rkadjoint._problem.options import Options
 from rkadjoint._reverse.checkpoints.activations import Activations
@@ -78,6 +80,20 @@ def compiled_room(options: Options, state_bytes: int) -> int:
     if options.stepping != "adaptive" or room * state_bytes <= NEGLIGIBLE_BYTES:
         return room
     return min(room, MOST_COMPILED_ROOM, max(LEAST_COMPILED_ROOM, NEGLIGIBLE_BYTES // state_bytes))
+
+
+def step_thresholds(options: Options, state_bytes: int) -> list[int]:
+    """The values of `max_steps` past which growing storage needs code that it did not before."""
+    policy = options.checkpoints
+    if isinstance(policy, int):
+        return [policy]
+    method = options.method.explicit if isinstance(options.method, Auto) else options.method
+    whole_steps = _memory.STAGE_BUDGET // (2 * len(method.c) * state_bytes)
+    # Only half as many fit beside a tangent, or beside activations that are as large as they.
+    thresholds = [whole_steps // 2, whole_steps]
+    if policy == "auto":
+        thresholds.append(affordable_room(sys.maxsize, state_bytes))
+    return thresholds
 
 
 def _step_bytes(ivp: Ivp, activations: Activations | None) -> int:
