@@ -411,8 +411,8 @@ LEAST_SPARE_BUFFER = 2**20
 """The fewest bytes of stored steps whose memory is kept for the next run. Less is simply freed,
 since the C library keeps that by itself."""
 
-LARGEST_SPARE_BUFFER = 256 * 2**20
-"""The most such bytes, which is what `checkpoints="auto"` may fill. More is freed."""
+LARGEST_SPARE_BUFFER = 300 * 2**20
+"""The most such bytes, which is a little over what `checkpoints="auto"` may fill. More is freed."""
 
 LEAST_MAPPED = 2**22
 """The fewest bytes of an arena that is mapped from the system and not cleared. Most of so large an

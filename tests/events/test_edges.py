@@ -160,3 +160,12 @@ def test_a_diode_in_a_dae(native):
     )
     right = rka.sensitivities(reduced, (0, 20), 0.0, 4.0, **options)
     assert_close((found.value[0], found.d_params[0]), (right.value, right.d_params), 1e-6)
+
+
+@pytest.mark.parametrize("mode", ["adjoint", "tangent"])
+def test_outputs_after_a_terminal_event_have_a_derivative_of_zero_in_each_mode(every_engine, mode):
+    stop = rka.Event(lambda t, y, k: y - 0.75, terminal=True)
+    options = {"t_eval": [0.2, 0.8], "cost": "ys", "events": stop, "mode": mode}
+    y0, k = every_engine.array(1.0), every_engine.array(0.5)
+    found = rka.sensitivities(lambda t, y, k: -k * y, (0, 1), y0, k, **options)
+    assert_close(found.d_params, np.array([-0.2 * np.exp(-0.1), 0.0]), 1e-5)

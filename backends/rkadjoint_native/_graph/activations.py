@@ -33,7 +33,7 @@ def halves(graph: Graph, moved: tuple[int, ...]) -> Halves:
         vjp = pullback(graph, moved)
         activations = _activations(graph, vjp)
         forward = graph.extended()
-        forward.outputs = [*graph.outputs, *zip(activations)]
+        forward.outputs = [*graph.outputs, *([i] for i in activations)]
         forward.traps = graph.traps
         graph.derived[key] = Halves(activations, forward, vjp.with_given(activations))
     found: Halves = graph.derived[key]

@@ -174,9 +174,10 @@ def _output_dtypes(graph: Graph, ids: Ids) -> tuple[np.dtype[Any], np.dtype[Any]
     array = graph.whole_array(ids)
     if array is None:
         return DOUBLE, real
-    if array not in ids:
+    is_activation = len(ids) == 1 and ids[0] == array
+    if not is_activation:
         return real, real
-    # It is an array from inside the function, whose other results must not depend on its rounding.
+    # The function goes on from it, so it must not be rounded.
     own = SINGLE if graph.arrays[array].single else DOUBLE
     return own, own
 

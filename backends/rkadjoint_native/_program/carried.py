@@ -79,9 +79,13 @@ class _ArrayPointer(NamedTuple):
         return replace(self.first, base=base, offset=0, contents=Contents())
 
     def store(self, new: Any) -> None:
-        """Point to a copy of `new`."""
-        own = allocate(self.first.shape, self.first.dtype, self.first.strides)
-        current().store("ptr", copy(own, new).pointer(), self.place)
+        """Point to `new`, or to a copy if it may change or is laid out otherwise."""
+        first = self.first
+        is_alike = isinstance(new, Strided) and (new.dtype, new.shape) == (first.dtype, first.shape)
+        stays = is_alike and new.base == "%work" and self.suits(new)
+        if not (stays and new.has_strides(first.strides)):
+            new = copy(allocate(first.shape, first.dtype, first.strides), new)
+        current().store("ptr", new.pointer(), self.place)
 
 
 _Holder = Buffer | RunningTotal | Variable | _ArrayPointer | Strided

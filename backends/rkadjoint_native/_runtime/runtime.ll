@@ -8,6 +8,7 @@ declare double @llvm.floor.f64(double)
 declare i64 @llvm.umin.i64(i64, i64)
 declare ptr @realloc(ptr, i64)
 declare void @free(ptr)
+$DECLARE_ADVICE
 declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
 declare ptr @PyEval_SaveThread()
@@ -205,18 +206,21 @@ place:
 define private i1 @grow(ptr %arena, ptr %buffer, i64 %bytes) {
 start:
   %bytes_field = getelementptr %buffer, ptr %buffer, i64 0, i32 4
-  %held = load ptr, ptr %buffer
-  %is_fresh = icmp eq ptr %held, null
+  %held_bytes = load i64, ptr %bytes_field
+  %was_small = icmp ult i64 %held_bytes, $LEAST_SPARE_BUFFER
   %is_large = icmp uge i64 %bytes, $LEAST_SPARE_BUFFER
-  %wants_spare = and i1 %is_fresh, %is_large
+  %wants_spare = and i1 %was_small, %is_large
   br i1 %wants_spare, label %take_spare, label %measure
 take_spare:
   %spare = atomicrmw xchg ptr @spare, ptr null acq_rel
   %has_spare = icmp ne ptr %spare, null
-  br i1 %has_spare, label %adopt, label %measure
-adopt:
+  br i1 %has_spare, label %move, label %measure
+move:
   %spare_bytes = load i64, ptr %spare
+  %held = load ptr, ptr %buffer
+  call void @llvm.memcpy.p0.p0.i64(ptr %spare, ptr %held, i64 %held_bytes, i1 false)
   call void @hold(ptr %arena, ptr %buffer, ptr %spare, i64 %spare_bytes)
+  call void @free(ptr %held)
   br label %measure
 measure:
   %old = load ptr, ptr %buffer
@@ -233,9 +237,22 @@ fail:
   ret i1 false
 allocated:
   call void @hold(ptr %arena, ptr %buffer, ptr %new, i64 %bytes)
+  br i1 %is_large, label %advise, label %done
+advise:
+  call void @ask_for_huge_pages(ptr %new, i64 %bytes)
   br label %done
 done:
   ret i1 true
+}
+
+; Ask the system to back a block with huge pages, which are far quicker to touch for the first time.
+define void @ask_for_huge_pages(ptr %block, i64 %size) {
+  %address = ptrtoint ptr %block to i64
+  %page = and i64 %address, -$PAGE
+  %lead = sub i64 %address, %page
+  %bytes = add i64 %size, %lead
+  $ADVISE
+  ret void
 }
 
 ; Note the memory that a buffer now holds. With its first, it joins the list of its arena.

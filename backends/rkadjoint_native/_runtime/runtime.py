@@ -50,6 +50,7 @@ NO_MEMORY = (
 _IMPORTS = {
     "members": {"release": "runtime"},
     "team": {"release": "runtime", "may_go_on": "runtime"},
+    "workspace": {"ask_for_huge_pages": "runtime"},
     "xla": {"work": "members", "poll_for_interrupt": "interrupts"},
 }
 """For each file, the functions that it takes from other files, and which files those are."""

@@ -2,7 +2,7 @@
 
 declare ptr @malloc(i64)
 declare void @free(ptr)
-$DECLARE_ADVICE
+declare void @ask_for_huge_pages(ptr, i64)
 
 ; The blocks that are kept, or nulls. A block begins with its size.
 @spares = private global [$SPARES x ptr] zeroinitializer
@@ -33,9 +33,7 @@ allocate:
   %failed = icmp eq ptr %block, null
   br i1 %failed, label %done, label %prepare
 prepare:
-  %address = ptrtoint ptr %block to i64
-  %page = and i64 %address, -$PAGE
-  $ADVISE
+  call void @ask_for_huge_pages(ptr %block, i64 %bytes)
   store i64 %bytes, ptr %block
   br label %done
 done:

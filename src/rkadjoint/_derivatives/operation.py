@@ -123,7 +123,7 @@ class SolveOperation(Operation):
         return [
             ArrayType((self._rows(inputs), *inputs.y0.shape), inputs.y0.dtype),
             ArrayType((len(Report._fields),), self.adapter.xp.int32),
-            ArrayType((self.options.max_steps + 1,), inputs.times.dtype),
+            ArrayType((self.options.step_room + 1,), inputs.times.dtype),
         ]
 
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
@@ -150,4 +150,4 @@ class SolveOperation(Operation):
         # The outputs and the parameters each come with their cotangents.
         states = checkpoints + 2 * self._rows(inputs) + ROWS_PER_FIRING * self.ode.events.rows
         params = 2 * sum(prod(param.shape) for param in inputs.params)
-        return NUMBER_BYTES * (self.options.max_steps + size * states + params)
+        return NUMBER_BYTES * (self.options.step_room + size * states + params)

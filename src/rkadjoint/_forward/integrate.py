@@ -104,7 +104,7 @@ def _first_grid(ivp: Ivp) -> Buffer:
     """Room for the accepted times, with `t0` in it."""
     loops = ivp.loops
     timeline = ivp.timeline
-    most = ivp.options.max_steps
+    most = ivp.options.step_room
     if not loops.grows:
         what = f"Room for {most} steps, which a compiled loop sets aside,"
         _memory.require(most * loops.itemsize, what, "Lower max_steps.")

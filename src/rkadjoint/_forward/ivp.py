@@ -80,15 +80,15 @@ class Ivp:
             stops_at_outputs=not self.method.interpolates,
             has_timed_switches=ode.events.timed_count > 0,
         )
-        self.step_limit: Scalar = options.max_steps
+        self.step_limit: Scalar = options.step_room
         """The most steps to try, before any switch has come."""
         if loops.grows:
-            allowed = ode.step_limit(self.settings.max_steps)
-            self.step_limit = loops.scalars.minimum(allowed, options.max_steps)
+            allowed = ode.steps_allowed(self.settings.max_steps)
+            self.step_limit = loops.scalars.minimum(allowed, options.step_room)
         has_switches = ode.events.switches is not None and loops.grows
         self.steps_for_switches = MOST_STEPS_FOR_SWITCHES if has_switches else 0
         """The most steps that located switches may add to that."""
-        self.most_steps = options.max_steps + self.steps_for_switches
+        self.most_steps = options.step_room + self.steps_for_switches
         """The steps that there must be room for."""
         self.slope = self.slope_of(ode)
         self.constraints = None

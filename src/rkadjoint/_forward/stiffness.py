@@ -124,7 +124,7 @@ def take_turns(
         marked, _ = carry
         return explicit.goes_on(marked.state)
 
-    stiff_steps = loops.put(loops.shelf(ivp.options.max_steps, lambda: False), 0, False)
+    stiff_steps = loops.put(loops.shelf(ivp.options.step_room, lambda: False), 0, False)
     start = _Marked(_with_memory(state, None), stiff_steps)
     end, _ = loops.while_stepping(goes_on, take_turn, (start, Turn()), FIRST_EXPLICIT_TURN)
     return end

@@ -41,7 +41,10 @@ EXACT_MODES = ("auto", "adjoint", "tangent")
 
 OUTPUT_NUMBERS_ALLOWED_FOR = 2**15
 """The lanes are planned as if the outputs held at least so many numbers, which leaves room for
-hundreds of lanes. So one program serves any smaller number of output times, or of doses."""
+hundreds of lanes."""
+
+BYTES_PER_OUTPUT_NUMBER = 128
+"""Amply what one lane spends on a number of the outputs, with the copies that it makes."""
 
 
 class Wanted(NamedTuple):
@@ -160,9 +163,11 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
         request = request._replace(mode=mode)
 
-    least_room = OUTPUT_NUMBERS_ALLOWED_FOR // max(call.layout.size, 1)
+    has_lanes_of_inputs = request.mode in LIFTED_MODES
+    lanes = _input_count(call, wrt) if has_lanes_of_inputs else objectives.layout.size
+    least_room = _least_output_room(call, lanes)
     if call.outline.has_t_eval and (cost is None or cost.observed is None):
-        request = request._replace(output_room=max(call.times.all.size, least_room))
+        request = request._replace(output_room=rounded_up(call.times.all.size, least_room))
     if equation.rows:
         request = request._replace(report_room=rounded_up(sum(equation.rows), least_room))
 
@@ -318,6 +323,12 @@ def _rough_lanes(captures: Captures, wanted: Wanted, wrt: Wrt) -> int:
     mode = wanted.request.mode
     is_cheaper = is_tangent_cheaper(captures, objectives, inputs, wanted.cost == "ys")
     return inputs if mode in LIFTED_MODES or (mode == "auto" and is_cheaper) else objectives
+
+
+def _least_output_room(call: CheckedCall, lanes: int) -> int:
+    """The outputs that the lanes are planned for. One program serves any smaller number."""
+    with_all_lanes = _memory.LANE_BUDGET // (BYTES_PER_OUTPUT_NUMBER * max(lanes, 1))
+    return max(with_all_lanes, OUTPUT_NUMBERS_ALLOWED_FOR) // max(call.layout.size, 1)
 
 
 def _require_room(call: CheckedCall, objectives: int, wrt: Wrt) -> None:

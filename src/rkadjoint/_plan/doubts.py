@@ -86,10 +86,9 @@ def traced_doubts(plan: Plan, operands: Operands, outcome: Outcome) -> Array:
 
     def confirm(_: Array) -> Array:
         settings = loops.to_host(operands.settings)
+        rtol = xp.min(tightening.rtols_of(options, settings))
         attempts = loops.scalar(xp.max(counts.accepted + counts.rejected))
-        ode = plan.solve.ode
-        factor = tightening.factor_for_check(xp, options, ode, settings, loops.eps, attempts)
-        factor = loops.scalar(factor)
+        factor = loops.scalar(tightening.factor_for_check(xp, options, rtol, loops.eps, attempts))
         repeat = plan.run(
             operands._replace(settings=tightening.scaled(xp, options, settings, factor))
         )
@@ -114,9 +113,10 @@ def _confirmed(
     if suspicion.was_cleared(suspect):
         return np.zeros_like(is_suspect)
 
+    rtol = tightening.rtols_of(options, settings).min()
     eps = float(np.finfo(plan.outline.real).eps)
     attempts = np.where(is_suspect, counts.accepted + counts.rejected, 0).max()
-    factor = float(tightening.factor_for_check(np, options, ode, settings, eps, attempts))
+    factor = float(tightening.factor_for_check(np, options, rtol, eps, attempts))
     leaves = _on_host(plan, outcome.further)
     repeat = plan.run(operands._replace(settings=tightening.scaled(np, options, settings, factor)))
     repeated = _on_host(plan, repeat.further)

@@ -141,9 +141,8 @@ class Plan:
     def for_output_times(self, count: int) -> "Plan":
         """The plan of the plain solve, with `count` more output times."""
         options = self.solve.options
-        options = replace(
-            options, max_steps=options.max_steps + rounded_up(count, LEAST_FORCED_STEPS)
-        )
+        max_steps = options.max_steps + rounded_up(count, LEAST_FORCED_STEPS)
+        options = replace(options, max_steps=max_steps, step_room=max(options.step_room, max_steps))
         return replace(
             self,
             outline=self.outline._replace(dense_output=False),

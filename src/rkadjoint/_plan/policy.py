@@ -74,24 +74,29 @@ def reason_against_native(call: CheckedCall) -> str | None:
 
 
 def options_on(engine: Engine, outline: Outline, ode: Ode) -> Options:
-    """The options of a call on one engine.
+    """The options of a call on one engine."""
+    options = outline.options
+    steps = ode.steps_allowed(options.max_steps)
+    options = replace(options, max_steps=steps, step_room=steps)
+    if ode.events.switches is None:
+        options = replace(options, steps_per_switch=0)
+    if engine.name != "native" or outline.adapter.registration.compiles_by_default:
+        return options
+    return replace(options, step_room=_free_room(options, ode, outline.real.itemsize))
 
-    Where room for more steps costs nothing, a program gets all that it can have without more code.
+
+def _free_room(options: Options, ode: Ode, itemsize: int) -> int:
+    """The most steps that a native program can have room for, with no more code than it needs.
+
     So a new `max_steps`, whose default follows the counts, seldom needs a new program.
     """
-    options = outline.options
-    steps = ode.step_limit(options.max_steps)
-    has_free_room = engine.name == "native" and not outline.adapter.registration.compiles_by_default
-    if not has_free_room:
-        return replace(options, max_steps=steps)
     for_switches = 0 if ode.events.switches is None else MOST_STEPS_FOR_SWITCHES
-    thresholds = step_thresholds(options, ode.size * outline.real.itemsize)
-    rooms = [threshold - for_switches for threshold in thresholds]
+    rooms = [steps - for_switches for steps in step_thresholds(options, ode.size * itemsize)]
     # A number of fixed steps that are all to be kept is refused if they would not fit into memory.
     if options.stepping == "adaptive" or options.checkpoints not in ("stages", "steps"):
         rooms.append(ENDLESS_ROOM)
-    ample = (room for room in rooms if room >= steps)
-    return replace(options, max_steps=min(ample, default=rounded_up(steps - 1, 1)))
+    ample = (room for room in rooms if room >= options.max_steps)
+    return min(ample, default=rounded_up(options.max_steps - 1, 1))
 
 
 def event_rooms(engine: Engine, outline: Outline) -> list[int]:

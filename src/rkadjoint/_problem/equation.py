@@ -63,7 +63,7 @@ class Ode:
         """How many levels of tangents it carries."""
         return 0 if self.parent is None else 1 + self.parent.lifts
 
-    def step_limit(self, max_steps: Scalar) -> Scalar:
+    def steps_allowed(self, max_steps: Scalar) -> Scalar:
         """The most steps to try under the option `max_steps`, before any switch has come."""
         return max_steps if self.events.switches is None else STEPS_WITH_SWITCHES * max_steps
 

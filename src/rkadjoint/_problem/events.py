@@ -150,8 +150,9 @@ class Events(NamedTuple):
     def markers_may_meet(self) -> bool:
         """Whether a jump of `f` that is not located may be shared by several declared switches."""
         conditions = sum(event.count for event in self.watched_events if event.marks_switch)
-        # A count that is known only when the program runs is equal to no number.
-        return not self.are_located and conditions + self.jumps.count not in (0, 1)
+        markers = conditions + self.jumps.count
+        # A program for any number of jumps cannot say `markers > 1`. It finds them to be neither.
+        return not self.are_located and markers not in (0, 1)
 
     @property
     def jumps_may_meet(self) -> bool:

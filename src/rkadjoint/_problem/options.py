@@ -17,8 +17,10 @@ class Options:
     mass: Mass | None
     controller: Any = field(compare=False)
     stepping: Literal["adaptive", "dt", "grid"]
-    max_steps: int
-    """The steps that the program has room for. That may be more than the `Settings` allow."""
+    max_steps: int = field(compare=False)
+    """The most steps to try. A program reads that from the `Settings`, so as to serve others."""
+    step_room: int
+    """The largest `max_steps` that the program serves."""
     error_control: Literal["auto", "state", "sensitivity", "global"]
     checkpoints: Any
     compile: bool

@@ -82,11 +82,10 @@ class GradientAudit:
     def _relative_error(self, adapter: Adapter, gradient: PulledGradient, counts: Report) -> float:
         """The largest change of the gradient in a repeat, over its largest entry; or NaN."""
         eps = float(np.finfo(gradient.outputs[0].dtype).eps)
-        options = self.options
-        given = gradient.settings
+        rtol = tightening.rtols_of(self.options, gradient.settings).min()
         attempts = counts.accepted + counts.rejected
-        factor = float(tightening.factor_for_check(np, options, self.ode, given, eps, attempts))
-        settings = tightening.scaled(np, options, given, factor)
+        factor = float(tightening.factor_for_check(np, self.options, rtol, eps, attempts))
+        settings = tightening.scaled(np, self.options, gradient.settings, factor)
         repeat = tuple(adapter.to_numpy(x) for x in gradient.again(settings))
         with np.errstate(all="ignore"):
             change = _largest(tuple(map(np.subtract, repeat, gradient.cotangents)))

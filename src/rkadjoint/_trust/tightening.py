@@ -3,7 +3,6 @@
 import numpy as np
 
 from rkadjoint._methods.catalogue import Auto
-from rkadjoint._problem.equation import Ode
 from rkadjoint._problem.options import Options, Settings
 from rkadjoint._typing import Array, Namespace, NumpyArray, Scalar
 
@@ -50,13 +49,11 @@ def with_shorter_steps(settings: NumpyArray, longest: float) -> NumpyArray:
 
 
 def factor_for_check(
-    xp: Namespace, options: Options, ode: Ode, settings: Array, eps: float, attempts: Array
+    xp: Namespace, options: Options, rtol: Array, eps: float, attempts: Array
 ) -> Array:
     """The factor on the tolerances for a repeat of a solve that took so many trial steps."""
     method = options.method.explicit if isinstance(options.method, Auto) else options.method
     steps = STEP_RESERVE * TIGHTER ** (-1 / method.order) * attempts
-    rtol = xp.min(rtols_of(options, settings))
-    limit = ode.step_limit(settings[Settings._fields.index("max_steps")])
     factor = xp.maximum(LEAST_ROUNDINGS * eps / rtol, TIGHTER)
-    has_room = (steps <= limit) & (factor <= 1 / LOOSER)
+    has_room = (steps <= options.max_steps) & (factor <= 1 / LOOSER)
     return xp.where(has_room, factor, LOOSER)

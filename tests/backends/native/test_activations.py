@@ -140,3 +140,10 @@ def test_trajectories_that_are_alive_together_do_not_share_the_spare_memory():
 
     apart = autograd.grad(final)(y0) + 2 * autograd.grad(final)(2 * y0)
     assert_close(autograd.grad(lambda y0: final(y0) + final(2 * y0))(y0), apart, 1e-13)
+
+
+def test_keeping_all_stages_keeps_no_activations_and_is_not_refused_for_them(monkeypatch, sweeps):
+    monkeypatch.setattr(_memory, "_physical_memory", lambda: _memory.STAGE_BUDGET)
+    options = {"method": "rk4", "dt": 0.1, "checkpoints": "stages"}
+    assert_close(gradient("native", **options), gradient("framework", **options), 1e-12)
+    assert not sweeps

@@ -278,6 +278,12 @@ def sensitivities_with_pulses(count):
     return found.d_y0, np.exp(-0.5) * np.eye(2)
 
 
+def many_outputs_of_a_large_state(count):
+    options = {"t_eval": times(count), "cost": "ys", "wrt": "params"}
+    found = rka.sensitivities(decay, (0, 1), np.ones(300), 0.5, **options, **TIGHT)
+    return found.d_params[:, -1], -times(count) * np.exp(-0.5 * times(count))
+
+
 def two_routes_and_jumps(count):
     """Each of the three groups of known times has a length of its own."""
     first, second = 0.9 * times(count), 0.8 * times(1 + 100 // count)
@@ -305,6 +311,7 @@ def two_routes_and_jumps(count):
         (two_routes_and_jumps, (7, 1, 12, 40, 300)),
         (outputs, (7, 5000, 100_000)),
         (grid_points, (7, 50_000)),
+        (many_outputs_of_a_large_state, (7, 200, 201, 3000)),
     ],
 )
 def test_far_larger_numbers_and_those_of_known_times_compile_nothing(compilations, case, counts):
@@ -321,7 +328,7 @@ def test_max_steps_is_data_and_holds_to_the_step(compilations, engine):
         solution = rka.solve(decay, (0, 9), Y0, 0.5, engine=engine, throw=False, **options)
         return solution.status, solution.stats.accepted + solution.stats.rejected
 
-    _, needed = stats(max_steps=1000)
+    _, needed = stats()
     compilations.clear()
     assert stats(max_steps=needed) == (rka.Status.SUCCESS, needed)
     assert stats(max_steps=needed - 1) == (rka.Status.TOO_MANY_STEPS, needed - 1)

@@ -35,7 +35,7 @@ class DenseTrajectory:
         self.loops = ivp.loops
         self.timeline = ivp.timeline
         self.method = method_of(ivp.loops, ivp.options.method, ivp.ode, interpolates=True)
-        self.capacity = ivp.options.max_steps
+        self.capacity = ivp.options.step_room
         if not self.loops.grows:
             rows = 2 + 2 * len(self.method.nodes) if self.method.interpolates else 1
             step_bytes = rows * ivp.ode.size * self.loops.itemsize

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
-from rkadjoint._derivatives.adjoint import dtypes_of
+from rkadjoint._derivatives.adjoint import dtypes_of, reached
 from rkadjoint._derivatives.modes.objectives import Answer, Objectives, trouble_rows
 from rkadjoint._derivatives.tangent import Lifted
 from rkadjoint._forward.integrate import integrate
@@ -92,7 +92,7 @@ def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
         output_dots, own_run = Lifted(ivp, objectives.wrt, tangents, steers).run()
         if is_one_pass:
             plain_runs.append(own_run._replace(outputs=own_run.outputs[:, : ivp.ode.size]))
-        state_dots = objectives.states(output_dots)
+        state_dots = objectives.states(_without_blanks(ivp, own_run, output_dots))
         states = objectives.states(plain_runs[0].outputs)
         if not objectives.reads_inputs:
             if ivp.nonnegative is not None:
@@ -107,6 +107,16 @@ def _by_lifting(objectives: Objectives, steers: bool) -> Answer:
     (run,) = plain_runs
     value = objectives.at(objectives.states(run.outputs), *objectives.direct_inputs())
     return Answer(run, value, derivatives, trouble)
+
+
+def _without_blanks(ivp: Ivp, run: Run, output_dots: Array) -> Array:
+    """The tangents, with zero for the outputs after a terminal event, as in the adjoint."""
+    if not any(event.terminal for event in ivp.ode.events.watched_events):
+        return output_dots
+    xp = ivp.loops.xp
+    has_failed = ivp.loops.to_device(run.counts.status != 0, xp.bool)
+    counts = reached(ivp, run) | has_failed
+    return xp.where(counts[None, ...], output_dots, xp.zeros_like(output_dots))
 
 
 def _needs_plain_pass(ivp: Ivp) -> bool:

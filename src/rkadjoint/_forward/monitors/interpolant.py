@@ -50,7 +50,7 @@ class InterpolantKeeper(Monitor[KeptSamples]):
 
     def begin(self, y: Array) -> KeptSamples:
         blank = self._on_host(self.loops.zeros((len(self._fractions), self.ivp.ode.coupled)))
-        room = min(self.ivp.options.max_steps, max(FIXED_ROOM // blank.shape[0], 1))
+        room = min(self.ivp.options.step_room, max(FIXED_ROOM // blank.shape[0], 1))
         return KeptSamples(self.loops.shelf(room, lambda: blank))
 
     def review(

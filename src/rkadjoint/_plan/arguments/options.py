@@ -165,6 +165,7 @@ def read_options(
         controller=find_controller(given.get("controller", "pi")),
         stepping=stepping,
         max_steps=max_steps,
+        step_room=max_steps,
         error_control=_read_error_control(given.get("error_control")),
         checkpoints=_read_checkpoints(adapter, given.get("checkpoints", "auto")),
         compile=flag(given, "compile", adapter.registration.compiles_by_default),

@@ -28,6 +28,9 @@ class Activations(NamedTuple):
         # With tangents, a first stage may come from another function than the later ones.
         if not (loops.keeps_activations and ivp.method.keeps_pullbacks) or ivp.ode.lifts:
             return None
+        # This policy has no budget, and the activations may be far larger than the stages.
+        if ivp.options.checkpoints == "stages":
+            return None
         f = ivp.f._replace(wanted=wanted)
         _, arrays = loops.shapes_of(lambda: f.with_pullback(ivp.timeline.on_device(0.0), ivp.y0))
         types = tuple(ArrayType(array.shape, array.dtype) for array in arrays)

@@ -31,6 +31,11 @@ NEGLIGIBLE_BYTES = 160 * 1024
 """Room that costs a compiled loop no more than a few steps do."""
 PULLBACK_BYTES = 8000
 """Roughly what a framework spends on the graph of one stage, beside its arrays."""
+STATES_PER_STAGE = 2
+"""The size of a stage that is kept, which has a state and a slope."""
+LEAST_THRESHOLD = 10_000
+"""The fewest whole steps for which a program goes without the code that retakes them. Where fewer
+fit, the state is so large that this code is soon needed."""
 
 
 class Checkpoint(NamedTuple):
@@ -75,7 +80,7 @@ def affordable_room(most_steps: int, state_bytes: int) -> int:
 
 def compiled_room(options: Options, state_bytes: int) -> int:
     """The number of states that `"auto"` sets aside in a compiled loop."""
-    room = affordable_room(options.max_steps, state_bytes)
+    room = affordable_room(options.step_room, state_bytes)
     # Fixed steps have a max_steps to match their number.
     if options.stepping != "adaptive" or room * state_bytes <= NEGLIGIBLE_BYTES:
         return room
@@ -88,18 +93,18 @@ def step_thresholds(options: Options, state_bytes: int) -> list[int]:
     if isinstance(policy, int):
         return [policy]
     method = options.method.explicit if isinstance(options.method, Auto) else options.method
-    whole_steps = _memory.STAGE_BUDGET // (2 * len(method.c) * state_bytes)
+    whole_steps = _memory.STAGE_BUDGET // (len(method.c) * STATES_PER_STAGE * state_bytes)
+    if policy != "auto":
+        return [whole_steps]
     # Only half as many fit beside a tangent, or beside activations that are as large as they.
-    thresholds = [whole_steps // 2, whole_steps]
-    if policy == "auto":
-        thresholds.append(affordable_room(sys.maxsize, state_bytes))
-    return thresholds
+    notable = [steps for steps in (whole_steps // 2, whole_steps) if steps >= LEAST_THRESHOLD]
+    return [*notable, affordable_room(sys.maxsize, state_bytes)]
 
 
 def _step_bytes(ivp: Ivp, activations: Activations | None) -> int:
     """Roughly the size of a whole step, with its pullbacks or its `activations`."""
     loops = ivp.loops
-    stage_bytes = 2 * ivp.ode.size * loops.itemsize
+    stage_bytes = STATES_PER_STAGE * ivp.ode.size * loops.itemsize
     if loops.keeps_pullbacks:
         stage_bytes += ivp.ode.footprint * loops.itemsize + PULLBACK_BYTES
     step_bytes = len(ivp.method.nodes) * stage_bytes
@@ -126,7 +131,7 @@ def _capacity(ivp: Ivp, step_bytes: int) -> _Capacity:
     if not loops.grows:
         return _Capacity(room, recorded if policy == "stages" else 0)
     if ivp.options.stepping != "adaptive" and not isinstance(policy, Disk):
-        # With fixed steps, `max_steps` is under twice their number.
+        # Unless they fit into the budget, the room for fixed steps is under twice their number.
         steps = most // 2
         what = f"checkpoints={policy!r}, over {steps} steps of {ivp.ode.size} numbers,"
         size = steps * (step_bytes if policy == "stages" else state_bytes)
