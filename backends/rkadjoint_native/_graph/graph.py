@@ -147,7 +147,11 @@ class Graph:
         return graph
 
     def with_given(self, arrays: Ids) -> "Graph":
-        """The same function, which does not compute these arrays but has an input for each."""
+        """The same function, which does not compute these arrays but has an input for each.
+
+        They must be products or entrywise results. All ids stay as they are, so the new inputs
+        follow the blocks that read them. A kernel has its inputs from the start in any case.
+        """
         graph = self.extended()
         graph.outputs = self.outputs
         graph.traps = self.traps
