@@ -21,9 +21,10 @@ def _generalised(operation: Operation, types: Sequence[ArrayType]) -> list[Array
     if not isinstance(operation, Linear):
         general = list(types)
         shortest = operation.shortest_lengths(types).items()
-        long_enough = [(k, least) for k, least in sorted(shortest) if types[k].shape[0] >= least]
+        long_enough = [(k, least) for k, least in sorted(shortest) if types[k].shape[-1] >= least]
         for count, (k, least) in enumerate(long_enough):
-            general[k] = ArrayType((Extent.of_count(count, least),), types[k].dtype)  # type: ignore[arg-type]
+            shape = *types[k].shape[:-1], Extent.of_count(count, least)
+            general[k] = ArrayType(shape, types[k].dtype)  # type: ignore[arg-type]
         return general
 
     # A derivative's tangents or cotangents have the shapes of its transpose's results.

@@ -165,7 +165,7 @@ def rounded_up(size: Size, multiple: int) -> Size:
 
 
 class CountSource(NamedTuple):
-    """Where a count comes from: it is the length of one operand, a vector, less `least`."""
+    """Where a count comes from: it is the length of one operand's last axis, less `least`."""
 
     operand: int
     least: int
@@ -175,7 +175,7 @@ def count_sources(shapes: Sequence[Shape]) -> tuple[CountSource, ...]:
     """Find the source of each count, in order, among the shapes of a program's operands."""
     sources: list[CountSource] = []
     for operand, shape in enumerate(shapes):
-        length = shape[0] if len(shape) == 1 else None
+        length = shape[-1] if shape else None
         if isinstance(length, Extent) and length == Extent.of_count(len(sources), length.constant):
             sources.append(CountSource(operand, length.constant))
     return tuple(sources)

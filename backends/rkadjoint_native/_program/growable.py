@@ -55,11 +55,11 @@ class GrowableBuffer:
     offset: int
     item: Any
     item_bytes: int
-    size: int
+    size: Size
     blank: Any
 
     @classmethod
-    def like(cls, example: Any, size: int) -> Self:
+    def like(cls, example: Any, size: Size) -> Self:
         """Start an empty buffer for items like `example`, which is a tree of arrays."""
         item_bytes = 0
 

@@ -143,11 +143,11 @@ class XlaProgram(MemberProgram):
         item = buffer.item
         # It may hold times, which are doubles whatever the precision of the state.
         dtype = code.real_dtype if item.dtype.kind == "f" else self._outer_dtype(item.dtype)
-        member_type = ArrayType((buffer.size, *item.shape), dtype)
+        member_type = ArrayType((buffer.size, *item.shape), dtype)  # type: ignore[arg-type]
         with code.when(_is_wanted(position)):
             target = copy(array_of(position, member_type), buffer.blank.in_slot())
             _, length = buffer.items_and_length()
-            with code.span(code.smaller(length, buffer.size)) as k:
+            with code.span(code.smaller(length, code.integer(buffer.size))) as k:
                 index = Register(Number(k, INT))
                 copy(target.window(0, index, 1), buffer[index])
         return member_type

@@ -181,7 +181,7 @@ class Operation(ABC):
         return None
 
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
-        """Name the vectors among the operands for whose every length one program can serve.
+        """Name the operands for whose every length, along the last axis, one program can serve.
 
         The result maps the position of each to the shortest of those lengths. The operation must
         hold nothing that depends on them: it must take them from the operands' shapes as it runs.

@@ -52,15 +52,27 @@ class SolveOperation(Operation):
         if wrt is not None and self.ode.fault:
             raise ValueError(self.ode.fault)
         inputs = Inputs.of(operands)
-        return Ivp(self.adapter, self._ode_for(inputs), self.options, inputs, wrt, first)
+        options = self._options_for(inputs)
+        return Ivp(self.adapter, self._ode_for(inputs), options, inputs, wrt, first)
 
     def _ode_for(self, inputs: Inputs) -> Ode:
         """The ODE, with as many known times as the inputs have."""
         events = self.ode.events
         if not events.are_tallied:
             return self.ode
-        tallies = inputs.params[-events.known_groups :]
-        return replace(self.ode, events=events.with_known_counts(x.shape[0] for x in tallies))
+        counts = [inputs.params[k].shape[0] for k in self._tallies_among(inputs.params)]
+        return replace(self.ode, events=events.with_known_counts(counts))
+
+    def _tallies_among(self, arrays: Sequence[Any]) -> range:
+        """The positions of the known times' tallies, in all the operands or in the parameters."""
+        stop = len(arrays) - 1 if self.options.is_grid_tallied else len(arrays)
+        return range(stop - self.ode.events.known_groups, stop)
+
+    def _options_for(self, inputs: Inputs) -> Options:
+        """The options, with as long a grid as the inputs ask for."""
+        if not self.options.is_grid_tallied:
+            return self.options
+        return replace(self.options, max_steps=inputs.params[-1].shape[-1] - 1)
 
     def run(self, operands: Arrays, tape: Tape | None = None) -> Arrays:
         with self.adapter.registration.running():
@@ -123,7 +135,7 @@ class SolveOperation(Operation):
         return [
             ArrayType((self._rows(inputs), *inputs.y0.shape), inputs.y0.dtype),
             ArrayType((len(Report._fields),), self.adapter.xp.int32),
-            ArrayType((self.options.step_room + 1,), inputs.times.dtype),
+            ArrayType((self._options_for(inputs).grid_size,), inputs.times.dtype),
         ]
 
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
@@ -133,14 +145,15 @@ class SolveOperation(Operation):
         if self.options.stepping == "grid":
             before_grid = Settings._fields.index("rtol") + self.options.rtol_size
             lengths[position("settings")] = before_grid + self.options.atol_size + SPAN_ENDS
+        if self.options.is_grid_tallied:
+            lengths[len(operands) - 1] = SPAN_ENDS
         return lengths | self.shortest_known_times(operands)
 
     def shortest_known_times(self, operands: Sequence[Any]) -> dict[int, int]:
         """The part of `shortest_lengths` for the known times and their tallies."""
-        events = self.ode.events
-        if not events.are_tallied:
+        if not self.ode.events.are_tallied:
             return {}
-        tallies = range(len(operands) - events.known_groups, len(operands))
+        tallies = self._tallies_among(operands)
         return {Inputs._fields.index("jumps"): len(tallies), **dict.fromkeys(tallies, 1)}
 
     def working_bytes(self, operands: Arrays) -> int:

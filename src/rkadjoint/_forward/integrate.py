@@ -108,7 +108,7 @@ def _first_grid(ivp: Ivp) -> Buffer:
     if not loops.grows:
         what = f"Room for {most} steps, which a compiled loop sets aside,"
         _memory.require(most * loops.itemsize, what, "Lower max_steps.")
-    grid = loops.shelf(most + 1, lambda: timeline.direction * timeline.end)
+    grid = loops.shelf(ivp.options.grid_size, lambda: timeline.direction * timeline.end)
     return loops.put(grid, 0, timeline.direction * timeline.start)
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.ensemble import Ensemble
 from rkadjoint._contract.operation import Operation, PulledGradient
@@ -163,6 +165,15 @@ class Plan:
         return self.equation_key, options, options.controller, extension_key
 
     @cached_property
+    def _grid_tallies(self) -> Arrays:
+        """The last operand, if there is one whose shape gives the length of the grid.
+
+        It is empty, and a constant of the function that a backend compiles, so no call pays for it.
+        """
+        options = self.solve.options
+        return (np.zeros((0, options.grid_size), np.int32),) if options.is_grid_tallied else ()
+
+    @cached_property
     def runnable(self) -> Operation:
         """The operation, over all the members, in the form that takes the backend's arrays."""
         options = self.solve.options
@@ -176,18 +187,21 @@ class Plan:
             operation = Screened(self.extension.operation)
         whole = Refined(operation) if options.error_control == "global" else operation
         runnable = self.engine.runnable(whole, self.captured, self.operation_key)
-        return Ensemble(runnable, self.mapped) if self.mapped else runnable
+        mapped = self.mapped + (False,) * len(self._grid_tallies)
+        return Ensemble(runnable, mapped) if self.mapped else runnable
 
     @cached_property
     def _function(self) -> Callable[..., Outcome]:
         """The whole run as one function of the operands, which a backend may compile."""
-        compile = self.solve.options.compile
+        options = self.solve.options
+        compile = options.compile
+        tallies = self._grid_tallies
         key = None
         if self.operation_key is not None:
             values = None if self.extension is None else self.extension.values
-            key = self.operation_key, self.packing, self.mapped, values
+            key = self.operation_key, self.packing, self.mapped, values, options.grid_size
         # A bound method would close a cycle, which keeps the user's model alive until it is found.
-        function = partial(_run, self.runnable, self.packing, self.extension, compile)
+        function = partial(_run, self.runnable, self.packing, self.extension, compile, tallies)
         adapter = self.outline.adapter
         program = adapter.registration.program(function, key, compile)
         auditor = self.runnable.auditor
@@ -236,13 +250,14 @@ def _run(
     packing: Packing,
     extension: Extension | None,
     compile: bool,
+    tallies: Arrays,
     settings: Array,
     times: Array,
     jumps: Array,
     y0_leaves: Arrays,
     arrays: Arrays,
 ) -> Outcome:
-    inputs = Inputs(settings, times, jumps, packing.initial_state(y0_leaves), arrays)
+    inputs = Inputs(settings, times, jumps, packing.initial_state(y0_leaves), (*arrays, *tallies))
     adapter = packing.layout.adapter
     outputs, report, grid, *further = adapter.registration.apply(
         runnable, inputs.operands(), compile

@@ -80,9 +80,12 @@ def options_on(engine: Engine, outline: Outline, ode: Ode) -> Options:
     options = replace(options, max_steps=steps, step_room=steps)
     if ode.events.switches is None:
         options = replace(options, steps_per_switch=0)
-    if engine.name != "native" or outline.adapter.registration.compiles_by_default:
+    # Under a framework's compiler all results are padded, and stored steps would fill the room.
+    is_padded = outline.adapter.registration.compiles_by_default
+    if engine.name != "native" or (is_padded and outline.dense_output):
         return options
-    return replace(options, step_room=_free_room(options, ode, outline.real.itemsize))
+    room = _free_room(options, ode, outline.real.itemsize)
+    return replace(options, step_room=room, is_grid_tallied=is_padded)
 
 
 def _free_room(options: Options, ode: Ode, itemsize: int) -> int:

@@ -102,8 +102,8 @@ class Events(NamedTuple):
     are_located: bool = False
     """Whether the engine locates the jumps of `f` by itself."""
     are_tallied: bool = False
-    """Whether the last parameters of the solve are *tallies*: a vector for each group of known
-    times, with an entry for each time. Their lengths let one program serve any counts."""
+    """Whether the parameters of the solve end in *tallies*: a vector for each group of known times,
+    with an entry for each time, and then any of the grid. So one program serves any counts."""
     traced_ends: tuple[bool, bool] = (False, False)
     """Whether the framework traces `t0` and `t1`, so that a switch there may move with them."""
 

@@ -40,6 +40,13 @@ class Options:
     time_limit: float | None = None
     keeps_interpolant: bool = False
     """Whether the forward pass samples each step, for `sol.at`."""
+    is_grid_tallied: bool = False
+    """Whether the grid is padded to `max_steps`, which the last parameter gives by its shape."""
+
+    @property
+    def grid_size(self) -> int:
+        """The length of the grid, where that is padded."""
+        return 1 + (self.max_steps if self.is_grid_tallied else self.step_room)
 
 
 class Settings(NamedTuple):

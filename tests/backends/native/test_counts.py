@@ -142,6 +142,20 @@ def second_derivative_in_forward_mode(count):
     return autograd.make_jvp(first)(0.5)(1.0)[1], (ts[:, None] ** 2 * exact(ts)).sum()
 
 
+def grid_points_under_jax(count):
+    options = {"grid": np.r_[0, times(count)], "method": "euler", "engine": "native"}
+
+    @jax.jit
+    @partial(jax.grad, has_aux=True)
+    def gradient_and_grid(k):
+        solution = rka.solve(decay, (0, 1), jax.numpy.asarray(Y0), k, **options)
+        return solution.y_final[0], solution.grid
+
+    found, padded = gradient_and_grid(0.5)
+    assert_close(padded, np.r_[0, times(count), 1], 1e-15)
+    return found, -Y0[0] * (1 - 0.5 / count) ** (count - 1)
+
+
 def few_members(count):
     rates, ts = np.linspace(0.1, 1, 1 + count % 5), times(count)
     found = rka.solve(decay, (0, 1), Y0, rates, batch="params", t_eval=ts, **TIGHT)
@@ -183,6 +197,7 @@ def gradient_under_jax(count):
         members_side_by_side,
         gradient_under_jax,
         jacobian_under_jax,
+        grid_points_under_jax,
     ],
 )
 def test_a_new_count_compiles_nothing(compilations, case):
