@@ -66,7 +66,7 @@ class SolveOperation(Operation):
     def _tallies_among(self, arrays: Sequence[Any]) -> range:
         """The positions of the known times' tallies, in all the operands or in the parameters."""
         stop = len(arrays) - 1 if self.options.is_grid_tallied else len(arrays)
-        return range(stop - self.ode.events.known_groups, stop)
+        return range(stop - len(self.ode.events.known_counts), stop)
 
     def _options_for(self, inputs: Inputs) -> Options:
         """The options, with as long a grid as the inputs ask for."""

@@ -3,8 +3,6 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from rkadjoint._contract.engine import Engine
 from rkadjoint._contract.registration import Captured
 from rkadjoint._plan.arguments.call import CheckedCall
@@ -51,7 +49,6 @@ class Captures:
         mode_locates: Whether the derivatives are taken in a mode that can locate switches.
         trials: What does the capturing, and knows the forms of the results.
         closed_over: The arrays of all of them, which follow the call's own among the parameters.
-        tallies: The parameters that follow those, if the engine takes counts as data. See `Events`.
     """
 
     def __init__(
@@ -66,10 +63,6 @@ class Captures:
         self.are_frozen = True
         self.mode_locates = True
         self.closed_over: Arrays = ()
-        self.tallies: Arrays = ()
-        if engine.name == "native":
-            counts = (times.numbers.size for times in call.known)
-            self.tallies = tuple(np.zeros(count, np.int32) for count in counts if count)
         self.trials = Trials(
             call.outline, engine, call.model, call.arrays, call.state.leaves, call.precision.like
         )
@@ -78,11 +71,6 @@ class Captures:
     def array_count(self) -> int:
         """How many parameters the solve has so far."""
         return len(self.call.arrays) + len(self.closed_over)
-
-    @property
-    def further_arrays(self) -> Arrays:
-        """The parameters of the solve that follow the call's own."""
-        return self.closed_over + self.tallies
 
     @property
     def key(self) -> Hashable:

@@ -175,7 +175,8 @@ class Dense(NamedTuple):
         times = xp.concat([start, outputs, span[..., -1:]], axis=len(members))
 
         again = plan.for_output_times(count).for_times(times)
-        settings = _with_more_steps(xp, self.operands.settings, count)
+        more_steps = again.solve.options.max_steps - plan.solve.options.max_steps
+        settings = _with_more_steps(xp, self.operands.settings, more_steps)
         states = again.run(self.operands._replace(settings=settings, times=times)).states
         if plan.solve.options.stepping == "adaptive":
             self._require_same(states.y_final)

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from rkadjoint import _memory
 from rkadjoint._contract.adapter import is_inexact
 from rkadjoint._contract.engine import Engine, NotNative
-from rkadjoint._derivatives.modes.differentiate import LIFTED_MODES, Differentiate
+from rkadjoint._derivatives.modes.differentiate import FORWARD_MODES, LIFTED_MODES, Differentiate
 from rkadjoint._derivatives.modes.objectives import Request
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan.arguments import paths
@@ -157,14 +157,13 @@ def plan_derivatives(captures: Captures, wanted: Wanted) -> Plan:
         raise ValueError(fault)
     _require_room(call, objectives.layout.size, wrt)
     is_per_output = wanted.cost == "ys"
+    inputs = _input_count(call, wrt)
     if request.mode == "auto":
-        inputs = _input_count(call, wrt)
         is_cheaper = is_tangent_cheaper(captures, objectives.layout.size, inputs, is_per_output)
         mode = "tangent" if is_cheaper and has_forward_derivative(captures) else "adjoint"
         request = request._replace(mode=mode)
 
-    has_lanes_of_inputs = request.mode in LIFTED_MODES
-    lanes = _input_count(call, wrt) if has_lanes_of_inputs else objectives.layout.size
+    lanes = inputs if request.mode in FORWARD_MODES else objectives.layout.size
     least_room = _least_output_room(call, lanes)
     if call.outline.has_t_eval and (cost is None or cost.observed is None):
         request = request._replace(output_room=rounded_up(call.times.all.size, least_room))

@@ -40,10 +40,9 @@ class DirectRun:
         layout = plan.outline.layout
         places = zip(layout.slices(), layout.shapes, strict=True)
         y0_leaves = tuple(inputs.y0[place].reshape(shape) for place, shape in places)
-        self._operands = Operands(
-            inputs.settings, inputs.times, inputs.jumps, y0_leaves, inputs.params
-        )
-        arrays = inputs.times, *y0_leaves, *inputs.params
+        params = inputs.params[: len(inputs.params) - len(plan.tallies)]
+        self._operands = Operands(inputs.settings, inputs.times, inputs.jumps, y0_leaves, params)
+        arrays = inputs.times, *y0_leaves, *params
         data = sources.times, *sources.y0_leaves, *sources.params
         self._targets = [
             (array[piece.part], piece.leaf)
@@ -55,7 +54,8 @@ class DirectRun:
     def of(plan: Plan, sources: Sources, operands: Operands) -> "DirectRun | None":
         """A direct run that starts from these operands, or None if the operation has none."""
         settings, times, jumps, y0_leaves, arrays = operands
-        inputs = Inputs(settings, times, jumps, plan.packing.initial_state(y0_leaves), arrays)
+        y0 = plan.packing.initial_state(y0_leaves)
+        inputs = Inputs(settings, times, jumps, y0, (*arrays, *plan.tallies))
         block = plan.runnable.argument_block(inputs.operands())
         return None if block is None else DirectRun(plan, sources, block)
 

@@ -17,6 +17,7 @@ from rkadjoint._derivatives.operation import SolveOperation
 from rkadjoint._methods.catalogue import is_stiff
 from rkadjoint._plan import policy
 from rkadjoint._plan.arguments import events as user
+from rkadjoint._plan.arguments.call import CheckedCall
 from rkadjoint._plan.arguments.cost import Cost, running_rate
 from rkadjoint._plan.arguments.events import Event, Scheduled
 from rkadjoint._plan.arguments.model import FlatModel
@@ -80,7 +81,7 @@ class Equation:
             self.size = self._switches.size
 
         jumps = self._jumps(captures)
-        events = self._events(captures, jumps, [event for event in declared if event.count])
+        events = self._events(call, jumps, [event for event in declared if event.count])
         self.shape = self._shape(events)
         ode = self._ode(captures, events)
         options = policy.options_on(self._engine, call.outline, ode)
@@ -254,12 +255,8 @@ class Equation:
         return DeclaredJumps(numbers.size, times=partial(self._value, _ModelPiece(bound), False))
 
     def _events(
-        self,
-        captures: Captures,
-        jumps: DeclaredJumps,
-        declared: list[ScheduledEvent | WatchedEvent],
+        self, call: CheckedCall, jumps: DeclaredJumps, declared: list[ScheduledEvent | WatchedEvent]
     ) -> Events:
-        call = captures.call
         conditions: list[Rhs] = [partial(self._value, x, False) for x in self._conditions]
         margins: list[Rhs] = []
         with_exits: list[Rhs] = []
@@ -272,6 +269,7 @@ class Equation:
         if switches is not None and switches.timed:
             timed = [switches.timed_margins]
 
+        has_known_times = any(times.numbers.size for times in call.known)
         return Events(
             declared=tuple(declared),
             jumps=jumps,
@@ -282,13 +280,13 @@ class Equation:
             all_triggers=self._joined([*with_exits, *conditions, *timed]),
             report_column=self.controlled,
             are_located=self._are_located,
-            are_tallied=bool(captures.tallies),
+            are_tallied=self._engine.name == "native" and has_known_times,
             traced_ends=(False, False) if call.differentiates else call.traced_ends,
         )
 
     def _shape(self, events: Events) -> Hashable:
         if events.are_tallied:
-            events = events.with_known_counts([1] * events.known_groups)
+            events = events.with_known_counts([1] * len(events.known_counts))
         declared = [event._replace(action=event.action is not None) for event in events.declared]  # type: ignore[arg-type]
         branches = [
             None if x.branches is None else (x.branches.size, x.branches.key)

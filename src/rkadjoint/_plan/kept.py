@@ -122,7 +122,6 @@ class KeptPlan(Generic[Result]):
         """The direct runs that no thread is using. A call that finds none makes one for later."""
         self._recapture = None
         self._closed_over = captures.closed_over
-        self._tallies = captures.tallies
         if not captures.are_frozen:
             # What `f` returns may have chosen the backend, and may be otherwise next time.
             if sources.like is None and call.adapter.xp is not np:
@@ -200,8 +199,7 @@ class KeptPlan(Generic[Result]):
         times = sources.times.on_host(adapter, leaves)
         if self._plan.mapped:
             times = adapter.conversions.as_operand(times, None, like)
-        arrays = params + closed_over + self._tallies
-        return Operands(self._settings, times, self._jumps, y0_leaves, arrays)
+        return Operands(self._settings, times, self._jumps, y0_leaves, params + closed_over)
 
     def _is_valid(self, status: Status | Array) -> bool:
         """Whether the solver is known to have had valid inputs, and room enough for events."""

@@ -99,7 +99,7 @@ class Plan:
     def of(captures: Captures, equation: Equation, extension: Extension | None = None) -> "Plan":
         """The plan of a call, once all of its functions have been captured."""
         call = captures.call
-        mapped = call.mapped(len(captures.further_arrays))
+        mapped = call.mapped(len(captures.closed_over))
         packing = Packing(
             call.layout,
             equation.size,
@@ -165,13 +165,19 @@ class Plan:
         return self.equation_key, options, options.controller, extension_key
 
     @cached_property
-    def _grid_tallies(self) -> Arrays:
-        """The last operand, if there is one whose shape gives the length of the grid.
+    def tallies(self) -> Arrays:
+        """The last operands, whose shapes give the numbers of known times and the grid's length.
 
-        It is empty, and a constant of the function that a backend compiles, so no call pays for it.
+        They are constants of the function that a backend compiles, so no call has to pass them.
         """
+        events = self.solve.ode.events
         options = self.solve.options
-        return (np.zeros((0, options.grid_size), np.int32),) if options.is_grid_tallied else ()
+        shapes: list[tuple[int, ...]] = []
+        if events.are_tallied:
+            shapes += [(count,) for count in events.known_counts]
+        if options.is_grid_tallied:
+            shapes.append((0, options.grid_size))
+        return tuple(np.zeros(shape, np.int32) for shape in shapes)
 
     @cached_property
     def runnable(self) -> Operation:
@@ -187,19 +193,19 @@ class Plan:
             operation = Screened(self.extension.operation)
         whole = Refined(operation) if options.error_control == "global" else operation
         runnable = self.engine.runnable(whole, self.captured, self.operation_key)
-        mapped = self.mapped + (False,) * len(self._grid_tallies)
+        mapped = self.mapped + (False,) * len(self.tallies)
         return Ensemble(runnable, mapped) if self.mapped else runnable
 
     @cached_property
     def _function(self) -> Callable[..., Outcome]:
         """The whole run as one function of the operands, which a backend may compile."""
-        options = self.solve.options
-        compile = options.compile
-        tallies = self._grid_tallies
+        compile = self.solve.options.compile
+        tallies = self.tallies
         key = None
         if self.operation_key is not None:
             values = None if self.extension is None else self.extension.values
-            key = self.operation_key, self.packing, self.mapped, values, options.grid_size
+            counts = tuple(tally.shape for tally in tallies)
+            key = self.operation_key, self.packing, self.mapped, values, counts
         # A bound method would close a cycle, which keeps the user's model alive until it is found.
         function = partial(_run, self.runnable, self.packing, self.extension, compile, tallies)
         adapter = self.outline.adapter

@@ -109,7 +109,7 @@ def _plan_and_run(
     captures: Captures, make_plan: Callable[[Captures], Plan], values_only: bool
 ) -> _Attempt:
     plan = make_plan(captures)
-    operands = captures.call.operands(captures.further_arrays)
+    operands = captures.call.operands(captures.closed_over)
     if values_only:
         operands = operands.as_constants(plan.outline.adapter)
     plan = plan.for_times(operands.times)

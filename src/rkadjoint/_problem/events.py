@@ -120,10 +120,10 @@ class Events(NamedTuple):
         return sum(event.rows for event in self.declared)
 
     @property
-    def known_groups(self) -> int:
-        """How many groups of known times there are: any jumps, and each scheduled event."""
-        scheduled = sum(isinstance(event, ScheduledEvent) for event in self.declared)
-        return scheduled + bool(self.jumps.count)
+    def known_counts(self) -> list[int]:
+        """The number of times in each group of known ones: any jumps, and each scheduled event."""
+        scheduled = [event.count for event in self.declared if isinstance(event, ScheduledEvent)]
+        return [self.jumps.count, *scheduled] if self.jumps.count else scheduled
 
     def with_known_counts(self, counts: Iterable[int]) -> "Events":
         """The same events, with so many times in each of those groups."""

@@ -4,8 +4,10 @@ from itertools import chain
 
 import autograd
 import autograd.numpy as anp
+import jax
 import numpy as np
 import pytest
+import torch
 
 import rkadjoint as rka
 from frameworks import assert_close
@@ -117,6 +119,19 @@ def test_the_budget_changes_no_number(monkeypatch, sweeps, stages_that_fit, are_
     monkeypatch.setattr(_memory, "STAGE_BUDGET", stages_that_fit * STAGE_BYTES)
     assert_close(gradient("native", **options), expected, 1e-12)
     assert bool(sweeps) == are_read
+
+
+@pytest.mark.parametrize("xp", [torch, jax.numpy], ids=["torch", "jax"])
+def test_a_network_in_single_precision_keeps_them_on_the_other_backends(sweeps, xp):
+    y0, *weights = (xp.asarray(x.astype(np.float32)) for x in (Y0, *WEIGHTS))
+    cost = rka.Cost(terminal=lambda y0, y, weights: (y**2).sum())
+    options = {"method": "rk4", "dt": 0.25}
+    found = rka.sensitivities(
+        network(xp.tanh), (0, 1), y0, weights, cost=cost, engine="native", **options
+    )
+    flat = np.concatenate([np.asarray(x).ravel() for x in (found.d_y0, *found.d_params)])
+    assert flat.dtype == np.float32 and sweeps
+    assert_close(flat, gradient("framework", **options), 1e-5)
 
 
 @pytest.mark.parametrize("lanes", [2, 16])

@@ -7,6 +7,7 @@ import autograd
 import jax
 import numpy as np
 import pytest
+import torch
 
 import rkadjoint as rka
 from frameworks import assert_close
@@ -156,6 +157,13 @@ def grid_points_under_jax(count):
     return found, -Y0[0] * (1 - 0.5 / count) ** (count - 1)
 
 
+def gradient_under_torch(count):
+    ts = times(count)
+    k = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+    outputs = rka.solve(decay, (0, 1), torch.asarray(Y0), k, t_eval=ts, jumps=0.9 * ts, **TIGHT).ys
+    return torch.autograd.grad(outputs.sum(), k)[0], -(ts[:, None] * exact(ts)).sum()
+
+
 def few_members(count):
     rates, ts = np.linspace(0.1, 1, 1 + count % 5), times(count)
     found = rka.solve(decay, (0, 1), Y0, rates, batch="params", t_eval=ts, **TIGHT)
@@ -198,6 +206,7 @@ def gradient_under_jax(count):
         gradient_under_jax,
         jacobian_under_jax,
         grid_points_under_jax,
+        gradient_under_torch,
     ],
 )
 def test_a_new_count_compiles_nothing(compilations, case):
@@ -335,6 +344,15 @@ def test_far_larger_numbers_and_those_of_known_times_compile_nothing(compilation
     for count in counts[1:]:
         assert_close(*map(np.asarray, case(count)), 1e-8)
     assert not compilations
+
+
+def test_the_same_known_times_in_other_groups_are_another_problem(every_engine):
+    y0, k = every_engine.array(Y0), every_engine.array(0.0)
+    for jumps in (1, 3, 1):
+        ts = 0.9 * times(4)
+        doses = rka.Scheduled(ts[jumps:], lambda t, y, k, i: y + 1)
+        solution = rka.solve(decay, (0, 1), y0, k, jumps=ts[:jumps], events=doses)
+        assert_close(solution.y_final, Y0 + 4 - jumps, 1e-14)
 
 
 @pytest.mark.parametrize("engine", ["native", "framework"])

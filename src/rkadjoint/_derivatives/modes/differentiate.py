@@ -30,6 +30,9 @@ MODES: dict[str, Callable[[Objectives], Answer]] = {
 LIFTED_MODES = ("tangent", "continuous_forward")
 """The modes that carry a tangent for each input beside the state."""
 
+FORWARD_MODES = (*LIFTED_MODES, "finite_difference")
+"""The modes whose lanes are inputs. Those of the others are objectives."""
+
 OBJECTIVES_PER_COPY = 8
 """Roughly how many objectives take as much memory as the solve itself."""
 
@@ -72,8 +75,8 @@ class Differentiate(Operation):
     def shortest_lengths(self, operands: Sequence[Any]) -> dict[int, int]:
         """Those of the solve, unless the lanes or a function of the user's depend on them."""
         lengths = self.solve.shortest_lengths(operands)
-        has_lanes_of_inputs = self.request.mode in (*LIFTED_MODES, "finite_difference")
-        has_lane_for_each = self.wrt.times if has_lanes_of_inputs else self.is_per_output
+        is_forward = self.request.mode in FORWARD_MODES
+        has_lane_for_each = self.wrt.times if is_forward else self.is_per_output
         if has_lane_for_each or self.request.output_room is None:
             del lengths[Inputs._fields.index("times")]
         if self.time_functions:

@@ -39,8 +39,7 @@ sets off a transient, which takes about 60 steps at the default tolerance."""
 TRIALS_PER_SWITCH = 10
 """What each located switch adds to a `max_steps` that is given: the steps that land on it."""
 LEAST_FORCED_STEPS = 4096
-"""The least room for the steps that given times force. On JAX, whose grid has a length to match,
-all smaller counts share one program."""
+"""The least that the steps which given times force add to the default `max_steps`."""
 
 BYTES_PER_TIME = 100
 """What Python spends on each time of a grid."""
